@@ -1,0 +1,252 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import type {
+  DatastoreModule,
+  Lock,
+  Provider,
+  SyncService,
+} from "./datastore_module.ts";
+import {
+  type CacheLocation,
+  layDownRuns,
+  type Model,
+  modelDir,
+  planRun,
+  writeAtomically,
+} from "./run_files.ts";
+
+export { type Model, modelDir, modelNamed } from "./run_files.ts";
+
+/** One machine: a datastore module, its raw config, a repo and a cache. */
+export interface HostOptions<S extends SyncService> extends CacheLocation {
+  datastore: DatastoreModule<S>;
+  config: Record<string, unknown>;
+  repoDir: string;
+  /** How long to wait for a lock. Default: swamp's 60 s. */
+  maxWaitMs?: number;
+}
+
+/** The counts that the datastore returned in one command. */
+export interface Counts {
+  pulled: number;
+  pushed: number;
+}
+
+/** What one model run did. */
+export interface RunResult extends Counts {
+  /** The version of its `result`. */
+  version: number;
+  /** The cache-relative paths of its 14 files. */
+  files: string[];
+  /** The time spent making and writing them, which is not the datastore's. */
+  hostMs: number;
+}
+
+/** A command's own work, between its pull and its push. */
+export type Body<S, T> = (sync: S) => T | Promise<T>;
+
+/** Makes the calls that swamp's commands make, in swamp's order. */
+export interface Host<S extends SyncService = SyncService> {
+  repoDir: string;
+  cachePath: string;
+  /** `swamp model method run`. `attributes` becomes the `raw` of `result`. */
+  runModel(
+    model: Model,
+    options?: { attributes?: Record<string, unknown> },
+  ): Promise<RunResult>;
+  /** A run's locks, pull and push around `body`. If it throws, no push is made. */
+  underModelLock<T>(
+    model: Model,
+    body: Body<S, T>,
+  ): Promise<Counts & { value: T }>;
+  /** A command such as `data gc`: acquire, pull, `body`, push, release. */
+  underGlobalLock<T>(body: Body<S, T>): Promise<Counts & { value: T }>;
+  /** `swamp datastore sync`. */
+  sync(): Promise<Counts>;
+  /** A sync service from a new provider, for calls outside any lock. */
+  syncService(): S;
+  /** The model's lock, or the global one, from a new provider. */
+  lock(model?: Model): Lock;
+  /** Writes a cache file by temporary file and rename, with no mark. */
+  write(relPath: string, content: string | Uint8Array): void;
+  /** Puts `count` runs on disk with no datastore call; gives the files written. */
+  layDownRuns(model: Model, count: number): number;
+}
+
+/** Plays swamp's part against any datastore module. */
+export function createHost<S extends SyncService>(
+  options: HostOptions<S>,
+): Host<S> {
+  const { datastore, config, repoDir, cachePath, namespace } = options;
+  const { maxWaitMs = 60_000 } = options;
+  const scope = namespace ? { namespace } : {};
+  Deno.mkdirSync(repoDir, { recursive: true });
+  Deno.mkdirSync(cachePath, { recursive: true });
+
+  const newProvider = () => datastore.createProvider(config);
+  const datastorePath = newProvider().resolveDatastorePath(repoDir);
+  const syncService = () => newProvider().createSyncService(repoDir, cachePath);
+  const write: Host["write"] = (relPath, content) =>
+    writeAtomically(cachePath, relPath, content);
+
+  function lockOf(provider: Provider<S>, model?: Model): Lock {
+    const lockKey = model
+      ? `${modelDir(model, namespace)}/.lock`
+      : namespace && `.locks/${namespace}.lock`;
+    return provider.createLock(datastorePath, {
+      ...(lockKey && { lockKey }),
+      maxWaitMs,
+    });
+  }
+
+  /** All of a run's locks come from one provider; each retry makes another. */
+  async function acquireModelLock(
+    model: Model,
+  ): Promise<{ provider: Provider<S>; lock: Lock }> {
+    while (true) {
+      const provider = newProvider();
+      const global = lockOf(provider);
+      const before = await global.inspect();
+      if (before) await waitOut(global, before.ttlMs);
+
+      const lock = lockOf(provider, model);
+      await lock.acquire();
+      const after = await global.inspect().catch(async (error) => {
+        await releaseQuietly(lock);
+        throw error;
+      });
+      if (!after) return { provider, lock };
+      await releaseQuietly(lock);
+      await waitOut(global, after.ttlMs);
+    }
+  }
+
+  /** Under a namespace every push rewrites this file, and marks it afterwards. */
+  async function exportCatalog(sync: S, model: Model): Promise<void> {
+    if (!namespace) return;
+    const relPath = `${namespace}/.catalog-export.json`;
+    const row = { namespace, model_id: model.modelId, model_name: model.name };
+    write(relPath, JSON.stringify([row]));
+    await sync.markDirty({ relPath });
+  }
+
+  async function underModelLock<T>(model: Model, body: Body<S, T>) {
+    const sync = syncService();
+    const { scopedSync, twoPhaseSync } = sync.capabilities?.() ?? {};
+    const models = [{ modelType: model.modelType, modelId: model.modelId }];
+    const scoped = { ...(scopedSync && { context: { models } }), ...scope };
+
+    const { provider, lock } = await acquireModelLock(model);
+    try {
+      const pulled = await sync.pullChanged(scoped) ?? 0;
+      const value = await body(sync);
+      let pushed;
+      if (twoPhaseSync && sync.preparePush && sync.commitPush) {
+        await exportCatalog(sync, model);
+        const manifest = await sync.preparePush(scoped);
+        pushed = await holding(
+          lockOf(provider),
+          () => sync.commitPush!(manifest, namespace ? scope : undefined),
+        );
+      } else {
+        pushed = await holding(lockOf(provider), async () => {
+          await exportCatalog(sync, model);
+          return await sync.pushChanged(scoped);
+        });
+      }
+      return { pulled, pushed: pushed ?? 0, value };
+    } finally {
+      await releaseQuietly(lock);
+    }
+  }
+
+  async function pullThenPush<T>(sync: S, body: Body<S, T>, lazy: boolean) {
+    const call = () => ({ signal: new AbortController().signal, ...scope });
+    const pulled = await sync.pullChanged({
+      ...call(),
+      ...(lazy && { metadataOnly: true }),
+    }) ?? 0;
+    const value = await body(sync);
+    return { pulled, pushed: await sync.pushChanged(call()) ?? 0, value };
+  }
+
+  return {
+    repoDir,
+    cachePath,
+    underModelLock,
+    syncService,
+    write,
+    lock: (model) => lockOf(newProvider(), model),
+    layDownRuns: (model, count) => layDownRuns(options, model, count),
+
+    async runModel(model, { attributes } = {}) {
+      const { value, ...counts } = await underModelLock(model, async (sync) => {
+        let start = performance.now();
+        const { version, steps } = planRun(options, model, attributes);
+        let hostMs = performance.now() - start;
+        for (const { mark, files } of steps) {
+          await sync.markDirty({ relPath: mark });
+          start = performance.now();
+          for (const { relPath, content } of files) write(relPath, content);
+          hostMs += performance.now() - start;
+        }
+        const files = steps.flatMap((s) => s.files).map((f) => f.relPath);
+        return { version, files, hostMs };
+      });
+      return { ...counts, ...value };
+    },
+
+    async underGlobalLock(body) {
+      const provider = newProvider();
+      const lock = lockOf(provider);
+      const sync = provider.createSyncService(repoDir, cachePath);
+      const lazy = config.hydrationStrategy === "lazy";
+      return await holding(lock, () => pullThenPush(sync, body, lazy));
+    },
+
+    async sync() {
+      // The lock's provider makes a sync service too, which is never used.
+      const provider = newProvider();
+      const lock = lockOf(provider);
+      provider.createSyncService(repoDir, cachePath);
+      const { pulled, pushed } = await holding(
+        lock,
+        () => pullThenPush(syncService(), () => {}, false),
+      );
+      return { pulled, pushed };
+    },
+  };
+}
+
+/** Looks at a held global lock once a second, until it is free or stale. */
+async function waitOut(global: Lock, ttlMs: number): Promise<void> {
+  const deadline = performance.now() + 2 * ttlMs;
+  while (true) {
+    await sleep(1_000);
+    const held = await global.inspect();
+    if (!held) return;
+    if (Date.parse(held.acquiredAt) + held.ttlMs < Date.now()) {
+      if (held.nonce) await global.forceRelease(held.nonce).catch(() => {});
+      return;
+    }
+    if (performance.now() >= deadline) {
+      throw Object.assign(
+        new Error(`${held.holder} has held the global lock for too long.`),
+        { name: "LockTimeoutError", code: "lock_timeout" },
+      );
+    }
+  }
+}
+
+async function holding<T>(lock: Lock, work: () => Promise<T>): Promise<T> {
+  await lock.acquire();
+  try {
+    return await work();
+  } finally {
+    await releaseQuietly(lock);
+  }
+}
+
+/** A failed release does not fail a swamp command. */
+function releaseQuietly(lock: Lock): Promise<void> {
+  return lock.release().catch(() => {});
+}
