@@ -1,0 +1,51 @@
+import type { Options } from "./options.ts";
+import type { Rig } from "./store.ts";
+
+/** What a row measured for one module, by name. */
+export type Figures = Record<string, number>;
+
+/** How a figure is printed. `time` is in milliseconds. */
+export type Unit = "time" | "bytes" | "count" | "rate";
+
+/** A bound on our figure, or how many times better than the peer's it must be. */
+export type Target = { atMost: number } | { under: number } | {
+  timesPeer: number;
+};
+
+/** One line of the table. */
+export interface Line {
+  work: string;
+  figure: string;
+  /** Makes the line a ratio: `figure` divided by this one. */
+  against?: string;
+  unit: Unit;
+  target?: Target;
+}
+
+/** One measurement, and the lines that report it. */
+export interface Row {
+  lines(options: Options): Line[];
+  measure(rig: Rig, options: Options): Promise<Figures>;
+  /** For work too large for the peer, where no target needs its figure. */
+  withoutPeer?: boolean;
+}
+
+/** Takes `count` samples, one after another, and gives each figure's median. */
+export async function medians(
+  count: number,
+  sample: (index: number) => Promise<Figures>,
+): Promise<Figures> {
+  const samples: Figures[] = [];
+  for (let i = 0; i < count; i++) samples.push(await sample(i));
+  return Object.fromEntries(
+    Object.keys(samples[0]).map((name) => {
+      const sorted = samples.map((s) => s[name]).sort((a, b) => a - b);
+      return [name, (sorted[(count - 1) >> 1] + sorted[count >> 1]) / 2];
+    }),
+  );
+}
+
+/** A whole number with its thousands apart. */
+export function grouped(count: number): string {
+  return Math.round(count).toLocaleString("en-US");
+}

@@ -1,0 +1,151 @@
+import { grouped, medians, type Row } from "../row.ts";
+import { MODEL, NEW_FILES_PER_RUN, seedHistory, seedModels } from "../seed.ts";
+import { openStore, type Store } from "../store.ts";
+
+/** A machine in step with its store, and past any one-time work. */
+async function settledMachine(store: Store, earlierRuns: number, allFiles = 0) {
+  const machine = store.newMachine();
+  let files = seedHistory(machine, earlierRuns - 1);
+  if (allFiles) files += seedModels(machine, allFiles - files);
+  await machine.run("pushAll");
+  await machine.run("sync");
+
+  function runModel(): ReturnType<typeof machine.run> {
+    files += NEW_FILES_PER_RUN;
+    return machine.run("run", MODEL);
+  }
+  await runModel();
+  return {
+    runModel,
+    runModelRelayed(delayMs: number) {
+      files += NEW_FILES_PER_RUN;
+      return machine.runRelayed(delayMs, "run", MODEL);
+    },
+    sync: () => machine.run("sync"),
+    verify: () => store.pullAndVerify(machine, files),
+  };
+}
+
+/** One model run. */
+export const run: Row = {
+  lines: ({ delayMs }) => [
+    {
+      work:
+        "one model run, connecting and logging in included: round trips in sequence",
+      figure: "roundTrips",
+      unit: "count",
+      target: { atMost: 16 },
+    },
+    {
+      work: "the same: bytes on the wire",
+      figure: "bytes",
+      unit: "bytes",
+      target: { atMost: 30_000 },
+    },
+    {
+      work: "the same: time on loopback",
+      figure: "ms",
+      unit: "time",
+      target: { timesPeer: 2 },
+    },
+    {
+      work: "the same: with loading the bundle",
+      figure: "loadedMs",
+      unit: "time",
+    },
+    {
+      work: `the same: time with ${delayMs} ms added to each round trip`,
+      figure: "delayedMs",
+      unit: "time",
+    },
+  ],
+  async measure(rig, { scale, delayMs }) {
+    await using store = openStore(rig);
+    const machine = await settledMachine(store, scale.earlierRuns.few);
+    const counted = await medians(scale.longSamples, async () => {
+      const cost = await machine.runModelRelayed(delayMs);
+      return {
+        roundTrips: cost.roundTrips,
+        bytes: cost.bytesToServer + cost.bytesToClient,
+        delayedMs: cost.ms,
+      };
+    });
+    const timed = await medians(scale.samples, async () => {
+      const { ms, loadMs } = await machine.runModel();
+      return { ms, loadedMs: ms + loadMs };
+    });
+    await machine.verify();
+    return { ...counted, ...timed };
+  },
+};
+
+/** A run against the length of its model's history. */
+export const history: Row = {
+  lines: ({ scale: { earlierRuns: { few, many } } }) => [
+    {
+      work: `a run of a model with ${
+        grouped(many)
+      } earlier runs, against one with ${few}`,
+      figure: "many",
+      against: "few",
+      unit: "time",
+      target: { atMost: 1.5 },
+    },
+  ],
+  async measure(rig, { scale }) {
+    await using small = openStore(rig);
+    await using large = openStore(rig);
+    const few = await settledMachine(small, scale.earlierRuns.few);
+    const many = await settledMachine(large, scale.earlierRuns.many);
+    // Taking turns spreads the machine's noise over both sides of the ratio.
+    const figures = await medians(scale.samples, async () => ({
+      few: (await few.runModel()).ms,
+      many: (await many.runModel()).ms,
+    }));
+    await few.verify();
+    await many.verify();
+    return figures;
+  },
+};
+
+/** A run and an idle sync against the size of the store and the cache. */
+export const size: Row = {
+  lines: ({ scale: { storeFiles: { few, many } } }) => [
+    {
+      work: `a run in a store and cache of ${grouped(many)} files, against ${
+        grouped(few)
+      }`,
+      figure: "runMany",
+      against: "runFew",
+      unit: "time",
+      target: { atMost: 1.2 },
+    },
+    {
+      work: "the same: an idle `datastore sync`",
+      figure: "syncMany",
+      against: "syncFew",
+      unit: "time",
+      target: { atMost: 1.2 },
+    },
+  ],
+  async measure(rig, { scale: { earlierRuns, storeFiles, samples } }) {
+    await using small = openStore(rig);
+    await using large = openStore(rig);
+    const few = await settledMachine(small, earlierRuns.few, storeFiles.few);
+    const many = await settledMachine(large, earlierRuns.few, storeFiles.many);
+    const runs = await medians(samples, async () => ({
+      runFew: (await few.runModel()).ms,
+      runMany: (await many.runModel()).ms,
+    }));
+    // The first sync after a run may still have that run's marks to settle.
+    await few.sync();
+    await many.sync();
+    const syncs = await medians(samples, async () => ({
+      syncFew: (await few.sync()).ms,
+      syncMany: (await many.sync()).ms,
+    }));
+    await few.verify();
+    await many.verify();
+    return { ...runs, ...syncs };
+  },
+};
