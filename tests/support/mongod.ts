@@ -157,7 +157,8 @@ export async function sharedServerUri(): Promise<string> {
   const given = Deno.env.get("TEST_MONGO_URI");
   if (given) return given;
   shared ??= startMongod().then((server) => {
-    addEventListener("unload", () => void server.stop());
+    // Not stop(): Deno kills a child that is awaited at exit, the janitor too.
+    addEventListener("unload", () => void server.members[0].kill());
     return server;
   });
   return (await shared).uri;
