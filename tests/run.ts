@@ -79,7 +79,7 @@ try {
   console.error(error);
   total.failed++;
 }
-const none = total.passed + total.failed + total.skipped === 0;
+const none = total.passed + total.failed === 0;
 if (none) console.error("No test ran.");
 console.log(
   `${total.passed} passed, ${total.failed} failed, ${total.skipped} skipped`,
