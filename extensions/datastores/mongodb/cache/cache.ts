@@ -1,0 +1,90 @@
+/** Opening a cache for one operation, with other operations kept out. */
+import { DatastoreError, messageOf, throwIfAborted } from "../errors.ts";
+import { warn } from "../notices.ts";
+import { sleep } from "../pacing.ts";
+import { removeIfPresent } from "../presence.ts";
+import { Disk, STATE_DIRECTORY } from "./disk.ts";
+import { Index, isCorruption, isSqliteError } from "./index.ts";
+
+const LONGEST_WAIT_MS = 600_000;
+
+/** A cache, locked against other pulls and pushes, but not against swamp. */
+export interface Cache {
+  disk: Disk;
+  index: Index;
+}
+
+/** Runs `work` on the cache at `root`; again if the index had to be rebuilt. */
+export async function withCache<T>(
+  root: string,
+  signal: AbortSignal | undefined,
+  work: (cache: Cache) => Promise<T>,
+): Promise<T> {
+  const state = `${root}/${STATE_DIRECTORY}`;
+  const indexFile = `${state}/index.db`;
+  const attempt = async (lock: Deno.FsFile): Promise<T> => {
+    // The disk's own clock, which may differ from this machine's.
+    lock.writeSync(new Uint8Array(1));
+    const disk = new Disk(root, lock.statSync());
+    const index = new Index(indexFile);
+    try {
+      return await work({ disk, index });
+    } finally {
+      index.close();
+    }
+  };
+
+  let lock: Deno.FsFile | undefined;
+  try {
+    Deno.mkdirSync(state, { recursive: true });
+    lock = Deno.openSync(`${state}/lock`, { create: true, write: true });
+    await waitForTurn(lock, root, signal);
+    try {
+      return await attempt(lock);
+    } catch (error) {
+      if (!isCorruption(error)) throw error;
+      warn(`${indexFile} was damaged. Rebuilding it; no file is lost.`);
+      for (const end of ["-wal", "-shm", ""]) removeIfPresent(indexFile + end);
+      return await attempt(lock);
+    }
+  } catch (error) {
+    throw explainCacheFailure(error, root);
+  } finally {
+    lock?.close();
+  }
+}
+
+/** Polls, because a blocked `flock` could not be aborted. */
+async function waitForTurn(
+  lock: Deno.FsFile,
+  root: string,
+  signal?: AbortSignal,
+): Promise<void> {
+  throwIfAborted(signal);
+  const started = performance.now();
+  while (!lock.tryLockSync(true)) {
+    const waited = performance.now() - started;
+    if (waited > LONGEST_WAIT_MS) {
+      throw new DatastoreError(
+        "cache_failure",
+        `Another process has been syncing ${root} for ten minutes. Let it ` +
+          "finish, or end it.",
+      );
+    }
+    await sleep(Math.min(1 + waited / 50, 25), signal);
+  }
+}
+
+/** Gives a failure of the disk its remedy. Other errors pass unchanged. */
+export function explainCacheFailure(error: unknown, root: string): unknown {
+  if (error instanceof DatastoreError) return error;
+  if (!isSqliteError(error) && !/\(os error \d+\)/.test(messageOf(error))) {
+    return error;
+  }
+  return new DatastoreError(
+    "cache_failure",
+    `Cannot use the cache at ${root}: ${messageOf(error)}. Nothing was ` +
+      "lost. Free disk space or correct the permissions, then run the " +
+      "command again.",
+  );
+}

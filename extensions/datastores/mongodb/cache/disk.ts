@@ -1,0 +1,127 @@
+/** One operation's view of the cache's files. It follows no symbolic link. */
+import { joinPath, parentOf } from "../paths.ts";
+
+/** Where this datastore keeps its own state inside the cache. */
+export const STATE_DIRECTORY = ".datastore-mongodb";
+
+/** Listings this long are worth keeping for the rest of the operation. */
+const LONG_LISTING = 64;
+
+/** "other" is a symbolic link, a socket or the like. */
+export type Kind = "file" | "directory" | "other" | "missing";
+
+/** What is at a path. */
+export interface Entry {
+  kind: Kind;
+  info?: Deno.FileInfo;
+  /** The file or link that stands where one of its directories should. */
+  blocker?: { path: string; kind: Kind };
+}
+
+const MISSING: Entry = { kind: "missing" };
+const DIRECTORY: Entry = { kind: "directory" };
+
+/** `lstat`, with `undefined` for a path that is not there. */
+export function statIfPresent(absolute: string): Deno.FileInfo | undefined {
+  try {
+    return Deno.lstatSync(absolute);
+  } catch (error) {
+    if (!isAbsence(error)) throw error;
+  }
+}
+
+/** Whether an error only says that a path is not there. */
+export function isAbsence(error: unknown): boolean {
+  return error instanceof Deno.errors.NotFound ||
+    error instanceof Deno.errors.NotADirectory;
+}
+
+/** Changes whenever the file does, save within one tick of the disk's clock. */
+export function stampOf(info?: Deno.FileInfo): string {
+  if (!info) return "";
+  const { ino, size, nlink, mtime, ctime } = info;
+  return [ino, size, nlink, mtime?.getTime(), ctime?.getTime()].join(":");
+}
+
+function kindOf(it: { isFile: boolean; isDirectory: boolean }): Kind {
+  return it.isFile ? "file" : it.isDirectory ? "directory" : "other";
+}
+
+/** Remembers directories, so it must not outlive its operation. */
+export class Disk {
+  readonly #directories = new Map<string, Entry>();
+  readonly #listings = new Map<string, Map<string, Kind>>();
+
+  /** `clock` is a file that was written as the operation began. */
+  constructor(readonly root: string, private readonly clock: Deno.FileInfo) {}
+
+  absolute(path: string): string {
+    return `${this.root}/${path}`;
+  }
+
+  /** What is at `path` now. */
+  look(path: string): Entry {
+    const parent = parentOf(path);
+    const above = this.directory(parent);
+    if (above.kind === "missing") return above;
+    if (above.kind !== "directory") {
+      return { kind: "missing", blocker: { path: parent, kind: above.kind } };
+    }
+    const info = statIfPresent(this.absolute(path));
+    return info ? { kind: kindOf(info), info } : MISSING;
+  }
+
+  /** Like `look`, but asks the disk only once. */
+  directory(path: string): Entry {
+    if (path === "") return DIRECTORY;
+    let entry = this.#directories.get(path);
+    if (!entry) {
+      entry = this.look(path);
+      if (entry.kind === "directory") entry = DIRECTORY;
+      this.#directories.set(path, entry);
+    }
+    return entry;
+  }
+
+  isDirectory(path: string): boolean {
+    return this.directory(path).kind === "directory";
+  }
+
+  /** The names in a directory; none if it is not one. */
+  list(path: string): Map<string, Kind> {
+    const names = this.#listings.get(path) ?? new Map<string, Kind>();
+    if (names.size || !this.isDirectory(path)) return names;
+    try {
+      for (const entry of Deno.readDirSync(this.absolute(path))) {
+        names.set(entry.name, kindOf(entry));
+      }
+    } catch (error) {
+      if (!isAbsence(error)) throw error;
+    }
+    if (names.size >= LONG_LISTING) this.#listings.set(path, names);
+    return names;
+  }
+
+  /** The path of a subdirectory that a listing showed. */
+  enter(parent: string, name: string): string {
+    const path = joinPath(parent, name);
+    this.#directories.set(path, DIRECTORY);
+    return path;
+  }
+
+  /** Forgets what was seen, after this operation has changed the disk. */
+  refresh(): void {
+    this.#directories.clear();
+    this.#listings.clear();
+  }
+
+  /**
+   * The stamp, if any later change must alter it. The change time has whole
+   * seconds only, but unlike the modification time it cannot be set back.
+   */
+  trustedStamp(info: Deno.FileInfo): string | null {
+    const field = info.isDirectory ? "mtime" : "ctime";
+    const [changed, now] = [info[field], this.clock[field]];
+    return changed && now && changed < now ? stampOf(info) : null;
+  }
+}

@@ -1,0 +1,109 @@
+/** A file in the cache, hashed, and readable a chunk at a time. */
+import {
+  CHUNK_BYTES,
+  type ChunkedContent,
+  chunkSize,
+  describeContent,
+  sha256,
+} from "../hashing.ts";
+import { namedVersion } from "../layout.ts";
+import { enforceLimit, MAX_FILE_BYTES } from "../limits.ts";
+import { breathe } from "../pacing.ts";
+import { quote } from "../errors.ts";
+import { SourceChanged, type Upload } from "../store/staging.ts";
+import { type Disk, isAbsence } from "./disk.ts";
+
+/** Its first `size` bytes had `hash` when it was read. */
+export class LocalFile implements Upload {
+  readonly hash: string;
+  readonly size: number;
+  readonly version?: number;
+  readonly #chunks?: string[];
+
+  private constructor(
+    private readonly disk: Disk,
+    readonly path: string,
+    content: Omit<ChunkedContent, "chunks"> & { chunks?: string[] },
+    /** The whole content, while it is worth keeping in memory. */
+    public bytes?: Uint8Array,
+  ) {
+    this.hash = content.hash;
+    this.size = content.size;
+    this.#chunks = content.chunks;
+    this.version = bytes && namedVersion(path, bytes);
+  }
+
+  /** Reads a file of `size` bytes; `undefined` if it has just gone. */
+  static async read(
+    disk: Disk,
+    path: string,
+    size: number,
+    signal?: AbortSignal,
+  ): Promise<LocalFile | undefined> {
+    enforceLimit(
+      `The size of ${quote(path)}`,
+      size,
+      MAX_FILE_BYTES,
+      "Split the file, or move it out of the cache.",
+    );
+    try {
+      if (size <= CHUNK_BYTES) {
+        const bytes = Deno.readFileSync(disk.absolute(path));
+        size = bytes.length;
+        if (size <= CHUNK_BYTES) {
+          return new LocalFile(
+            disk,
+            path,
+            { hash: sha256(bytes), size },
+            bytes,
+          );
+        }
+      }
+      const buffer = new Uint8Array(CHUNK_BYTES);
+      const content = await describeContent(size, async (position) => {
+        await breathe(signal);
+        const chunk = buffer.subarray(0, chunkSize(size, position));
+        return readChunkInto(chunk, disk, path, position);
+      });
+      return new LocalFile(disk, path, content);
+    } catch (error) {
+      if (!isAbsence(error)) throw error;
+    }
+  }
+
+  get chunks(): string[] {
+    return this.#chunks ?? [this.hash];
+  }
+
+  readChunk(position: number): Uint8Array {
+    if (this.bytes) return this.bytes;
+    const chunk = new Uint8Array(chunkSize(this.size, position));
+    try {
+      readChunkInto(chunk, this.disk, this.path, position);
+    } catch (error) {
+      throw isAbsence(error) ? new SourceChanged(this.path) : error;
+    }
+    if (sha256(chunk) === this.chunks[position]) return chunk;
+    throw new SourceChanged(this.path);
+  }
+}
+
+function readChunkInto(
+  chunk: Uint8Array,
+  disk: Disk,
+  path: string,
+  position: number,
+): Uint8Array {
+  const file = Deno.openSync(disk.absolute(path));
+  try {
+    if (position) file.seekSync(position * CHUNK_BYTES, Deno.SeekMode.Start);
+    for (let filled = 0; filled < chunk.length;) {
+      const read = file.readSync(chunk.subarray(filled));
+      if (read === null) throw new SourceChanged(path);
+      filled += read;
+    }
+    return chunk;
+  } finally {
+    file.close();
+  }
+}

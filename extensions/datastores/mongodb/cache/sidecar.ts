@@ -1,0 +1,143 @@
+/**
+ * The dirty set on disk: one JSON Lines file for each process, so that a mark
+ * is one append and no process overwrites another's.
+ */
+import { pathProblem } from "../paths.ts";
+import { Presence, probePresence, removeIfPresent } from "../presence.ts";
+import { isAbsence, STATE_DIRECTORY } from "./disk.ts";
+import { writeAll } from "./writer.ts";
+
+/** The mark of a change that swamp cannot name: the whole cache. */
+export const BULK = "";
+
+const HEADER = '{"marks":1}\n';
+
+/** Another process's marks. */
+export interface ForeignSidecar {
+  marks: string[];
+  /** Some marks may be missing from it. */
+  damaged: boolean;
+  /** Its process has ended, so every write that it marked is over. */
+  ended: boolean;
+  remove(): void;
+}
+
+interface OpenSidecar {
+  /** The path of both of its files, without their endings. */
+  stem: string;
+  file: Deno.FsFile;
+  presence: Presence;
+}
+
+/** This process's sidecar in one cache. It exists only while it has marks. */
+export class Sidecar {
+  readonly #directory: string;
+  #open?: OpenSidecar;
+  #torn = false;
+
+  constructor(root: string) {
+    this.#directory = `${root}/${STATE_DIRECTORY}/marks`;
+  }
+
+  /** False before the first mark, after a failed write, and after a wipe. */
+  isIntact(): boolean {
+    return !this.#torn && (this.#open?.file.statSync().nlink ?? 0) > 0;
+  }
+
+  append(mark: string): void {
+    this.#torn = true;
+    writeAll(this.#open!.file, encode(lineOf(mark)));
+    this.#torn = false;
+  }
+
+  /** Writes a new file before it removes the old one. */
+  replace(marks: Iterable<string>): void {
+    const text = Array.from(marks, lineOf).join("");
+    const old = this.#open;
+    this.#torn = true;
+    this.#open = text ? this.#create(HEADER + text) : undefined;
+    this.#torn = false;
+    if (old) close(old);
+  }
+
+  #create(text: string): OpenSidecar {
+    Deno.mkdirSync(this.#directory, { recursive: true });
+    const stem = `${this.#directory}/${crypto.randomUUID()}`;
+    const presence = new Presence(`${stem}.alive`);
+    let file: Deno.FsFile | undefined;
+    try {
+      file = Deno.openSync(`${stem}.jsonl`, { createNew: true, append: true });
+      writeAll(file, encode(text));
+      return { stem, file, presence };
+    } catch (error) {
+      close({ stem, file, presence });
+      throw error;
+    }
+  }
+
+  /** The sidecars of all other processes, running or ended. */
+  others(): ForeignSidecar[] {
+    const stems = new Set<string>();
+    try {
+      for (const { name } of Deno.readDirSync(this.#directory)) {
+        const id = /^(.*)\.(jsonl|alive)$/.exec(name)?.[1];
+        if (id) stems.add(`${this.#directory}/${id}`);
+      }
+    } catch (error) {
+      if (!isAbsence(error)) throw error;
+    }
+    if (this.#open) stems.delete(this.#open.stem);
+    return Array.from(stems, readSidecar);
+  }
+}
+
+function close(
+  { stem, file, presence }: Omit<OpenSidecar, "file"> & { file?: Deno.FsFile },
+): void {
+  file?.close();
+  presence.withdraw();
+  removeIfPresent(`${stem}.jsonl`);
+}
+
+function lineOf(mark: string): string {
+  return `${JSON.stringify(mark === BULK ? { bulk: true } : { path: mark })}\n`;
+}
+
+function encode(text: string): Uint8Array {
+  return new TextEncoder().encode(text);
+}
+
+function readSidecar(stem: string): ForeignSidecar {
+  // Asked first: a process that ends after the read may have marked more.
+  const ended = probePresence(`${stem}.alive`) !== "alive";
+  let text = "";
+  try {
+    text = Deno.readTextFileSync(`${stem}.jsonl`);
+  } catch (error) {
+    if (!isAbsence(error)) throw error;
+  }
+  const lines = text.split("\n").slice(1, -1).map(markOf);
+  const marks = lines.filter((mark) => mark !== undefined);
+  const whole = text.startsWith(HEADER) && text.endsWith("\n") &&
+    marks.length > 0 && marks.length === lines.length;
+  return {
+    marks,
+    // A running process is in mid-write, and has its marks in memory.
+    damaged: ended && !whole,
+    ended,
+    remove(): void {
+      removeIfPresent(`${stem}.alive`);
+      removeIfPresent(`${stem}.jsonl`);
+    },
+  };
+}
+
+function markOf(line: string): string | undefined {
+  try {
+    const { bulk, path } = JSON.parse(line);
+    if (bulk === true) return BULK;
+    if (typeof path === "string" && !pathProblem(path)) return path;
+  } catch {
+    // Reported as damage by the caller.
+  }
+}

@@ -1,0 +1,88 @@
+/** The config object of `.swamp.yaml` and SWAMP_DATASTORE. */
+import { z } from "npm:zod@4";
+import { DatastoreError, messageOf } from "../errors.ts";
+import { parseUri } from "./uri.ts";
+
+export const DATASTORE_TYPE = "@peat/mongodb-datastore";
+
+/** A checked config, with its defaults filled in. */
+export interface Config {
+  uri?: string;
+  uriEnv?: string;
+  username?: string;
+  passwordEnv: string;
+  database?: string;
+  prefix: string;
+  historyDays: number;
+  queryable: boolean;
+  hydrationStrategy?: "full" | "lazy";
+}
+
+/** What MongoDB allows in a database's name on every platform. */
+export const DATABASE_NAME = /^[^\s/\\."$*<>:|?@\0]{1,63}$/;
+
+function text(expected: string, form: RegExp): z.ZodString {
+  return z.string(`expected ${expected}`).regex(form, `expected ${expected}`);
+}
+
+const variableName = text(
+  "the name of an environment variable, not its value",
+  /^[A-Za-z_]\w*$/,
+);
+const DAYS = "expected a number of days from 0 to 36500";
+
+const keys = {
+  uri: z.string("expected a mongodb:// or mongodb+srv:// URI")
+    .superRefine((uri, context) => {
+      try {
+        parseUri(uri);
+      } catch (error) {
+        context.addIssue({ code: "custom", message: messageOf(error) });
+      }
+    }).optional().describe("The mongodb:// or mongodb+srv:// URI"),
+  uriEnv: variableName.optional().describe("The variable that holds the URI"),
+  username: text("a user's name", /./).optional()
+    .describe("The MongoDB user, when the URI names none"),
+  passwordEnv: variableName.default("MONGO_PASSWORD")
+    .describe("The variable that holds the user's password"),
+  database: text(
+    'a database name of up to 63 characters, without spaces or /\\."$*<>:|?@',
+    DATABASE_NAME,
+  ).optional().describe('The database; by default the URI\'s, else "swamp"'),
+  // "a_workflow" would share the view "a_workflow_runs" with the prefix "a".
+  prefix: text(
+    'up to 48 letters, digits, "_" and "-", not ending in "_workflow"',
+    /^(?!.*_workflow$)[A-Za-z0-9][\w-]{0,47}$/,
+  ).default("swamp").describe("The start of this store's collection names"),
+  historyDays: z.number(DAYS).min(0, DAYS).max(36_500, DAYS).default(7)
+    .describe("How long replaced and deleted content can be restored"),
+  queryable: z.boolean("expected true or false").default(true)
+    .describe("Whether pushed data appears in the query views"),
+  hydrationStrategy: z.enum(["full", "lazy"], 'expected "full" or "lazy"')
+    .optional().describe("Whether content is fetched only when it is read"),
+};
+
+/** The schema that swamp checks a user's config against. */
+export const configSchema: z.ZodType<Config> = z.strictObject(keys, {
+  error: (issue) =>
+    issue.code === "unrecognized_keys"
+      ? `unknown key ${issue.keys.join(", ")}; expected one of ` +
+        Object.keys(keys).join(", ")
+      : "expected an object",
+}).refine(
+  (config) => (config.uri === undefined) !== (config.uriEnv === undefined),
+  { path: ["uri"], error: "expected exactly one of uri and uriEnv" },
+);
+
+/** Checks the raw config that swamp hands over. */
+export function parseConfig(raw: unknown): Config {
+  const result = configSchema.safeParse(raw);
+  if (result.success) return result.data;
+  const problems = result.error.issues.map((issue) =>
+    [...issue.path.map(String), issue.message].join(": ")
+  );
+  throw new DatastoreError(
+    "bad_config",
+    `The config of ${DATASTORE_TYPE} is invalid. ${problems.join(". ")}.`,
+  );
+}

@@ -1,0 +1,56 @@
+/** From a config and its variables to where, and as whom, to connect. */
+import { join } from "node:path";
+import { DatastoreError } from "../errors.ts";
+import { type Config, DATABASE_NAME } from "./schema.ts";
+import { type ParsedUri, parseUri } from "./uri.ts";
+import { readVariable } from "./variables.ts";
+
+/** A server, a login and a database. */
+export interface Target extends ParsedUri {
+  database: string;
+}
+
+const NEEDS_NO_PASSWORD = /^(MONGODB-(X509|AWS|OIDC)|GSSAPI)$/i;
+
+/** Reads the variables that `config` names. Changes no environment. */
+export function resolveTarget(config: Config, repoDir: string): Target {
+  const required = (name: string, what: string): string => {
+    const value = readVariable(name, repoDir);
+    if (value) return value;
+    throw new DatastoreError(
+      "bad_config",
+      `${name} should hold ${what}, but it is not set. Export it, or add ` +
+        `the line ${name}=... to ${join(repoDir, ".env")}.`,
+    );
+  };
+  const uri = parseUri(config.uri ?? required(config.uriEnv!, "the URI"));
+
+  const database = config.database ?? uri.database ?? "swamp";
+  if (!DATABASE_NAME.test(database)) {
+    throw new DatastoreError(
+      "bad_config",
+      "The URI's database name is not one that MongoDB allows. Correct it, " +
+        "or set database in the config.",
+    );
+  }
+  const username = config.username ?? uri.username;
+  let password = username === uri.username ? uri.password : undefined;
+  const mechanism = uri.options.get("authmechanism") ?? "";
+  if (username && !password && !NEEDS_NO_PASSWORD.test(mechanism)) {
+    password = required(config.passwordEnv, `the password of "${username}"`);
+  }
+  return { ...uri, database, username, password };
+}
+
+/** `text` without any secret of `target`. */
+export function redact(text: string, target: Target): string {
+  const secrets = [...target.options]
+    .filter(([name]) => /password|properties/.test(name))
+    .map(([, value]) => value);
+  for (const secret of [target.password, ...secrets]) {
+    if (!secret) continue;
+    text = text.replaceAll(secret, "***")
+      .replaceAll(encodeURIComponent(secret), "***");
+  }
+  return text;
+}

@@ -1,0 +1,71 @@
+/**
+ * Takes a pasted URI apart. The driver's parser would quote it, password and
+ * all, in its errors, so the driver only ever sees it without credentials.
+ */
+import { DatastoreError } from "../errors.ts";
+
+/** A connection string with its credentials taken out. */
+export interface ParsedUri {
+  address: string;
+  hosts: string;
+  database?: string;
+  username?: string;
+  password?: string;
+  /** The URI's options, with their names in lower case. */
+  options: Map<string, string>;
+}
+
+const HOST = /^(\[[0-9a-f:.]+\]|[\w.%-]+)(:\d{1,5})?$/i;
+const ESCAPE_HINT = "If the password has one of : / ? # @ %, percent-encode " +
+  "it, or leave it out of the URI and use username and passwordEnv";
+
+/** Parses a URI; no error repeats any part of it. */
+export function parseUri(pasted: string): ParsedUri {
+  const uri = pasted.trim().replace(/^["'`“‘](.*)["'`”’]$/s, "$1").trim();
+  const parts = /^(mongodb(?:\+srv)?:\/\/)([^/?]*)\/?([^?]*)(?:\?(.*))?$/s
+    .exec(uri);
+  if (!parts) throw bad("it must start with mongodb:// or mongodb+srv://");
+  const [, scheme, authority, path, query = ""] = parts;
+  const at = authority.lastIndexOf("@");
+  const hosts = authority.slice(at + 1);
+  const credentials = authority.slice(0, Math.max(0, at));
+
+  if (/(^|:)<[\w -]+>(:|$)/.test(credentials)) {
+    throw bad(
+      "it still has a placeholder such as <db_password>. Put the real " +
+        "value in its place, without the angle brackets",
+    );
+  }
+  const pairs = query.split("&").filter(Boolean);
+  if (
+    !hosts.split(",").every((host) => HOST.test(host)) || path.includes("@") ||
+    !pairs.every((pair) => /^\w+=/.test(pair))
+  ) {
+    throw bad(`its host, database or options are malformed. ${ESCAPE_HINT}`);
+  }
+
+  const [username, ...password] = credentials.split(":");
+  return {
+    address: `${scheme}${hosts}/${path}${query && `?${query}`}`,
+    hosts,
+    database: decode(path),
+    username: decode(username),
+    password: decode(password.join(":")),
+    options: new Map(pairs.map((pair) => {
+      const [name, ...value] = pair.split("=");
+      return [name.toLowerCase(), decode(value.join("=")) ?? ""];
+    })),
+  };
+}
+
+function decode(part: string): string | undefined {
+  try {
+    return decodeURIComponent(part) || undefined;
+  } catch {
+    throw bad(`it has a % that starts no escape. ${ESCAPE_HINT}`);
+  }
+}
+
+function bad(problem: string): DatastoreError {
+  return new DatastoreError("bad_config", `The URI is invalid: ${problem}`);
+}

@@ -1,0 +1,25 @@
+/** The limits that docs/promises.md states, and the refusal past them. */
+import { DatastoreError } from "./errors.ts";
+
+export const MIB = 1024 * 1024;
+export const MAX_PATH_BYTES = 1024;
+export const MAX_FILE_BYTES = 64 * 1024 * MIB;
+export const MAX_FILES_IN_PUSH = 1_000_000;
+export const MAX_CONTROL_RECORD_BYTES = 8 * MIB;
+export const MAX_STORAGE_CHUNK_BYTES = 8 * MIB;
+export const MAX_TOP_LEVEL_NAMES = 4096;
+
+/** Refuses `amount` when it is past `limit`. */
+export function enforceLimit(
+  what: string,
+  amount: number,
+  limit: number,
+  remedy: string,
+): void {
+  if (amount <= limit) return;
+  throw new DatastoreError(
+    "over_limit",
+    `${what} is ${amount}, and the limit is ${limit}. ` +
+      `Nothing was changed. ${remedy}`,
+  );
+}

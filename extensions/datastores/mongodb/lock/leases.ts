@@ -1,0 +1,51 @@
+/**
+ * The locks that this process holds. swamp makes locks and sync services from
+ * different providers, so this is how a push learns what it relies on.
+ */
+import { ModelPlace } from "../layout.ts";
+import type { Fence } from "../store/commit.ts";
+
+/** One acquisition of one lock. */
+export class Lease implements Fence {
+  readonly nonce: string = crypto.randomUUID();
+  /** When it was asked for, on this process's monotonic clock. */
+  readonly requestedAt: number = performance.now();
+  /** The model that the lock protects, if it is a model's. */
+  readonly model?: ModelPlace;
+  lost = false;
+  released = false;
+  /** How many swaps under this lease may still reach the server. */
+  swapsInDoubt = 0;
+
+  /** Without `repoDir`, the lease counts for every repo of the process. */
+  constructor(
+    readonly storeKey: string,
+    readonly key: string,
+    readonly repoDir?: string,
+  ) {
+    const [, namespace, modelType, modelId] =
+      /^(?:([^/]+)\/)??data\/(.+)\/([^/]+)\/\.lock$/s.exec(key) ?? [];
+    if (modelId) this.model = new ModelPlace({ modelType, modelId }, namespace);
+  }
+}
+
+const held = new Set<Lease>();
+
+/** Registers a granted lease. A lost one stays until its holder releases it. */
+export function addLease(lease: Lease): void {
+  held.add(lease);
+}
+
+/** Ends a lease in this process. */
+export function endLease(lease: Lease): void {
+  lease.released = true;
+  held.delete(lease);
+}
+
+/** The leases of one repo; with `storeKey`, on that store only. */
+export function leasesOf(repoDir: string, storeKey?: string): Lease[] {
+  return [...held].filter((lease) =>
+    (lease.repoDir ?? repoDir) === repoDir &&
+    (storeKey ?? lease.storeKey) === lease.storeKey
+  );
+}

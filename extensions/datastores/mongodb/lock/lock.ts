@@ -1,0 +1,192 @@
+/** A fair, fenced lock with a heartbeat. */
+import type { DistributedLock, LockInfo, LockOptions } from "../contract.ts";
+import { DatastoreError, LockTimeoutError } from "../errors.ts";
+import { checkedNamespace, globalLockKey } from "../layout.ts";
+import { sleep } from "../pacing.ts";
+import { ensureKnownFormat } from "../store/head.ts";
+import {
+  leaveLock,
+  readLock,
+  readLockAndFormat,
+  renewLock,
+  revokeLock,
+} from "../store/locks.ts";
+import type { StoreOpener } from "../store/store.ts";
+import { addLease, endLease, Lease } from "./leases.ts";
+import { isDead, showPresence } from "./liveness.ts";
+import {
+  awaitGrant,
+  describeHolder,
+  pollInterval,
+  type Timing,
+} from "./waiting.ts";
+
+/** A hold younger than this is most likely one commit, about to end. */
+const BRIEF_HOLD_MS = 400;
+/** How long leaving waits for a server that may be gone; then the TTL works. */
+const LEAVE_TIMEOUT_MS = 5000;
+
+interface Hold {
+  lease: Lease;
+  /** Stops the heartbeat and withdraws the sign of life. */
+  end(): void;
+}
+
+/** One lock of one store. */
+export class Lock implements DistributedLock {
+  readonly key: string;
+  readonly #timing: Timing;
+  #hold?: Hold;
+
+  constructor(
+    private readonly open: StoreOpener,
+    options: LockOptions = {},
+    private readonly repoDir?: string,
+  ) {
+    this.key = keyOf(options);
+    this.#timing = {
+      ttlMs: checkedMs("ttlMs", options.ttlMs ?? 30_000, 1),
+      retryIntervalMs: checkedMs(
+        "retryIntervalMs",
+        options.retryIntervalMs ?? 1000,
+      ),
+      maxWaitMs: checkedMs("maxWaitMs", options.maxWaitMs ?? 60_000),
+    };
+  }
+
+  /** The present acquisition, for a caller that commits under it. */
+  get lease(): Lease | undefined {
+    return this.#hold?.lease;
+  }
+
+  async acquire(): Promise<void> {
+    const store = this.open();
+    await ensureKnownFormat(store);
+    const lease = new Lease(store.key, this.key, this.repoDir);
+    const presence = showPresence(lease.nonce);
+    try {
+      const outcome = await awaitGrant(store, lease, this.#timing);
+      if (!outcome.granted) {
+        const waitedMs = Math.round(performance.now() - lease.requestedAt);
+        throw new LockTimeoutError(this.key, outcome.holder, waitedMs);
+      }
+    } catch (error) {
+      await this.#leave(lease).catch(() => {});
+      presence?.withdraw();
+      throw error;
+    }
+
+    // The lock could only be granted again because an earlier hold was lost.
+    this.#hold?.end();
+    const heartbeat = this.#startHeartbeat(lease);
+    addLease(lease);
+    this.#hold = {
+      lease,
+      end: () => {
+        clearInterval(heartbeat);
+        endLease(lease);
+        presence?.withdraw();
+      },
+    };
+  }
+
+  async release(): Promise<void> {
+    const hold = this.#hold;
+    if (!hold) return;
+    this.#hold = undefined;
+    hold.end();
+    await this.#leave(hold.lease);
+  }
+
+  async withLock<T>(work: () => Promise<T>): Promise<T> {
+    await this.acquire();
+    let result: T;
+    try {
+      result = await work();
+    } catch (error) {
+      await this.release().catch(() => {});
+      throw error;
+    }
+    await this.release();
+    return result;
+  }
+
+  /**
+   * swamp sleeps a second whenever this shows the global lock held, so a hold
+   * that has only just begun is given a moment to end.
+   */
+  async inspect(): Promise<LockInfo | null> {
+    const store = this.open();
+    const started = performance.now();
+    let state = await readLockAndFormat(store, this.key);
+    while (
+      state?.holder && !this.#hold && isGlobal(this.key) &&
+      +state.now - +state.holder.since < BRIEF_HOLD_MS &&
+      performance.now() - started < 2 * BRIEF_HOLD_MS && !isDead(state.holder)
+    ) {
+      await sleep(pollInterval(performance.now() - started));
+      state = await readLock(store, this.key);
+    }
+    return describeHolder(state);
+  }
+
+  async forceRelease(expectedNonce: string): Promise<boolean> {
+    if (typeof expectedNonce !== "string") return false;
+    const store = this.open();
+    await ensureKnownFormat(store);
+    return await revokeLock(store, this.key, expectedNonce);
+  }
+
+  async #leave({ nonce, swapsInDoubt }: Lease): Promise<void> {
+    const store = this.open(AbortSignal.timeout(LEAVE_TIMEOUT_MS));
+    // A swap that is still on its way must not land under the next holder.
+    if (swapsInDoubt > 0) await revokeLock(store, this.key, nonce);
+    else await leaveLock(store, this.key, nonce);
+  }
+
+  #startHeartbeat(lease: Lease): ReturnType<typeof setInterval> {
+    let beating = false;
+    const timer = setInterval(async () => {
+      if (beating) return;
+      beating = true;
+      try {
+        const held = await renewLock(this.open(), this.key, lease.nonce);
+        if (!held && !lease.released) {
+          lease.lost = true;
+          clearInterval(timer);
+        }
+      } catch {
+        // The next beat tries again, and the server judges any commit.
+      } finally {
+        beating = false;
+      }
+    }, this.#timing.ttlMs / 3);
+    Deno.unrefTimer(timer);
+    return timer;
+  }
+}
+
+/** Older swamps put the namespace into the key; both ways name one lock. */
+function keyOf({ lockKey = globalLockKey(), namespace }: LockOptions): string {
+  if (typeof lockKey !== "string" || !lockKey) {
+    throw new DatastoreError("bad_input", "lockKey must be non-empty text.");
+  }
+  if (!namespace) return lockKey;
+  const global = globalLockKey(checkedNamespace(namespace));
+  if (lockKey === globalLockKey() || lockKey === global) return global;
+  return lockKey.startsWith(`${namespace}/data/`)
+    ? lockKey
+    : `${namespace}/${lockKey}`;
+}
+
+function isGlobal(key: string): boolean {
+  return key === globalLockKey() || key.startsWith(".locks/");
+}
+
+function checkedMs(name: string, value: number, least = 0): number {
+  if (typeof value === "number" && value >= least) return value;
+  throw new DatastoreError(
+    "bad_input",
+    `The lock option ${name} must be ${least} or more milliseconds.`,
+  );
+}

@@ -1,0 +1,17 @@
+/**
+ * A swamp datastore that keeps a team's run-time data in MongoDB.
+ *
+ * @module
+ */
+import { configSchema } from "./config/schema.ts";
+import { createProvider } from "./provider.ts";
+
+/** The datastore, as swamp loads it. swamp reads `type` from this text. */
+export const datastore = {
+  type: "@peat/mongodb-datastore",
+  name: "MongoDB",
+  description:
+    "Shares swamp's run-time data through MongoDB, with atomic commits, fenced locks, history and query views.",
+  configSchema,
+  createProvider,
+};

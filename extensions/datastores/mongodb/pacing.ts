@@ -1,0 +1,76 @@
+/** Cutting long work into steps that are bounded and can be aborted. */
+import { setImmediate } from "node:timers";
+import { abortError, throwIfAborted } from "./errors.ts";
+
+const LONGEST_TURN_MS = 20;
+let turnStarted = performance.now();
+
+/** Splits `items` into runs of at most `count` items and about `bytes` bytes. */
+export function* batches<T>(
+  items: Iterable<T>,
+  count: number,
+  bytes: number = Infinity,
+  sizeOf: (item: T) => number = () => 0,
+): Generator<T[]> {
+  let batch: T[] = [];
+  let size = 0;
+  for (const item of items) {
+    const itemSize = sizeOf(item);
+    if (batch.length >= count || (batch.length && size + itemSize > bytes)) {
+      yield batch;
+      batch = [];
+      size = 0;
+    }
+    batch.push(item);
+    size += itemSize;
+  }
+  if (batch.length) yield batch;
+}
+
+/** Yields `load(item)` in order, with the next load already under way. */
+export async function* readAhead<T, R>(
+  items: Iterable<T>,
+  load: (item: T) => Promise<R>,
+): AsyncGenerator<R> {
+  let previous: Promise<R> | undefined;
+  for (const item of items) {
+    const next = load(item);
+    // It is awaited later, or abandoned because an earlier step failed.
+    next.catch(() => {});
+    if (previous) yield await previous;
+    previous = next;
+  }
+  if (previous) yield await previous;
+}
+
+/** Lets heartbeats and signals through during long synchronous disk work. */
+export async function breathe(signal?: AbortSignal): Promise<void> {
+  if (performance.now() - turnStarted < LONGEST_TURN_MS) return;
+  await new Promise((resolve) => setImmediate(resolve));
+  turnStarted = performance.now();
+  throwIfAborted(signal);
+}
+
+/** Waits, unless aborted first. */
+export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
+  let timer: ReturnType<typeof setTimeout>;
+  const elapsed = new Promise<void>((resolve) => {
+    timer = setTimeout(resolve, ms);
+  });
+  return abortable(elapsed, signal).finally(() => clearTimeout(timer));
+}
+
+/** Settles with `work`, or rejects as soon as `signal` fires. */
+export function abortable<T>(
+  work: Promise<T>,
+  signal?: AbortSignal,
+): Promise<T> {
+  if (!signal) return work;
+  return new Promise((resolve, reject) => {
+    const abort = (): void => reject(abortError());
+    if (signal.aborted) abort();
+    else signal.addEventListener("abort", abort, { once: true });
+    work.then(resolve, reject)
+      .finally(() => signal.removeEventListener("abort", abort));
+  });
+}

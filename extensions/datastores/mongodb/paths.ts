@@ -1,0 +1,78 @@
+/** Cache-relative paths: `/` between names, and "" for the cache itself. */
+import { Buffer } from "node:buffer";
+import { DatastoreError, quote } from "./errors.ts";
+import { MAX_PATH_BYTES } from "./limits.ts";
+
+/** Why `path` cannot name a file in a cache, if it cannot. */
+export function pathProblem(path: string): string | undefined {
+  if (path.length > MAX_PATH_BYTES / 3) {
+    if (Buffer.byteLength(path) > MAX_PATH_BYTES) {
+      return `it is longer than the limit of ${MAX_PATH_BYTES} bytes`;
+    }
+  }
+  if (/^(\/|[A-Za-z]:\/)/.test(path)) return "it is absolute";
+  if (/(^|\/)\.{0,2}(\/|$)/.test(path)) {
+    return 'it has an empty, "." or ".." part';
+  }
+  if (path.includes("\\")) return "it has a backslash";
+  if (path.includes("\0") || !path.isWellFormed()) return "it is not text";
+  if (Deno.build.os === "windows" && /[:*?"<>|]|[. ](\/|$)/.test(path)) {
+    return "Windows does not allow such a name";
+  }
+}
+
+/** Returns `path`, or refuses it. */
+export function checkedPath(path: string): string {
+  const problem = typeof path === "string"
+    ? pathProblem(path)
+    : "it is not text";
+  if (!problem) return path;
+  throw new DatastoreError(
+    "bad_input",
+    `Cannot use the path ${quote(String(path))}: ${problem}. Give a path ` +
+      'relative to the cache with "/" between names, or rename the file.',
+  );
+}
+
+/** Joins names, leaving out the empty ones. */
+export function joinPath(...parts: (string | undefined)[]): string {
+  return parts.filter(Boolean).join("/");
+}
+
+/** The directory that holds `path`. */
+export function parentOf(path: string): string {
+  return path.slice(0, Math.max(0, path.lastIndexOf("/")));
+}
+
+/** The last name of `path`. */
+export function nameOf(path: string): string {
+  return path.slice(path.lastIndexOf("/") + 1);
+}
+
+/** The first name of `path`. */
+export function firstNameOf(path: string): string {
+  const end = path.indexOf("/");
+  return end < 0 ? path : path.slice(0, end);
+}
+
+/** The directories above `path`, nearest first, without the cache itself. */
+export function* ancestorsOf(path: string): Generator<string> {
+  for (let dir = parentOf(path); dir; dir = parentOf(dir)) yield dir;
+}
+
+/** Whether `path` is `directory` or lies below it. */
+export function isWithin(path: string, directory: string): boolean {
+  return directory === "" || path === directory ||
+    (path[directory.length] === "/" && path.startsWith(directory));
+}
+
+/** Whether `path`, or a directory above it, is in `paths`. */
+export function isCovered(path: string, paths: ReadonlySet<string>): boolean {
+  for (let at = path; at; at = parentOf(at)) if (paths.has(at)) return true;
+  return false;
+}
+
+/** The bounds of all paths below `directory`: "0" follows "/" in byte order. */
+export function rangeBelow(directory: string): [string, string] {
+  return [`${directory}/`, `${directory}0`];
+}

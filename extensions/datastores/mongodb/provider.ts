@@ -1,0 +1,70 @@
+/** Wires the lock, the verifier and the sync service to one config. */
+import { join, resolve, sep } from "node:path";
+import { parseConfig } from "./config/schema.ts";
+import type { DatastoreProvider } from "./contract.ts";
+import { Lock } from "./lock/lock.ts";
+import { createChunkStorage } from "./store/chunk_storage.ts";
+import { createControlPlane } from "./store/control_plane.ts";
+import { listNamespaces, registerNamespace } from "./store/namespaces.ts";
+import { type StoreOpener, storeOpener } from "./store/store.ts";
+import { createSyncService } from "./sync/service.ts";
+import { verify } from "./verifier.ts";
+
+const DATASTORE_PATH = sep + join(".swamp", "mongodb-datastore");
+
+/** swamp names the repo to one provider, and then uses others without it. */
+let lastRepoDir: string | undefined;
+
+/** Cheap: nothing is read or sent until a member needs it. */
+export function createProvider(rawConfig: unknown): DatastoreProvider {
+  const config = parseConfig(rawConfig);
+  let ownRepoDir: string | undefined;
+  let verified = false;
+
+  const remember = (repoDir: string): string =>
+    ownRepoDir = lastRepoDir = resolve(repoDir);
+  const repoDir = (datastorePath?: string): string =>
+    repoOf(datastorePath) ?? ownRepoDir ?? lastRepoDir ??
+      resolve(Deno.env.get("SWAMP_REPO_DIR") ?? ".");
+  const opener = (datastorePath?: string): StoreOpener => (signal) =>
+    storeOpener(config, repoDir(datastorePath))(signal);
+
+  return {
+    datastoreWideLease: true,
+    resolveDatastorePath: (dir) => join(remember(dir), DATASTORE_PATH),
+    resolveCachePath: () => undefined,
+
+    createLock: (datastorePath, options) =>
+      new Lock(opener(datastorePath), options, repoOf(datastorePath)),
+
+    createVerifier: () => ({
+      verify: () => {
+        verified = true;
+        return verify(config, repoDir());
+      },
+    }),
+
+    // Only `datastore setup` verifies and then pushes with one provider. It
+    // copies files in without marks and deletes the originals afterwards.
+    createSyncService: (dir, cachePath) =>
+      createSyncService({
+        config,
+        repoDir: remember(dir),
+        cachePath,
+        walkFirst: verified,
+      }),
+
+    registerNamespace: async (datastorePath, namespace, repoId) =>
+      await registerNamespace(opener(datastorePath)(), namespace, repoId),
+    listNamespaces: async (datastorePath) =>
+      await listNamespaces(opener(datastorePath)()),
+    datastoreControlPlaneStore: () =>
+      createControlPlane(opener(), () => undefined),
+    storage: () => createChunkStorage(opener()),
+  };
+}
+
+function repoOf(datastorePath?: string): string | undefined {
+  if (!datastorePath?.endsWith(DATASTORE_PATH)) return undefined;
+  return resolve(datastorePath, "..", "..");
+}

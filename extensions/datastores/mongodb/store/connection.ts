@@ -1,0 +1,104 @@
+/** One MongoClient for each process and login, opened on first use. */
+import { MongoClient, type MongoClientOptions } from "npm:mongodb@7.10.1";
+import type { Target } from "../config/target.ts";
+import { throwIfAborted } from "../errors.ts";
+import { abortable, sleep } from "../pacing.ts";
+import { explain, isPassing } from "./failures.ts";
+
+/** Long enough for an election; the URI can set each of them. */
+const DEFAULT_OPTIONS: MongoClientOptions = {
+  connectTimeoutMS: 10_000,
+  serverSelectionTimeoutMS: 20_000,
+  socketTimeoutMS: 30_000,
+  // Streaming would open one more connection to each server.
+  serverMonitoringMode: "poll",
+  maxPoolSize: 8,
+};
+
+/** The promises rest on these, so the URI cannot weaken them. */
+const FIXED_OPTIONS: MongoClientOptions = {
+  w: "majority",
+  journal: true,
+  readConcernLevel: "majority",
+  readPreference: "primary",
+  // `request` retries instead, on a standalone server too.
+  retryReads: false,
+  retryWrites: false,
+  ignoreUndefined: true,
+};
+
+const connections = new Map<string, Connection>();
+
+/** A client, and the rule for trying a request again. */
+export class Connection {
+  readonly client: MongoClient;
+  #opening?: Promise<unknown>;
+  #everAnswered = false;
+
+  constructor(target: Target, overrides?: MongoClientOptions) {
+    const defaults = Object.entries(DEFAULT_OPTIONS)
+      .filter(([name]) => !target.options.has(name.toLowerCase()));
+    const { username, password } = target;
+    try {
+      this.client = new MongoClient(target.address, {
+        ...Object.fromEntries(defaults),
+        ...FIXED_OPTIONS,
+        ...overrides,
+        ...(username && { auth: { username, password } }),
+      });
+    } catch (error) {
+      throw explain(error, target);
+    }
+  }
+
+  /** Sends an idempotent request until it is answered or time runs out. */
+  async request<T>(
+    send: () => Promise<T>,
+    target: Target,
+    signal?: AbortSignal,
+  ): Promise<T> {
+    let giveUpAt: number | undefined;
+    for (let pauseMs = 5;; pauseMs = Math.min(2 * pauseMs, 500)) {
+      throwIfAborted(signal);
+      try {
+        await abortable(this.#open(), signal);
+        const reply = await abortable(send(), signal);
+        this.#everAnswered = true;
+        return reply;
+      } catch (error) {
+        giveUpAt ??= performance.now() +
+          this.client.options.serverSelectionTimeoutMS;
+        if (
+          !isPassing(error, this.#everAnswered) || performance.now() > giveUpAt
+        ) throw explain(error, target);
+      }
+      await sleep(pauseMs, signal);
+    }
+  }
+
+  #open(): Promise<unknown> {
+    return this.#opening ??= this.client.connect().catch((error) => {
+      this.#opening = undefined;
+      throw error;
+    });
+  }
+}
+
+/** The process's connection for `target`. */
+export function sharedConnection(target: Target): Connection {
+  const key = JSON.stringify([
+    target.address,
+    target.username,
+    target.password,
+  ]);
+  let connection = connections.get(key);
+  if (!connection) connections.set(key, connection = new Connection(target));
+  return connection;
+}
+
+/** Lets a program that is not swamp end without `Deno.exit`. */
+export async function closeConnections(): Promise<void> {
+  const open = [...connections.values()];
+  connections.clear();
+  await Promise.all(open.map(({ client }) => client.close()));
+}

@@ -1,0 +1,113 @@
+/** What the driver's errors mean: try again, or tell the user what to do. */
+import {
+  MongoError,
+  MongoNetworkError,
+  MongoServerSelectionError,
+} from "npm:mongodb@7.10.1";
+import { redact, type Target } from "../config/target.ts";
+import { DatastoreError, type ErrorCode, messageOf } from "../errors.ts";
+
+const UNAUTHORIZED = 13;
+const AUTHENTICATION_FAILED = 18;
+const DUPLICATE_KEY = 11000;
+const ATLAS_ERROR = 8000;
+
+/** Elections, shutdowns, lost cursors and a router's lost connections. */
+const PASSING_CODES: ReadonlySet<unknown> = new Set(
+  [6, 7, 43, 64, 89, 91, 133, 134, 175, 189, 237, 262, 9001, 10107]
+    .concat([11600, 11602, 13435, 13436]),
+);
+const TLS_TROUBLE =
+  /certificate|\b(tls|ssl)\b|UnknownIssuer|NotValidForName|fatal alert|corrupt message/i;
+
+/** The server's error code, also from inside a bulk write's error. */
+export function codeOf(error: unknown): unknown {
+  return (error as { code?: unknown } | undefined)?.code;
+}
+
+/** Whether a write failed only because some `_id`s exist already. */
+export function isDuplicate(error: unknown): boolean {
+  const { writeErrors, result } = error as {
+    writeErrors?: unknown[];
+    result?: { getWriteConcernError?(): unknown };
+  };
+  return codeOf(error) === DUPLICATE_KEY && !result?.getWriteConcernError?.() &&
+    (writeErrors ?? []).every((each) => codeOf(each) === DUPLICATE_KEY);
+}
+
+/** Whether the same request may succeed in a moment. */
+export function isPassing(error: unknown, everAnswered: boolean): boolean {
+  if (!(error instanceof MongoError)) return false;
+  if (error instanceof MongoServerSelectionError) return everAnswered;
+  if (TLS_TROUBLE.test(error.message) && !everAnswered) return false;
+  // A bulk write wraps whatever interrupted it; two upserts may race.
+  const inner = (error as { errorResponse?: unknown }).errorResponse;
+  return error instanceof MongoNetworkError || PASSING_CODES.has(error.code) ||
+    error.code === DUPLICATE_KEY || isPassing(inner, everAnswered);
+}
+
+/** Turns a driver's error into one with a remedy and without secrets. */
+export function explain(error: unknown, target: Target): unknown {
+  if (error instanceof DatastoreError) return error;
+  if (error instanceof DOMException) return error;
+  const inner = (error as { errorResponse?: unknown }).errorResponse;
+  if (inner instanceof MongoError) return explain(inner, target);
+
+  const detail = redact(messageOf(error), target).slice(0, 300);
+  const { hosts, database, username } = target;
+  const code = codeOf(error);
+  const failure = (kind: ErrorCode, message: string): DatastoreError =>
+    new DatastoreError(kind, message);
+
+  if (
+    code === AUTHENTICATION_FAILED ||
+    /^(bad auth|Could not find user)/i.test(detail)
+  ) {
+    return failure(
+      "bad_credentials",
+      `MongoDB at ${hosts} rejected the credentials. Check the user's name ` +
+        "and password, and that authSource in the URI names the database " +
+        "in which the user was created.",
+    );
+  }
+  if (
+    code === UNAUTHORIZED || (code === ATLAS_ERROR && /allowed/.test(detail))
+  ) {
+    const remedy = username || target.options.has("authmechanism")
+      ? "Grant the user the readWrite role on it; the read role can only pull."
+      : "Set username and passwordEnv: the server requires a login.";
+    return failure(
+      "not_authorized",
+      `Not authorized: no rights for this on database "${database}". ${remedy}`,
+    );
+  }
+  if (/^Mongo(Parse|API|MissingCred|InvalidArg)/.test((error as Error).name)) {
+    return failure(
+      "bad_config",
+      `The driver rejected the URI (${detail}). Correct its options.`,
+    );
+  }
+  const fromServer = typeof code === "number" && !PASSING_CODES.has(code);
+  if (!fromServer && (TLS_TROUBLE.test(detail) || code === "ENOENT")) {
+    return failure(
+      "tls_failure",
+      `The TLS connection to ${hosts} failed (${detail}). Check tls, ` +
+        "tlsCAFile and tlsCertificateKeyFile in the URI, and that the " +
+        "server's certificate names this host.",
+    );
+  }
+  if (isPassing(error, true) || typeof code === "string") {
+    return failure(
+      "unreachable",
+      `MongoDB at ${hosts} is unreachable (${detail}). Check that it runs ` +
+        "and has a primary, that the host and port are right, that no " +
+        "firewall or IP access list is in the way, and that the URI has " +
+        "tls=true if the server requires it.",
+    );
+  }
+  return failure(
+    "server_error",
+    `MongoDB at ${hosts} failed a request (${detail}). Nothing was lost; ` +
+      "look at the server's log and free space, then run the command again.",
+  );
+}

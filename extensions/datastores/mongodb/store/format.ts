@@ -1,0 +1,194 @@
+/** The stored documents. design/format.md says what each field means. */
+import type { Binary } from "npm:mongodb@7.10.1";
+import { DatastoreError } from "../errors.ts";
+import type { Content } from "../hashing.ts";
+import { isNamespaceName, SWAMP_DIRECTORIES } from "../layout.ts";
+import { firstNameOf, rangeBelow } from "../paths.ts";
+
+export const FORMAT_VERSION = 1;
+export const HEAD_ID = "head";
+
+/** Content up to this size is stored in its revision. */
+export const INLINE_BYTES = 32 * 1024;
+
+/** The `from` of a document that no commit has published. */
+export const STAGED = 0;
+/** The `until` of a revision that no commit has replaced. */
+export const OPEN = Number.MAX_SAFE_INTEGER;
+
+export const ROOT_SPACE = "_root";
+// These two sort before every space of files, and no path can name them.
+export const COMMIT_SPACE = "!commits";
+export const CONFLICT_SPACE = "!conflicts";
+
+/** Matches the revisions that the newest published commit shows. */
+export const LIVE = { from: { $gt: STAGED }, until: OPEN };
+/** Matches every space that holds files. */
+export const FILE_SPACES = { $gte: "0" };
+
+/** One commit, as the head records it. */
+export interface CommitRef {
+  commit: number;
+  push: string;
+  at: Date;
+}
+
+/** The last commit in one space. */
+export interface SpaceTip extends CommitRef {
+  /** The newest commit whose record of a deletion has been collected. */
+  forgotten?: number;
+}
+
+/** The one document that decides every commit. */
+export interface HeadDocument {
+  _id: string;
+  format: number;
+  store: string;
+  commit: number;
+  at: Date;
+  spaces: Record<string, SpaceTip>;
+  fence: string;
+  epoch: number;
+  epochAt: Date;
+  oldestEpoch: number;
+  historyMs: number;
+  horizon: number;
+  horizonAt: Date;
+  collectedAt: Date;
+  collectedCommit: number;
+  views: boolean;
+}
+
+/** A file's revision, a deletion, a kept conflict or a commit's record. */
+export interface RevisionDocument {
+  _id: string;
+  space: string;
+  from: number;
+  until: number;
+  epoch: number;
+  path?: string;
+  deleted?: true;
+  purged?: true;
+  hash?: string;
+  size?: number;
+  bytes?: Binary | Uint8Array;
+  chunks?: string[];
+  version?: number;
+  /** A commit's record and the views' fields. */
+  [field: string]: unknown;
+}
+
+/** A piece of large content. */
+export interface ChunkDocument {
+  _id: string;
+  bytes: Binary | Uint8Array;
+  codec: "none" | "zstd";
+  /** Set while the collector has yet to decide whether the chunk is in use. */
+  epoch?: number;
+}
+
+/** A holder of a lock, or a waiter for it. */
+export interface Claim {
+  nonce: string;
+  holder: string;
+  hostname: string;
+  pid: number;
+  ttlMs: number;
+  since: Date;
+  renewedAt: Date;
+}
+
+/** One lock. */
+export interface LockDocument {
+  _id: string;
+  holder: Claim | null;
+  waiters: Claim[];
+  /** The nonce of a former holder that may still be able to commit. */
+  unfenced: string | null;
+}
+
+/** A control-plane record, or a chunk of swamp's own. */
+export interface RecordDocument {
+  _id: string;
+  bytes: Binary | Uint8Array;
+  creator?: string;
+  lastModified?: Date;
+}
+
+/** A registered namespace. */
+export interface NamespaceDocument {
+  _id: string;
+  repoId: string;
+}
+
+/** A committed file, as the rest of the code sees it. */
+export interface Revision extends Content {
+  id: string;
+  path: string;
+  commit: number;
+  /** For a `latest` file, the version that it names. */
+  version?: number;
+  /** Unchecked inline content, if it came along. */
+  bytes?: Uint8Array;
+}
+
+/** The space whose commits order the changes to `path`. */
+export function spaceOf(path: string): string {
+  const first = firstNameOf(path);
+  return isNamespaceName(first) && !SWAMP_DIRECTORIES.has(first)
+    ? first
+    : ROOT_SPACE;
+}
+
+/** The last commit in `space`. A namespace may be called "constructor". */
+export function tipOf(head: HeadDocument, space: string): SpaceTip | undefined {
+  return Object.hasOwn(head.spaces, space) ? head.spaces[space] : undefined;
+}
+
+/** The `path` of a kept conflict; no file's path starts with a slash. */
+export function conflictPath(path: string): string {
+  return `/${path}`;
+}
+
+/** The id of a push's revision; ids sort in the order of `position`. */
+export function revisionId(push: string, position: number): string {
+  return `${push}/${position.toString(36).padStart(4, "0")}`;
+}
+
+/** Matches the texts that start with `directory` and a slash. */
+export function below(directory: string): { $gte: string; $lt: string } {
+  const [$gte, $lt] = rangeBelow(directory);
+  return { $gte, $lt };
+}
+
+/** The bytes of a stored binary value; `undefined` for any other type. */
+export function bytesOf(value: unknown): Uint8Array | undefined {
+  if (value instanceof Uint8Array) return value;
+  const binary = value as Binary | null | undefined;
+  if (binary?._bsontype === "Binary" && binary.buffer instanceof Uint8Array) {
+    return binary.buffer;
+  }
+}
+
+/** Refuses a store that a later release wrote. */
+export function checkFormat(format: unknown): void {
+  if (format === FORMAT_VERSION) return;
+  if (typeof format !== "number" || format < FORMAT_VERSION) {
+    throw damagedStore("its head has no valid format version");
+  }
+  throw new DatastoreError(
+    "newer_format",
+    `The store has the newer format ${format}, and this release reads ` +
+      `format ${FORMAT_VERSION}. Nothing was written. Update the extension ` +
+      "with `swamp extension update`.",
+  );
+}
+
+/** The store's bookkeeping is not as any release leaves it. */
+export function damagedStore(problem: string): DatastoreError {
+  return new DatastoreError(
+    "damaged_store",
+    `The store is damaged: ${problem}. Restore the database from a backup, ` +
+      "or set a new prefix and push a complete cache into it.",
+  );
+}

@@ -1,0 +1,169 @@
+/** Reading the head, and moving its fence. */
+import { randomBytes } from "node:crypto";
+import type { Document } from "npm:mongodb@7.10.1";
+import { isNamespaceName } from "../layout.ts";
+import { codeOf } from "./failures.ts";
+import {
+  checkFormat,
+  damagedStore,
+  HEAD_ID,
+  type HeadDocument,
+  type RevisionDocument,
+  ROOT_SPACE,
+  type SpaceTip,
+  STAGED,
+} from "./format.ts";
+import type { Store } from "./store.ts";
+
+const NOT_A_REPLICA_SET = 123;
+
+/** The head, and what was looked up right after it. */
+export interface Head extends HeadDocument {
+  /** The server's clock. */
+  now: Date;
+  /** The records of the spaces' last pushes, and of those asked for. */
+  records: Pick<RevisionDocument, "_id" | "from">[];
+  /** The nonces that hold the locks asked for. */
+  holders: { nonce?: string }[];
+}
+
+/** What to read along with the head. */
+export interface HeadQuery {
+  /** Only these spaces; by default all. */
+  spaces?: readonly string[];
+  pushes?: readonly string[];
+  lockKeys?: readonly string[];
+}
+
+const storesOfKnownFormat = new Set<string>();
+
+/** A new random id for a store, a push or a fence. */
+export function newId(): string {
+  return randomBytes(12).toString("hex");
+}
+
+/** An expression for the head's `spaces`, cut down to the given ones. */
+export function onlySpaces(spaces?: readonly string[]): Document | string {
+  if (!spaces) return "$spaces";
+  const wanted = { $in: ["$$this.k", { $literal: spaces }] };
+  return {
+    $arrayToObject: {
+      $filter: { input: { $objectToArray: "$spaces" }, cond: wanted },
+    },
+  };
+}
+
+/** The pipeline stages that yield a `Head`. */
+export function headStages(store: Store, query: HeadQuery): Document[] {
+  const lastPushes = {
+    $map: { input: { $objectToArray: "$spaces" }, in: "$$this.v.push" },
+  };
+  const holders = {
+    from: store.locks.collectionName,
+    pipeline: [
+      { $match: { _id: { $in: query.lockKeys } } },
+      { $project: { _id: 0, nonce: "$holder.nonce" } },
+    ],
+    as: "holders",
+  };
+  return [
+    { $match: { _id: HEAD_ID } },
+    { $set: { now: "$$NOW", spaces: onlySpaces(query.spaces) } },
+    { $set: { records: { $concatArrays: [lastPushes, query.pushes ?? []] } } },
+    {
+      $lookup: {
+        from: store.revisions.collectionName,
+        localField: "records",
+        foreignField: "_id",
+        pipeline: [{ $project: { from: 1 } }],
+        as: "records",
+      },
+    },
+    query.lockKeys?.length ? { $lookup: holders } : { $set: { holders: [] } },
+  ];
+}
+
+/** Refuses a head that is newer than this release, or malformed. */
+export function checkedHead(document: Document): Head {
+  const head = document as Head;
+  checkFormat(head.format);
+  const isCount = (n: unknown): boolean =>
+    Number.isSafeInteger(n) && (n as number) >= 0;
+  const isTip = ([space, tip]: [string, SpaceTip]): boolean =>
+    (space === ROOT_SPACE || isNamespaceName(space)) && isCount(tip?.commit) &&
+    isId(tip.push) && tip.at instanceof Date && isCount(tip.forgotten ?? 0);
+  const wellFormed = isId(head.store) && isId(head.fence) &&
+    [head.commit, head.epoch, head.oldestEpoch, head.horizon, head.historyMs]
+      .every(isCount) &&
+    [head.epochAt, head.collectedAt].every((at) => at instanceof Date) &&
+    head.spaces && Object.entries(head.spaces).every(isTip);
+  if (!wellFormed) throw damagedStore("its head is malformed");
+  return head;
+}
+
+function isId(value: unknown): boolean {
+  return typeof value === "string" && /^[0-9a-f]{24}$/.test(value);
+}
+
+/** The head, or `null` for a store that was never written to. */
+export async function readHead(
+  store: Store,
+  query: HeadQuery = {},
+): Promise<Head | null> {
+  const [head] = await store.request(() =>
+    store.heads.aggregate(headStages(store, query)).toArray()
+  );
+  return head ? checkedHead(head) : null;
+}
+
+/** The commits that are decided, but whose revisions may lack their stamps. */
+export function unpublishedCommits(head: Head): SpaceTip[] {
+  const staged = head.records.filter(({ from }) => from === STAGED);
+  return staged.flatMap(({ _id }) =>
+    Object.values(head.spaces).find(({ push }) => push === _id) ?? []
+  );
+}
+
+/** The number that `push` was committed as, if `head` shows that it was. */
+export function commitOfPush(head: Head, push: string): number | undefined {
+  const record = head.records.find(({ _id }) => _id === push);
+  if (record?.from !== STAGED) return record?.from;
+  return Object.values(head.spaces).find((tip) => tip.push === push)?.commit;
+}
+
+/** Makes every swap fail that rests on an earlier reading of the head. */
+export async function moveFence(store: Store): Promise<void> {
+  await store.request(() =>
+    store.heads.updateOne({ _id: HEAD_ID }, { $set: { fence: newId() } })
+  );
+}
+
+/**
+ * Makes the next read current. Just after an election, a member can answer
+ * from a past in which acknowledged writes seem to be missing.
+ */
+export async function awaitCurrentReads(store: Store): Promise<void> {
+  await store.request(() =>
+    store.heads.findOne({ _id: HEAD_ID }, {
+      projection: { _id: 1 },
+      readConcern: { level: "linearizable" },
+    }).catch((error) => {
+      if (codeOf(error) !== NOT_A_REPLICA_SET) throw error;
+    })
+  );
+}
+
+/** Records a format that some request brought along; `undefined` is no head. */
+export function noteFormat(store: Store, head?: { format: unknown }): void {
+  if (head) checkFormat(head.format);
+  storesOfKnownFormat.add(store.key);
+}
+
+/** Guards writes that do not pass through the head; one request a process. */
+export async function ensureKnownFormat(store: Store): Promise<void> {
+  if (storesOfKnownFormat.has(store.key)) return;
+  const head = await store.request(() =>
+    store.heads.findOne({ _id: HEAD_ID }, { projection: { format: 1 } })
+  );
+  noteFormat(store, head ?? undefined);
+}

@@ -1,0 +1,69 @@
+/** Questions about past commits. */
+import { batches } from "../pacing.ts";
+import { REVISION_FIELDS, toRevision } from "./changes.ts";
+import {
+  below,
+  COMMIT_SPACE,
+  FILE_SPACES,
+  type Revision,
+  STAGED,
+} from "./format.ts";
+import type { Head } from "./head.ts";
+import type { Store } from "./store.ts";
+
+/** The commit that was the newest at a server time, if history reaches back. */
+export async function commitAt(
+  store: Store,
+  head: Head,
+  time: Date,
+): Promise<number | undefined> {
+  const record = await store.request(() =>
+    store.revisions.findOne({
+      space: COMMIT_SPACE,
+      from: { $gt: STAGED },
+      at: { $lte: time },
+    }, { sort: { from: -1 } })
+  );
+  const known = Object.values(head.spaces)
+    .filter(({ at }) => at <= time).map(({ commit }) => commit);
+  if (record) known.push(record.from);
+  if (head.horizon === 0 || head.horizonAt <= time) known.push(head.horizon);
+  const commit = Math.max(...known);
+  return commit >= head.horizon ? commit : undefined;
+}
+
+/** The revisions of `paths` that a commit up to `asOf` replaced. */
+export async function replacedRevisions(
+  store: Store,
+  paths: readonly string[],
+  asOf: number,
+): Promise<Revision[]> {
+  const revisions: Revision[] = [];
+  for (const $in of batches(paths, 5000)) {
+    const documents = await store.request(() =>
+      store.revisions.find({ path: { $in }, until: { $lte: asOf } }, {
+        projection: REVISION_FIELDS,
+      }).toArray()
+    );
+    for (const document of documents) {
+      const revision = toRevision(document);
+      if (revision) revisions.push(revision);
+    }
+  }
+  return revisions;
+}
+
+/** What a committed push did to each of its paths. */
+export async function writesOfPush(
+  store: Store,
+  push: string,
+  commit: number,
+): Promise<Map<string, Revision | null>> {
+  const documents = await store.request(() =>
+    store.revisions.find({ _id: below(push), space: FILE_SPACES }, {
+      projection: REVISION_FIELDS,
+      batchSize: 20_000,
+    }).toArray()
+  );
+  return new Map(documents.map((it) => [it.path!, toRevision(it, commit)]));
+}

@@ -1,0 +1,209 @@
+/** The requests of the lock protocol. Each is atomic and uses server time. */
+import type { Document } from "npm:mongodb@7.10.1";
+import { type Claim, HEAD_ID, type LockDocument } from "./format.ts";
+import { moveFence, noteFormat } from "./head.ts";
+import type { Store } from "./store.ts";
+
+/** A waiter that does not ask again within this time loses its place. */
+export const WAITER_TTL_MS = 3000;
+
+/** A lock, and the server's clock when it was read. */
+export interface LockState extends LockDocument {
+  now: Date;
+}
+
+/** Who asks for a lock. */
+export type Claimant = Omit<Claim, "since" | "renewedAt">;
+
+const STATE = { holder: 1, waiters: 1, unfenced: 1, now: "$$NOW" };
+
+/**
+ * Joins the queue or keeps a place in it, drops expired claims and those in
+ * `dead`, and takes the lock if it is free and nobody is ahead.
+ */
+export async function claimLock(
+  store: Store,
+  key: string,
+  claimant: Claimant,
+  dead: readonly string[],
+): Promise<LockState> {
+  const isMine = (claim: string): Document => ({
+    $eq: [`${claim}.nonce`, claimant.nonce],
+  });
+  const stands = (claim: string, ttlMs: string | number): Document => ({
+    $or: [isMine(claim), {
+      $and: [
+        { $gt: [{ $add: [`${claim}.renewedAt`, ttlMs] }, "$$NOW"] },
+        { $not: { $in: [`${claim}.nonce`, { $literal: dead }] } },
+      ],
+    }],
+  });
+  const holderStands = stands("$holder", "$holder.ttlMs");
+  const pipeline = [
+    {
+      $set: {
+        me: {
+          $mergeObjects: [
+            { $literal: claimant },
+            { since: "$$NOW", renewedAt: "$$NOW" },
+          ],
+        },
+        free: { $not: holderStands },
+        waiters: {
+          $filter: {
+            input: { $ifNull: ["$waiters", []] },
+            cond: stands("$$this", WAITER_TTL_MS),
+          },
+        },
+      },
+    },
+    {
+      $set: {
+        holder: { $cond: ["$free", null, "$holder"] },
+        unfenced: {
+          $ifNull: [
+            { $cond: ["$free", "$holder.nonce", null] },
+            "$unfenced",
+            null,
+          ],
+        },
+        waiters: {
+          $cond: [
+            { $in: [claimant.nonce, "$waiters.nonce"] },
+            {
+              $map: {
+                input: "$waiters",
+                in: { $cond: [isMine("$$this"), "$me", "$$this"] },
+              },
+            },
+            { $concatArrays: ["$waiters", ["$me"]] },
+          ],
+        },
+      },
+    },
+    {
+      $set: {
+        granted: {
+          $or: [isMine("$holder"), {
+            $and: ["$free", {
+              $eq: [{ $first: "$waiters.nonce" }, claimant.nonce],
+            }],
+          }],
+        },
+      },
+    },
+    {
+      $project: {
+        unfenced: 1,
+        holder: { $cond: ["$granted", "$me", "$holder"] },
+        waiters: { $cond: ["$granted", without(claimant.nonce), "$waiters"] },
+      },
+    },
+  ];
+  const state = await store.request(() =>
+    store.locks.findOneAndUpdate({ _id: key }, pipeline, {
+      upsert: true,
+      returnDocument: "after",
+      projection: STATE,
+    })
+  );
+  return state as LockState;
+}
+
+function without(nonce: string): Document {
+  const cond = { $ne: ["$$this.nonce", nonce] };
+  return { $filter: { input: "$waiters", cond } };
+}
+
+/** The lock as it is, or `null` if it was never asked for. */
+export function readLock(store: Store, key: string): Promise<LockState | null> {
+  return store.request(() =>
+    store.locks.findOne<LockState>({ _id: key }, { projection: STATE })
+  );
+}
+
+/** `readLock`, which learns the store's format in the same request. */
+export async function readLockAndFormat(
+  store: Store,
+  key: string,
+): Promise<LockState | null> {
+  const format = [{ $match: { _id: HEAD_ID } }, { $project: { format: 1 } }];
+  const documents = await store.request(() =>
+    store.locks.aggregate<LockState | { format: unknown }>([
+      { $match: { _id: key } },
+      { $project: STATE },
+      { $unionWith: { coll: store.heads.collectionName, pipeline: format } },
+    ]).toArray()
+  );
+  noteFormat(store, documents.find((it) => "format" in it));
+  return documents.find((it) => "now" in it) ?? null;
+}
+
+/** Extends a hold; false if the lock has passed on. */
+export async function renewLock(
+  store: Store,
+  key: string,
+  nonce: string,
+): Promise<boolean> {
+  const { matchedCount } = await store.request(() =>
+    store.locks.updateOne({ _id: key, "holder.nonce": nonce }, {
+      $currentDate: { "holder.renewedAt": true },
+    })
+  );
+  return matchedCount === 1;
+}
+
+/** Gives up a hold or a place in the queue. */
+export async function leaveLock(
+  store: Store,
+  key: string,
+  nonce: string,
+): Promise<void> {
+  const holder = {
+    $cond: [{ $eq: ["$holder.nonce", nonce] }, null, "$holder"],
+  };
+  await store.request(() =>
+    store.locks.updateOne({ _id: key }, [
+      { $set: { holder, waiters: without(nonce) } },
+    ])
+  );
+}
+
+/** Takes the lock from a holder that may still try to commit. */
+export async function revokeLock(
+  store: Store,
+  key: string,
+  nonce: string,
+): Promise<boolean> {
+  let repeated = false;
+  const { matchedCount } = await store.request(() => {
+    // After a lost reply, the note of the first attempt counts as success.
+    const filter = repeated
+      ? { _id: key, $or: [{ "holder.nonce": nonce }, { unfenced: nonce }] }
+      : { _id: key, "holder.nonce": nonce };
+    repeated = true;
+    const revoked = { $literal: nonce };
+    const holder = {
+      $cond: [{ $eq: ["$holder.nonce", revoked] }, null, "$holder"],
+    };
+    return store.locks.updateOne(filter, [
+      { $set: { holder, unfenced: revoked } },
+    ]);
+  });
+  if (matchedCount) await fenceOut(store, key, nonce);
+  return matchedCount === 1;
+}
+
+/** Stops a former holder's commit, then notes that this is done. */
+export async function fenceOut(
+  store: Store,
+  key: string,
+  nonce: string,
+): Promise<void> {
+  await moveFence(store);
+  await store.request(() =>
+    store.locks.updateOne({ _id: key, unfenced: { $eq: nonce } }, {
+      $set: { unfenced: null },
+    })
+  );
+}

@@ -1,0 +1,73 @@
+/** One store: its collections, and the way to send them a request. */
+import type { Collection, Db, Document } from "npm:mongodb@7.10.1";
+import type { Config } from "../config/schema.ts";
+import { resolveTarget, type Target } from "../config/target.ts";
+import { type Connection, sharedConnection } from "./connection.ts";
+import type {
+  ChunkDocument,
+  HeadDocument,
+  LockDocument,
+  NamespaceDocument,
+  RecordDocument,
+  RevisionDocument,
+} from "./format.ts";
+
+/** Opens a store whose requests end when `signal` fires. */
+export type StoreOpener = (signal?: AbortSignal) => Store;
+
+/** A cheap handle: making one sends nothing. */
+export class Store {
+  readonly db: Db;
+
+  constructor(
+    readonly config: Config,
+    readonly target: Target,
+    readonly signal?: AbortSignal,
+    readonly connection: Connection = sharedConnection(target),
+  ) {
+    this.db = connection.client.db(target.database);
+  }
+
+  /** Equal for two handles on the same collections. */
+  get key(): string {
+    const { hosts, database } = this.target;
+    return `${hosts}/${database}/${this.config.prefix}`;
+  }
+
+  get heads(): Collection<HeadDocument> {
+    return this.collection("heads");
+  }
+  get revisions(): Collection<RevisionDocument> {
+    return this.collection("revisions");
+  }
+  get chunks(): Collection<ChunkDocument> {
+    return this.collection("chunks");
+  }
+  get locks(): Collection<LockDocument> {
+    return this.collection("locks");
+  }
+  get control(): Collection<RecordDocument> {
+    return this.collection("control");
+  }
+  get storage(): Collection<RecordDocument> {
+    return this.collection("storage");
+  }
+  get namespaces(): Collection<NamespaceDocument> {
+    return this.collection("namespaces");
+  }
+
+  /** A collection or view of this store, by the name after its prefix. */
+  collection<T extends Document>(name: string): Collection<T> {
+    return this.db.collection<T>(`${this.config.prefix}_${name}`);
+  }
+
+  /** `send` may run more than once, also after it took effect. */
+  request<T>(send: () => Promise<T>): Promise<T> {
+    return this.connection.request(send, this.target, this.signal);
+  }
+}
+
+/** Variables are read at each opening, so a rotated password is picked up. */
+export function storeOpener(config: Config, repoDir: string): StoreOpener {
+  return (signal) => new Store(config, resolveTarget(config, repoDir), signal);
+}

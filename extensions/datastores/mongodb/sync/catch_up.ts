@@ -1,0 +1,123 @@
+/** Learns what the store has that the cache has not synced. Moves no file. */
+import type { Cache } from "../cache/cache.ts";
+import type { Index, Notes } from "../cache/index.ts";
+import { storeBusy } from "../errors.ts";
+import { isWithin } from "../paths.ts";
+import { type Changes, newestIn, readChanges } from "../store/changes.ts";
+import type { CommitRef, Revision } from "../store/format.ts";
+import { awaitCurrentReads, commitOfPush, type Head } from "../store/head.ts";
+import { rebase, recoverFromCrash } from "./recovery.ts";
+import type { SyncRequest } from "./request.ts";
+
+/** The store's side, as of `head`. */
+export interface News {
+  head: Head | null;
+  /** The paths whose revision is not the one that the index has. */
+  theirs: Map<string, Revision | null>;
+  /** Those of them that an earlier pull held back. */
+  disputed: string[];
+  /** The index was taken back, so whatever was compared with it is void. */
+  rebased: boolean;
+}
+
+/** What to catch up on. */
+export interface Interest {
+  scope: readonly string[];
+  withBytes?: boolean;
+  lockKeys?: readonly string[];
+}
+
+/** Also repairs the index after a crash, or after the store was replaced. */
+export async function catchUp(
+  request: SyncRequest,
+  cache: Cache,
+  interest: Interest,
+): Promise<News> {
+  const { store, namespace } = request;
+  const { index } = cache;
+  await recoverFromCrash(store, cache);
+
+  for (let attempt = 0; attempt < 6; attempt++) {
+    const anchor = index.note("anchor");
+    const after = Math.min(...interest.scope.map((it) => cursorOf(index, it)));
+    const changes = await readChanges(store, {
+      ...interest,
+      after,
+      namespace,
+      withBytes: interest.withBytes && after > 0,
+      spaces: anchor && [anchor.space],
+      pushes: anchor && [anchor.push],
+    });
+    const { head } = changes;
+    if (!anchor || continues(head, anchor)) {
+      const newest = head && newestIn(head, interest.scope);
+      if (newest) raiseAnchor(index, head.store, newest);
+      return {
+        ...newsOf(index, changes, interest.scope),
+        rebased: attempt > 1,
+      };
+    }
+    if (attempt % 2 === 0) await awaitCurrentReads(store);
+    else await rebase(store, index, head, anchor);
+  }
+  throw storeBusy("sync");
+}
+
+/** Whether the store's history still contains the newest commit seen. */
+function continues(head: Head | null, anchor: Notes["anchor"]): boolean {
+  if (head?.store !== anchor.store || head.commit < anchor.commit) return false;
+  const commit = commitOfPush(head, anchor.push);
+  return commit ? commit === anchor.commit : anchor.commit <= head.horizon;
+}
+
+function newsOf(
+  index: Index,
+  { head, files: theirs, complete }: Changes,
+  scope: readonly string[],
+): Omit<News, "rebased"> {
+  const disputes = [...index.disputes()]
+    .filter(([path]) => scope.some((within) => isWithin(path, within)));
+  for (const [path, revision] of disputes) {
+    if (!theirs.has(path)) theirs.set(path, complete ? null : revision);
+  }
+  if (complete) {
+    for (const path of scope.flatMap((within) => index.pathsWithin(within))) {
+      if (!theirs.has(path)) theirs.set(path, null);
+    }
+  }
+  const disputed = new Set(disputes.map(([path]) => path));
+  for (const [path, revision] of theirs) {
+    if (revision?.id !== index.get(path)?.id || disputed.has(path)) continue;
+    theirs.delete(path);
+  }
+  return { head, theirs, disputed: [...disputed] };
+}
+
+function cursorOf(index: Index, directory: string): number {
+  const above = (index.note("cursors") ?? [])
+    .filter(([within]) => isWithin(directory, within));
+  return Math.max(0, ...above.map(([, commit]) => commit));
+}
+
+/** Records that the index has every change to `directory` up to `commit`. */
+export function advanceCursor(
+  index: Index,
+  directory: string,
+  commit = 0,
+): void {
+  if (commit <= cursorOf(index, directory)) return;
+  const others = (index.note("cursors") ?? []).filter(([within, at]) =>
+    !isWithin(within, directory) || at > commit
+  );
+  index.setNote("cursors", [...others, [directory, commit]]);
+}
+
+/** Records the newest commit that the cache has seen. */
+export function raiseAnchor(
+  index: Index,
+  store: string,
+  { commit, push, at, space }: CommitRef & { space: string },
+): void {
+  if (commit <= (index.note("anchor")?.commit ?? 0)) return;
+  index.setNote("anchor", { store, commit, push, space, at: +at });
+}

@@ -1,0 +1,158 @@
+/** What has changed in the cache, as far as its marks and locks can tell. */
+import type { Cache } from "../cache/cache.ts";
+import type { MarksInPush } from "../cache/dirty_set.ts";
+import { Scan } from "../cache/scan.ts";
+import {
+  filesOfVersion,
+  groupOf,
+  isLatestPointer,
+  SWAMP_DIRECTORIES,
+  UNMARKED_DIRECTORIES,
+} from "../layout.ts";
+import type { Lease } from "../lock/leases.ts";
+import { ancestorsOf, isWithin, joinPath } from "../paths.ts";
+import { Comparison, isChangedLocally } from "./comparison.ts";
+import { Deletions } from "./deletions.ts";
+import { isLazy } from "./pull.ts";
+import type { SyncRequest } from "./request.ts";
+import { missingIn, vanishedFrom, witnessedUnder } from "./witness.ts";
+
+/** How a push looks for changes. */
+export interface PushOptions {
+  /** Walks everything although no mark asks for it. */
+  walk?: boolean;
+  /** Leaves no trace of the looking. */
+  preview?: boolean;
+}
+
+/** The cache's side of a push. */
+export interface LocalChanges {
+  comparison: Comparison;
+  marks: MarksInPush;
+  walked: boolean;
+  /** From each path that `namespace migrate` moved to where it is now. */
+  moves: Map<string, string>;
+}
+
+/** `leases` are the locks under which an unmarked deletion counts. */
+export async function findLocalChanges(
+  request: SyncRequest,
+  cache: Cache,
+  leases: readonly Lease[],
+  options: PushOptions,
+): Promise<LocalChanges> {
+  const { namespace, models, dirty, signal } = request;
+  const { index } = cache;
+  const watch = witnessedUnder(leases, request.root);
+  const missing = await missingIn(request, cache, watch);
+  const evidence = {
+    vanished: vanishedFrom(cache, watch),
+    namespace,
+    models,
+    lazy: isLazy(request, cache),
+  };
+  if (missing.length && !options.preview) {
+    // As marks, these deletions outlive the lock if this push fails.
+    const deletions = new Deletions(cache, {
+      ...evidence,
+      marks: dirty.read(),
+    });
+    for (const path of missing) {
+      const gone = cache.disk.look(path).kind === "missing";
+      if (gone && deletions.isDeleted(index.get(path)!)) {
+        dirty.addAfterwards(path);
+      }
+    }
+  }
+
+  const marks = dirty.beginPush(models);
+  const deletions = new Deletions(cache, { ...evidence, marks });
+  const walked = !!options.walk || marks.bulk || marks.damaged ||
+    !index.note("walked")?.some((within) => isWithin(namespace, within));
+  const scan = new Scan(cache, namespace, signal);
+  if (walked) await scan.tree(namespace);
+  else await scanMarked(scan, cache, marks, namespace);
+
+  const moves = marks.bulk
+    ? findMoves(cache, deletions, namespace)
+    : new Map<string, string>();
+  const comparison = new Comparison(cache, deletions, { signal });
+  // Pointers first: the version that one names is then sure to be there.
+  await comparison.add([...scan.paths].filter(isLatestPointer));
+  await comparison.add(versionsNamedIn(comparison));
+  await comparison.add(scan.paths);
+  await comparison.add([...missing, ...moves.keys(), ...moves.values()]);
+  await addRewrittenItems(comparison, scan);
+  await comparison.add(displacedFiles(comparison, cache));
+  return { comparison, marks, walked, moves };
+}
+
+async function scanMarked(
+  scan: Scan,
+  { index }: Cache,
+  marks: MarksInPush,
+  namespace: string,
+): Promise<void> {
+  for (const path of marks.paths) {
+    if (isWithin(path, namespace)) await scan.mark(path);
+  }
+  for (const path of index.disputes().keys()) {
+    if (isWithin(path, namespace)) await scan.tree(path);
+  }
+  const bases = namespace ? [namespace] : [""].concat(
+    index.directoryNames("").filter((name) => !SWAMP_DIRECTORIES.has(name)),
+  );
+  for (const base of bases) {
+    for (const name of UNMARKED_DIRECTORIES) {
+      await scan.unmarked(joinPath(base, name));
+    }
+  }
+}
+
+function findMoves(
+  { index }: Cache,
+  deletions: Deletions,
+  namespace: string,
+): Map<string, string> {
+  const moves = new Map<string, string>();
+  for (const top of index.directoryNames("")) {
+    if (SWAMP_DIRECTORIES.has(top) !== (namespace !== "")) continue;
+    for (const path of index.pathsWithin(top)) {
+      const twin = deletions.movedTo(index.get(path)!);
+      if (twin) moves.set(path, twin);
+    }
+  }
+  return moves;
+}
+
+function versionsNamedIn(comparison: Comparison): string[] {
+  return [...comparison.files.values()].flatMap(({ path, local }) =>
+    local?.version ? filesOfVersion(`${groupOf(path)}/${local.version}`) : []
+  );
+}
+
+/** An item whose oldest version changed was deleted and written anew. */
+async function addRewrittenItems(
+  comparison: Comparison,
+  scan: Scan,
+): Promise<void> {
+  for (const [item, oldest] of scan.sentinels) {
+    const files = oldest.flatMap((path) => comparison.files.get(path) ?? []);
+    if (!files.some(isChangedLocally)) continue;
+    await scan.tree(item);
+    await comparison.add(scan.paths);
+  }
+}
+
+/** The synced files that stood where new files now have their directories. */
+function displacedFiles(comparison: Comparison, { index }: Cache): string[] {
+  const directories = new Set<string>();
+  for (const { path, base, local } of comparison.files.values()) {
+    if (base || !local) continue;
+    for (const directory of ancestorsOf(path)) {
+      if (directories.has(directory)) break;
+      directories.add(directory);
+    }
+  }
+  return [...directories].filter((path) => index.get(path));
+}

@@ -1,0 +1,99 @@
+/** Making the index true again after a crash, or after the store went back. */
+import type { Cache } from "../cache/cache.ts";
+import type { Index, Notes } from "../cache/index.ts";
+import { LocalFile } from "../cache/local_file.ts";
+import { sameContent } from "../hashing.ts";
+import { warn } from "../notices.ts";
+import { readChanges } from "../store/changes.ts";
+import type { Revision } from "../store/format.ts";
+import { commitOfPush, type Head, moveFence, readHead } from "../store/head.ts";
+import { commitAt, writesOfPush } from "../store/history.ts";
+import type { Store } from "../store/store.ts";
+
+/** Without this, half-recorded work would pass for a local change. */
+export async function recoverFromCrash(
+  store: Store,
+  cache: Cache,
+): Promise<void> {
+  await recoverLanding(cache);
+  await recoverPush(store, cache.index);
+}
+
+/** Records the files that a killed pull had already moved into place. */
+async function recoverLanding({ disk, index }: Cache): Promise<void> {
+  const landing = index.note("landing");
+  if (!landing) return;
+  const landed: Revision[] = [];
+  for (const revision of landing) {
+    const { kind, info } = disk.look(revision.path);
+    if (kind !== "file" || info!.size !== revision.size) continue;
+    const file = await LocalFile.read(disk, revision.path, revision.size);
+    if (sameContent(file ?? null, revision)) landed.push(revision);
+  }
+  index.transaction(() => {
+    for (const revision of landed) index.put(revision, null);
+    index.setNote("landing", undefined);
+  });
+}
+
+/** Finds out whether a push that never heard back was committed. */
+async function recoverPush(store: Store, index: Index): Promise<void> {
+  const push = index.note("pushing");
+  if (!push) return;
+  // Its swap could still be on its way; after this, the answer is final.
+  await moveFence(store);
+  const head = await readHead(store, { pushes: [push] });
+  const commit = head && commitOfPush(head, push);
+  const writes = commit ? await writesOfPush(store, push, commit) : new Map();
+  index.transaction(() => {
+    recordAsBase(index, writes);
+    index.setNote("pushing", undefined);
+  });
+}
+
+/**
+ * The store lacks commits that this cache has seen. Taking the index back to
+ * the last commit that both share makes the rest look like unpushed work.
+ */
+export async function rebase(
+  store: Store,
+  index: Index,
+  head: Head | null,
+  anchor: Notes["anchor"],
+): Promise<void> {
+  const restored = head?.store === anchor.store;
+  warn(
+    `The store ${
+      restored ? "went back to an older state" : "was dropped or replaced"
+    } since this cache last synced. No local file is deleted for that, and ` +
+      "the next push puts back what the store lacks.",
+  );
+  // Whatever was committed after the restore is younger than the anchor.
+  const shared = restored && await commitAt(store, head, new Date(anchor.at));
+  const fork = Math.min(shared || 0, anchor.commit - 1);
+  const { files } = fork > 0 && fork >= head!.horizon
+    ? await readChanges(store, { scope: [""], after: 0, asOf: fork })
+    : { files: new Map<string, Revision | null>() };
+
+  index.transaction(() => {
+    // A file that the store never had as of the fork is not one it deleted.
+    const lost = index.pathsWithin("").filter((path) => !files.has(path));
+    const bases = [...lost, ...index.syncedAfter(fork)]
+      .map((path) => [path, files.get(path) ?? null] as const);
+    recordAsBase(index, bases);
+    index.clearDisputes();
+    for (const note of ["anchor", "cursors", "walked", "fresh"] as const) {
+      index.setNote(note, undefined);
+    }
+  });
+}
+
+function recordAsBase(
+  index: Index,
+  bases: Iterable<readonly [string, Revision | null]>,
+): void {
+  for (const [path, revision] of bases) {
+    if (revision) index.put(revision, null, index.get(path)?.absent);
+    else index.remove(path);
+  }
+}

@@ -1,0 +1,99 @@
+/** JSON content as BSON that means the same, or the reason why not. */
+import { BSON, Decimal128, Long } from "npm:mongodb@7.10.1";
+import { MIB } from "../limits.ts";
+
+/** Larger files are stored and synced, but not parsed. */
+export const MAX_PARSED_BYTES = 4 * MIB;
+const MAX_BSON_BYTES = 8 * MIB;
+/** MongoDB allows 100 levels, and a query adds some of its own. */
+const MAX_DEPTH = 64;
+/** Only such a number can be one that a double does not hold. */
+const LONG_NUMBER = /\d{16}|\d[eE][+-]?\d{3}/;
+
+/** Content that MongoDB cannot hold as it is. */
+export class Unrepresentable extends Error {}
+
+/** The fields that a `raw` contributes; none if it is not JSON at all. */
+export function attributeFields(
+  bytes: Uint8Array | undefined,
+): { attributes?: unknown; attributesError?: string } {
+  if (!bytes) return { attributesError: tooLarge("the content") };
+  try {
+    const text = new TextDecoder("utf-8", { fatal: true }).decode(bytes);
+    // Spares a log file the cost of an exception.
+    if (!/^\s*([[{"\d-]|true|false|null)/.test(text)) return {};
+    const attributes = toBson(
+      JSON.parse(text, LONG_NUMBER.test(text) ? keepExact : undefined),
+    );
+    // An array of small numbers grows sevenfold.
+    if (
+      bytes.length > MAX_BSON_BYTES / 16 &&
+      BSON.calculateObjectSize({ attributes }) > MAX_BSON_BYTES
+    ) throw new Unrepresentable("it is too large as BSON");
+    return { attributes };
+  } catch (error) {
+    if (error instanceof RangeError) {
+      return { attributesError: "the content is nested too deep" };
+    }
+    if (!(error instanceof Unrepresentable)) return {};
+    return { attributesError: `the content is no document: ${error.message}` };
+  }
+}
+
+/** Says that `what` was not parsed. */
+export function tooLarge(what: string): string {
+  return `${what} is too large: over ${MAX_PARSED_BYTES / MIB} MiB`;
+}
+
+function keepExact(
+  _key: string,
+  value: unknown,
+  context?: { source?: string },
+): unknown {
+  if (typeof value !== "number") return value;
+  const source = context!.source!;
+  const isInteger = /^-?\d+$/.test(source);
+  const underflows = value === 0 && /^[^eE]*[1-9]/.test(source);
+  const fits = isInteger
+    ? Number.isSafeInteger(value)
+    : Number.isFinite(value) && !underflows;
+  if (fits) return value;
+  if (isInteger && BigInt.asIntN(64, BigInt(source)) === BigInt(source)) {
+    return Long.fromString(source);
+  }
+  try {
+    return Decimal128.fromString(source);
+  } catch {
+    throw new Unrepresentable("a number has too many digits");
+  }
+}
+
+/** Objects become Maps, whose keys the driver never reads as instructions. */
+function toBson(value: unknown, depth = 0): unknown {
+  if (typeof value === "string") return checkedText(value);
+  if (typeof value !== "object" || value === null) return value;
+  const prototype = Object.getPrototypeOf(value);
+  if (prototype === Long.prototype || prototype === Decimal128.prototype) {
+    return value;
+  }
+  if (depth >= MAX_DEPTH) throw new RangeError();
+  if (Array.isArray(value)) return value.map((it) => toBson(it, depth + 1));
+  return new Map(
+    Object.entries(value).map(([key, it]) => [
+      checkedKey(key),
+      toBson(it, depth + 1),
+    ]),
+  );
+}
+
+/** Returns `text`, unless UTF-8 cannot hold it. */
+export function checkedText(text: string): string {
+  if (text.isWellFormed()) return text;
+  throw new Unrepresentable("a string has half of a surrogate pair");
+}
+
+/** Returns `key`, unless BSON cannot hold it. */
+export function checkedKey(key: string): string {
+  if (!key.includes("\0")) return checkedText(key);
+  throw new Unrepresentable("a key has a NUL character");
+}
