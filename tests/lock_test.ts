@@ -1,0 +1,204 @@
+import assert from "node:assert/strict";
+import { setTimeout as sleep } from "node:timers/promises";
+import { modelDir, modelNamed } from "./support/host.ts";
+import { teamTest } from "./support/team.ts";
+
+const [web, db] = [modelNamed("web"), modelNamed("db")];
+
+function lockOf(machine, options = {}) {
+  const provider = machine.provider();
+  const path = provider.resolveDatastorePath(machine.repoDir);
+  return provider.createLock(path, options);
+}
+
+async function untilWaiting(team, count) {
+  const query = { waiters: { $size: count } };
+  while (!await team.db.collection("swamp_locks").findOne(query)) {
+    await sleep(5);
+  }
+}
+
+/** Makes every holder's last heartbeat an hour old. */
+function expireHolders(team) {
+  return team.db.collection("swamp_locks").updateMany(
+    { holder: { $ne: null } },
+    {
+      $set: { "holder.renewedAt": new Date(Date.now() - 3_600_000) },
+    },
+  );
+}
+
+teamTest("inspect shows the holder until it releases", async (team) => {
+  const [lock, other] = [lockOf(team.machine()), lockOf(team.machine())];
+  assert.equal(await other.inspect(), null);
+  await lock.acquire();
+  const info = await other.inspect();
+  assert.equal(info.pid, Deno.pid);
+  assert.equal(info.ttlMs, 30_000);
+  assert.equal(info.holder.split("@").at(-1), info.hostname);
+  assert.ok(Date.parse(info.acquiredAt) + info.ttlMs > Date.now());
+  await lock.release();
+  await lock.release();
+  assert.equal(await other.inspect(), null);
+});
+
+teamTest(
+  "withLock releases after a result and after an error",
+  async (team) => {
+    const lock = lockOf(team.machine());
+    assert.equal(await lock.withLock(() => Promise.resolve(7)), 7);
+    await assert.rejects(
+      lock.withLock(() => Promise.reject(new Error("no"))),
+      /no/,
+    );
+    assert.equal(await lock.inspect(), null);
+  },
+);
+
+teamTest("a time-out names the holder and leaves the queue", async (team) => {
+  await lockOf(team.machine()).withLock(async () => {
+    for (const maxWaitMs of [0, 50]) {
+      await assert.rejects(lockOf(team.machine(), { maxWaitMs }).acquire(), {
+        name: "LockTimeoutError",
+        code: "lock_timeout",
+        lockKey: ".datastore.lock",
+        message: new RegExp(`held by .+@.+ \\(pid ${Deno.pid}\\)`),
+      });
+    }
+    const { waiters } = await team.db.collection("swamp_locks").findOne();
+    assert.deepEqual(waiters, []);
+  });
+});
+
+teamTest("waiters are served in order, one at a time", async (team) => {
+  const first = lockOf(team.machine());
+  await first.acquire();
+  const events = [];
+  const turns = [];
+  for (let i = 0; i < 5; i++) {
+    turns.push(
+      lockOf(team.machine()).withLock(async () => {
+        events.push(`+${i}`);
+        await sleep(10);
+        events.push(`-${i}`);
+      }),
+    );
+    await untilWaiting(team, i + 1);
+  }
+  await first.release();
+  await Promise.all(turns);
+  assert.equal(events.join(""), "+0-0+1-1+2-2+3-3+4-4");
+});
+
+teamTest("a waiter that went silent does not block the rest", async (team) => {
+  const lock = lockOf(team.machine());
+  await lock.withLock(() => Promise.resolve());
+  const silent = { nonce: "gone", hostname: "far", renewedAt: new Date() };
+  await team.db.collection("swamp_locks").updateOne({}, {
+    $push: { waiters: silent },
+  });
+  assert.equal(await lock.withLock(() => Promise.resolve("mine")), "mine");
+});
+
+teamTest("the heartbeat keeps a lock past its TTL", async (team) => {
+  await lockOf(team.machine(), { ttlMs: 1500 }).withLock(async () => {
+    await assert.rejects(
+      lockOf(team.machine(), { maxWaitMs: 2500 }).acquire(),
+      {
+        code: "lock_timeout",
+      },
+    );
+  });
+});
+
+teamTest("an expired lock reads as stale, and is taken", async (team) => {
+  const [old, next] = [lockOf(team.machine()), lockOf(team.machine())];
+  await old.acquire();
+  await expireHolders(team);
+  const stale = await next.inspect();
+  assert.ok(Date.parse(stale.acquiredAt) + stale.ttlMs < Date.now());
+  await next.withLock(async () => {
+    await old.release();
+    assert.notEqual((await old.inspect()).nonce, stale.nonce);
+  });
+});
+
+teamTest("forceRelease needs the holder's nonce", async (team) => {
+  const [lock, other] = [lockOf(team.machine()), lockOf(team.machine())];
+  await lock.withLock(async () => {
+    const { nonce } = await lock.inspect();
+    for (const wrong of ["other", "$holder.nonce", { $ne: null }]) {
+      assert.equal(await other.forceRelease(wrong), false);
+    }
+    assert.equal(await other.forceRelease(nonce), true);
+    assert.equal(await other.forceRelease(nonce), false);
+    assert.equal(await other.inspect(), null);
+  });
+});
+
+teamTest("both ways to name a namespace's lock are one lock", async (team) => {
+  const a = team.machine();
+  const same = [
+    [{ lockKey: ".locks/ns.lock" }, { namespace: "ns" }],
+    [{ lockKey: "ns/data/t/id/.lock" }, {
+      lockKey: "data/t/id/.lock",
+      namespace: "ns",
+    }],
+  ];
+  for (const [held, asked] of same) {
+    await lockOf(a, held).withLock(async () => {
+      assert.notEqual(await lockOf(a, asked).inspect(), null);
+      assert.equal(
+        await lockOf(a, { ...asked, namespace: "else" }).inspect(),
+        null,
+      );
+      assert.equal(await lockOf(a, { lockKey: asked.lockKey }).inspect(), null);
+    });
+  }
+});
+
+const losses = {
+  "taken over": async (team, thief) => {
+    await expireHolders(team);
+    await thief.withLock(() => Promise.resolve());
+  },
+  "force-released": async (_team, thief) =>
+    await thief.forceRelease((await thief.inspect()).nonce),
+};
+for (const [how, lose] of Object.entries(losses)) {
+  for (const [which, model] of [["global", undefined], ["model", web]]) {
+    teamTest(
+      `a push cannot commit after its ${which} lock is ${how}`,
+      async (team) => {
+        const [a, b] = [team.machine(), team.machine()];
+        await a.runModel(db);
+        const options = { context: { models: [web] } };
+        const path = `${modelDir(web)}/result/1/raw`;
+        await a.lock(model).withLock(async () => {
+          await a.save(path, "mine");
+          const manifest = await a.service.preparePush(options);
+          await lose(team, b.lock(model));
+          await assert.rejects(a.service.commitPush(manifest), {
+            code: "lock_lost",
+          });
+          await assert.rejects(a.push(options), { code: "lock_lost" });
+        });
+        assert.equal(await b.service.fetchContent(path), null);
+        assert.deepEqual(await a.sync(), { pulled: 0, pushed: 1 });
+      },
+    );
+  }
+}
+
+teamTest("another lock's takeover does not fail a push", async (team) => {
+  const [a, b] = [team.machine(), team.machine()];
+  await a.runModel(web);
+  await a.lock(web).withLock(async () => {
+    await a.save("files/x", "x");
+    const manifest = await a.service.preparePush({
+      context: { models: [web] },
+    });
+    await b.lock(db).withLock(() => losses["force-released"](team, b.lock(db)));
+    assert.equal(await a.service.commitPush(manifest), 1);
+  });
+});
