@@ -128,18 +128,23 @@ export class SwampRepo {
     const [stdout, stderr] = [output.stdout, output.stderr].map((bytes) =>
       stripVTControlCharacters(new TextDecoder().decode(bytes))
     );
-    this.warnings.push(...stderr.split("\n").filter((it) => WARNING.test(it)));
+    const log = args.includes("--json") ? stderr : stdout + stderr;
+    this.warnings.push(...log.split("\n").filter((it) => WARNING.test(it)));
     return { code: output.code, stdout, stderr };
   }
 
-  /** Runs a command with `--json`, and gives the last document it printed. */
+  /** Runs a command that must succeed, and gives its standard output. */
+  async ok(...args: string[]): Promise<string> {
+    const { code, stdout, stderr } = await this.run(...args);
+    if (code === 0) return stdout;
+    throw new Error(
+      `swamp ${args.join(" ")} ended with ${code}:\n${stdout}${stderr}`,
+    );
+  }
+
+  /** The last document printed with `--json`, which mutes swamp's warnings. */
   async json(...args: string[]) {
-    const { code, stdout, stderr } = await this.run(...args, "--json");
-    if (code !== 0) {
-      throw new Error(
-        `swamp ${args.join(" ")} ended with ${code}:\n${stdout}${stderr}`,
-      );
-    }
+    const stdout = await this.ok(...args, "--json");
     return JSON.parse(stdout.split(/^(?=[{[])/m).at(-1)!);
   }
 
