@@ -1,0 +1,76 @@
+/** The table of operations that the model and the command line both serve. */
+import { quote } from "../errors.ts";
+import { storeOpener } from "../store/store.ts";
+import { check } from "./check.ts";
+import { conflicts } from "./conflicts.ts";
+import { gc } from "./gc.ts";
+import { importStore } from "./import.ts";
+import { log } from "./log.ts";
+import { badInput, type Operation } from "./operation.ts";
+import { purge } from "./purge.ts";
+import { query } from "./query.ts";
+import { reindex } from "./reindex.ts";
+import { rescan } from "./rescan.ts";
+import { restore } from "./restore.ts";
+import type { Site } from "./site.ts";
+import { stats } from "./stats.ts";
+
+const table = {
+  stats,
+  log,
+  restore,
+  conflicts,
+  check,
+  rescan,
+  gc,
+  purge,
+  import: importStore,
+  reindex,
+  query,
+};
+
+/** An operation's public name. */
+export type OperationName = keyof typeof table;
+
+/** What the operation called `N` returns. */
+export type ResultOf<N extends OperationName> = Awaited<
+  ReturnType<typeof table[N]["run"]>
+>;
+
+/** Every operation, by its public name. */
+export const OPERATIONS: Readonly<Record<OperationName, Operation>> = table;
+
+/** Returns `name`, or refuses it. */
+export function checkedName(name: string): OperationName {
+  if (Object.hasOwn(OPERATIONS, name)) return name as OperationName;
+  const shown = /^[\w-]+$/.test(name) ? quote(name) : "That";
+  throw badInput(
+    `${shown} is not an operation. Use one of ${
+      Object.keys(OPERATIONS).join(", ")
+    }.`,
+  );
+}
+
+/** Checks the arguments, then runs the operation. */
+export async function perform<N extends OperationName>(
+  name: N,
+  site: Site,
+  given: unknown = {},
+): Promise<ResultOf<N>> {
+  const operation = OPERATIONS[name];
+  const args = operation.arguments.safeParse(given);
+  if (!args.success) {
+    const problems = args.error.issues.map((issue) =>
+      [...issue.path.map(String), issue.message].join(": ")
+    );
+    const names = Object.keys(operation.arguments.shape).join(", ");
+    throw badInput(
+      `Bad arguments for ${name}. ${problems.join(". ")}. It takes ${
+        names || "none"
+      }.`,
+    );
+  }
+  const store = storeOpener(site.config, site.repoDir)(site.signal);
+  const { ok, summary, ...rest } = await operation.run(store, args.data, site);
+  return { ok, summary, ...rest } as ResultOf<N>;
+}

@@ -1,0 +1,74 @@
+/** Finds a repo's store and cache the way swamp does. */
+import { existsSync } from "node:fs";
+import { join, resolve } from "node:path";
+import { readRepoMarker } from "../config/repo.ts";
+import { type Config, DATASTORE_TYPE, parseConfig } from "../config/schema.ts";
+import type { ModelRef } from "../contract.ts";
+import { DatastoreError } from "../errors.ts";
+import { checkedNamespace } from "../layout.ts";
+
+/** Where an admin operation runs. */
+export interface Site {
+  config: Config;
+  repoDir: string;
+  cachePath: string;
+  /** The repo's namespace; "" if it has none. */
+  namespace: string;
+  /** The admin model that is running, whose lock swamp holds. */
+  self?: ModelRef;
+  signal?: AbortSignal;
+}
+
+/** SWAMP_DATASTORE replaces the whole of the repo's setting, namespace too. */
+export function siteOf(directory: string): Site {
+  const repoDir = resolve(directory);
+  const marker = readRepoMarker(repoDir);
+  const variable = Deno.env.get("SWAMP_DATASTORE");
+  const setting = variable ? settingIn(variable) : marker.datastore;
+  if (setting?.type !== DATASTORE_TYPE) {
+    const source = variable ? "SWAMP_DATASTORE" : join(repoDir, ".swamp.yaml");
+    throw new DatastoreError(
+      "bad_config",
+      `${source} does not select ${DATASTORE_TYPE}. Run this in a repo that ` +
+        `uses it, or set SWAMP_DATASTORE='${DATASTORE_TYPE}:{"uri":"..."}'.`,
+    );
+  }
+  return {
+    config: parseConfig(setting.config),
+    repoDir,
+    cachePath: join(swampHome(), "repos", String(marker.repoId ?? "unknown")),
+    namespace: setting.namespace ? checkedNamespace(setting.namespace) : "",
+  };
+}
+
+/** The cache, for an operation that makes no sense without one. */
+export function existingCache({ cachePath }: Site): string {
+  if (existsSync(cachePath)) return cachePath;
+  throw new DatastoreError(
+    "bad_config",
+    `There is no cache at ${cachePath}. Run this in a repo that swamp has ` +
+      "used on this machine, with the same SWAMP_HOME.",
+  );
+}
+
+function settingIn(
+  variable: string,
+): { type: string; config: unknown; namespace?: string } | undefined {
+  const start = `${DATASTORE_TYPE}:`;
+  if (!variable.startsWith(start)) return undefined;
+  try {
+    const config = JSON.parse(variable.slice(start.length));
+    return { type: DATASTORE_TYPE, config };
+  } catch {
+    // The parser's message would quote the text, which may hold a password.
+    throw new DatastoreError(
+      "bad_config",
+      `What follows "${start}" in SWAMP_DATASTORE is not JSON. Correct it.`,
+    );
+  }
+}
+
+function swampHome(): string {
+  const home = Deno.env.get("HOME") ?? Deno.env.get("USERPROFILE") ?? "";
+  return Deno.env.get("SWAMP_HOME") || join(home, ".swamp");
+}
