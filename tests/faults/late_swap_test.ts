@@ -1,0 +1,130 @@
+import assert from "node:assert/strict";
+import { contents } from "./support/contents.ts";
+import { deliver, interceptOnce, isSwap } from "./support/requests.ts";
+import { commit, faultTest, type Rig } from "./support/rig.ts";
+
+const BASE = { "files/a": "old", "files/b": "old" };
+
+/** A machine with an edit to push, behind a relay. */
+async function arrange(rig: Rig) {
+  await commit(rig.machine(), BASE);
+  const relay = rig.relay();
+  const sender = await rig.syncedMachine({ uri: relay.uri });
+
+  /** Starts a push, and aborts it while its swap is on the way. */
+  async function giveUpAtSwap() {
+    const abort = new AbortController();
+    const swap = interceptOnce(relay, "before", isSwap, () => {
+      abort.abort();
+      return "drop";
+    });
+    await sender.save("files/a", "late");
+    await assert.rejects(sender.push({ signal: abort.signal }), {
+      name: "AbortError",
+    });
+    return await swap;
+  }
+  return { relay, sender, giveUpAtSwap };
+}
+
+faultTest("a swap has no effect once its lock was released", async (rig) => {
+  const { sender, giveUpAtSwap } = await arrange(rig);
+  const lock = sender.lock();
+  await lock.acquire();
+  const swap = await giveUpAtSwap();
+  await lock.release();
+
+  await deliver(rig.db, swap);
+  assert.deepEqual(await rig.stored(), BASE);
+  assert.deepEqual(await sender.sync(), { pulled: 0, pushed: 1 });
+});
+
+faultTest(
+  "a dead sender's swap has no effect under the next holder",
+  async (rig) => {
+    const { relay, sender } = await arrange(rig);
+    const child = rig.spawn();
+    const swap = interceptOnce(relay, "before", isSwap, async () => {
+      await child.kill();
+      return "drop" as const;
+    });
+    await assert.rejects(
+      child.run(
+        sender,
+        (m) => m.underGlobalLock(() => m.change({ "files/a": "late" })),
+      ),
+      /SIGKILL/,
+    );
+
+    await rig.machine().underGlobalLock(async () => {
+      await deliver(rig.db, await swap);
+      assert.deepEqual(await rig.stored(), BASE);
+    });
+    assert.deepEqual(await sender.sync(), { pulled: 0, pushed: 1 });
+  },
+);
+
+faultTest(
+  "a swap that lands after its sender gave up counts as its own",
+  async (rig) => {
+    const { sender, giveUpAtSwap } = await arrange(rig);
+    await deliver(rig.db, await giveUpAtSwap());
+    assert.deepEqual(await rig.stored(), { ...BASE, "files/a": "late" });
+
+    await sender.save("files/a", "newer");
+    assert.equal(await sender.push(), 1);
+    assert.deepEqual(await rig.stored(), { ...BASE, "files/a": "newer" });
+    assert.deepEqual(rig.warnings, []);
+  },
+);
+
+faultTest(
+  "a swap cannot commit an edit that its sender has since undone",
+  async (rig) => {
+    const { sender, giveUpAtSwap } = await arrange(rig);
+    const swap = await giveUpAtSwap();
+    await sender.save("files/a", "old");
+    assert.equal(await sender.push(), 0);
+
+    await deliver(rig.db, swap);
+    assert.deepEqual(await rig.stored(), BASE);
+  },
+);
+
+faultTest(
+  "a delayed swap does not overwrite a commit that it has not seen",
+  async (rig) => {
+    const { relay, sender } = await arrange(rig);
+    const other = await rig.syncedMachine();
+    await sender.save("files/a", "ours");
+    await sender.save("files/b", "ours");
+    const [pushed] = await Promise.all([
+      sender.push(),
+      interceptOnce(
+        relay,
+        "before",
+        isSwap,
+        () => commit(other, { "files/a": "theirs" }),
+      ),
+    ]);
+
+    const merged = { "files/a": "theirs", "files/b": "ours" };
+    assert.deepEqual(await rig.stored(), merged);
+    assert.deepEqual(contents(sender), merged);
+    assert.deepEqual(await rig.keptConflicts(), ["files/a: ours"]);
+    assert.equal(pushed, 1);
+  },
+);
+
+faultTest("a swap that arrives twice commits once", async (rig) => {
+  const { relay, sender } = await arrange(rig);
+  const swap = interceptOnce(relay, "before", isSwap, () => {});
+  await commit(sender, { "files/a": "first" });
+  await commit(sender, { "files/a": "second" });
+
+  const head = () => rig.db.collection("swamp_heads").findOne();
+  const before = await head();
+  await deliver(rig.db, await swap);
+  assert.deepEqual(await head(), before);
+  assert.deepEqual(await rig.stored(), { ...BASE, "files/a": "second" });
+});

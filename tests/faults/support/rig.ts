@@ -1,0 +1,137 @@
+// A team, with child processes and the questions that fault tests ask of it.
+import { join } from "node:path";
+import { startJanitor } from "../../support/janitor.ts";
+import { sharedServerUri } from "../../support/mongod.ts";
+import { createTeam, type Machine } from "../../support/team.ts";
+import { backUp } from "./backup.ts";
+import { Child, type ChildOptions } from "./child.ts";
+import { contents, type Files } from "./contents.ts";
+import { SEED } from "./seed.ts";
+
+export type Rig = Awaited<ReturnType<typeof createRig>>;
+
+/** A test with a rig on the shared server. With `skip`, the reason not to run. */
+export function faultTest(
+  name: string,
+  body: (rig: Rig) => Promise<void>,
+  { skip, uri = sharedServerUri }: {
+    skip?: string;
+    uri?: () => Promise<string>;
+  } = {},
+): void {
+  Deno.test({
+    name: skip ? `${name} (${skip})` : name,
+    ignore: skip !== undefined,
+    // The driver's monitors outlive a test's last request.
+    sanitizeOps: false,
+    sanitizeResources: false,
+    async fn() {
+      await using rig = await createRig(await uri());
+      await body(rig);
+    },
+  });
+}
+
+/** Marks each path, then writes or removes it. */
+export async function change(machine: Machine, files: Files): Promise<void> {
+  for (const [path, text] of Object.entries(files)) {
+    await (text === null ? machine.delete(path) : machine.save(path, text));
+  }
+}
+
+/** Changes files and pushes them, under the global lock. */
+export async function commit(machine: Machine, files: Files): Promise<void> {
+  await machine.underGlobalLock(() => change(machine, files));
+}
+
+async function createRig(uri: string) {
+  const team = await createTeam(uri);
+  // Killed processes leave their signs of life behind, so these go with the rig.
+  const outerTmp = Deno.env.get("TMPDIR");
+  const tmp = join(team.dir, "tmp");
+  Deno.mkdirSync(tmp);
+  Deno.env.set("TMPDIR", tmp);
+  const children: Child[] = [];
+  let janitor: ReturnType<typeof startJanitor> | undefined;
+
+  const rig = {
+    ...team,
+
+    /** A process that shares its machine's temporary directory with this one. */
+    spawn(options?: ChildOptions): Child {
+      const child = new Child(team.warnings, options);
+      // A frozen child would not notice that its input has closed.
+      (janitor ??= startJanitor(tmp)).watch(child.process);
+      children.push(child);
+      return child;
+    },
+
+    /** A process that this one cannot tell to be alive or dead. */
+    spawnElsewhere(options?: ChildOptions): Child {
+      const TMPDIR = Deno.makeTempDirSync({ dir: tmp });
+      return rig.spawn({ ...options, env: { TMPDIR } });
+    },
+
+    /** A machine that has pulled, and whose next push will go by marks alone. */
+    async syncedMachine(settings?: Record<string, unknown>): Promise<Machine> {
+      const machine = team.machine(settings);
+      await machine.pull();
+      await machine.push();
+      return machine;
+    },
+
+    /** What a new machine finds in the store. */
+    async stored(settings?: Record<string, unknown>) {
+      const machine = team.machine(settings);
+      await machine.pull();
+      const files = contents(machine);
+      machine.remove("");
+      return files;
+    },
+
+    /** The losing sides that commits have kept, each as "path: text". */
+    async keptConflicts(): Promise<string[]> {
+      const kept = await team.db.collection("swamp_revisions")
+        .find({ space: "!conflicts", from: { $gt: 0 } }).toArray();
+      const texts = kept.map(({ path, bytes }) => `${path.slice(1)}: ${bytes}`);
+      return [...new Set(texts)].sort();
+    },
+
+    /** Copying a store back is many times quicker than making a new one. */
+    async thenRestore<T>(work: () => Promise<T>): Promise<T> {
+      const restore = await backUp(team.db);
+      try {
+        return await work();
+      } finally {
+        team.warnings.length = 0;
+        await restore();
+      }
+    },
+
+    /** Runs each case from the store as it is now, and reports all that fail. */
+    async each<T>(
+      cases: [label: string, value: T][],
+      body: (value: T, label: string) => Promise<void>,
+    ): Promise<void> {
+      const failures: string[] = [];
+      for (const [label, value] of cases) {
+        await rig.thenRestore(() => body(value, label)).catch((error) => {
+          failures.push(`${label}: ${error.stack}`);
+        });
+      }
+      console.log(`${cases.length} cases, ${failures.length} failed`);
+      if (cases.length === 0) throw new Error("There was no case to run.");
+      if (failures.length === 0) return;
+      throw new Error(`With SEED=${SEED}:\n\n${failures.join("\n\n")}`);
+    },
+
+    async [Symbol.asyncDispose]() {
+      await Promise.all(children.map((child) => child.kill()));
+      await janitor?.sweep();
+      if (outerTmp) Deno.env.set("TMPDIR", outerTmp);
+      else Deno.env.delete("TMPDIR");
+      await team[Symbol.asyncDispose]();
+    },
+  };
+  return rig;
+}
