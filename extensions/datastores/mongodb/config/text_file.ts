@@ -8,6 +8,8 @@ export function readTextFile(path: string): string | undefined {
     bytes = Deno.readFileSync(path);
   } catch (error) {
     if (error instanceof Deno.errors.NotFound) return undefined;
+    // Python's virtual environments are often called `.env`.
+    if (error instanceof Deno.errors.IsADirectory) return undefined;
     throw new DatastoreError(
       "bad_config",
       `Cannot read ${path} (${messageOf(error)}). Check its permissions.`,

@@ -16,6 +16,9 @@ export interface ParsedUri {
 }
 
 const HOST = /^(\[[0-9a-f:.]+\]|[\w.%-]+)(:\d{1,5})?$/i;
+/** The promises fix these. The driver would refuse some beside the fixed values. */
+const IGNORED_OPTION =
+  /^(w|j|journal|readConcernLevel|readPreference(Tags)?|maxStalenessSeconds)=/i;
 const ESCAPE_HINT = "If the password has one of : / ? # @ %, percent-encode " +
   "it, or leave it out of the URI and use username and passwordEnv";
 
@@ -36,17 +39,22 @@ export function parseUri(pasted: string): ParsedUri {
         "value in its place, without the angle brackets",
     );
   }
+  // Cut at a "?" in the password, the user's name would pass for the host.
+  const cutShort = !uri.startsWith(`${scheme}${authority}/`) &&
+    query.includes("@");
   const pairs = query.split("&").filter(Boolean);
   if (
     !hosts.split(",").every((host) => HOST.test(host)) || path.includes("@") ||
+    cutShort ||
     !pairs.every((pair) => /^\w+=/.test(pair))
   ) {
     throw bad(`its host, database or options are malformed. ${ESCAPE_HINT}`);
   }
 
+  const kept = pairs.filter((pair) => !IGNORED_OPTION.test(pair)).join("&");
   const [username, ...password] = credentials.split(":");
   return {
-    address: `${scheme}${hosts}/${path}${query && `?${query}`}`,
+    address: `${scheme}${hosts}/${path}${kept && `?${kept}`}`,
     hosts,
     database: decode(path),
     username: decode(username),

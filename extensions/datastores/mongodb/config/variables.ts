@@ -7,7 +7,7 @@ import { DatastoreError } from "../errors.ts";
 import { readTextFile } from "./text_file.ts";
 
 const ASSIGNMENT =
-  /^[^\S\n]*(?:export[^\S\n]+)?([\w.-]+)[^\S\n]*=[^\S\n]*(?:(?:"((?:\\[^]|[^"\\])*)"|'([^']*)')[^\S\n]*(?:#.*)?$|(.*))/gm;
+  /^[^\S\n]*(?:export[^\S\n]+)?([\w.-]+)[^\S\n]*=(?:[^\S\n]*(?:"((?:\\[^]|[^"\\])*)"|'([^']*)')[^\S\n]*(?:#.*)?$|(.*))/gm;
 
 /** The value of `name`, or `undefined` if it is unset or empty. */
 export function readVariable(
@@ -25,7 +25,7 @@ function readFromFile(name: string, path: string): string | undefined {
   const refuse = (problem: string): DatastoreError =>
     new DatastoreError("bad_config", `${name} in ${path} ${problem}.`);
 
-  if (bare && /^["'“”‘’]/.test(bare)) {
+  if (bare && /^\s*["'“”‘’]/.test(bare)) {
     throw refuse(
       "starts with a quote that is curly or not closed. Put the whole " +
         "value between two straight quotes",

@@ -6,6 +6,7 @@ import {
 } from "npm:mongodb@7.10.1";
 import { redact, type Target } from "../config/target.ts";
 import { DatastoreError, type ErrorCode, messageOf } from "../errors.ts";
+import { damagedStore } from "./format.ts";
 
 const UNAUTHORIZED = 13;
 const AUTHENTICATION_FAILED = 18;
@@ -17,6 +18,13 @@ const PASSING_CODES: ReadonlySet<unknown> = new Set(
   [6, 7, 43, 64, 89, 91, 133, 134, 175, 189, 237, 262, 9001, 10107]
     .concat([11600, 11602, 13435, 13436]),
 );
+/** An expression of ours met a stored field of another type. */
+const WRONG_TYPE_CODES: ReadonlySet<unknown> = new Set(
+  [14, 16554, 28651, 40390],
+);
+const NO_CONNECTION = /\b(ECONNREFUSED|ENOTFOUND|EAI_AGAIN|query(Srv|Txt))\b/;
+/** All that a client learns when the server turns its certificate down. */
+const HUNG_UP = /\b(closed|ECONNRESET|EPIPE)\b/;
 const TLS_TROUBLE =
   /certificate|\b(tls|ssl)\b|UnknownIssuer|NotValidForName|fatal alert|corrupt message/i;
 
@@ -39,11 +47,29 @@ export function isDuplicate(error: unknown): boolean {
 export function isPassing(error: unknown, everAnswered: boolean): boolean {
   if (!(error instanceof MongoError)) return false;
   if (error instanceof MongoServerSelectionError) return everAnswered;
-  if (TLS_TROUBLE.test(error.message) && !everAnswered) return false;
+  if (isTlsTrouble(error.message) && !everAnswered) return false;
   // A bulk write wraps whatever interrupted it; two upserts may race.
   const inner = (error as { errorResponse?: unknown }).errorResponse;
   return error instanceof MongoNetworkError || PASSING_CODES.has(error.code) ||
     error.code === DUPLICATE_KEY || isPassing(inner, everAnswered);
+}
+
+/** Hosts are left out: one may be called "tls.example.com". */
+function isTlsTrouble(message: string): boolean {
+  return !NO_CONNECTION.test(message) &&
+    TLS_TROUBLE.test(message.replace(/\S+:\d+\b/g, ""));
+}
+
+/** The driver gives only the positions of the options that it does not know. */
+function withOptionNames(message: string, { address }: Target): string {
+  // What looks like an option may be the rest of a secret with an "&" in it.
+  if (/password=|properties=/i.test(address)) return message;
+  const names = [...new URLSearchParams(address.split("?")[1]).keys()];
+  return message.replace(
+    /, at positions?: ([\d, ]+)/,
+    (_, positions: string) =>
+      `: ${positions.split(",").map((at) => names[+at - 1]).join(", ")}`,
+  );
 }
 
 /** Turns a driver's error into one with a remedy and without secrets. */
@@ -53,7 +79,9 @@ export function explain(error: unknown, target: Target): unknown {
   const inner = (error as { errorResponse?: unknown }).errorResponse;
   if (inner instanceof MongoError) return explain(inner, target);
 
-  const detail = redact(messageOf(error), target).slice(0, 300);
+  // Judged before redaction: a short password may be part of any word.
+  const said = messageOf(error);
+  const detail = redact(withOptionNames(said, target), target).slice(0, 300);
   const { hosts, database, username } = target;
   const code = codeOf(error);
   const failure = (kind: ErrorCode, message: string): DatastoreError =>
@@ -61,7 +89,7 @@ export function explain(error: unknown, target: Target): unknown {
 
   if (
     code === AUTHENTICATION_FAILED ||
-    /^(bad auth|Could not find user)/i.test(detail)
+    /^(bad auth|Could not find user)/i.test(said)
   ) {
     return failure(
       "bad_credentials",
@@ -71,7 +99,7 @@ export function explain(error: unknown, target: Target): unknown {
     );
   }
   if (
-    code === UNAUTHORIZED || (code === ATLAS_ERROR && /allowed/.test(detail))
+    code === UNAUTHORIZED || (code === ATLAS_ERROR && /allowed/.test(said))
   ) {
     const remedy = username || target.options.has("authmechanism")
       ? "Grant the user the readWrite role on it; the read role can only pull."
@@ -88,12 +116,16 @@ export function explain(error: unknown, target: Target): unknown {
     );
   }
   const fromServer = typeof code === "number" && !PASSING_CODES.has(code);
-  if (!fromServer && (TLS_TROUBLE.test(detail) || code === "ENOENT")) {
+  const turnedDown = error instanceof MongoServerSelectionError &&
+    target.options.has("tlscertificatekeyfile") && HUNG_UP.test(said);
+  const unreadableFile = /^(ENOENT|EACCES|EISDIR)$/.test(String(code));
+  if (!fromServer && (isTlsTrouble(said) || turnedDown || unreadableFile)) {
     return failure(
       "tls_failure",
       `The TLS connection to ${hosts} failed (${detail}). Check tls, ` +
-        "tlsCAFile and tlsCertificateKeyFile in the URI, and that the " +
-        "server's certificate names this host.",
+        "tlsCAFile and tlsCertificateKeyFile in the URI, that the " +
+        "server's certificate names this host, and that no IP access list " +
+        "is in the way.",
     );
   }
   if (isPassing(error, true) || typeof code === "string") {
@@ -104,6 +136,9 @@ export function explain(error: unknown, target: Target): unknown {
         "firewall or IP access list is in the way, and that the URI has " +
         "tls=true if the server requires it.",
     );
+  }
+  if (WRONG_TYPE_CODES.has(code) || said.includes("cannot nest $")) {
+    return damagedStore(`a field has the wrong type (${detail})`);
   }
   return failure(
     "server_error",
