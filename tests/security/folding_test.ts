@@ -1,0 +1,65 @@
+import assert from "node:assert/strict";
+import { STATE_DIRECTORY } from "../../extensions/datastores/mongodb/cache/disk.ts";
+import { type Team, teamTest } from "../support/team.ts";
+
+const [COMPOSED, DECOMPOSED] = ["\u00e9", "e\u0301"];
+const PROBES = { case: `PROBE-${COMPOSED}`, form: `probe-${DECOMPOSED}` };
+
+/** The product takes a disk to fold when its probe has a second spelling. */
+function machineThatFolds(team: Team, what: keyof typeof PROBES) {
+  const machine = team.machine();
+  machine.write(`${STATE_DIRECTORY}/${PROBES[what]}`, "");
+  return machine;
+}
+
+/** From a cache each, so that this works on a disk that really folds. */
+async function store(team: Team, ...paths: string[]): Promise<void> {
+  for (const path of paths) {
+    const writer = team.machine({ queryable: false });
+    await writer.save(path, path);
+    await writer.push();
+  }
+}
+
+const PAIRS = [
+  ["case", "files/name", "files/NAME"],
+  ["case", "files/dir/a", "files/Dir/b"],
+  ["form", `files/caf${COMPOSED}`, `files/caf${DECOMPOSED}`],
+] as const;
+
+for (const [what, first, second] of PAIRS) {
+  teamTest(`${second} cannot land beside ${first}`, async (team) => {
+    const early = machineThatFolds(team, what);
+    await store(team, first);
+    await early.pull();
+    await store(team, second);
+    const collision = { code: "name_collision", message: /Rename or delete/ };
+    await assert.rejects(early.pull(), collision);
+    assert.deepEqual(early.files(), { [first]: first });
+
+    const late = machineThatFolds(team, what);
+    await assert.rejects(late.pull(), collision);
+    assert.deepEqual(late.files(), {});
+  });
+}
+
+teamTest("unpushed work is safe from another spelling", async (team) => {
+  const b = machineThatFolds(team, "case");
+  await b.save("files/name", "unpushed");
+  await store(team, "files/NAME");
+  await assert.rejects(b.pull(), { code: "name_collision" });
+  assert.deepEqual(b.files(), { "files/name": "unpushed" });
+});
+
+teamTest("a rename that changes only the case arrives", async (team) => {
+  const [a, b] = [team.machine(), machineThatFolds(team, "case")];
+  await a.save("files/name", "x");
+  await a.push();
+  await b.pull();
+  await a.delete("files/name");
+  await a.push();
+  await a.save("files/NAME", "x");
+  await a.push();
+  await b.pull();
+  assert.deepEqual(b.files(), { "files/NAME": "x" });
+});

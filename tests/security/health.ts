@@ -1,0 +1,13 @@
+// The verifier's verdict, on a machine that may be too loaded for its deadline.
+import type { Health } from "../../extensions/datastores/mongodb/contract.ts";
+import type { Machine } from "../support/team.ts";
+
+export async function healthOf(machine: Machine): Promise<Health> {
+  const provider = machine.provider();
+  provider.resolveDatastorePath(machine.repoDir);
+  for (let attempt = 1;; attempt++) {
+    const health = await provider.createVerifier().verify();
+    const late = /no answer within|timed out/.test(health.message);
+    if (!late || attempt === 4) return health;
+  }
+}
