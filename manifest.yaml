@@ -1,0 +1,14 @@
+manifestVersion: 1
+name: "@peat/mongodb-datastore"
+version: "2026.12.21.1"
+description: >-
+  Shares swamp's run-time data through MongoDB, with atomic commits, fenced
+  locks, history and query views.
+labels:
+  - datastore
+  - mongodb
+datastores:
+  - mongodb/mod.ts
+additionalFiles:
+  - README.md
+  - LICENSE
