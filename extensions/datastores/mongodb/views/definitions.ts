@@ -6,7 +6,14 @@ import { LIVE } from "../store/format.ts";
 export const VIEW_NAMES = ["data", "runs", "workflow_runs"] as const;
 export type ViewName = typeof VIEW_NAMES[number];
 
-function indexes(view: ViewName, keys: string[][]): IndexDescription[] {
+/** The rows of "models" have no view: they give runs their model's name. */
+type RowKind = ViewName | "models";
+
+function rows(view: RowKind, filter?: Document): Document {
+  return { $match: { view, ...LIVE, ...filter } };
+}
+
+function indexes(view: RowKind, keys: string[][]): IndexDescription[] {
   return keys.map((fields) => ({
     name: [view, ...fields].join("_"),
     key: Object.fromEntries(fields.map((field) => [field, 1])),
@@ -38,6 +45,7 @@ export const VIEW_INDEXES: IndexDescription[] = [
     ["workflowName", "startedAt"],
     ["startedAt", "status"],
   ]),
+  ...indexes("models", [["modelId"]]),
 ];
 
 /** Fields keep their stored names, so that a filter reaches the indexes. */
@@ -50,12 +58,11 @@ function showing(fields: string, computed?: Document): Document {
 
 /** Each view's pipeline over the collection named `revisions`. */
 export function viewPipelines(revisions: string): Record<ViewName, Document[]> {
-  const rows = (view: ViewName): Document => ({ $match: { view, ...LIVE } });
   const timing = "status startedAt completedAt durationMs initiatedBy error";
   return {
     data: [rows("data"), ...withContent(revisions)],
     runs: [
-      rows("runs"),
+      ...namedRuns(revisions),
       showing(
         `namespace modelType modelId modelName runId method ${timing} ` +
           "triggeredBy workflowId workflowRunId stepName parseError",
@@ -68,6 +75,30 @@ export function viewPipelines(revisions: string): Record<ViewName, Document[]> {
       ),
     ],
   };
+}
+
+/**
+ * A run's record names its model only in the data that it produced, so a failed
+ * run has to look the name up. The others stay apart, for the index on the name.
+ */
+function namedRuns(revisions: string): Document[] {
+  const lookingUp = [
+    rows("runs", { modelName: null }),
+    {
+      $lookup: {
+        from: revisions,
+        localField: "modelId",
+        foreignField: "modelId",
+        pipeline: [rows("models"), { $project: { modelName: 1 } }],
+        as: "models",
+      },
+    },
+    { $set: { modelName: { $last: "$models.modelName" } } },
+  ];
+  return [
+    rows("runs", { modelName: { $gte: "" } }),
+    { $unionWith: { coll: revisions, pipeline: lookingUp } },
+  ];
 }
 
 /** Joins a version's `metadata.yaml` to its `raw`. */

@@ -3,12 +3,18 @@ import type { Document } from "npm:mongodb@7.10.1";
 import { locate, versionDirectoryOf } from "../layout.ts";
 import { nameOf, parentOf } from "../paths.ts";
 import { attributeFields, MAX_PARSED_BYTES } from "./attributes.ts";
-import { dataFields, runFields, workflowRunFields } from "./records.ts";
+import {
+  dataFields,
+  modelFields,
+  runFields,
+  workflowRunFields,
+} from "./records.ts";
 
 type Reader = (bytes: Uint8Array | undefined) => Document;
 
 const VERSION_FILE = /^data\/(.+)\/([^/]+)\/([^/]+)\/\d+\/[^/]+$/s;
 const OUTPUT = /^outputs\/(.+)\/([^/]+)\/[^/]+\.yaml$/s;
+const DEFINITION = /^definitions-evaluated\/.+\.yaml$/s;
 const WORKFLOW_RUN = /^workflow-runs\/([^/]+)\/workflow-run-([^/]+)\.yaml$/s;
 
 /** The fields that follow from the path alone, and so change in a move. */
@@ -62,6 +68,7 @@ function readerOf(path: string, namespace?: string): Reader | undefined {
     const [, workflowId, runId] = run;
     return row({ view: "workflow_runs", workflowId, runId }, workflowRunFields);
   }
+  if (DEFINITION.test(rest)) return row({ view: "models" }, modelFields);
 }
 
 function row(fromPath: Document, read: Reader): Reader {

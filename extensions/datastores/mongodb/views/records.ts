@@ -124,6 +124,14 @@ export function runFields(bytes: Uint8Array | undefined): Document {
   });
 }
 
+/** From a model's evaluated definition, which swamp writes before each run. */
+export function modelFields(bytes: Uint8Array | undefined): Document {
+  return parsed(bytes, (definition) => ({
+    modelId: definition.text("id"),
+    modelName: definition.text("name"),
+  }));
+}
+
 /** From a workflow run's record. */
 export function workflowRunFields(bytes: Uint8Array | undefined): Document {
   return parsed(bytes, (run) => ({
