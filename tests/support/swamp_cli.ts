@@ -18,7 +18,7 @@ export interface RepoOptions {
   /** The datastore's config. */
   config: Record<string, unknown>;
   /** Where swamp finds the config. Default: `.swamp.yaml`. */
-  via?: ".swamp.yaml" | "SWAMP_DATASTORE";
+  via?: ".swamp.yaml" | "SWAMP_DATASTORE" | "nowhere";
   /** More keys for `datastore` in `.swamp.yaml`, such as `namespace`. */
   settings?: Record<string, unknown>;
   /** The extension source to add; `null` adds none. Default: this checkout. */

@@ -1,0 +1,49 @@
+// What must hold after every flow of commands.
+import assert from "node:assert/strict";
+import type { CliTeam, SwampRepo } from "../support/swamp_cli.ts";
+import { filesIn } from "../support/team.ts";
+
+/** Spelled out here, so that the product's own rule is not its own judge. */
+const STAYS_LOCAL =
+  /(^|\/)(_catalog\.db[^/]*|\.runs-index\.json|\.namespace\.json)$/;
+
+/** The files of a repo's cache that are meant to reach its teammates. */
+export function sharedFiles(repo: SwampRepo): Record<string, string> {
+  const files = Object.entries(filesIn(repo.cachePath));
+  return Object.fromEntries(files.filter(([path]) => !STAYS_LOCAL.test(path)));
+}
+
+/** All that an empty cache pulls from the store. */
+export async function storedFiles(
+  team: CliTeam,
+): Promise<Record<string, string>> {
+  const fresh = team.machine();
+  await fresh.pull();
+  return fresh.files();
+}
+
+/** The stored paths that contain `text`. */
+export async function storedPaths(
+  team: CliTeam,
+  text: string,
+): Promise<string[]> {
+  const paths = Object.keys(await storedFiles(team));
+  return paths.filter((path) => path.includes(text));
+}
+
+/** The store holds exactly the files of each repo, and nobody was warned. */
+export async function assertInStep(team: CliTeam, ...repos: SwampRepo[]) {
+  assertNoWarnings(...repos);
+  const stored = await storedFiles(team);
+  assert.notDeepEqual(stored, {});
+  for (const repo of repos) {
+    const files = sharedFiles(repo);
+    assert.deepEqual(Object.keys(stored), Object.keys(files));
+    assert.deepEqual(stored, files);
+  }
+}
+
+/** Forgets the warnings too, so that one fails only the flow that caused it. */
+export function assertNoWarnings(...repos: SwampRepo[]): void {
+  assert.deepEqual(repos.flatMap((repo) => repo.warnings.splice(0)), []);
+}

@@ -1,0 +1,35 @@
+// The models and workflows that the flows run.
+import { dump } from "npm:js-yaml@5.6.0";
+import type { SwampRepo } from "../support/swamp_cli.ts";
+
+/** Creates a model that runs shell commands; gives its id. */
+export async function createModel(
+  repo: SwampRepo,
+  name: string,
+): Promise<string> {
+  return (await repo.json("model", "create", "command/shell", name)).id;
+}
+
+/** Writes a workflow whose steps all run at once; gives its id. */
+export function writeWorkflow(
+  repo: SwampRepo,
+  name: string,
+  steps: Record<string, [model: string, command: string]>,
+): string {
+  const id = crypto.randomUUID();
+  const job = {
+    name: "main",
+    steps: Object.entries(steps).map(([name, [modelIdOrName, run]]) => ({
+      name,
+      task: {
+        type: "model_method",
+        modelIdOrName,
+        methodName: "execute",
+        inputs: { run },
+      },
+    })),
+  };
+  const workflow = { id, name, version: 1, jobs: [job] };
+  repo.write(`workflows/workflow-${name}.yaml`, dump(workflow));
+  return id;
+}

@@ -1,0 +1,124 @@
+import assert from "node:assert/strict";
+import { cliTest } from "../support/swamp_cli.ts";
+import {
+  assertInStep,
+  assertNoWarnings,
+  sharedFiles,
+  storedFiles,
+} from "./checks.ts";
+import { createModel } from "./definitions.ts";
+
+const NAMESPACE = ["datastore", "namespace"];
+
+/** The catalog export is swamp's addition to a namespace, not moved data. */
+function withoutExports(files: Record<string, string>, prefix = "") {
+  return Object.fromEntries(
+    Object.entries(files)
+      .filter(([path]) => !path.endsWith("/.catalog-export.json"))
+      .map(([path, text]) => [prefix + path, text]),
+  );
+}
+
+cliTest(
+  "a store with data moves into a namespace and back",
+  async (team, test) => {
+    const a = await team.repo();
+    await createModel(a, "web");
+    const b = team.clone(a);
+    await a.execute("web", "echo before");
+    await b.ok("datastore", "sync");
+    const before = await storedFiles(team);
+    assert.equal(Object.keys(before).length, 14);
+
+    await test.step("set and migrate move every file once", async () => {
+      await a.json(...NAMESPACE, "set", "infra");
+      await a.ok(...NAMESPACE, "migrate", "--confirm");
+      await a.ok("datastore", "sync", "--push", "--confirm");
+      assert.deepEqual(
+        withoutExports(await storedFiles(team)),
+        withoutExports(before, "infra/"),
+      );
+      await assertInStep(team, a);
+    });
+
+    await test.step("list names the namespace and its repo", async () => {
+      const { namespaces } = await a.json(...NAMESPACE, "list");
+      assert.deepEqual(
+        namespaces.map(({ namespace, isCurrent }) => [namespace, isCurrent]),
+        [["infra", true]],
+      );
+    });
+
+    await test.step("a teammate who migrates later doubles nothing", async () => {
+      b.configure({ namespace: "infra" });
+      await b.ok(...NAMESPACE, "migrate", "--confirm");
+      await b.execute("web", "echo inside");
+      await a.ok("datastore", "sync");
+      const { version, content } = await a.json("data", "get", "web", "result");
+      assert.deepEqual([version, content.stdout], [2, "inside"]);
+      await assertInStep(team, a);
+      assertNoWarnings(b);
+    });
+
+    await test.step("unset --migrate moves every file back once", async () => {
+      const inside = withoutExports(await storedFiles(team));
+      await a.ok(...NAMESPACE, "unset", "--migrate", "--confirm");
+      await a.ok("datastore", "sync");
+      assert.deepEqual(
+        withoutExports(await storedFiles(team), "infra/"),
+        inside,
+      );
+      await assertInStep(team, a);
+      const { version, content } = await a.json("data", "get", "web", "result");
+      assert.deepEqual([version, content.stdout], [2, "inside"]);
+    });
+  },
+);
+
+cliTest(
+  "two repos in their own namespaces share a store",
+  async (team, test) => {
+    const [infra, apps] = [await team.repo(), await team.repo()];
+    await infra.json(...NAMESPACE, "set", "infra");
+
+    await test.step("a name that another repo has is refused", async () => {
+      const { code, stderr } = await apps.run(...NAMESPACE, "set", "infra");
+      assert.notEqual(code, 0);
+      assert.match(stderr, /infra.*already/);
+    });
+
+    await test.step("each cache holds only its own namespace", async () => {
+      await apps.json(...NAMESPACE, "set", "apps");
+      for (const [repo, model] of [[infra, "vpc"], [apps, "shop"]] as const) {
+        await createModel(repo, model);
+        await repo.execute(model, `echo ${model} is up`);
+      }
+      await infra.ok("datastore", "sync");
+      const tops = (repo) =>
+        new Set(Object.keys(sharedFiles(repo)).map((it) => it.split("/")[0]));
+      assert.deepEqual(tops(infra), new Set(["infra"]));
+      assert.deepEqual(tops(apps), new Set(["apps"]));
+      assert.deepEqual(await storedFiles(team), {
+        ...sharedFiles(infra),
+        ...sharedFiles(apps),
+      });
+      assertNoWarnings(infra, apps);
+    });
+
+    await test.step("a query finds the other's data after catalog pull", async () => {
+      const files = sharedFiles(apps);
+      await apps.ok("datastore", "catalog", "pull", "--namespaces", "infra");
+      const { results } = await apps.json(
+        "data",
+        "query",
+        'ns == "infra" && name == "result"',
+      );
+      assert.deepEqual(
+        results.map((it) => [it.namespace, it.modelName, it.version]),
+        [["infra", "vpc", 1]],
+      );
+      assert.deepEqual(sharedFiles(apps), files);
+      assertNoWarnings(apps);
+    });
+  },
+);

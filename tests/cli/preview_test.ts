@@ -1,0 +1,23 @@
+import assert from "node:assert/strict";
+import { cliTest } from "../support/swamp_cli.ts";
+import { assertInStep, storedFiles } from "./checks.ts";
+
+cliTest("sync --push previews exactly the push that follows", async (team) => {
+  const a = await team.repo();
+  // swamp pushes nothing of a run on a definition that it has just created.
+  const run = ["model", "@command/shell", "method", "run", "execute", "auto"];
+  await a.json(...run, "--input", "run=echo unpushed");
+
+  const preview = await a.json("datastore", "sync", "--push");
+  assert.deepEqual(preview.summary, {
+    total: 15,
+    new: 15,
+    changed: 0,
+    deleted: 0,
+  });
+  assert.deepEqual(await storedFiles(team), {});
+
+  const push = await a.json("datastore", "sync", "--push", "--confirm");
+  assert.equal(push.filesPushed, 15);
+  await assertInStep(team, a);
+});
