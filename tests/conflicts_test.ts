@@ -210,3 +210,36 @@ teamTest("of many pushes at once, each lands or is kept", async (team) => {
     .countDocuments({ space: "!conflicts", from: { $gt: 0 } });
   assert.equal(losers, 5);
 });
+
+for (const pulls of [false, true]) {
+  teamTest(
+    `latest names a version that survives${pulls ? " a pull" : ""}`,
+    async (team) => {
+      const [a, b] = await pair(team);
+      for (const version of [2, 3]) await writeVersion(a, version, "a");
+      await a.push();
+      await b.sync();
+      await a.delete(`${item}/3`);
+      a.write(`${item}/latest`, "2");
+      await a.push();
+      await b.delete(`${item}/2`);
+      if (pulls) await b.pull();
+      assert.equal((await b.service.previewPush()).total, 3);
+      assert.equal(await b.push(), 3);
+      assert.equal((await converged(a, b))[`${item}/latest`], "1");
+    },
+  );
+}
+
+teamTest("a change that was fetched has been seen", async (team) => {
+  const [a, b] = await pair(team);
+  for (const path of ["files/x", "files/y"]) await a.save(path, "theirs");
+  await a.push();
+  await b.service.fetchContent("files/x");
+  await b.service.markDirty({ relPath: "files/x" });
+  assert.equal(await b.push(), 0, "fetching alone changes nothing");
+  for (const path of ["files/x", "files/y"]) await b.save(path, "merged");
+  assert.equal(await b.push(), 1);
+  assert.equal((await converged(a, b))["files/x"], "merged");
+  assert.deepEqual(await kept(team), { "files/y": "merged" });
+});

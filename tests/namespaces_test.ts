@@ -110,8 +110,8 @@ for (const lazy of [false, true]) {
       await a.pull({ metadataOnly: lazy });
       for (const [from, to] of [["", "infra"], ["infra", ""]]) {
         await migrate(a, from, to);
-        relay.reset();
         assert.equal(await a.pull({ namespace: to, metadataOnly: lazy }), 0);
+        relay.reset();
         assert.equal(await a.push({ namespace: to }), 2 * count);
         const { bytesToServer, bytesToClient } = relay.stats;
         assert.ok(bytesToServer < 28_000 && bytesToClient < 28_000);

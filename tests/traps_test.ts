@@ -269,3 +269,34 @@ teamTest(
     assert.deepEqual(b.files(), a.files());
   },
 );
+
+teamTest("a long history's odd changes are all noticed", async (team) => {
+  const a = team.machine();
+  a.layDownRuns(web, 70);
+  await a.sync();
+  const changes = [
+    () => a.write(`${result}/71/raw`, "not yet named by latest"),
+    () => a.write(`${result}/500/raw`, "out of sequence"),
+    () => a.remove(`${result}/500`),
+    () => a.write(`${result}/71/raw`, "rewritten"),
+  ];
+  for (const change of changes) {
+    await a.service.markDirty({ relPath: result });
+    change();
+    assert.equal(await a.push(), 1, String(change));
+  }
+  await a.runModel(web);
+  a.remove(`${result}/33`);
+  assert.equal((await a.runModel(web)).pulled, 2);
+  assert.deepEqual(await stored(team), a.files());
+});
+
+teamTest("many parallel steps on one cache all commit", async (team) => {
+  const a = team.machine();
+  const models = Array.from({ length: 6 }, (_, i) => modelNamed(`step-${i}`));
+  await Promise.all(models.map(async (model) => {
+    for (let run = 0; run < 5; run++) await a.runModel(model);
+  }));
+  assert.deepEqual(await stored(team), a.files());
+  assert.deepEqual(team.warnings, []);
+});

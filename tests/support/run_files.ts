@@ -96,11 +96,10 @@ function stepsOf(
     at,
     attributes,
   );
-  // swamp leaves the namespace out of these marks, though not out of the paths.
-  const record = (mark: string, content: string) => ({
-    mark,
-    files: [{ relPath: inNamespace(mark, namespace), content }],
-  });
+  const record = (path: string, content: string) => {
+    const relPath = inNamespace(path, namespace);
+    return { mark: relPath, files: [{ relPath, content }] };
+  };
   return [
     record(
       `definitions-evaluated/${model.modelType}/${model.name}.yaml`,

@@ -16,6 +16,11 @@ export class Presence {
     Deno.renameSync(draft, path);
   }
 
+  /** Leaves the file behind, where it reads as that of a dead process. */
+  abandon(): void {
+    this.#file.close();
+  }
+
   withdraw(): void {
     removeIfPresent(this.path);
     this.#file.close();

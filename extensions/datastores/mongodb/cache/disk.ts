@@ -102,6 +102,16 @@ export class Disk {
     return names;
   }
 
+  /** A small file's bytes; none if it has just gone. */
+  readIfPresent(path: string): Uint8Array {
+    try {
+      return Deno.readFileSync(this.absolute(path));
+    } catch (error) {
+      if (!isAbsence(error)) throw error;
+      return new Uint8Array();
+    }
+  }
+
   /** The path of a subdirectory that a listing showed. */
   enter(parent: string, name: string): string {
     const path = joinPath(parent, name);

@@ -134,6 +134,22 @@ export class Index {
     return this.#names("directories", directory, "1");
   }
 
+  hasDirectory(path: string): boolean {
+    const sql = "SELECT 1 FROM directories WHERE parent = ? AND name = ?";
+    return this.#rows(sql, parentOf(path), nameOf(path)).length > 0;
+  }
+
+  countDirectories(parent: string): number {
+    const sql = "SELECT count(*) AS count FROM directories WHERE parent = ?";
+    return this.#rows(sql, parent)[0].count as number;
+  }
+
+  /** The subdirectory whose name sorts first. */
+  firstDirectory(parent: string): string {
+    const sql = "SELECT min(name) AS name FROM directories WHERE parent = ?";
+    return joinPath(parent, this.#rows(sql, parent)[0].name as string);
+  }
+
   /** The last `limit` files in `directory` whose names start with `prefix`. */
   lastNamed(directory: string, prefix: string, limit = -1): string[] {
     return this.#rows(

@@ -4,21 +4,24 @@ import { breathe } from "../pacing.ts";
 import { firstNameOf, isWithin, joinPath } from "../paths.ts";
 import type { Cache } from "./cache.ts";
 import { stampOf } from "./disk.ts";
+import { probeVersions } from "./versions.ts";
 
 /**
  * A directory whose stamp is unchanged has lost no entry. Single versions are
  * not looked into, so the cost follows the number of items.
  */
 export async function findMissing(
-  { disk, index }: Cache,
+  cache: Cache,
   root: string,
   { namespace, signal }: { namespace?: string; signal?: AbortSignal },
 ): Promise<string[]> {
+  const { disk, index } = cache;
   const missing: string[][] = [];
   const stamps = new Map<string, string>();
   const gone: string[] = [];
 
   const compareEntries = (directory: string): boolean => {
+    if (probeVersions(cache, directory)) return true;
     const entries = disk.list(directory);
     const lost = [
       ...index.fileNames(directory).filter((n) => entries.get(n) !== "file"),

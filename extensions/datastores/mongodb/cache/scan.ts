@@ -10,14 +10,17 @@ import { breathe } from "../pacing.ts";
 import { joinPath } from "../paths.ts";
 import type { Cache } from "./cache.ts";
 import { stampOf } from "./disk.ts";
+import { probeVersions } from "./versions.ts";
 
 /** A directory with fewer entries is cheaper to check than to trust. */
 const TRUSTED_FROM_ENTRIES = 64;
+/** Sampling an item with so few versions would skip none of them. */
+const SHORT_HISTORY = 3;
 
 /** Gathers paths, on disk or known, for a push to compare. */
 export class Scan {
   readonly paths = new Set<string>();
-  /** For an item that was only sampled, the oldest version's files. */
+  /** For an item that was only sampled, an old version's files. */
   readonly sentinels = new Map<string, string[]>();
 
   constructor(
@@ -42,7 +45,9 @@ export class Scan {
     const latest = `${path}/latest`;
     const isItem = isLatestPointer(latest) && this.cache.index.get(latest) &&
       this.cache.disk.isDirectory(path);
-    await (isItem ? this.#item(path) : this.tree(path));
+    await (isItem && this.cache.index.countDirectories(path) > SHORT_HISTORY
+      ? this.#item(path)
+      : this.tree(path));
   }
 
   /** A tree that swamp changes without marks; unchanged directories are skipped. */
@@ -76,26 +81,33 @@ export class Scan {
    * versions, removes them, and appends to the newest.
    */
   async #item(item: string): Promise<void> {
-    const { disk, index } = this.cache;
-    const entries = disk.list(item);
-    const known = new Set(index.directoryNames(item));
-    const kept: number[] = [];
-    for (const [name, kind] of entries) {
-      const isOld = kind === "directory" && known.delete(name);
-      if (isOld && isVersionDirectory(`${item}/${name}`)) kept.push(+name);
-      else await this.tree(`${item}/${name}`);
+    const { index } = this.cache;
+    const { names, newestKnown } = this.#changesIn(item);
+    for (const name of [...names, ...index.fileNames(item)]) {
+      await this.tree(`${item}/${name}`);
     }
-    for (const name of [...known, ...index.fileNames(item)]) {
-      if (!entries.has(name)) await this.tree(`${item}/${name}`);
+    if (!newestKnown) return;
+    const old = index.firstDirectory(item);
+    await this.tree(`${item}/${newestKnown}`);
+    await this.tree(old);
+    this.sentinels.set(item, filesOfVersion(old));
+  }
+
+  /** The entries that came or went, and the newest version that stayed. */
+  #changesIn(item: string): { names: string[]; newestKnown: number } {
+    const probed = probeVersions(this.cache, item);
+    if (probed) return { ...probed, names: probed.added.map(String) };
+
+    const gone = new Set(this.cache.index.directoryNames(item));
+    const names: string[] = [];
+    let newestKnown = 0;
+    for (const [name, kind] of this.cache.disk.list(item)) {
+      const stayed = kind === "directory" && gone.delete(name) &&
+        isVersionDirectory(`${item}/${name}`);
+      if (stayed) newestKnown = Math.max(newestKnown, +name);
+      else names.push(name);
     }
-    if (kept.length === 0) return;
-    kept.sort((a, b) => a - b);
-    for (const version of new Set([kept[0], ...kept.slice(-2)])) {
-      await this.tree(`${item}/${version}`);
-    }
-    if (kept.length > 3) {
-      this.sentinels.set(item, filesOfVersion(`${item}/${kept[0]}`));
-    }
+    return { names: [...names, ...gone], newestKnown };
   }
 
   async #walk(directory: string): Promise<void> {

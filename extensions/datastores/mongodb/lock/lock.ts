@@ -2,12 +2,14 @@
 import type { DistributedLock, LockInfo, LockOptions } from "../contract.ts";
 import { DatastoreError, LockTimeoutError } from "../errors.ts";
 import { checkedNamespace, globalLockKey } from "../layout.ts";
-import { sleep } from "../pacing.ts";
+import { abortable, sleep } from "../pacing.ts";
+import type { Presence } from "../presence.ts";
 import { ensureKnownFormat } from "../store/head.ts";
 import {
   leaveLock,
   readLock,
   readLockAndFormat,
+  releaseLock,
   renewLock,
   revokeLock,
 } from "../store/locks.ts";
@@ -28,7 +30,8 @@ const LEAVE_TIMEOUT_MS = 5000;
 
 interface Hold {
   lease: Lease;
-  /** Stops the heartbeat and withdraws the sign of life. */
+  presence?: Presence;
+  /** Stops the heartbeat. */
   end(): void;
 }
 
@@ -71,21 +74,23 @@ export class Lock implements DistributedLock {
         throw new LockTimeoutError(this.key, outcome.holder, waitedMs);
       }
     } catch (error) {
-      await this.#leave(lease).catch(() => {});
-      presence?.withdraw();
+      await leave(leaveLock(store, this.key, lease.nonce), presence).catch(
+        () => {},
+      );
       throw error;
     }
 
     // The lock could only be granted again because an earlier hold was lost.
     this.#hold?.end();
+    this.#hold?.presence?.withdraw();
     const heartbeat = this.#startHeartbeat(lease);
     addLease(lease);
     this.#hold = {
       lease,
+      presence,
       end: () => {
         clearInterval(heartbeat);
         endLease(lease);
-        presence?.withdraw();
       },
     };
   }
@@ -95,7 +100,10 @@ export class Lock implements DistributedLock {
     if (!hold) return;
     this.#hold = undefined;
     hold.end();
-    await this.#leave(hold.lease);
+    const { nonce, swapsInDoubt } = hold.lease;
+    // A swap that is still on its way must not land under the next holder.
+    const giveUp = swapsInDoubt > 0 ? revokeLock : releaseLock;
+    await leave(giveUp(this.open(), this.key, nonce), hold.presence);
   }
 
   async withLock<T>(work: () => Promise<T>): Promise<T> {
@@ -137,13 +145,6 @@ export class Lock implements DistributedLock {
     return await revokeLock(store, this.key, expectedNonce);
   }
 
-  async #leave({ nonce, swapsInDoubt }: Lease): Promise<void> {
-    const store = this.open(AbortSignal.timeout(LEAVE_TIMEOUT_MS));
-    // A swap that is still on its way must not land under the next holder.
-    if (swapsInDoubt > 0) await revokeLock(store, this.key, nonce);
-    else await leaveLock(store, this.key, nonce);
-  }
-
   #startHeartbeat(lease: Lease): ReturnType<typeof setInterval> {
     let beating = false;
     const timer = setInterval(async () => {
@@ -164,6 +165,24 @@ export class Lock implements DistributedLock {
     Deno.unrefTimer(timer);
     return timer;
   }
+}
+
+/**
+ * Waits a while for `leaving`, which then goes on in the background. While the
+ * claim may still be in the store, its sign of life stays, to read as dead.
+ */
+async function leave(
+  leaving: Promise<unknown>,
+  presence?: Presence,
+): Promise<void> {
+  const left = leaving.then(() => presence?.withdraw(), (error) => {
+    presence?.abandon();
+    throw error;
+  });
+  const patience = AbortSignal.timeout(LEAVE_TIMEOUT_MS);
+  await abortable(left, patience).catch((error) => {
+    if (!patience.aborted) throw error;
+  });
 }
 
 /** Older swamps put the namespace into the key; both ways name one lock. */

@@ -9,6 +9,7 @@ import {
   fenceOut,
   type LockState,
   readLock,
+  takeIdleLock,
   WAITER_TTL_MS,
 } from "../store/locks.ts";
 import type { Store } from "../store/store.ts";
@@ -46,6 +47,7 @@ export async function awaitGrant(
     pid: Deno.pid,
     ttlMs,
   };
+  if (await takeIdleLock(store, key, me)) return { granted: true };
   let dead: string[] = [];
 
   for (;;) {

@@ -29,6 +29,8 @@ const ATTEMPTS = 200;
 export interface Fence {
   key: string;
   nonce: string;
+  /** Whether the commit has stopped depending on the lock. */
+  isWaived?(): boolean;
 }
 
 /** What a push was planned against. */
@@ -58,8 +60,9 @@ export async function checkFences(
   fences: readonly Fence[],
 ): Promise<void> {
   const lostIn = (reading: Head | null): Fence | undefined =>
-    fences.find(({ nonce }) =>
-      !reading?.holders.some((holder) => holder.nonce === nonce)
+    fences.find((fence) =>
+      !reading?.holders.some(({ nonce }) => nonce === fence.nonce) &&
+      !fence.isWaived?.()
     );
   if (!lostIn(head)) return;
   await awaitCurrentReads(store);

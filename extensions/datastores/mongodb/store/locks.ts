@@ -1,5 +1,6 @@
 /** The requests of the lock protocol. Each is atomic and uses server time. */
 import type { Document } from "npm:mongodb@7.10.1";
+import { isDuplicate } from "./failures.ts";
 import { type Claim, HEAD_ID, type LockDocument } from "./format.ts";
 import { moveFence, noteFormat } from "./head.ts";
 import type { Store } from "./store.ts";
@@ -16,6 +17,28 @@ export interface LockState extends LockDocument {
 export type Claimant = Omit<Claim, "since" | "renewedAt">;
 
 const STATE = { holder: 1, waiters: 1, unfenced: 1, now: "$$NOW" };
+
+/** Takes a lock that nobody holds or waits for; false if it is not so. */
+export function takeIdleLock(
+  store: Store,
+  key: string,
+  claimant: Claimant,
+): Promise<boolean> {
+  const idle = { _id: key, holder: null, waiters: [], unfenced: null };
+  const taken = [{ $set: { holder: claimOf(claimant) } }];
+  return store.request(() =>
+    store.locks.updateOne(idle, taken, { upsert: true })
+      .then(() => true, (error) => {
+        if (isDuplicate(error)) return false;
+        throw error;
+      })
+  );
+}
+
+function claimOf(claimant: Claimant): Document {
+  const now = { since: "$$NOW", renewedAt: "$$NOW" };
+  return { $mergeObjects: [{ $literal: claimant }, now] };
+}
 
 /**
  * Joins the queue or keeps a place in it, drops expired claims and those in
@@ -42,12 +65,7 @@ export async function claimLock(
   const pipeline = [
     {
       $set: {
-        me: {
-          $mergeObjects: [
-            { $literal: claimant },
-            { since: "$$NOW", renewedAt: "$$NOW" },
-          ],
-        },
+        me: claimOf(claimant),
         free: { $not: holderStands },
         waiters: {
           $filter: {
@@ -153,7 +171,20 @@ export async function renewLock(
   return matchedCount === 1;
 }
 
-/** Gives up a hold or a place in the queue. */
+/** Gives up a hold, unless the lock has passed on. */
+export async function releaseLock(
+  store: Store,
+  key: string,
+  nonce: string,
+): Promise<void> {
+  await store.request(() =>
+    store.locks.updateOne({ _id: key, "holder.nonce": nonce }, {
+      $set: { holder: null },
+    })
+  );
+}
+
+/** Gives up a place in the queue, or a hold that was granted unheard. */
 export async function leaveLock(
   store: Store,
   key: string,

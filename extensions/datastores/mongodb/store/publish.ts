@@ -33,6 +33,7 @@ export interface Published {
   path: string;
   content: { version?: number } | null;
   conflict?: boolean;
+  isNew?: boolean;
 }
 
 /** Publishes what a killed or slow committer left unfinished. */
@@ -65,7 +66,8 @@ export async function publish(
 ): Promise<void> {
   const files = writes.filter(({ conflict }) => !conflict);
   const requests: Update[][] = [];
-  for (const batch of batches(files, FILES_IN_REQUEST)) {
+  const replacing = files.filter(({ isNew }) => !isNew);
+  for (const batch of batches(replacing, FILES_IN_REQUEST)) {
     requests.push([update({
       path: { $in: batch.map(({ path }) => path) },
       from: { $gt: STAGED, $lt: commit },

@@ -45,6 +45,8 @@ export interface Write {
   content: Upload | Revision | null;
   /** Keeps the content as a conflict's losing side, and leaves the path be. */
   conflict?: boolean;
+  /** The path is known to have no revision that the commit would replace. */
+  isNew?: boolean;
 }
 
 /** A push that is uploaded and not yet committed. */

@@ -6,6 +6,7 @@ import { warn } from "../notices.ts";
 import { checkedPath } from "../paths.ts";
 import { readChanges } from "../store/changes.ts";
 import { bytesOfBody, fetchBodies } from "../store/content.ts";
+import type { Revision } from "../store/format.ts";
 import type { Store } from "../store/store.ts";
 
 /** The committed bytes at `path`, or `null` if the store has no such file. */
@@ -13,6 +14,7 @@ export async function fetchContent(
   store: Store,
   path: string,
   namespace?: string,
+  onFetched: (revision: Revision) => void = () => {},
 ): Promise<Uint8Array | null> {
   const query = { scope: [checkedPath(path)], after: 0, withBytes: true };
   for (let failed: string | undefined;;) {
@@ -20,7 +22,11 @@ export async function fetchContent(
     const revision = files.get(path);
     if (!revision) return null;
     try {
-      return await bytesOfBody((await fetchBodies(store, [revision]))[0]);
+      const bytes = await bytesOfBody(
+        (await fetchBodies(store, [revision]))[0],
+      );
+      onFetched(revision);
+      return bytes;
     } catch (error) {
       // It may have been replaced and collected in between.
       const again = failed === revision.id;

@@ -6,7 +6,7 @@ import { isCovered } from "../paths.ts";
 import type { Revision } from "../store/format.ts";
 import { replacedRevisions } from "../store/history.ts";
 import type { Store } from "../store/store.ts";
-import type { Compared } from "./comparison.ts";
+import { type Compared, isChangedLocally } from "./comparison.ts";
 
 /** A moved file is still the file that was synced under its old path. */
 export function inheritFromMoves(
@@ -19,9 +19,23 @@ export function inheritFromMoves(
     // A lazy cache moves content that it never fetched.
     if (moved.stamp === undefined && !moved.remote) moved.local = old.known;
     if (!old.remote) moved.base = old.known;
-    else if (sameContent(moved.local, old.remote)) moved.origin = old.remote;
-    else if (moved.stamp === undefined && !moved.remote) {
+    else if (sameContent(moved.local, old.remote)) {
+      moved.origin = { ...old.remote, version: moved.local!.version };
+    } else if (moved.stamp === undefined && !moved.remote) {
       moved.local = moved.origin = old.remote;
+    }
+  }
+}
+
+/** A caller that fetched a revision and then wrote the file has seen that change. */
+export function inheritFromFetches(
+  files: ReadonlyMap<string, Compared>,
+  fetched: ReadonlyMap<string, string>,
+): void {
+  for (const [path, id] of fetched) {
+    const file = files.get(path);
+    if (file?.remote?.id === id && isChangedLocally(file)) {
+      file.base = file.remote;
     }
   }
 }

@@ -131,13 +131,13 @@ function versionsNamedIn(comparison: Comparison): string[] {
   );
 }
 
-/** An item whose oldest version changed was deleted and written anew. */
+/** An item whose old version changed was deleted and written anew. */
 async function addRewrittenItems(
   comparison: Comparison,
   scan: Scan,
 ): Promise<void> {
-  for (const [item, oldest] of scan.sentinels) {
-    const files = oldest.flatMap((path) => comparison.files.get(path) ?? []);
+  for (const [item, old] of scan.sentinels) {
+    const files = old.flatMap((path) => comparison.files.get(path) ?? []);
     if (!files.some(isChangedLocally)) continue;
     await scan.tree(item);
     await comparison.add(scan.paths);

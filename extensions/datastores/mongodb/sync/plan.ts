@@ -1,15 +1,20 @@
 /** Works out everything that a push will do, and does none of it. */
 import type { Cache } from "../cache/cache.ts";
 import { LocalFile } from "../cache/local_file.ts";
-import { globalLockKey, groupOf } from "../layout.ts";
+import { globalLockKey, groupOf, isDerived } from "../layout.ts";
 import type { Lease } from "../lock/leases.ts";
 import { checkedPath, firstNameOf, isWithin } from "../paths.ts";
 import { type Head } from "../store/head.ts";
-import { SourceChanged, type Write } from "../store/staging.ts";
+import { SourceChanged, type Upload, type Write } from "../store/staging.ts";
 import { catchUp } from "./catch_up.ts";
 import type { Compared } from "./comparison.ts";
 import { type Action, bearingOn, decide } from "./decide.ts";
-import { inheritFromHistory, inheritFromMoves } from "./inherit.ts";
+import { correctPointers, pointersOf } from "./pointers.ts";
+import {
+  inheritFromFetches,
+  inheritFromHistory,
+  inheritFromMoves,
+} from "./inherit.ts";
 import {
   findLocalChanges,
   type LocalChanges,
@@ -27,22 +32,29 @@ export interface Plan extends Omit<LocalChanges, "comparison" | "moves"> {
   leases: Lease[];
   scope: string[];
   files: Record<Action, Compared[]>;
+  /** The sends whose `latest` has yet to be corrected on disk. */
+  pointers: Compared[];
   /** Whether the plan deals with every change that the store has in scope. */
   catchesUp: boolean;
 }
 
+/** Whether `lease` is the lock of a model that the command is about. */
+export function isOfRun({ models }: SyncRequest, { model }: Lease): boolean {
+  return models?.some(({ data }) => data === model?.data) ?? false;
+}
+
 /** The locks among `leases` that a push of `paths` relies on. */
 export function reliedOn(
-  { namespace, models }: SyncRequest,
+  request: SyncRequest,
   leases: readonly Lease[],
   paths: readonly string[] = [],
 ): Lease[] {
-  return leases.filter(({ key, model }) => {
+  const { namespace, models } = request;
+  return leases.filter((lease) => {
+    const { key, model } = lease;
     if (key === globalLockKey(namespace)) return true;
     if (!models) return isWithin(key, namespace);
-    return model !== undefined &&
-      (models.some(({ data }) => data === model.data) ||
-        paths.some((path) => model.owns(path)));
+    return isOfRun(request, lease) || paths.some((path) => model?.owns(path));
   });
 }
 
@@ -79,7 +91,9 @@ export async function planPush(
   // The rest of the store's changes are left for a pull.
   const ours = changed.concat(disputed);
   const related = bearingOn(ours, theirs.keys());
-  await comparison.add(ours.concat(related));
+  const changedItems = related.length ? pointersOf(changed) : new Set<string>();
+  const contested = pointersOf(related).intersection(changedItems);
+  await comparison.add([...ours, ...related, ...contested]);
   const { files } = comparison;
   const groups = new Set(ours.concat(related).map(groupOf));
   for (const path of theirs.keys()) {
@@ -88,10 +102,13 @@ export async function planPush(
   comparison.learn(theirs);
 
   inheritFromMoves(files, moves);
+  inheritFromFetches(files, request.fetched);
   if (index.note("fresh") && head?.commit && !marks.bulk) {
     await inheritFromHistory(store, files, marks, head.commit);
   }
   const actions = decide(files, namespace);
+  const inScope = [...contested].filter((path) => isWithin(path, namespace));
+  const pointers = correctPointers(cache, new Set(inScope), files, actions);
   const byAction = Object.groupBy(files.values(), (f) => actions.get(f.path)!);
   return {
     head,
@@ -100,6 +117,7 @@ export async function planPush(
     scope,
     marks,
     walked,
+    pointers,
     files: { agree: [], send: [], take: [], yield: [], ...byAction },
     catchesUp: [...theirs.keys()].every((path) => files.has(path)),
   };
@@ -107,12 +125,15 @@ export async function planPush(
 
 /** The plan's sends, in their order, and then the losing sides to keep. */
 export async function writesOf(
-  { files }: Plan,
+  { namespace }: SyncRequest,
   { disk }: Cache,
+  { files }: Plan,
 ): Promise<Write[]> {
-  const writes: Write[] = files.send.map(({ path, local, origin }) => ({
+  const writes: Write[] = files.send.map(({ path, local, remote, origin }) => ({
     path,
-    content: origin ?? local as LocalFile | null,
+    content: origin ?? local as Upload | null,
+    // A derived file may get a revision at any time, and is overwritten still.
+    isNew: !remote && !isDerived(path, namespace),
   }));
   for (const { path, local, stamp } of files.yield) {
     if (!local || stamp === undefined) continue;

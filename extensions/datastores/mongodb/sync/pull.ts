@@ -12,6 +12,7 @@ import { advanceCursor, catchUp } from "./catch_up.ts";
 import { Comparison } from "./comparison.ts";
 import { decide } from "./decide.ts";
 import { Deletions } from "./deletions.ts";
+import { disputeMarkedItems } from "./pointers.ts";
 import type { SyncRequest } from "./request.ts";
 import { take } from "./take.ts";
 import {
@@ -139,8 +140,9 @@ async function bringIn(
   if (theirs.size === 0 && missing.length === 0) return 0;
   const { namespace, signal } = request;
   const watched = witnessedUnder(request.leases(), request.root);
+  const marks = request.dirty.read();
   const deletions = new Deletions(cache, {
-    marks: request.dirty.read(),
+    marks,
     vanished: vanishedFrom(cache, watched),
     namespace,
     lazy: isLazy(request, cache),
@@ -161,7 +163,11 @@ async function bringIn(
       if (theirs.has(path)) cache.index.dispute(path, remote);
     }
   });
-  return await take(request, cache, taken, wantsContent);
+  try {
+    return await take(request, cache, taken, wantsContent);
+  } finally {
+    disputeMarkedItems(cache, theirs.keys(), marks);
+  }
 }
 
 /**

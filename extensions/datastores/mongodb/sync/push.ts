@@ -13,7 +13,12 @@ import type { Lease } from "../lock/leases.ts";
 import { warn } from "../notices.ts";
 import { spacesOf } from "../store/changes.ts";
 import { collectIfDue } from "../store/collect.ts";
-import { checkFences, commit, type Committed } from "../store/commit.ts";
+import {
+  checkFences,
+  commit,
+  type Committed,
+  type Fence,
+} from "../store/commit.ts";
 import { type Head, readHead } from "../store/head.ts";
 import { finishPublishing } from "../store/publish.ts";
 import { needsSetup, setUp } from "../store/setup.ts";
@@ -25,7 +30,8 @@ import {
 } from "../store/staging.ts";
 import { bearingOn } from "./decide.ts";
 import type { PushOptions } from "./local_changes.ts";
-import { type Plan, planPush, reliedOn, writesOf } from "./plan.ts";
+import { isOfRun, type Plan, planPush, reliedOn, writesOf } from "./plan.ts";
+import { rewritePointers } from "./pointers.ts";
 import type { SyncRequest } from "./request.ts";
 import {
   recordAgreements,
@@ -102,20 +108,21 @@ async function prepare(
   for (let attempt = 1;; attempt++) {
     try {
       const plan = await planPush(request, cache, options);
-      const writes = await writesOf(plan, cache);
+      const writes = await writesOf(request, cache, plan);
       if (writes.length && needsSetup(store, plan.head)) {
         await setUp(store);
         plan.head = await headAfterSetup(request, plan);
         if (!plan.head) continue;
       }
       if (plan.head) {
-        await checkFences(store, plan.head, plan.leases);
+        await checkFences(store, plan.head, plan.leases.map(whileHeld));
         await finishPublishing(store, plan.head);
       }
       await recordAgreements(request, cache, plan);
       if (!writes.some(({ conflict }) => conflict)) {
         await takeTheirs(request, cache, plan);
       }
+      await rewritePointers(request, cache, plan.pointers);
       const staged = writes.length
         ? await stage(store, writes, { epoch: plan.head!.epoch, namespace })
         : undefined;
@@ -149,11 +156,14 @@ async function commitOrPlanAgain(
   cache: Cache,
   prepared: PreparedPush,
 ): Promise<number> {
-  const relied = reliedOn(request, prepared.plan.leases);
+  const { leases } = prepared.plan;
   for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
     const { plan, staged, spent } = prepared;
     prepared.spent = true;
-    const lost = relied.find((lease) => lease.lost || isGivenUp(lease));
+    // A run gives up its model's lock early only when it is interrupted.
+    const lost = leases.find((lease) =>
+      lease.lost || (lease.released && isOfRun(request, lease))
+    );
     if (lost && !spent) throw new LockLostError(lost.key);
 
     const committed = !spent && staged &&
@@ -172,9 +182,10 @@ async function commitOrPlanAgain(
   throw storeBusy("push");
 }
 
-/** A model's lock is given up early only when its command is interrupted. */
-function isGivenUp({ model, released }: Lease): boolean {
-  return released && model !== undefined;
+/** The lock may be a parallel step's, which is free to release it. */
+function whileHeld(lease: Lease): Fence {
+  const { key, nonce } = lease;
+  return { key, nonce, isWaived: () => lease.released && !lease.lost };
 }
 
 async function decideCommit(
@@ -188,6 +199,7 @@ async function decideCommit(
   const leases = [
     ...new Set([...plan.leases, ...reliedOn(request, request.leases())]),
   ].filter(({ released }) => !released);
+  const own = leases.filter((it) => !it.model || isOfRun(request, it));
 
   // Another machine's derived file is simply overwritten; this cache's is newer.
   const isOverwritable = (path: string): boolean =>
@@ -196,12 +208,12 @@ async function decideCommit(
   const paths = [...send, ...take, ...yielded].map(({ path }) => path);
 
   index.setNote("pushing", staged.push);
-  for (const lease of leases) lease.swapsInDoubt++;
+  for (const lease of own) lease.swapsInDoubt++;
   const committed = await commit(store, staged, {
     head: plan.head!,
     scope: plan.scope,
     namespace,
-    fences: leases,
+    fences: leases.map((it) => own.includes(it) ? it : whileHeld(it)),
     unverified: leases.some((lease) =>
       lease.lost ||
       (!plan.leases.includes(lease) && lease.requestedAt < plan.readAt)
@@ -210,7 +222,7 @@ async function decideCommit(
       !bearingOn(paths, changes.keys()).every(isOverwritable),
   });
   // Not after an error: then the swap may still be on its way.
-  for (const lease of leases) lease.swapsInDoubt--;
+  for (const lease of own) lease.swapsInDoubt--;
   if (!committed) index.setNote("pushing", undefined);
   return committed;
 }

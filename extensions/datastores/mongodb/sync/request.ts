@@ -15,6 +15,8 @@ export interface SyncRequest {
   namespace: string;
   /** The models that the command is about, if it says. */
   models?: ModelPlace[];
+  /** The revisions that `fetchContent` showed to this service's caller. */
+  fetched: ReadonlyMap<string, string>;
   /** Whether the repo's config asks for content on demand. */
   prefersLazy(): boolean;
   /** The locks that this process holds now, for this repo and store. */

@@ -17,12 +17,15 @@ import {
 import { leasesOf } from "../lock/leases.ts";
 import { checkedPath, firstNameOf, joinPath } from "../paths.ts";
 import { createControlPlane } from "../store/control_plane.ts";
+import type { Revision } from "../store/format.ts";
 import { storeOpener } from "../store/store.ts";
 import { fetchCatalogs, fetchContent } from "./fetch.ts";
 import type { PushOptions } from "./local_changes.ts";
 import { hydrate, pull } from "./pull.ts";
 import { commitPush, PreparedPush, preparePush, previewPush } from "./push.ts";
 import type { SyncRequest } from "./request.ts";
+
+const REMEMBERED_FETCHES = 256;
 
 /** Where a sync service works. */
 export interface ServiceSetting {
@@ -42,6 +45,14 @@ export function createSyncService(setting: ServiceSetting): SyncService {
   const dirty = dirtySetOf(root);
   let boundNamespace: string | undefined;
   let prefersLazy: boolean | undefined;
+  const fetched = new Map<string, string>();
+  const remember = ({ path, id }: Revision): void => {
+    fetched.delete(path);
+    fetched.set(path, id);
+    if (fetched.size > REMEMBERED_FETCHES) {
+      fetched.delete([...fetched.keys()][0]);
+    }
+  };
 
   const requestOf = (options: SyncOptions = {}): SyncRequest => {
     const { signal, context } = options;
@@ -53,6 +64,7 @@ export function createSyncService(setting: ServiceSetting): SyncService {
       store,
       root,
       dirty,
+      fetched,
       signal,
       namespace,
       models: context?.models?.map((it) => new ModelPlace(it, namespace)),
@@ -139,7 +151,12 @@ export function createSyncService(setting: ServiceSetting): SyncService {
     },
 
     fetchContent: async (relPath, options) =>
-      await fetchContent(open(options?.signal), relPath, options?.namespace),
+      await fetchContent(
+        open(options?.signal),
+        relPath,
+        options?.namespace,
+        remember,
+      ),
 
     async fetchForeignContent(namespace, relPath, signal) {
       const path = `${checkedNamespace(namespace)}/${checkedPath(relPath)}`;
