@@ -1,0 +1,277 @@
+// The model: who wrote and who replaced what. It is shown each new state of the
+// store and of the caches, and fails on one that breaks a promise. It shares no
+// code with the product.
+import assert from "node:assert/strict";
+import { originOf, type Tree } from "./contents.ts";
+import { MACHINES } from "./steps.ts";
+
+/** The store as a reader finds it. */
+export interface StoreState {
+  files: Tree;
+  conflicts: Map<string, { path: string; label: string }>;
+}
+
+/** A label at a path. No history makes the same one twice. */
+type Write = `${string} = ${string}`;
+
+/** A machine's unpushed work at the moment that a push looks. */
+export interface Unpushed {
+  writes: Write[];
+  removals: Write[];
+  /** The number of the last edit. */
+  upTo: number;
+}
+
+class Account {
+  disk: Tree = new Map();
+  /** What the machine last had in common with the store. */
+  readonly base: Tree = new Map();
+  /** Its writes, and the ones it replaced, that no push has acknowledged. */
+  readonly writes = new Set<Write>();
+  readonly removals = new Map<Write, { marked: boolean }>();
+  /** Every write that it replaced or deleted with the write before its eyes. */
+  readonly replaced = new Set<Write>();
+  /** The paths with unacknowledged edits, and the last edit's number. */
+  readonly edited = new Map<string, number>();
+  /** Where, during its present call, the store had another's unseen change. */
+  readonly rivalled = new Set<string>();
+}
+
+export class Ledger {
+  store: StoreState = { files: new Map(), conflicts: new Map() };
+  readonly #accounts = Array.from({ length: MACHINES }, () => new Account());
+  readonly #written = new Set<Write>();
+  readonly #committed = new Set<Write>();
+  readonly #kept = new Set<Write>();
+  readonly #dead = new Set<Write>();
+  readonly #lastCommitter = new Map<string, Account>();
+  #edits = 0;
+
+  wasWritten(path: string, label: string): boolean {
+    return this.#written.has(writeOf(path, label));
+  }
+
+  /** swamp has changed a cache. */
+  edit(machine: number, disk: Tree, marked: boolean): void {
+    const account = this.#accounts[machine];
+    for (const [path, before, after] of differences(account.disk, disk)) {
+      account.edited.set(path, ++this.#edits);
+      if (isPointer(path)) continue;
+      if (after) {
+        this.#written.add(writeOf(path, after));
+        account.writes.add(writeOf(path, after));
+      }
+      if (!before) continue;
+      account.writes.delete(writeOf(path, before));
+      account.replaced.add(writeOf(path, before));
+      account.removals.set(writeOf(path, before), { marked });
+      // A lazy cache deletes a version without having fetched its content.
+      const raw = path.replace(/metadata\.yaml$/, "raw");
+      if (raw === path || account.disk.has(raw)) continue;
+      for (const write of this.#committed) {
+        if (originOf(write) === writeOf(raw, before)) {
+          account.replaced.add(write);
+        }
+      }
+    }
+    account.disk = disk;
+  }
+
+  /** A call begins. Gives what it would acknowledge if it were a push. */
+  begin(machine: number): Unpushed {
+    const { writes, removals, rivalled } = this.#accounts[machine];
+    rivalled.clear();
+    this.#noteRivals();
+    return {
+      writes: [...writes],
+      removals: [...removals.keys()],
+      upTo: this.#edits,
+    };
+  }
+
+  /** Whatever differs in the store is the doing of `machine`. */
+  seeStore(machine: number, store: StoreState): void {
+    const account = this.#accounts[machine];
+    for (const [id, { path, label }] of store.conflicts) {
+      if (this.store.conflicts.has(id)) continue;
+      this.checkContested(machine, path);
+      this.#kept.add(writeOf(path, label));
+    }
+    for (const id of this.store.conflicts.keys()) {
+      assert(store.conflicts.has(id), "a kept conflict was lost");
+    }
+    for (const change of differences(this.store.files, store.files)) {
+      const [path, before, after] = change;
+      this.#lastCommitter.set(path, account);
+      put(account.base, path, after);
+      if (after) this.#committed.add(writeOf(path, after));
+      if (isPointer(path)) continue;
+      if (after) {
+        const write = writeOf(path, after);
+        assert(this.#written.has(write), `nobody wrote ${write}`);
+        assert(!this.#dead.has(write), `came back: ${write}`);
+      }
+      if (before) {
+        const write = writeOf(path, before);
+        assert(account.replaced.has(write), `overwritten unseen: ${write}`);
+        this.#dead.add(write);
+      }
+    }
+    checkShape(store.files);
+    this.store = store;
+    this.#noteRivals();
+  }
+
+  /** A call has ended, in whichever way. */
+  seeDisk(machine: number, disk: Tree): void {
+    const account = this.#accounts[machine];
+    for (const [path, before, after] of differences(account.disk, disk)) {
+      put(account.base, path, after);
+      if (after) {
+        const write = writeOf(path, after);
+        assert(this.#committed.has(write), `pulled uncommitted: ${write}`);
+      }
+      if (before && !isPointer(path)) {
+        const write = writeOf(path, before);
+        assert(this.#isSafe(write), `unpushed work was undone: ${write}`);
+      }
+    }
+    for (const [path, label] of disk) {
+      const other = disk.get(unitOf(path)[0]) ?? label;
+      assert(originOf(other) === originOf(label), `a mix on disk: ${path}`);
+    }
+    account.disk = disk;
+  }
+
+  /** A deletion without a mark counts only if its command gets to push. */
+  fail(machine: number): void {
+    const { removals } = this.#accounts[machine];
+    for (const [write, { marked }] of removals) {
+      if (!marked) removals.delete(write);
+    }
+  }
+
+  /** A push has returned. */
+  acknowledge(machine: number, unpushed: Unpushed): void {
+    const { writes, removals, edited } = this.#accounts[machine];
+    for (const write of unpushed.writes) {
+      if (!writes.delete(write)) continue;
+      assert(this.#isSafe(write), `acknowledged but not stored: ${write}`);
+    }
+    for (const write of unpushed.removals) {
+      if (!removals.delete(write)) continue;
+      const [path, label] = write.split(" = ");
+      assert(this.store.files.get(path) !== label, `not deleted: ${write}`);
+      this.#dead.add(write);
+    }
+    for (const [path, edit] of edited) {
+      if (edit <= unpushed.upTo) edited.delete(path);
+    }
+  }
+
+  /** After an undisturbed pull, only unpushed work may differ in its scope. */
+  checkPulled(
+    machine: number,
+    inScope: (path: string) => boolean,
+    mayLack: (path: string) => boolean,
+  ): void {
+    const { disk, base, edited } = this.#accounts[machine];
+    const { files } = this.store;
+    for (const [path, , stored] of differences(base, files)) {
+      if (inScope(path) && disk.get(path) === stored) put(base, path, stored);
+    }
+    for (const [path, local] of differences(disk, files)) {
+      if (!inScope(path) || (!local && mayLack(path))) continue;
+      assert(
+        [...edited.keys()].some((it) => overlap(itemOf(it), itemOf(path))),
+        `not pulled: ${path} is ${local}, in the store ${files.get(path)}`,
+      );
+    }
+  }
+
+  /** A conflict needs a change by another machine that this one had not seen. */
+  checkContested(machine: number, path: string): void {
+    assert(
+      isContested(this.#accounts[machine], path),
+      `a conflict without a rival: ${path}`,
+    );
+  }
+
+  #isSafe(write: Write): boolean {
+    return this.#committed.has(write) || this.#kept.has(write);
+  }
+
+  #noteRivals(): void {
+    for (const account of this.#accounts) {
+      for (const [path] of differences(account.base, this.store.files)) {
+        if (this.#lastCommitter.get(path) !== account) {
+          account.rivalled.add(path);
+        }
+      }
+      // A version that another machine changed stays whole.
+      for (const write of account.removals.keys()) {
+        const [path] = write.split(" = ");
+        if (unitOf(path).length > 1 && isContested(account, path)) {
+          account.removals.delete(write);
+        }
+      }
+    }
+  }
+}
+
+function isContested({ rivalled }: Account, path: string): boolean {
+  return [...rivalled].some((rival) =>
+    unitOf(path).some((file) => overlap(file, rival))
+  );
+}
+
+/** The store's files must fit on a disk, and make sense to swamp. */
+function checkShape(files: Tree): void {
+  for (const [path, label] of files) {
+    for (const other of files.keys()) {
+      assert(!other.startsWith(`${path}/`), `file and directory: ${path}`);
+    }
+    for (const file of unitOf(path)) {
+      const origin = originOf(files.get(file) ?? "");
+      assert(origin === originOf(label), `a mix in the store: ${path}`);
+    }
+    if (isPointer(path)) {
+      const named = `${itemOf(path)}/${label}/raw`;
+      assert(files.has(named), `names a missing version: ${path}`);
+    } else if (itemOf(path) !== path) {
+      assert(files.has(`${itemOf(path)}/latest`), `no latest for ${path}`);
+    }
+  }
+}
+
+function writeOf(path: string, label: string): Write {
+  return `${path} = ${label}`;
+}
+
+function isPointer(path: string): boolean {
+  return path.endsWith("/latest");
+}
+
+function unitOf(path: string): string[] {
+  const version = /^data\/.*\/\d+\//.exec(path)?.[0];
+  return version ? [`${version}raw`, `${version}metadata.yaml`] : [path];
+}
+
+function itemOf(path: string): string {
+  return /^data(\/[^/]+){3}/.exec(path)?.[0] ?? path;
+}
+
+function overlap(a: string, b: string): boolean {
+  return a === b || a.startsWith(`${b}/`) || b.startsWith(`${a}/`);
+}
+
+function put(tree: Tree, path: string, label?: string): void {
+  if (label) tree.set(path, label);
+  else tree.delete(path);
+}
+
+function differences(a: Tree, b: Tree) {
+  return [...new Set([...a.keys(), ...b.keys()])]
+    .map((path) => [path, a.get(path), b.get(path)] as const)
+    .filter(([, inA, inB]) => inA !== inB);
+}

@@ -1,0 +1,86 @@
+// Reads the store from outside, past every relay, and never writes to it.
+import assert from "node:assert/strict";
+import {
+  readChanges,
+  toRevision,
+} from "../../extensions/datastores/mongodb/store/changes.ts";
+import {
+  bytesOfBody,
+  fetchBodies,
+} from "../../extensions/datastores/mongodb/store/content.ts";
+import {
+  CONFLICT_SPACE,
+  type Revision,
+  STAGED,
+} from "../../extensions/datastores/mongodb/store/format.ts";
+import type { Store } from "../../extensions/datastores/mongodb/store/store.ts";
+import type { Contents } from "./contents.ts";
+import type { StoreState } from "./ledger.ts";
+
+export class Observer {
+  /** By revision id. */
+  readonly #labels = new Map<string, string>();
+
+  constructor(
+    private readonly store: Store,
+    private readonly contents: Contents,
+    private readonly prefix: string,
+  ) {}
+
+  /** Includes a commit that is decided but not yet published. */
+  async state(): Promise<StoreState> {
+    const query = { scope: [""], after: 0 };
+    const { head, files } = await readChanges(this.store, query);
+    const decided = Object.values(head?.spaces ?? {}).map(({ push }) => push);
+    const conflicts = (await this.#revisions({ space: CONFLICT_SPACE }))
+      .filter(({ id, commit }) =>
+        commit !== STAGED || decided.includes(id.split("/")[0])
+      );
+    const live = [...files.values()].filter((it) => it !== null);
+    await this.#read(
+      [...live, ...conflicts].filter(({ id }) => !this.#labels.has(id)),
+    );
+    const entry = ({ id, path }: Revision) => ({
+      path: path.replace(/^\//, "").slice(this.prefix.length),
+      label: this.#labels.get(id)!,
+    });
+    return {
+      files: new Map(live.map(entry).map(({ path, label }) => [path, label])),
+      conflicts: new Map(conflicts.map((it) => [it.id, entry(it)])),
+    };
+  }
+
+  /** History too must have its content, for as long as it is there. */
+  async checkReadable(): Promise<void> {
+    await this.#read(await this.#revisions({ from: { $gt: STAGED } }));
+  }
+
+  async checkHoldsOnly({ files, conflicts }: StoreState): Promise<void> {
+    const revisions = await this.store.revisions.find().toArray();
+    assert.deepEqual(
+      revisions.filter(({ _id }) => !conflicts.has(_id))
+        .map(({ path, space }) => path ?? space).sort(),
+      [...files.keys()].map((path) => this.prefix + path).sort(),
+      "revisions were left uncollected",
+    );
+    assert.deepEqual(
+      new Set(await this.store.chunks.distinct("_id")),
+      new Set(revisions.flatMap(({ chunks }) => chunks ?? [])),
+      "chunks were left uncollected",
+    );
+  }
+
+  async #revisions(filter: object): Promise<Revision[]> {
+    const documents = await this.store.revisions
+      .find({ ...filter, hash: { $exists: true } }).toArray();
+    return documents.map((it) => toRevision(it)!);
+  }
+
+  async #read(revisions: Revision[]): Promise<void> {
+    const bodies = await fetchBodies(this.store, revisions);
+    for (const [at, { id, path }] of revisions.entries()) {
+      const text = new TextDecoder().decode(await bytesOfBody(bodies[at]));
+      this.#labels.set(id, this.contents.labelOf(path, text));
+    }
+  }
+}

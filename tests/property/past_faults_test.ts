@@ -1,0 +1,62 @@
+// Histories that once broke a promise, and that few seeds would draw again.
+import { teamTest } from "../support/team.ts";
+import { createPlayer } from "./player.ts";
+import type { Action, Step } from "./steps.ts";
+
+const [item, path] = ["data/t/m/one", "files/a"];
+const pull: Action = { do: "pull" };
+const push: Action = { do: "push" };
+const collect: Action = { do: "collect" };
+const write: Action = { do: "write", path, size: "inline" };
+const remove: Action = { do: "delete", path };
+const add: Action = { do: "add version", item, size: "inline" };
+const append: Action = { do: "append", item };
+const drop = (nth: number): Action => ({ do: "delete version", item, nth });
+/** The head is swapped, and the machine never hears of it. */
+const unheard: Action[] = [
+  { do: "prepare" },
+  { do: "commit", fault: { at: 0, applied: true, end: "abort" } },
+];
+
+const by = (machine: number) => (...actions: Action[]): Step[] =>
+  actions.map((action) => ({ machine, action }));
+const [a, b] = [by(0), by(1)];
+
+const HISTORIES: Record<string, Step[][]> = {
+  "a version that outlives its rival has a latest": [
+    a(add, push),
+    b(add, pull),
+    a(drop(0), push),
+  ],
+  "two deletions that empty an item leave no latest": [
+    a(add, add, push),
+    b(pull, drop(0)),
+    a(drop(1), push),
+  ],
+  "deleting a disputed version leaves the other's latest": [
+    a(add, push),
+    b(add, pull, drop(0)),
+  ],
+  "an unheard commit is known after its record is collected": [
+    a(write, ...unheard, collect, remove),
+  ],
+  "an unheard commit is no rival to its own machine": [
+    a(write, ...unheard),
+    b(add, push, collect),
+    a(write),
+  ],
+  "an unheard commit does not bring back what was deleted since": [
+    a(write, ...unheard),
+    b(pull, remove, push, collect, collect),
+  ],
+  "an append is pushed after newer versions have arrived": [
+    a(add, add, push),
+    b(pull, append),
+    a(add, add, push),
+    b(pull),
+  ],
+};
+
+for (const [name, turns] of Object.entries(HISTORIES)) {
+  teamTest(name, (team) => createPlayer(team).play({ steps: turns.flat() }));
+}

@@ -1,0 +1,221 @@
+// What three machines may do, and how a random history of it is drawn.
+import * as fc from "npm:fast-check@5.0.1";
+
+export const MACHINES = 3;
+/** Few names, so that machines collide; some lie below others. */
+const FILES = [
+  "files/a",
+  "files/b",
+  "files/a/x",
+  "files/a/y/z",
+  "files/b/x",
+  "config/c",
+];
+const ITEMS = ["data/t/m/one", "data/t/m/two", "data/t/n/one"];
+
+/** `chunk` is one chunk; `chunks` is two, and all such files share the first. */
+export type Size = "inline" | "chunk" | "chunks";
+
+/** A change to a cache, made as swamp makes it. */
+export type Edit =
+  | { do: "write"; path: string; size: Size; bulk?: boolean }
+  | { do: "delete"; path: string; bulk?: boolean }
+  | { do: "rename"; path: string; to: string; bulk?: boolean }
+  | { do: "add version"; item: string; size: Size }
+  | { do: "append"; item: string }
+  | { do: "delete version"; item: string; nth: number }
+  | { do: "delete model unmarked"; model: string };
+
+/** What befalls a call at its request number `at`, counted from 0. */
+export interface Fault {
+  at: number;
+  /** Whether the server has carried the request out. */
+  applied: boolean;
+  /** `drop` only closes the connection, so the call goes on. */
+  end?: "abort" | "kill" | "drop";
+  /** What the next machine does while the request is held. */
+  meanwhile?: Action[];
+}
+
+/** A call to the datastore. */
+export interface Call {
+  do: "pull" | "push" | "prepare" | "commit" | "hydrate" | "collect";
+  model?: string;
+  subdir?: string;
+  metadataOnly?: boolean;
+  item?: string;
+  fault?: Fault;
+}
+
+export type Action =
+  | Edit
+  | Call
+  | { do: "end process" }
+  | { do: "lock"; model?: string; actions: Action[] };
+
+/** One machine's turn. */
+export interface Step {
+  machine: number;
+  action: Action;
+}
+
+export interface History {
+  namespace?: string;
+  steps: Step[];
+}
+
+type Any<T> = fc.Arbitrary<T>;
+
+function weighted<T>(...choices: [number, Any<T>][]): Any<T> {
+  return fc.oneof(
+    ...choices.map(([weight, arbitrary]) => ({ weight, arbitrary })),
+  );
+}
+
+function action<T>(name: string, fields = {}): Any<T> {
+  return fc.record({ do: fc.constant(name), ...fields }) as Any<T>;
+}
+
+function sometimes<T>(oneIn: number, value: Any<T>): Any<T | undefined> {
+  return weighted([oneIn - 1, fc.constant(undefined)], [1, value]);
+}
+
+const path = fc.constantFrom(...FILES);
+const item = fc.constantFrom(ITEMS[0], ...ITEMS);
+const model = fc.constantFrom("m", "m", "n");
+const bulk = sometimes(5, fc.constant(true));
+const size = weighted<Size>(
+  [8, fc.constant("inline")],
+  [3, fc.constant("chunk")],
+  [1, fc.constant("chunks")],
+);
+
+const edit = weighted<Edit>(
+  [5, action("write", { path, size, bulk })],
+  [2, action("delete", { path, bulk })],
+  [1, action("delete", { path: item })],
+  [2, action("rename", { path, to: path, bulk })],
+  [7, action("add version", { item, size })],
+  [2, action("append", { item })],
+  [2, action("delete version", { item, nth: fc.nat(3) })],
+);
+const edits = fc.array(edit, { minLength: 1, maxLength: 3 });
+
+const PULL: Call = { do: "pull" };
+const PUSH: Call = { do: "push" };
+const COLLECT: Call = { do: "collect" };
+// It takes no lock: the machine that it interrupts may hold that.
+const intrusion = weighted<Action[]>(
+  [1, fc.constant([COLLECT, COLLECT])],
+  [2, edits.map((some) => [...some, PUSH])],
+  [3, edits.map((some) => [PULL, ...some, PUSH, COLLECT, COLLECT])],
+);
+
+/** `requests` is about how many the call sends. */
+function faultOf(requests: number): Any<Fault | undefined> {
+  const when = { at: fc.nat(requests - 1), applied: fc.boolean() };
+  return sometimes(
+    2,
+    weighted<Fault>(
+      [
+        1,
+        fc.record({ ...when, end: fc.constantFrom("abort", "abort", "drop") }),
+      ],
+      [
+        1,
+        fc.record({
+          ...when,
+          end: sometimes(3, fc.constantFrom("abort", "drop")),
+          meanwhile: intrusion,
+        }),
+      ],
+    ),
+  );
+}
+
+const push = action<Call>("push", { fault: faultOf(6) });
+const prepare = action<Call>("prepare", { fault: faultOf(4) });
+const commit = action<Call>("commit", { fault: faultOf(3) });
+const fullPull = action<Call>("pull", { fault: faultOf(3) });
+const pull = weighted<Call>(
+  [3, fullPull],
+  [1, action("pull", { model, fault: faultOf(3) })],
+  [1, action("pull", { subdir: fc.constantFrom("files", "data", "config") })],
+  [2, action("pull", { metadataOnly: fc.constant(true), fault: faultOf(2) })],
+);
+const killed = fc.record({
+  do: fc.constantFrom("push", "push", "pull"),
+  fault: fc.record({
+    at: fc.nat(7),
+    applied: fc.boolean(),
+    end: fc.constant("kill"),
+  }),
+}) as Any<Call>;
+
+const modelRun = fc.tuple(model, fc.nat(5), edits, prepare, commit).map((
+  [model, deletes, edits, prepare, commit],
+): Action => ({
+  do: "lock",
+  model,
+  actions: [
+    { do: "pull", model },
+    ...deletes === 5
+      ? [{ do: "delete model unmarked", model } as const]
+      : edits,
+    { ...prepare, model },
+    { do: "lock", actions: [commit] },
+  ],
+}));
+const globalCommand = fc.tuple(sometimes(2, fullPull), edits, push).map((
+  [pull, edits, push],
+): Action => ({
+  do: "lock",
+  actions: [...pull ? [pull] : [], ...edits, push],
+}));
+
+const step: Any<Step> = fc.record({
+  machine: fc.nat(MACHINES - 1),
+  action: weighted<Action>(
+    [70, edit],
+    [36, push],
+    [36, pull],
+    [14, modelRun],
+    [10, globalCommand],
+    [8, prepare],
+    [10, commit],
+    [6, action("hydrate", { item, fault: faultOf(3) })],
+    [10, action("collect", { fault: faultOf(14) })],
+    [16, action("end process")],
+    [1, killed],
+  ),
+});
+
+/** Turns every edit into one of a single item or file, to crowd the machines. */
+function crowd(steps: Step[], into: "item" | "file"): Step[] {
+  const [item, path] = [ITEMS[0], FILES[0]];
+  return JSON.parse(JSON.stringify(steps), (key, value) => {
+    if (key === "model") return "m";
+    if (into === "file") {
+      if (value?.do === "delete version") return { do: "delete", path };
+      if (!value?.item || value.do === "hydrate") return value;
+      return { do: "write", path, size: value.size ?? "inline" };
+    }
+    if (key === "item") return item;
+    if (!value?.path || ITEMS.includes(value.path)) return value;
+    if (value.do === "write") return { do: "append", item };
+    return { do: "delete version", item, nth: FILES.indexOf(value.path) };
+  });
+}
+
+/** Histories of `length` steps. */
+export function histories(length: number): Any<History> {
+  const drawn = fc.tuple(
+    sometimes(4, fc.constant("ns")),
+    fc.array(step, { minLength: length, maxLength: length }),
+    fc.constantFrom(undefined, "item", "file"),
+  );
+  return fc.noBias(drawn).map(([namespace, steps, into]) => ({
+    namespace,
+    steps: into ? crowd(steps, into) : steps,
+  }));
+}

@@ -1,0 +1,269 @@
+// Plays a history on real caches and a real store, with the ledger watching.
+import assert from "node:assert/strict";
+import { cpSync, existsSync, readdirSync } from "node:fs";
+import { STATE_DIRECTORY } from "../../extensions/datastores/mongodb/cache/disk.ts";
+import { parseConfig } from "../../extensions/datastores/mongodb/config/schema.ts";
+import {
+  collectStep,
+  startEpoch,
+} from "../../extensions/datastores/mongodb/store/collect.ts";
+import { readHead } from "../../extensions/datastores/mongodb/store/head.ts";
+import { storeOpener } from "../../extensions/datastores/mongodb/store/store.ts";
+import type { Relay } from "../support/relay.ts";
+import type { Machine, Team } from "../support/team.ts";
+import { Contents, type Tree } from "./contents.ts";
+import { applyEdit } from "./edits.ts";
+import { arm } from "./faults.ts";
+import { Ledger, type Unpushed } from "./ledger.ts";
+import { Observer } from "./observer.ts";
+import { type Action, type Call, type Edit, MACHINES } from "./steps.ts";
+
+const CALLS = ["pull", "push", "prepare", "commit", "hydrate", "collect"];
+
+/** How often each thing really happened. */
+export type Tally = Record<string, number>;
+
+interface Seat {
+  machine: Machine;
+  relay: Relay;
+  prepared?: { manifest: unknown; unpushed: Unpushed };
+}
+
+export class World {
+  readonly #contents = new Contents();
+  readonly #ledger = new Ledger();
+  readonly #observer: Observer;
+  readonly #seats: Seat[];
+  readonly #prefix: string;
+
+  constructor(
+    private readonly team: Team,
+    relays: Relay[],
+    private readonly tally: Tally,
+    private readonly namespace?: string,
+  ) {
+    this.#prefix = namespace ? `${namespace}/` : "";
+    this.#seats = relays.map((relay) => ({
+      relay,
+      machine: this.#boot(relay),
+    }));
+    const store = storeOpener(parseConfig(team.config), team.dir)();
+    this.#observer = new Observer(store, this.#contents, this.#prefix);
+  }
+
+  /** False if a crash cut the action short. */
+  async act(who: number, action: Action): Promise<boolean> {
+    if (CALLS.includes(action.do)) return await this.#call(who, action as Call);
+    if (action.do === "lock") {
+      const model = action.model ? modelOf(action.model) : undefined;
+      return await this.#seats[who].machine.lock(model).withLock(async () => {
+        for (const inner of action.actions) {
+          if (!await this.act(who, inner)) return false;
+        }
+        return true;
+      });
+    }
+    if (action.do === "end process") this.#endProcess(who);
+    else await this.#edit(who, action as Edit);
+    return true;
+  }
+
+  /** Everyone syncs; then all caches are the store, and it holds nothing else. */
+  async settle(): Promise<void> {
+    for (const call of ["push", "pull"] as const) {
+      for (const who of this.#seats.keys()) await this.act(who, { do: call });
+    }
+    await this.act(0, { do: "collect" });
+    await this.act(0, { do: "collect" });
+    const { store } = this.#ledger;
+    await this.#observer.checkHoldsOnly(store);
+    const newcomer = this.#boot(this.#seats[0].relay);
+    await newcomer.pull();
+    for (const machine of [...this.#seats.map((it) => it.machine), newcomer]) {
+      assert.equal(await machine.push(), 0, "a settled cache had changes");
+      assert.deepEqual(this.#diskOf(machine), store.files, "no convergence");
+    }
+    this.#count("conflicts", store.conflicts.size);
+  }
+
+  async #edit(who: number, edit: Edit): Promise<void> {
+    const { machine } = this.#seats[who];
+    await applyEdit({
+      machine,
+      prefix: this.#prefix,
+      contents: this.#contents,
+      wasWritten: (path, text) =>
+        this.#ledger.wasWritten(path, this.#contents.labelOf(path, text)),
+    }, edit);
+    const marked = edit.do !== "delete model unmarked";
+    this.#ledger.edit(who, this.#diskOf(machine), marked);
+    this.#count("edits");
+  }
+
+  async #call(who: number, call: Call): Promise<boolean> {
+    const seat = this.#seats[who];
+    const { fault } = call;
+    const ledger = this.#ledger;
+    const { prepared } = seat;
+    if (call.do === "commit" && !prepared) return true;
+    const unpushed = ledger.begin(who);
+    const look = async () => ledger.seeStore(who, await this.#observer.state());
+
+    const crash = new AbortController();
+    const disarm = fault && arm(seat.relay, fault, async () => {
+      try {
+        await look();
+        const warnings = this.team.warnings.splice(0);
+        for (const action of fault.meanwhile ?? []) {
+          await this.act((who + 1) % MACHINES, action);
+        }
+        this.team.warnings.push(...warnings);
+      } finally {
+        if (fault.end === "abort" || fault.end === "kill") crash.abort();
+      }
+    });
+    const outcome =
+      await (fault?.end === "kill"
+        ? this.#sendFromProcess(who, call, crash.signal)
+        : this.#send(seat, call, unpushed, crash.signal))
+        .then(() => undefined, (error) => ({ error }));
+    const struck = await disarm?.();
+    const crashed = crash.signal.aborted &&
+      outcome?.error.name === "AbortError";
+    if (outcome && !crashed) throw outcome.error;
+    this.#count(call.do);
+    if (struck) this.#count(fault!.end ?? "intrusion");
+
+    await look();
+    ledger.seeDisk(who, this.#diskOf(seat.machine));
+    for (const warning of this.team.warnings.splice(0)) {
+      const path = /Conflict on "(.*?)"/.exec(warning)?.[1];
+      assert(path, warning);
+      ledger.checkContested(who, path.slice(this.#prefix.length));
+    }
+    if (call.do === "collect") await this.#observer.checkReadable();
+    if (crashed) ledger.fail(who);
+    else if (call.do === "push") ledger.acknowledge(who, unpushed);
+    else if (call.do === "commit") ledger.acknowledge(who, prepared!.unpushed);
+    else if (call.do === "pull" && !(struck && fault!.meanwhile)) {
+      this.#checkPulled(who, call);
+    }
+    return !crashed;
+  }
+
+  async #send(seat: Seat, call: Call, unpushed: Unpushed, signal: AbortSignal) {
+    const { machine, prepared } = seat;
+    const { service } = machine;
+    const options = {
+      signal,
+      namespace: this.namespace,
+      context: call.model ? { models: [modelOf(call.model)] } : undefined,
+      subdirs: call.subdir ? [call.subdir] : undefined,
+      metadataOnly: call.metadataOnly,
+    };
+    switch (call.do) {
+      case "push":
+        return await service.pushChanged(options);
+      case "pull":
+        return await service.pullChanged(options);
+      case "prepare":
+        seat.prepared = undefined;
+        seat.prepared = {
+          manifest: await service.preparePush(options),
+          unpushed,
+        };
+        return;
+      case "commit":
+        seat.prepared = undefined;
+        return await service.commitPush(prepared!.manifest, options);
+      case "hydrate": {
+        const item = this.#prefix + call.item;
+        const listed = existsSync(machine.at(item))
+          ? readdirSync(machine.at(item))
+          : [];
+        const raw = `${item}/${listed.filter(Number).sort().at(-1) ?? 1}/raw`;
+        const there = await service.hydrateFile(raw, options);
+        return assert.equal(there, existsSync(machine.at(raw)), "hydrate lied");
+      }
+      case "collect": {
+        const config = parseConfig(machine.config);
+        const store = storeOpener(config, machine.repoDir)(signal);
+        const head = await readHead(store);
+        if (head) await startEpoch(store, head, head.epoch + 1);
+        return await collectStep(store);
+      }
+    }
+  }
+
+  async #sendFromProcess(who: number, call: Call, kill: AbortSignal) {
+    this.#endProcess(who);
+    const { config, repoDir, cachePath } = this.#seats[who].machine;
+    const { namespace } = this;
+    const child = new Deno.Command(Deno.execPath(), {
+      args: [
+        "run",
+        "-A",
+        `${import.meta.dirname}/doomed_process.ts`,
+        JSON.stringify({
+          call: call.do,
+          config,
+          repoDir,
+          cachePath,
+          namespace,
+        }),
+      ],
+      stderr: "piped",
+    }).spawn();
+    kill.onabort = () => child.kill("SIGKILL");
+    const { success, stderr } = await child.output();
+    kill.throwIfAborted();
+    assert(success, new TextDecoder().decode(stderr));
+  }
+
+  #checkPulled(who: number, { subdir, model, metadataOnly }: Call): void {
+    const isTheModels = (path: string) => path.startsWith(`data/t/${model}/`);
+    this.#ledger.checkPulled(
+      who,
+      (path) => model ? isTheModels(path) : path.startsWith(subdir ?? ""),
+      (path) => path.endsWith("/raw") && !!metadataOnly,
+    );
+  }
+
+  /**
+   * Far cheaper than a process: the cache moves to a path that this one has
+   * not seen, and copies of the state's files are no longer locked.
+   */
+  #endProcess(who: number): void {
+    const seat = this.#seats[who];
+    const { cachePath, repoDir, at } = seat.machine;
+    const next = this.#boot(seat.relay);
+    const state = `${repoDir}/state`;
+    const hasState = existsSync(at(STATE_DIRECTORY));
+    if (hasState) Deno.renameSync(at(STATE_DIRECTORY), state);
+    Deno.renameSync(cachePath, next.cachePath);
+    if (hasState) cpSync(state, next.at(STATE_DIRECTORY), { recursive: true });
+    Object.assign(seat, { machine: next, prepared: undefined });
+  }
+
+  #boot({ uri }: Relay): Machine {
+    const { namespace } = this;
+    return this.team.machine({ uri, namespace, historyDays: 0 });
+  }
+
+  #diskOf(machine: Machine): Tree {
+    return new Map(
+      Object.entries(machine.files()).map(([path, text]) => [
+        path.slice(this.#prefix.length),
+        this.#contents.labelOf(path, text),
+      ]),
+    );
+  }
+
+  #count(what: string, amount = 1): void {
+    this.tally[what] = (this.tally[what] ?? 0) + amount;
+  }
+}
+
+function modelOf(modelId: string) {
+  return { modelType: "t", modelId, name: modelId };
+}
