@@ -9,6 +9,8 @@ labels:
   - mongodb
 datastores:
   - mongodb/mod.ts
+models:
+  - admin.ts
 additionalFiles:
   - README.md
   - LICENSE

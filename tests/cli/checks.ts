@@ -7,10 +7,20 @@ import { filesIn } from "../support/team.ts";
 const STAYS_LOCAL =
   /(^|\/)(_catalog\.db[^/]*|\.runs-index\.json|\.namespace\.json)$/;
 
+/** Every sync rewrites a namespace's export, so no two caches agree on it. */
+const EXPORT = /^[^/]+\/\.catalog-export\.json$/;
+
+function without(files: Record<string, string>, ...paths: RegExp[]) {
+  return Object.fromEntries(
+    Object.entries(files).filter(([path]) =>
+      !paths.some((it) => it.test(path))
+    ),
+  );
+}
+
 /** The files of a repo's cache that are meant to reach its teammates. */
 export function sharedFiles(repo: SwampRepo): Record<string, string> {
-  const files = Object.entries(filesIn(repo.cachePath));
-  return Object.fromEntries(files.filter(([path]) => !STAYS_LOCAL.test(path)));
+  return without(filesIn(repo.cachePath), STAYS_LOCAL, EXPORT);
 }
 
 /** All that an empty cache pulls from the store. */
@@ -19,7 +29,7 @@ export async function storedFiles(
 ): Promise<Record<string, string>> {
   const fresh = team.machine();
   await fresh.pull();
-  return fresh.files();
+  return without(fresh.files(), EXPORT);
 }
 
 /** The stored paths that contain `text`. */

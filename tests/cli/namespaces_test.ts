@@ -10,12 +10,9 @@ import { createModel } from "./definitions.ts";
 
 const NAMESPACE = ["datastore", "namespace"];
 
-/** The catalog export is swamp's addition to a namespace, not moved data. */
-function withoutExports(files: Record<string, string>, prefix = "") {
+function inInfra(files: Record<string, string>) {
   return Object.fromEntries(
-    Object.entries(files)
-      .filter(([path]) => !path.endsWith("/.catalog-export.json"))
-      .map(([path, text]) => [prefix + path, text]),
+    Object.entries(files).map(([path, text]) => [`infra/${path}`, text]),
   );
 }
 
@@ -35,8 +32,8 @@ cliTest(
       await a.ok(...NAMESPACE, "migrate", "--confirm");
       await a.ok("datastore", "sync", "--push", "--confirm");
       assert.deepEqual(
-        withoutExports(await storedFiles(team)),
-        withoutExports(before, "infra/"),
+        await storedFiles(team),
+        inInfra(before),
       );
       await assertInStep(team, a);
     });
@@ -61,11 +58,11 @@ cliTest(
     });
 
     await test.step("unset --migrate moves every file back once", async () => {
-      const inside = withoutExports(await storedFiles(team));
+      const inside = await storedFiles(team);
       await a.ok(...NAMESPACE, "unset", "--migrate", "--confirm");
       await a.ok("datastore", "sync");
       assert.deepEqual(
-        withoutExports(await storedFiles(team), "infra/"),
+        inInfra(await storedFiles(team)),
         inside,
       );
       await assertInStep(team, a);

@@ -72,5 +72,8 @@ cliTest("the extension can be packaged", async (team, test) => {
       );
     }
     await assertSharesARun(team, user);
+    const admin = ["model", "@peat/mongodb-datastore/admin", "method", "run"];
+    const { dataArtifacts } = await user.json(...admin, "check", "admin");
+    assert.equal(dataArtifacts[0].attributes.ok, true);
   });
 });

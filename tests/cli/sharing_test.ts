@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { joinPath } from "../../extensions/datastores/mongodb/paths.ts";
 import { cliTest } from "../support/swamp_cli.ts";
 import { assertInStep, storedPaths } from "./checks.ts";
 import { createModel, writeWorkflow } from "./definitions.ts";
@@ -6,9 +7,12 @@ import { createModel, writeWorkflow } from "./definitions.ts";
 /** swamp keeps five versions of this report. */
 const SUMMARY = "report-swamp-method-summary";
 
-for (const via of [".swamp.yaml", "SWAMP_DATASTORE"] as const) {
+// Only .swamp.yaml can name a namespace, so that route covers both at once.
+const ROUTES = [[".swamp.yaml", "infra"], ["SWAMP_DATASTORE"]] as const;
+
+for (const [via, namespace] of ROUTES) {
   cliTest(`two repos share their data through ${via}`, async (team, test) => {
-    const a = await team.repo({ via });
+    const a = await team.repo({ via, settings: namespace && { namespace } });
     const web = await createModel(a, "web");
     const db = await createModel(a, "db");
     const workflow = writeWorkflow(a, "checks", {
@@ -145,7 +149,7 @@ for (const via of [".swamp.yaml", "SWAMP_DATASTORE"] as const) {
     );
 
     await test.step("a held lock is shown, and released by force", async () => {
-      const holder = team.machine();
+      const holder = team.machine({ namespace });
       const lock = holder.lock();
       await lock.acquire();
       try {
@@ -154,7 +158,10 @@ for (const via of [".swamp.yaml", "SWAMP_DATASTORE"] as const) {
         assert.deepEqual([held, info.pid, info.nonce], [true, Deno.pid, nonce]);
         await a.ok("datastore", "lock", "release", "--force");
         assert.equal(await holder.lock().inspect(), null);
-        await holder.save("files/late", "from the former holder");
+        await holder.save(
+          joinPath(namespace, "files/late"),
+          "from the former holder",
+        );
         await assert.rejects(holder.push(), { name: "LockLostError" });
       } finally {
         await lock.release();

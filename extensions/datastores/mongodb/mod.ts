@@ -6,6 +6,10 @@
 import { configSchema } from "./config/schema.ts";
 import { createProvider } from "./provider.ts";
 
+// swamp packages a file of this directory only if it is reached from here, and
+// the admin model needs these.
+export type { OperationName } from "./admin/operations.ts";
+
 /** The datastore, as swamp loads it. swamp reads `type` from this text. */
 export const datastore = {
   type: "@peat/mongodb-datastore",
