@@ -131,25 +131,25 @@ class Planner {
     const last = old.at(-1)!;
     if (await this.#isSameVersion(`${item}/${last}`)) return;
 
-    const newer: number[] = [];
+    const numbers = new Map<number, number>();
     for (const version of this.#versionsNow.get(item) ?? []) {
-      if (!await this.#isSameVersion(`${item}/${version}`)) newer.push(version);
+      const free = last + 1 + numbers.size;
+      if (version >= free) break;
+      if (await this.#isSameVersion(`${item}/${version}`)) continue;
+      numbers.set(version, free);
     }
-    if (!newer.length || newer[0] > last) return;
     const files = (version: number): string[] =>
       filesOfVersion(`${item}/${version}`);
-    for (const path of newer.flatMap(files)) {
-      const restored = unitOf(path).some((file) => this.#wanted.get(file));
-      if (!restored) this.#want(path, null);
+    for (const version of numbers.keys()) {
+      if (isComingBack(version)) continue;
+      for (const path of files(version)) this.#want(path, null);
     }
-    const numbers = newer.map((_, position) => last + 1 + position);
-    for (const [position, version] of newer.entries()) {
-      const targets = files(numbers[position]);
-      for (const [side, path] of files(version).entries()) {
-        await this.#move(path, targets[side], numbers[position]);
+    for (const [from, to] of numbers) {
+      for (const [side, path] of files(from).entries()) {
+        await this.#move(path, files(to)[side], to);
       }
     }
-    this.#renumbered.set(item, numbers);
+    this.#renumbered.set(item, [...numbers.values()]);
   }
 
   async pointAtNewest(item: string): Promise<void> {

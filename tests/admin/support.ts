@@ -1,0 +1,102 @@
+// Runs admin operations as one machine of a team would.
+import { createHash } from "node:crypto";
+import { perform } from "../../extensions/datastores/mongodb/admin/operations.ts";
+import { parseConfig } from "../../extensions/datastores/mongodb/config/schema.ts";
+import type { Machine, Team } from "../support/team.ts";
+
+export const MIB = 1024 * 1024;
+
+/** `site` can add the machine's `namespace`, or the running model as `self`. */
+export function admin(machine: Machine, name, args = {}, site = {}) {
+  const { repoDir, cachePath } = machine;
+  const config = parseConfig(machine.config);
+  const where = { config, repoDir, cachePath, namespace: "", ...site };
+  return perform(name, where, args);
+}
+
+/** Saves the files, deletes those that are `null`, and pushes. */
+export async function commit(
+  machine: Machine,
+  files: Record<string, string | Uint8Array | null>,
+) {
+  for (const [path, content] of Object.entries(files)) {
+    await (content === null
+      ? machine.delete(path)
+      : machine.save(path, content));
+  }
+  await machine.push();
+}
+
+/** The files that a new machine gets. */
+export async function storedFiles(team: Team) {
+  const machine = team.machine();
+  await machine.pull();
+  return machine.files();
+}
+
+/** Changes whenever any document of the database does. */
+export async function fingerprint(db: Team["db"]) {
+  return (await db.command({ dbHash: 1 })).collections;
+}
+
+/** Leaves `files` committed but unpublished, as a kill at that moment would. */
+export async function commitUnpublished(team: Team, files) {
+  const stop = new AbortController();
+  const relay = team.relay({
+    onRequest({ name, body }) {
+      if (name !== "update" || body.update !== "swamp_revisions") return;
+      stop.abort();
+      return "drop";
+    },
+  });
+  const machine = team.machine({ uri: relay.uri });
+  await machine.pull();
+  for (const [path, content] of Object.entries(files)) {
+    await (content === null
+      ? machine.delete(path)
+      : machine.save(path, content));
+  }
+  await machine.push({ signal: stop.signal }).catch((error) => {
+    if (error.name !== "AbortError") throw error;
+  });
+}
+
+/** Leaves a push staged, as a kill before its commit would. */
+export async function abandonPush(team: Team, path: string, content) {
+  const machine = team.machine();
+  await machine.save(path, content);
+  await machine.service.preparePush();
+}
+
+/** Writes files in the documented format of @keeb/mongodb-datastore. */
+export async function writeSource(
+  db: Team["db"],
+  files,
+  name = "t_default_r_old",
+) {
+  const [paths, blobs] = [[], new Map()];
+  for (const [_id, content] of Object.entries(files)) {
+    const data = typeof content === "string"
+      ? new TextEncoder().encode(content)
+      : content;
+    const [hash, size] = [hashOf(data), data.length];
+    paths.push({ _id, hash, size, updatedAt: new Date(), deletedAt: null });
+    if (size <= 15 * MIB) {
+      blobs.set(hash, { size, data });
+      continue;
+    }
+    const chunkCount = Math.ceil(size / (8 * MIB));
+    blobs.set(hash, { size, chunkCount });
+    for (let i = 0; i < chunkCount; i++) {
+      const piece = data.subarray(i * 8 * MIB, (i + 1) * 8 * MIB);
+      blobs.set(`${hash}:${i}`, { size: piece.length, data: piece });
+    }
+  }
+  await db.collection(`${name}_paths`).insertMany(paths);
+  await db.collection(`${name}_blobs`)
+    .insertMany([...blobs].map(([_id, blob]) => ({ _id, ...blob })));
+}
+
+export function hashOf(content: string | Uint8Array): string {
+  return createHash("sha256").update(content).digest("hex");
+}

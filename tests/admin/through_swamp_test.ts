@@ -1,0 +1,98 @@
+// The admin model, run by the real swamp CLI.
+import assert from "node:assert/strict";
+import { join } from "node:path";
+import { cliTest } from "../support/swamp_cli.ts";
+
+const TYPE = "@peat/mongodb-datastore/admin";
+
+function method(name: string, inputs = {}) {
+  const flags = Object.entries(inputs).flatMap((
+    [key, value],
+  ) => ["--input", `${key}=${value}`]);
+  return ["model", "method", "run", "admin", name, ...flags];
+}
+
+async function contentOf(repo, model: string, name: string, ...flags) {
+  const { content } = await repo.json("data", "get", model, name, ...flags);
+  return typeof content === "string" ? JSON.parse(content) : content;
+}
+
+async function admin(repo, name: string, inputs = {}) {
+  await repo.json(...method(name, inputs));
+  return await contentOf(repo, "admin", name);
+}
+
+cliTest(
+  "data deleted on one machine is restored, and reads the same on another",
+  async (team) => {
+    const a = await team.repo();
+    await a.json("model", "create", "command/shell", "web");
+    await a.json("model", "create", TYPE, "admin");
+    const b = team.clone(a);
+    await a.execute("web", "echo one");
+    await a.execute("web", "echo two");
+    const before = await a.json("data", "get", "web", "result");
+
+    await b.json("data", "delete", "web", "result", "--force");
+    await a.json("datastore", "sync");
+    assert.notEqual((await a.run("data", "get", "web", "result")).code, 0);
+    await b.execute("web", "echo three");
+
+    const { commits } = await admin(b, "log");
+    const commit = commits.find((it) => it.deleted).commit - 1;
+    const preview = await admin(b, "restore", { model: "web", commit });
+    assert.deepEqual([preview.commit, preview.deleted, preview.moved], [
+      null,
+      0,
+      2,
+    ]);
+    await admin(b, "restore", { all: true, commit, confirm: true });
+
+    for (const repo of [a, b]) {
+      await repo.json("datastore", "sync");
+      const old = await repo.json(
+        "data",
+        "get",
+        "web",
+        "result",
+        "--version",
+        "2",
+      );
+      assert.deepEqual(old, before);
+      const latest = await repo.json("data", "get", "web", "result");
+      assert.equal(latest.version, 3);
+      assert.match(JSON.stringify(latest.content), /three/);
+    }
+    assert.deepEqual([...a.warnings, ...b.warnings], []);
+  },
+);
+
+cliTest(
+  "the model's results are swamp data, and damage fails its check",
+  async (team) => {
+    const a = await team.repo({ settings: { namespace: "red" } });
+    await a.json("model", "create", TYPE, "admin");
+    assert.equal((await admin(a, "stats")).configuredHistoryDays, 7);
+
+    Deno.mkdirSync(join(a.cachePath, "red/files"), { recursive: true });
+    Deno.writeTextFileSync(join(a.cachePath, "red/files/x"), "by hand");
+    await admin(a, "rescan");
+    const filter = '{"name":"stats","isLatest":true}';
+    const { documents: [found] } = await admin(a, "query", {
+      filter,
+      limit: 1,
+    });
+    assert.deepEqual([found.namespace, found.attributes.ok], ["red", true]);
+    assert.match(found.createdAt.$date, /Z$/);
+
+    await team.db.collection("swamp_revisions")
+      .updateOne({ path: "red/files/x" }, { $unset: { bytes: "" } });
+    const failed = await a.run(...method("check"));
+    assert.equal(failed.code, 1);
+    assert.match(failed.stdout + failed.stderr, /Damaged: .*red\/files\/x/);
+    assert.equal((await contentOf(a, "admin", "check")).damaged, 1);
+    assert.equal((await admin(a, "check", { repair: true })).repaired, 1);
+    assert.equal((await admin(a, "gc", { confirm: true })).confirmed, true);
+    assert.equal((await admin(a, "conflicts")).count, 0);
+  },
+);
