@@ -144,3 +144,21 @@ for (const [what, command] of Object.entries(COMMANDS)) {
     },
   );
 }
+
+faultTest(
+  "an index that is lost between a push's two phases misses no later pull",
+  async (rig) => {
+    const teammate = rig.machine();
+    await commit(teammate, BASE);
+    const machine = await rig.syncedMachine();
+    await machine.save("files/new", "ours");
+    const manifest = await machine.service.preparePush();
+    machine.remove(INDEX);
+    assert.equal(await machine.service.commitPush(manifest), 1);
+
+    machine.remove("files/kept");
+    await machine.sync();
+    assert.deepEqual(contents(machine), { ...BASE, "files/new": "ours" });
+    assert.deepEqual(await rig.stored(), contents(machine));
+  },
+);

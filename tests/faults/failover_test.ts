@@ -1,7 +1,6 @@
 import assert from "node:assert/strict";
 import { setTimeout as sleep } from "node:timers/promises";
 import { modelDir, modelNamed } from "../support/host.ts";
-import { type Mongod, startMongod } from "../support/mongod.ts";
 import type { Remote } from "./support/child.ts";
 import { contents } from "./support/contents.ts";
 import { faultTest } from "./support/rig.ts";
@@ -38,13 +37,10 @@ function addVersion(
   });
 }
 
-let server: Mongod | undefined;
-const uri = async () => (server = await startMongod({ members: 3 })).uri;
-Deno.test.afterAll(() => server?.stop());
-
 faultTest(
   "four machines run on through a step-down and a killed primary, and lose no push",
   async (rig) => {
+    const server = rig.server!;
     const machines = Array.from({ length: 4 }, () => rig.machine());
     const acknowledged: [path: string, text: string][] = [];
     let done = false;
@@ -72,11 +68,11 @@ faultTest(
       for (let round = 0; round < ROUNDS && !done; round++) {
         await letThemRun(`step down ${round}`);
         // It is refused while no secondary has caught up.
-        while (!done && !await server!.stepDown().catch(() => {})) {
+        while (!done && !await server.stepDown().catch(() => {})) {
           await sleep(100);
         }
         await letThemRun(`kill ${round}`);
-        const primary = await server!.primary();
+        const primary = await server.primary();
         await primary.kill();
         await letThemRun(`restart ${round}`);
         if (round < ROUNDS - 1) await primary.restart();
@@ -96,5 +92,19 @@ faultTest(
     assert.deepEqual(rig.warnings, []);
     console.log(`${2 * ROUNDS} failovers, ${acknowledged.length} runs`);
   },
-  { uri },
+  { ownServer: { members: 3 } },
+);
+
+faultTest(
+  "a push that returned survives kill -9 of a standalone server",
+  async (rig) => {
+    const machine = rig.machine();
+    for (let round = 1; round <= ROUNDS; round++) {
+      await machine.save("files/round", String(round));
+      assert.equal(await machine.push(), 1);
+      await rig.server!.members[0].restart();
+      assert.deepEqual(await rig.stored(), { "files/round": String(round) });
+    }
+  },
+  { ownServer: { members: 0 } },
 );

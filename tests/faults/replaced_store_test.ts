@@ -184,3 +184,35 @@ faultTest(
     await assertHealed(rig, machine, stateAfter(BACKED_UP, SINCE, UNPUSHED));
   },
 );
+
+for (const what of ["dropped", "restored and given 0 more commits"]) {
+  faultTest(
+    `a lazy cache that is first to a database that was ${what} loses no content`,
+    async (rig) => {
+      const { machine, restore } = await arrange(rig);
+      const lazy = rig.machine({ hydrationStrategy: "lazy" });
+      await lazy.pull({ metadataOnly: true });
+      await ACCIDENTS[what](rig, restore);
+      await lazy.push();
+      await assertHealed(rig, machine, stateAfter(BACKED_UP, SINCE));
+      assert.equal(
+        await lazy.service.hydrateFile("data/t/id/result/2/raw"),
+        true,
+      );
+      assert.equal(lazy.read("data/t/id/result/2/raw"), "two");
+    },
+  );
+
+  faultTest(
+    `a machine that was away while the database was ${what} undoes nothing done since`,
+    async (rig) => {
+      const { machine, restore } = await arrange(rig);
+      const away = await rig.syncedMachine();
+      await ACCIDENTS[what](rig, restore);
+      await machine.sync();
+      const later = { "files/edited": "later", "files/large": null };
+      await commit(machine, later);
+      await assertHealed(rig, away, stateAfter(BACKED_UP, SINCE, later));
+    },
+  );
+}

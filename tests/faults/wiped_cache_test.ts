@@ -17,7 +17,7 @@ const WIPES: Record<string, (machine: Machine) => void> = {
       .forEach(machine.remove),
 };
 
-/** Commands with a wipe somewhere in them, and what each writes after it. */
+/** Commands with a wipe somewhere in them, and what each writes. */
 const STORIES: [
   string,
   (m: Machine, wipe: () => void) => Promise<unknown>,
@@ -57,6 +57,12 @@ const STORIES: [
     await m.service.markDirty();
     await change(m, NEW_FILE);
     await m.push();
+  }, NEW_FILE],
+  ["between a push's two phases", async (m, wipe) => {
+    await change(m, NEW_FILE);
+    const manifest = await m.service.preparePush();
+    wipe();
+    await m.service.commitPush(manifest);
   }, NEW_FILE],
   ["under the global lock", (m, wipe) => m.underGlobalLock(wipe)],
   [

@@ -1,7 +1,12 @@
 // A team, with child processes and the questions that fault tests ask of it.
 import { join } from "node:path";
 import { startJanitor } from "../../support/janitor.ts";
-import { sharedServerUri } from "../../support/mongod.ts";
+import {
+  type Mongod,
+  type MongodOptions,
+  sharedServerUri,
+  startMongod,
+} from "../../support/mongod.ts";
 import { createTeam, type Machine } from "../../support/team.ts";
 import { backUp } from "./backup.ts";
 import { Child, type ChildOptions } from "./child.ts";
@@ -10,14 +15,19 @@ import { SEED } from "./seed.ts";
 
 export type Rig = Awaited<ReturnType<typeof createRig>>;
 
-/** A test with a rig on the shared server. With `skip`, the reason not to run. */
+/** How a test differs from one on the shared server. */
+export interface FaultTestOptions {
+  /** The reason why it cannot run here. */
+  skip?: string;
+  /** Starts a server for this test alone, which it finds in `rig.server`. */
+  ownServer?: MongodOptions;
+}
+
+/** A test with a rig of its own. */
 export function faultTest(
   name: string,
   body: (rig: Rig) => Promise<void>,
-  { skip, uri = sharedServerUri }: {
-    skip?: string;
-    uri?: () => Promise<string>;
-  } = {},
+  { skip, ownServer }: FaultTestOptions = {},
 ): void {
   Deno.test({
     name: skip ? `${name} (${skip})` : name,
@@ -26,7 +36,8 @@ export function faultTest(
     sanitizeOps: false,
     sanitizeResources: false,
     async fn() {
-      await using rig = await createRig(await uri());
+      await using server = ownServer && await startMongod(ownServer);
+      await using rig = await createRig(server);
       await body(rig);
     },
   });
@@ -44,8 +55,8 @@ export async function commit(machine: Machine, files: Files): Promise<void> {
   await machine.underGlobalLock(() => change(machine, files));
 }
 
-async function createRig(uri: string) {
-  const team = await createTeam(uri);
+async function createRig(server?: Mongod) {
+  const team = await createTeam(server?.uri ?? await sharedServerUri());
   // Killed processes leave their signs of life behind, so these go with the rig.
   const outerTmp = Deno.env.get("TMPDIR");
   const tmp = join(team.dir, "tmp");
@@ -56,6 +67,7 @@ async function createRig(uri: string) {
 
   const rig = {
     ...team,
+    server,
 
     /** A process that shares its machine's temporary directory with this one. */
     spawn(options?: ChildOptions): Child {
