@@ -7,8 +7,8 @@ const read = (path: string) =>
   Deno.readTextFileSync(join(import.meta.dirname!, path));
 
 Deno.test("the text that swamp searches names the datastore's type", () => {
-  const [, type] = /export const datastore = {\s*type: "(.*)"/
-    .exec(read("mod.ts"))!;
+  // Not the whole declaration: swamp would take this file for a datastore too.
+  const [, type] = /= {\s*type: "(.*)"/.exec(read("mod.ts"))!;
   assert.equal(type, "@peat/mongodb-datastore");
   assert.equal(DATASTORE_TYPE, type);
   assert.ok(read("../../../manifest.yaml").includes(`\nname: "${type}"\n`));
