@@ -3,6 +3,7 @@ import { DatastoreError } from "./errors.ts";
 
 export const MIB = 1024 * 1024;
 export const MAX_PATH_BYTES = 1024;
+export const MAX_NAME_BYTES = 255;
 export const MAX_FILE_BYTES = 64 * 1024 * MIB;
 export const MAX_FILES_IN_PUSH = 1_000_000;
 export const MAX_CONTROL_RECORD_BYTES = 8 * MIB;

@@ -1,13 +1,17 @@
 /** Cache-relative paths: `/` between names, and "" for the cache itself. */
 import { Buffer } from "node:buffer";
 import { DatastoreError, quote } from "./errors.ts";
-import { MAX_PATH_BYTES } from "./limits.ts";
+import { MAX_NAME_BYTES, MAX_PATH_BYTES } from "./limits.ts";
 
 /** Why `path` cannot name a file in a cache, if it cannot. */
 export function pathProblem(path: string): string | undefined {
-  if (path.length > MAX_PATH_BYTES / 3) {
+  // No character takes more than three bytes for each unit of its length.
+  if (path.length > MAX_NAME_BYTES / 3) {
     if (Buffer.byteLength(path) > MAX_PATH_BYTES) {
       return `it is longer than the limit of ${MAX_PATH_BYTES} bytes`;
+    }
+    if (path.split("/").some((it) => Buffer.byteLength(it) > MAX_NAME_BYTES)) {
+      return `a name in it is longer than the limit of ${MAX_NAME_BYTES} bytes`;
     }
   }
   if (/^(\/|[A-Za-z]:\/)/.test(path)) return "it is absolute";

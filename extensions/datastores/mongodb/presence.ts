@@ -16,6 +16,11 @@ export class Presence {
     Deno.renameSync(draft, path);
   }
 
+  /** Keeps one number where others can read it: as the file's size. */
+  record(number: number): void {
+    this.#file.truncateSync(number);
+  }
+
   /** Leaves the file behind, where it reads as that of a dead process. */
   abandon(): void {
     this.#file.close();

@@ -1,7 +1,9 @@
 /** What the cache last synced, in SQLite: read by path, never loaded whole. */
 import { DatabaseSync, type StatementSync } from "node:sqlite";
 import { DatastoreError } from "../errors.ts";
+import type { Content } from "../hashing.ts";
 import { isVersionDirectory } from "../layout.ts";
+import { batches } from "../pacing.ts";
 import {
   ancestorsOf,
   joinPath,
@@ -15,7 +17,7 @@ const INDEX_VERSION = 1;
 const SCHEMA = `
   CREATE TABLE files (
     parent TEXT, name TEXT, hash TEXT, size INTEGER, id TEXT, seq INTEGER,
-    stamp TEXT, absent INTEGER, PRIMARY KEY (parent, name)
+    version INTEGER, stamp TEXT, absent INTEGER, PRIMARY KEY (parent, name)
   ) WITHOUT ROWID;
   CREATE INDEX absent_files ON files (parent) WHERE absent;
   CREATE TABLE directories (
@@ -25,17 +27,27 @@ const SCHEMA = `
   CREATE INDEX watched_directories ON directories (parent, name, stamp)
     WHERE watched;
   CREATE TABLE disputes (path TEXT PRIMARY KEY, theirs TEXT) WITHOUT ROWID;
+  CREATE TABLE sent (files TEXT);
   CREATE TABLE notes (name TEXT PRIMARY KEY, value TEXT);
-  INSERT INTO notes VALUES ('fresh', 'true');
+  INSERT INTO notes VALUES ('forgotAfter', '0'),
+    ('id', '"' || hex(randomblob(8)) || '"');
   PRAGMA user_version = ${INDEX_VERSION};
 `;
-const FILE = "parent, name, hash, size, id, seq, stamp, absent";
+const FILE = "parent, name, hash, size, id, seq, version, stamp, absent";
 
 /** A file as it was last synced. */
 export interface Known extends Revision {
   /** If the file still has this stamp, it still has this content. */
   stamp: string | null;
   /** The file is not on disk, and nobody deleted it. */
+  absent: boolean;
+}
+
+/** What a push does to one path. */
+export interface Sent {
+  path: string;
+  content: (Content & { version?: number }) | null;
+  stamp: string | null;
   absent: boolean;
 }
 
@@ -47,11 +59,15 @@ export interface Notes {
   cursors: [directory: string, commit: number][];
   /** The directories that a push has walked in full. */
   walked: string[];
-  /** The index is new, so files on disk may be copies from a lost one. */
-  fresh: true;
+  /** The identity on disk of each of swamp's top directories. */
+  tops: [directory: string, identity: string][];
+  /** Files on disk may be copies of revisions after this commit, unknown here. */
+  forgotAfter: number;
+  /** Tells this index from one that replaces it. */
+  id: string;
   lazy: true;
   /** A push whose swap was sent, with no word yet of its outcome. */
-  pushing: string;
+  pushing: { push: string; store: string; since: number };
   /** Revisions that were being moved into place. */
   landing: Revision[];
 }
@@ -182,10 +198,11 @@ export class Index {
 
   /** Records a synced file, which ends any dispute about it. */
   put(revision: Revision, stamp: string | null, absent = false): void {
-    const { path, hash, size, id, commit } = revision;
+    const { path, hash, size, id, commit, version = null } = revision;
+    const [parent, name] = [parentOf(path), nameOf(path)];
     this.#run(
-      "INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-      ...[parentOf(path), nameOf(path), hash, size, id, commit, stamp, +absent],
+      "INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+      ...[parent, name, hash, size, id, commit, version, stamp, +absent],
     );
     this.#hasFiles = true;
     for (const directory of ancestorsOf(path)) {
@@ -239,6 +256,28 @@ export class Index {
   clearDisputes(): void {
     this.#disputed.clear();
     this.#run("DELETE FROM disputes");
+  }
+
+  /** Writes down a push before its swap, in case no word of it comes back. */
+  beginPush(push: Notes["pushing"], files: Iterable<Sent>): void {
+    this.transaction(() => {
+      this.endPush();
+      this.setNote("pushing", push);
+      for (const batch of batches(files, 5000)) {
+        this.#run("INSERT INTO sent VALUES (?)", JSON.stringify(batch));
+      }
+    });
+  }
+
+  /** The files of the push that was written down, in their order. */
+  sentFiles(): Sent[] {
+    return this.#rows("SELECT files FROM sent ORDER BY rowid")
+      .flatMap((row) => JSON.parse(row.files as string));
+  }
+
+  endPush(): void {
+    this.setNote("pushing", undefined);
+    this.#run("DELETE FROM sent");
   }
 
   note<K extends keyof Notes>(name: K): Notes[K] | undefined {
@@ -337,6 +376,7 @@ function toKnown(row: Row): Known {
     size: row.size as number,
     id: row.id as string,
     commit: row.seq as number,
+    version: row.version as number | null ?? undefined,
     stamp: row.stamp as string | null,
     absent: row.absent === 1,
   };

@@ -88,7 +88,9 @@ export class Scan {
     }
     if (!newestKnown) return;
     const old = index.firstDirectory(item);
-    await this.tree(`${item}/${newestKnown}`);
+    for (const version of [newestKnown, index.get(`${item}/latest`)?.version]) {
+      if (version) await this.tree(`${item}/${version}`);
+    }
     await this.tree(old);
     this.sentinels.set(item, filesOfVersion(old));
   }

@@ -2,9 +2,10 @@
  * The dirty set on disk: one JSON Lines file for each process, so that a mark
  * is one append and no process overwrites another's.
  */
+import { Buffer } from "node:buffer";
 import { pathProblem } from "../paths.ts";
 import { Presence, probePresence, removeIfPresent } from "../presence.ts";
-import { isAbsence, STATE_DIRECTORY } from "./disk.ts";
+import { isAbsence, STATE_DIRECTORY, statIfPresent } from "./disk.ts";
 import { writeAll } from "./writer.ts";
 
 /** The mark of a change that swamp cannot name: the whole cache. */
@@ -27,6 +28,7 @@ interface OpenSidecar {
   stem: string;
   file: Deno.FsFile;
   presence: Presence;
+  length: number;
 }
 
 /** This process's sidecar in one cache. It exists only while it has marks. */
@@ -46,7 +48,7 @@ export class Sidecar {
 
   append(mark: string): void {
     this.#torn = true;
-    writeAll(this.#open!.file, encode(lineOf(mark)));
+    write(this.#open!, lineOf(mark));
     this.#torn = false;
   }
 
@@ -67,8 +69,9 @@ export class Sidecar {
     let file: Deno.FsFile | undefined;
     try {
       file = Deno.openSync(`${stem}.jsonl`, { createNew: true, append: true });
-      writeAll(file, encode(text));
-      return { stem, file, presence };
+      const created = { stem, file, presence, length: 0 };
+      write(created, text);
+      return created;
     } catch (error) {
       close({ stem, file, presence });
       throw error;
@@ -92,7 +95,9 @@ export class Sidecar {
 }
 
 function close(
-  { stem, file, presence }: Omit<OpenSidecar, "file"> & { file?: Deno.FsFile },
+  { stem, file, presence }: Pick<OpenSidecar, "stem" | "presence"> & {
+    file?: Deno.FsFile;
+  },
 ): void {
   file?.close();
   presence.withdraw();
@@ -103,8 +108,11 @@ function lineOf(mark: string): string {
   return `${JSON.stringify(mark === BULK ? { bulk: true } : { path: mark })}\n`;
 }
 
-function encode(text: string): Uint8Array {
-  return new TextEncoder().encode(text);
+/** The recorded length shows a later cut, even one at the end of a line. */
+function write(sidecar: OpenSidecar, text: string): void {
+  const bytes = new TextEncoder().encode(text);
+  writeAll(sidecar.file, bytes);
+  sidecar.presence.record(sidecar.length += bytes.length);
 }
 
 function readSidecar(stem: string): ForeignSidecar {
@@ -119,7 +127,8 @@ function readSidecar(stem: string): ForeignSidecar {
   const lines = text.split("\n").slice(1, -1).map(markOf);
   const marks = lines.filter((mark) => mark !== undefined);
   const whole = text.startsWith(HEADER) && text.endsWith("\n") &&
-    marks.length > 0 && marks.length === lines.length;
+    marks.length > 0 && marks.length === lines.length &&
+    Buffer.byteLength(text) >= (statIfPresent(`${stem}.alive`)?.size ?? 0);
   return {
     marks,
     // A running process is in mid-write, and has its marks in memory.

@@ -79,8 +79,15 @@ export async function collectStep(store: Store): Promise<Collected> {
   if (!head) return { revisions: 0, chunks: 0, more: false };
   // Afterwards, whatever a closed epoch left staged can never be committed.
   await finishPublishing(store, head);
+  // Its record stays, so that its sender can always learn what became of it.
+  await store.request(() =>
+    store.revisions.updateMany(
+      { space: COMMIT_SPACE, from: STAGED, epoch: { $lt: head.oldestEpoch } },
+      { $unset: { epoch: "", by: "", files: "", note: "" } },
+    )
+  );
   const abandoned = await removeRevisions(store, head, {
-    space: { $gte: "" },
+    space: { $gt: COMMIT_SPACE },
     from: STAGED,
     epoch: { $lt: head.oldestEpoch },
   });

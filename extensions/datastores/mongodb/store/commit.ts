@@ -13,9 +13,9 @@ import {
 } from "./format.ts";
 import {
   awaitCurrentReads,
-  commitOfPush,
   type Head,
   onlySpaces,
+  outcomeOfPush,
   readHead,
 } from "./head.ts";
 import { finishPublishing, publish } from "./publish.ts";
@@ -88,7 +88,9 @@ export async function commit(
       if (moved) {
         const { commit, at } = moved;
         const decided = { commit, at, push: staged.push };
-        await publish(store, decided, staged.writes);
+        const found = await publish(store, decided, staged.writes);
+        // Unless it is old history by now, a restore took the uploads away.
+        if (!found && !await isCollected(store, commit)) return undefined;
         undisturbed &&= Object.values(moved.spaces).every((tip) =>
           tip.commit === commit || tip.commit <= head.commit
         );
@@ -109,7 +111,7 @@ export async function commit(
     head = changes.head;
 
     // The swap may have taken effect although its reply was lost.
-    const commit = commitOfPush(head, staged.push);
+    const commit = outcomeOfPush(head, staged.push, basis.head.commit);
     if (commit) {
       await finishPublishing(store, head);
       const { push } = staged;
@@ -123,6 +125,10 @@ export async function commit(
     undisturbed &&= changes.files.size === 0;
   }
   throw storeBusy("commit");
+}
+
+async function isCollected(store: Store, commit: number): Promise<boolean> {
+  return ((await readHead(store, { spaces: [] }))?.horizon ?? 0) >= commit;
 }
 
 async function commitTime(

@@ -131,6 +131,21 @@ export function commitOfPush(head: Head, push: string): number | undefined {
   return Object.values(head.spaces).find((tip) => tip.push === push)?.commit;
 }
 
+/**
+ * Whether a push staged as of commit `since` was committed, and as what. Of a
+ * push that was not, the record stays; so a missing one went with its history.
+ */
+export function outcomeOfPush(
+  head: Head,
+  push: string,
+  since: number,
+): number | undefined {
+  if (head.records.some(({ _id }) => _id === push)) {
+    return commitOfPush(head, push);
+  }
+  if (head.horizon > since) return head.horizon;
+}
+
 /** Makes every swap fail that rests on an earlier reading of the head. */
 export async function moveFence(store: Store): Promise<void> {
   await store.request(() =>

@@ -1,13 +1,7 @@
 /** Questions about past commits. */
 import { batches } from "../pacing.ts";
 import { REVISION_FIELDS, toRevision } from "./changes.ts";
-import {
-  below,
-  COMMIT_SPACE,
-  FILE_SPACES,
-  type Revision,
-  STAGED,
-} from "./format.ts";
+import { COMMIT_SPACE, type Revision, STAGED } from "./format.ts";
 import type { Head } from "./head.ts";
 import type { Store } from "./store.ts";
 
@@ -51,19 +45,4 @@ export async function replacedRevisions(
     }
   }
   return revisions;
-}
-
-/** What a committed push did to each of its paths. */
-export async function writesOfPush(
-  store: Store,
-  push: string,
-  commit: number,
-): Promise<Map<string, Revision | null>> {
-  const documents = await store.request(() =>
-    store.revisions.find({ _id: below(push), space: FILE_SPACES }, {
-      projection: REVISION_FIELDS,
-      batchSize: 20_000,
-    }).toArray()
-  );
-  return new Map(documents.map((it) => [it.path!, toRevision(it, commit)]));
 }

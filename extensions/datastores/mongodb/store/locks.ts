@@ -1,5 +1,6 @@
 /** The requests of the lock protocol. Each is atomic and uses server time. */
 import type { Document } from "npm:mongodb@7.10.1";
+import { DatastoreError, quote } from "../errors.ts";
 import { isDuplicate } from "./failures.ts";
 import { type Claim, HEAD_ID, type LockDocument } from "./format.ts";
 import { moveFence, noteFormat } from "./head.ts";
@@ -125,7 +126,7 @@ export async function claimLock(
       projection: STATE,
     })
   );
-  return state as LockState;
+  return checked(state as LockState);
 }
 
 function without(nonce: string): Document {
@@ -137,7 +138,7 @@ function without(nonce: string): Document {
 export function readLock(store: Store, key: string): Promise<LockState | null> {
   return store.request(() =>
     store.locks.findOne<LockState>({ _id: key }, { projection: STATE })
-  );
+  ).then((state) => state && checked(state));
 }
 
 /** `readLock`, which learns the store's format in the same request. */
@@ -154,7 +155,28 @@ export async function readLockAndFormat(
     ]).toArray()
   );
   noteFormat(store, documents.find((it) => "format" in it));
-  return documents.find((it) => "now" in it) ?? null;
+  const state = documents.find((it) => "now" in it);
+  return state ? checked(state) : null;
+}
+
+function checked(state: LockState): LockState {
+  const { _id, holder, waiters } = state;
+  const isWaiter = (claim?: Claim): boolean =>
+    typeof claim?.nonce === "string" && claim.renewedAt instanceof Date;
+  const isHolder = (claim: Claim): boolean =>
+    isWaiter(claim) && claim.since instanceof Date &&
+    Number.isFinite(claim.ttlMs);
+  if (
+    (!holder || isHolder(holder)) && Array.isArray(waiters) &&
+    waiters.every(isWaiter)
+  ) {
+    return state;
+  }
+  throw new DatastoreError(
+    "damaged_store",
+    `The lock ${quote(_id)} is malformed. Delete its document from the ` +
+      "store's collection of locks.",
+  );
 }
 
 /** Extends a hold; false if the lock has passed on. */

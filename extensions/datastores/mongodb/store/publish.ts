@@ -12,6 +12,7 @@ import {
 import { batches } from "../pacing.ts";
 import {
   below,
+  COMMIT_SPACE,
   type CommitRef,
   CONFLICT_SPACE,
   LIVE,
@@ -58,12 +59,15 @@ export async function finishPublishing(
   }
 }
 
-/** One request for an ordinary push. The commit's record is stamped last. */
+/**
+ * One request for an ordinary push. The commit's record is stamped last; false
+ * if it was not there, and had to be made.
+ */
 export async function publish(
   store: Store,
   { push, commit, at }: CommitRef,
   writes: readonly Published[],
-): Promise<void> {
+): Promise<boolean> {
   const files = writes.filter(({ conflict }) => !conflict);
   const requests: Update[][] = [];
   const replacing = files.filter(({ isNew }) => !isNew);
@@ -90,14 +94,20 @@ export async function publish(
   for (const batch of batches(latest, FILES_IN_REQUEST)) {
     requests.push(flagLatest(batch, commit));
   }
+  const $set = { space: COMMIT_SPACE, from: commit, until: commit, at };
   requests.push([
-    update({ _id: push, from: STAGED }, { from: commit, until: commit, at }),
+    { updateOne: { filter: { _id: push }, update: { $set }, upsert: true } },
   ]);
 
   const few = writes.length <= FILES_IN_REQUEST;
+  let made = 0;
   for (const updates of few ? [requests.flat()] : requests) {
-    await store.request(() => store.revisions.bulkWrite(updates));
+    const result = await store.request(() =>
+      store.revisions.bulkWrite(updates)
+    );
+    made += result.upsertedCount;
   }
+  return made === 0;
 }
 
 function update(filter: Document, $set: Document): Update {

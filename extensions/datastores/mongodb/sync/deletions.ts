@@ -2,6 +2,7 @@
 import type { Cache } from "../cache/cache.ts";
 import type { Marks } from "../cache/dirty_set.ts";
 import type { Known } from "../cache/index.ts";
+import { findWiped } from "../cache/wipes.ts";
 import {
   isRaw,
   locate,
@@ -31,6 +32,7 @@ export interface Evidence {
 
 /** The rules of the promise that deletes are deliberate. */
 export class Deletions {
+  #wiped?: Set<string>;
   #isEmpty?: boolean;
 
   constructor(
@@ -45,12 +47,12 @@ export class Deletions {
     if (!isWithin(path, namespace) || this.#isSpared(known)) return false;
 
     // swamp never removes one of its top directories unless it marks it.
+    this.#wiped ??= new Set(findWiped(this.cache, namespace));
     const top = swampDirectoryOf(path, namespace);
-    if (top && !this.cache.disk.isDirectory(top)) {
-      return isCovered(top, marks.paths);
-    }
-    return isCovered(path, marks.paths) || vanished(path) ||
-      (marks.bulk && this.#isReachedByBulk(path));
+    if (top && this.#wiped.has(top)) return isCovered(top, marks.paths);
+    if (isCovered(path, marks.paths)) return true;
+    return !this.#looksWiped() &&
+      (vanished(path) || (marks.bulk && this.#isReachedByBulk(path)));
   }
 
   /** Where `namespace migrate` has put a file, in either direction. */
@@ -83,11 +85,16 @@ export class Deletions {
   #isReachedByBulk(path: string): boolean {
     const { models, namespace } = this.evidence;
     const top = firstNameOf(locate(path, namespace).rest);
-    if (models && (top === "data" || top === "outputs")) {
-      return models.some((model) => model.owns(path));
-    }
+    if (!models || (top !== "data" && top !== "outputs")) return true;
+    return models.some((model) => model.owns(path));
+  }
+
+  /** After a wipe, only a mark of its own speaks for a deletion. */
+  #looksWiped(): boolean {
+    const { marks, namespace } = this.evidence;
     this.#isEmpty ??= [...this.cache.disk.list(namespace).keys()]
       .every((name) => neverSyncs(joinPath(namespace, name), namespace));
-    return !this.#isEmpty;
+    return this.#isEmpty ||
+      [...this.#wiped!].some((top) => !isCovered(top, marks.paths));
   }
 }

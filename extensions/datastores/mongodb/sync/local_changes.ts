@@ -2,6 +2,7 @@
 import type { Cache } from "../cache/cache.ts";
 import type { MarksInPush } from "../cache/dirty_set.ts";
 import { Scan } from "../cache/scan.ts";
+import { basesOf } from "../cache/wipes.ts";
 import {
   filesOfVersion,
   groupOf,
@@ -89,20 +90,17 @@ export async function findLocalChanges(
 
 async function scanMarked(
   scan: Scan,
-  { index }: Cache,
+  cache: Cache,
   marks: MarksInPush,
   namespace: string,
 ): Promise<void> {
   for (const path of marks.paths) {
     if (isWithin(path, namespace)) await scan.mark(path);
   }
-  for (const path of index.disputes().keys()) {
+  for (const path of cache.index.disputes().keys()) {
     if (isWithin(path, namespace)) await scan.tree(path);
   }
-  const bases = namespace ? [namespace] : [""].concat(
-    index.directoryNames("").filter((name) => !SWAMP_DIRECTORIES.has(name)),
-  );
-  for (const base of bases) {
+  for (const base of basesOf(cache, namespace)) {
     for (const name of UNMARKED_DIRECTORIES) {
       await scan.unmarked(joinPath(base, name));
     }

@@ -25,6 +25,8 @@ import type { SyncRequest } from "./request.ts";
 
 /** A push, decided as of `head`. */
 export interface Plan extends Omit<LocalChanges, "comparison" | "moves"> {
+  /** The index that it was compared with, which a wipe may replace. */
+  indexId?: string;
   head: Head | null;
   /** When `head` had been read, on this process's monotonic clock. */
   readAt: number;
@@ -103,14 +105,16 @@ export async function planPush(
 
   inheritFromMoves(files, moves);
   inheritFromFetches(files, request.fetched);
-  if (index.note("fresh") && head?.commit && !marks.bulk) {
-    await inheritFromHistory(store, files, marks, head.commit);
+  const after = index.note("forgotAfter");
+  if (after !== undefined && head && head.commit > after) {
+    await inheritFromHistory(store, files, marks, { after, asOf: head.commit });
   }
   const actions = decide(files, namespace);
   const inScope = [...contested].filter((path) => isWithin(path, namespace));
   const pointers = correctPointers(cache, new Set(inScope), files, actions);
   const byAction = Object.groupBy(files.values(), (f) => actions.get(f.path)!);
   return {
+    indexId: index.note("id"),
     head,
     readAt,
     leases,

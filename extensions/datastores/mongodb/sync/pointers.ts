@@ -90,10 +90,8 @@ export function correctPointers(
 }
 
 /** Such a `latest` is somebody's content, not a pointer. */
-function holdsNoNumber({ base, local, remote }: Compared): boolean {
-  return [local, remote].some((side) =>
-    side && !side.version && !sameContent(side, base)
-  );
+function holdsNoNumber({ local, remote }: Compared): boolean {
+  return [local, remote].some((side) => side && !side.version);
 }
 
 function pointerTo(version: number): Upload {

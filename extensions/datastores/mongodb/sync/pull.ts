@@ -1,9 +1,9 @@
 /** Bringing the cache up to the store, around any unpushed work. */
 import { type Cache, withCache } from "../cache/cache.ts";
 import { Folding } from "../cache/folding.ts";
+import { findWiped, recordTops } from "../cache/wipes.ts";
 import { DamagedContentError } from "../errors.ts";
-import { globalLockKey, isRaw, SWAMP_DIRECTORIES, unitOf } from "../layout.ts";
-import { joinPath } from "../paths.ts";
+import { globalLockKey, isRaw, unitOf } from "../layout.ts";
 import { newestIn } from "../store/changes.ts";
 import type { Revision } from "../store/format.ts";
 import { type Head, readHead } from "../store/head.ts";
@@ -73,6 +73,7 @@ export function pull(
     });
 
     if (options.directories) return changed;
+    recordTops(cache, namespace, { restored: true });
     if (options.metadataOnly) index.setNote("lazy", true);
     else if (!models) index.setNote("lazy", undefined);
     for (const lease of leases) {
@@ -123,10 +124,7 @@ function watchOf(
     return { directories: directories ?? [namespace], outputs: [] };
   }
   const watch = watchOfModels(cache, models, namespace);
-  const wiped = cache.index.directoryNames(namespace)
-    .filter((name) => SWAMP_DIRECTORIES.has(name))
-    .map((name) => joinPath(namespace, name))
-    .filter((top) => !cache.disk.isDirectory(top));
+  const wiped = findWiped(cache, namespace);
   return { ...watch, directories: [...watch.directories, ...wiped] };
 }
 

@@ -37,6 +37,7 @@ import {
   recordAgreements,
   recordCommit,
   retireMarks,
+  sentFiles,
   takeTheirs,
 } from "./settle.ts";
 
@@ -207,7 +208,8 @@ async function decideCommit(
     send.some((it) => it.path === path && it.known?.id === index.get(path)?.id);
   const paths = [...send, ...take, ...yielded].map(({ path }) => path);
 
-  index.setNote("pushing", staged.push);
+  const { store: id, commit: since } = plan.head!;
+  index.beginPush({ push: staged.push, store: id, since }, sentFiles(plan));
   for (const lease of own) lease.swapsInDoubt++;
   const committed = await commit(store, staged, {
     head: plan.head!,
@@ -223,7 +225,7 @@ async function decideCommit(
   });
   // Not after an error: then the swap may still be on its way.
   for (const lease of own) lease.swapsInDoubt--;
-  if (!committed) index.setNote("pushing", undefined);
+  if (!committed) index.endPush();
   return committed;
 }
 

@@ -1,13 +1,18 @@
 /** Making the index true again after a crash, or after the store went back. */
 import type { Cache } from "../cache/cache.ts";
-import type { Index, Notes } from "../cache/index.ts";
+import type { Index, Notes, Sent } from "../cache/index.ts";
 import { LocalFile } from "../cache/local_file.ts";
 import { sameContent } from "../hashing.ts";
 import { warn } from "../notices.ts";
 import { readChanges } from "../store/changes.ts";
-import type { Revision } from "../store/format.ts";
-import { commitOfPush, type Head, moveFence, readHead } from "../store/head.ts";
-import { commitAt, writesOfPush } from "../store/history.ts";
+import { type Revision, revisionId } from "../store/format.ts";
+import {
+  type Head,
+  moveFence,
+  outcomeOfPush,
+  readHead,
+} from "../store/head.ts";
+import { commitAt } from "../store/history.ts";
 import type { Store } from "../store/store.ts";
 
 /** Without this, half-recorded work would pass for a local change. */
@@ -38,17 +43,34 @@ async function recoverLanding({ disk, index }: Cache): Promise<void> {
 
 /** Finds out whether a push that never heard back was committed. */
 async function recoverPush(store: Store, index: Index): Promise<void> {
-  const push = index.note("pushing");
-  if (!push) return;
+  const pushing = index.note("pushing");
+  if (!pushing) return;
+  const { push, since } = pushing;
   // Its swap could still be on its way; after this, the answer is final.
   await moveFence(store);
   const head = await readHead(store, { pushes: [push] });
-  const commit = head && commitOfPush(head, push);
-  const writes = commit ? await writesOfPush(store, push, commit) : new Map();
+  const commit = head?.store === pushing.store &&
+    outcomeOfPush(head, push, since);
   index.transaction(() => {
-    recordAsBase(index, writes);
-    index.setNote("pushing", undefined);
+    if (commit) recordSent(index, index.sentFiles(), push, commit);
+    else index.endPush();
   });
+}
+
+/** Records the files of a push that is known to be committed. */
+export function recordSent(
+  index: Index,
+  files: Iterable<Sent>,
+  push: string,
+  commit: number,
+): void {
+  let position = 0;
+  for (const { path, content, stamp, absent } of files) {
+    const id = revisionId(push, position++);
+    if (content) index.put({ ...content, id, path, commit }, stamp, absent);
+    else index.remove(path);
+  }
+  index.endPush();
 }
 
 /**
@@ -78,22 +100,18 @@ export async function rebase(
   index.transaction(() => {
     // A file that the store never had as of the fork is not one it deleted.
     const lost = index.pathsWithin("").filter((path) => !files.has(path));
-    const bases = [...lost, ...index.syncedAfter(fork)]
-      .map((path) => [path, files.get(path) ?? null] as const);
-    recordAsBase(index, bases);
+    for (const path of [...lost, ...index.syncedAfter(fork)]) {
+      const revision = files.get(path);
+      if (revision) index.put(revision, null, index.get(path)?.absent);
+      else index.remove(path);
+    }
     index.clearDisputes();
-    for (const note of ["anchor", "cursors", "walked", "fresh"] as const) {
+    for (const note of ["anchor", "cursors", "walked"] as const) {
       index.setNote(note, undefined);
     }
+    index.setNote(
+      "forgotAfter",
+      Math.min(fork, index.note("forgotAfter") ?? fork),
+    );
   });
-}
-
-function recordAsBase(
-  index: Index,
-  bases: Iterable<readonly [string, Revision | null]>,
-): void {
-  for (const [path, revision] of bases) {
-    if (revision) index.put(revision, null, index.get(path)?.absent);
-    else index.remove(path);
-  }
 }

@@ -1,5 +1,7 @@
 /** The cache's side of a push: the index, the conflicts and the marks. */
 import type { Cache } from "../cache/cache.ts";
+import type { Sent } from "../cache/index.ts";
+import { recordTops } from "../cache/wipes.ts";
 import { quote } from "../errors.ts";
 import { isRaw, SWAMP_DIRECTORIES, versionDirectoryOf } from "../layout.ts";
 import { warn } from "../notices.ts";
@@ -11,6 +13,7 @@ import { advanceCursor, raiseAnchor } from "./catch_up.ts";
 import { type Compared, stampToRecord } from "./comparison.ts";
 import type { Plan } from "./plan.ts";
 import { isLazy } from "./pull.ts";
+import { recordSent } from "./recovery.ts";
 import type { SyncRequest } from "./request.ts";
 import { take } from "./take.ts";
 
@@ -80,6 +83,21 @@ function warnOfConflicts(yielded: Compared[], staged?: StagedPush): void {
   }
 }
 
+/** What the plan sends, as the index will have it. */
+export function* sentFiles(plan: Plan): Generator<Sent> {
+  for (const file of plan.files.send) {
+    const { path, local, stamp } = file;
+    const content = local &&
+      { hash: local.hash, size: local.size, version: local.version };
+    yield {
+      path,
+      content,
+      stamp: stampToRecord(file),
+      absent: stamp === undefined,
+    };
+  }
+}
+
 /** Records a commit's files as synced. */
 export function recordCommit(
   { namespace }: SyncRequest,
@@ -88,19 +106,12 @@ export function recordCommit(
   committed: Committed,
 ): void {
   const { push, commit } = committed;
-  const { send, take, yield: yielded } = plan.files;
+  const { take, yield: yielded } = plan.files;
   index.transaction(() => {
-    send.forEach((file, position) => {
-      const { path, local, stamp } = file;
-      if (!local) return index.remove(path);
-      const { hash, size } = local;
-      const id = revisionId(push, position);
-      const absent = stamp === undefined;
-      index.put({ id, path, commit, hash, size }, stampToRecord(file), absent);
-    });
-    index.setNote("pushing", undefined);
+    recordSent(index, sentFiles(plan), push, commit);
     raiseAnchor(index, plan.head!.store, committed);
-    const current = plan.catchesUp && take.length + yielded.length === 0;
+    const current = plan.catchesUp && plan.indexId === index.note("id") &&
+      take.length + yielded.length === 0;
     if (current && committed.undisturbed) {
       advanceCursor(index, namespace, commit);
     }
@@ -110,15 +121,17 @@ export function recordCommit(
 /** Ends a push that succeeded. */
 export function retireMarks(
   { namespace }: SyncRequest,
-  { disk, index }: Cache,
-  { marks, walked, files }: Plan,
+  cache: Cache,
+  { marks, walked, files, indexId }: Plan,
 ): void {
-  if (walked) {
+  const { disk, index } = cache;
+  recordTops(cache, namespace, { restored: false });
+  if (walked && indexId === index.note("id")) {
     // A bulk mark may have been about other namespaces too.
     const others = marks.bulk || marks.damaged ? [] : index.note("walked");
     index.transaction(() => {
       index.setNote("walked", [...new Set([...others ?? [], namespace])]);
-      index.setNote("fresh", undefined);
+      index.setNote("forgotAfter", undefined);
     });
   }
   marks.retire({

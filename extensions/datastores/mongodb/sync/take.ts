@@ -31,6 +31,7 @@ export async function take(
   if (settled.length === files.length) return 0;
 
   const units = unitsOf(files.filter((file) => !isSettled(file)));
+  markAppendableVersions(request, cache, units);
   const taking = new Taking(request, cache, wantsContent);
   try {
     return await taking.run(units);
@@ -54,6 +55,27 @@ function isSettled({ local, remote, stamp, known }: Compared): boolean {
   if (stamp !== undefined) return sameContent(local, remote);
   // A lazy version leaves a directory behind.
   return !remote && !known?.absent;
+}
+
+/**
+ * A mark on an item covers appends to its newest version, which is about to be
+ * another one. The version that it meant gets a mark of its own.
+ */
+function markAppendableVersions(
+  { dirty }: SyncRequest,
+  { index }: Cache,
+  units: readonly Unit[],
+): void {
+  const { paths } = dirty.read();
+  if (paths.size === 0) return;
+  for (const item of new Set(units.map(([{ path }]) => groupOf(path)))) {
+    if (!paths.has(item)) continue;
+    const newest = index.directoryNames(item)
+      .reduce((most, name) => Math.max(most, Number(name) || 0), 0);
+    for (const version of [newest, index.get(`${item}/latest`)?.version]) {
+      if (version) dirty.addAfterwards(`${item}/${version}`);
+    }
+  }
 }
 
 function unitsOf(files: readonly Compared[]): Unit[] {
