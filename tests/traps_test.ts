@@ -74,8 +74,9 @@ teamTest("definitions written without a mark are pushed", async (team) => {
   for (let i = 0; i < 2; i++) await a.sync();
   a.write("auto-definitions/t/7.yaml", "two");
   a.write("auto-definitions/u/new.yaml", "new");
+  a.write("definitions-evaluated/t/evaluated.yaml", "new");
   Deno.writeTextFileSync(a.at("workflows-evaluated/w.yaml"), "two");
-  assert.deepEqual(await a.sync(), { pulled: 0, pushed: 3 });
+  assert.deepEqual(await a.sync(), { pulled: 0, pushed: 4 });
   assert.deepEqual(await stored(team), a.files());
 });
 

@@ -25,10 +25,15 @@ export const SWAMP_DIRECTORIES: ReadonlySet<string> = new Set([
   "workflows-evaluated",
 ]);
 
-/** The directories that swamp writes to without a mark. */
-export const UNMARKED_DIRECTORIES: readonly string[] = [
+/** The directories that a run writes to without a mark. */
+export const UNMARKED_IN_RUNS: readonly string[] = [
   "auto-definitions",
   "workflows-evaluated",
+];
+/** Those, and the one that `model evaluate` writes to without a mark. */
+export const UNMARKED_DIRECTORIES: readonly string[] = [
+  ...UNMARKED_IN_RUNS,
+  "definitions-evaluated",
 ];
 
 export const CATALOG_EXPORT = ".catalog-export.json";

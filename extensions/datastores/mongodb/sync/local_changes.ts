@@ -9,6 +9,7 @@ import {
   isLatestPointer,
   SWAMP_DIRECTORIES,
   UNMARKED_DIRECTORIES,
+  UNMARKED_IN_RUNS,
 } from "../layout.ts";
 import type { Lease } from "../lock/leases.ts";
 import { ancestorsOf, isWithin, joinPath } from "../paths.ts";
@@ -72,7 +73,7 @@ export async function findLocalChanges(
     !index.note("walked")?.some((within) => isWithin(namespace, within));
   const scan = new Scan(cache, namespace, signal);
   if (walked) await scan.tree(namespace);
-  else await scanMarked(scan, cache, marks, namespace);
+  else await scanMarked(scan, cache, marks, request);
 
   const moves = marks.bulk
     ? findMoves(cache, deletions, namespace)
@@ -92,7 +93,7 @@ async function scanMarked(
   scan: Scan,
   cache: Cache,
   marks: MarksInPush,
-  namespace: string,
+  { namespace, models }: SyncRequest,
 ): Promise<void> {
   for (const path of marks.paths) {
     if (isWithin(path, namespace)) await scan.mark(path);
@@ -101,7 +102,7 @@ async function scanMarked(
     if (isWithin(path, namespace)) await scan.tree(path);
   }
   for (const base of basesOf(cache, namespace)) {
-    for (const name of UNMARKED_DIRECTORIES) {
+    for (const name of models ? UNMARKED_IN_RUNS : UNMARKED_DIRECTORIES) {
       await scan.unmarked(joinPath(base, name));
     }
   }

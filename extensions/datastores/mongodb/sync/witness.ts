@@ -5,7 +5,7 @@
  */
 import type { Cache } from "../cache/cache.ts";
 import { findMissing } from "../cache/missing.ts";
-import { type ModelPlace, UNMARKED_DIRECTORIES } from "../layout.ts";
+import { type ModelPlace, UNMARKED_IN_RUNS } from "../layout.ts";
 import type { Lease } from "../lock/leases.ts";
 import { isWithin, joinPath, parentOf } from "../paths.ts";
 import type { SyncRequest } from "./request.ts";
@@ -33,7 +33,7 @@ export function watchOfModels(
       index.lastNamed(joinPath(model.outputs, method), model.outputPrefix, 1)
     ).map((newest) => ({ newest, model }))
   );
-  const unmarked = UNMARKED_DIRECTORIES.map((it) => joinPath(namespace, it));
+  const unmarked = UNMARKED_IN_RUNS.map((it) => joinPath(namespace, it));
   return {
     directories: [...models.map(({ data }) => data), ...unmarked],
     outputs,
