@@ -33,3 +33,9 @@ export function writeWorkflow(
   repo.write(`workflows/workflow-${name}.yaml`, dump(workflow));
   return id;
 }
+
+/** Runs a command as a model that swamp makes up; swamp pushes none of it. */
+export function runAutoCreated(repo: SwampRepo, name: string, command: string) {
+  const run = ["model", "@command/shell", "method", "run", "execute"];
+  return repo.json(...run, name, "--input", `run=${command}`);
+}

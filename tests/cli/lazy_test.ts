@@ -10,7 +10,7 @@ import {
 import { createModel } from "./definitions.ts";
 
 cliTest("a lazy cache works without all the content", async (team, test) => {
-  const full = await team.repo();
+  const full = await team.repo({ datastoreOnly: true });
   const web = await createModel(full, "web");
   const db = await createModel(full, "db");
   const lazy = team.clone(full);

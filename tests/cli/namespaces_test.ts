@@ -19,7 +19,7 @@ function inInfra(files: Record<string, string>) {
 cliTest(
   "a store with data moves into a namespace and back",
   async (team, test) => {
-    const a = await team.repo();
+    const a = await team.repo({ datastoreOnly: true });
     await createModel(a, "web");
     const b = team.clone(a);
     await a.execute("web", "echo before");
@@ -75,7 +75,10 @@ cliTest(
 cliTest(
   "two repos in their own namespaces share a store",
   async (team, test) => {
-    const [infra, apps] = [await team.repo(), await team.repo()];
+    const [infra, apps] = [
+      await team.repo({ datastoreOnly: true }),
+      await team.repo({ datastoreOnly: true }),
+    ];
     await infra.json(...NAMESPACE, "set", "infra");
 
     await test.step("a name that another repo has is refused", async () => {
@@ -111,8 +114,8 @@ cliTest(
         'ns == "infra" && name == "result"',
       );
       assert.deepEqual(
-        results.map((it) => [it.namespace, it.modelName, it.version]),
-        [["infra", "vpc", 1]],
+        results.map((it) => [it.namespace, it.modelName, it.attributes.stdout]),
+        [["infra", "vpc", "vpc is up"]],
       );
       assert.deepEqual(sharedFiles(apps), files);
       assertNoWarnings(apps);

@@ -1,12 +1,11 @@
 import assert from "node:assert/strict";
 import { cliTest } from "../support/swamp_cli.ts";
 import { assertInStep, storedFiles } from "./checks.ts";
+import { runAutoCreated } from "./definitions.ts";
 
 cliTest("sync --push previews exactly the push that follows", async (team) => {
-  const a = await team.repo();
-  // swamp pushes nothing of a run on a definition that it has just created.
-  const run = ["model", "@command/shell", "method", "run", "execute", "auto"];
-  await a.json(...run, "--input", "run=echo unpushed");
+  const a = await team.repo({ datastoreOnly: true });
+  await runAutoCreated(a, "auto", "echo unpushed");
 
   const preview = await a.json("datastore", "sync", "--push");
   assert.deepEqual(preview.summary, {

@@ -5,7 +5,10 @@ import { assertInStep } from "./checks.ts";
 import { createModel, writeWorkflow } from "./definitions.ts";
 
 cliTest("real runs answer the manual's five queries", async (team) => {
-  const a = await team.repo({ settings: { namespace: "infra" } });
+  const a = await team.repo({
+    datastoreOnly: true,
+    settings: { namespace: "infra" },
+  });
   for (const name of ["web", "db", "mail"]) await createModel(a, name);
   const fail = (model: string) =>
     assert.rejects(a.execute(model, "exit 2"), /exited with code 2/);

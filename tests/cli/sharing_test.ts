@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { joinPath } from "../../extensions/datastores/mongodb/paths.ts";
 import { cliTest } from "../support/swamp_cli.ts";
 import { assertInStep, storedPaths } from "./checks.ts";
-import { createModel, writeWorkflow } from "./definitions.ts";
+import { createModel, runAutoCreated, writeWorkflow } from "./definitions.ts";
 
 /** swamp keeps five versions of this report. */
 const SUMMARY = "report-swamp-method-summary";
@@ -12,7 +12,11 @@ const ROUTES = [[".swamp.yaml", "infra"], ["SWAMP_DATASTORE"]] as const;
 
 for (const [via, namespace] of ROUTES) {
   cliTest(`two repos share their data through ${via}`, async (team, test) => {
-    const a = await team.repo({ via, settings: namespace && { namespace } });
+    const a = await team.repo({
+      via,
+      datastoreOnly: true,
+      settings: namespace && { namespace },
+    });
     const web = await createModel(a, "web");
     const db = await createModel(a, "db");
     const workflow = writeWorkflow(a, "checks", {
@@ -76,8 +80,7 @@ for (const [via, namespace] of ROUTES) {
     await flow(
       "a run on an auto-created definition arrives with the next command",
       async () => {
-        const run = ["model", "@command/shell", "method", "run", "execute"];
-        await a.json(...run, "auto", "--input", "run=echo made up");
+        await runAutoCreated(a, "auto", "echo made up");
         await a.ok("datastore", "sync");
       },
       async () =>

@@ -45,7 +45,11 @@ export async function realCast(
   names: string[],
   bin: string,
 ): Promise<Cast> {
-  const repo = await SwampRepo.init(join(dir, "a"), { config, bin });
+  const repo = await SwampRepo.init(join(dir, "a"), {
+    config,
+    bin,
+    datastoreOnly: true,
+  });
   const models: Model[] = [];
   for (const name of names) {
     const { type, id } = await repo.json(

@@ -13,6 +13,9 @@ export const CHECKOUT = dirname(dirname(import.meta.dirname!));
 const SWAMP_BIN = Deno.env.get("SWAMP_BIN");
 const WARNING = /mongodb-datastore:|\b(warn|warning|wrn)\b/i;
 
+/** swamp says this after any wait of 5 s, so it depends on the machine's load. */
+const SLOW_LOCK = /Lock acquisition took/;
+
 /** How a repo is set up. */
 export interface RepoOptions {
   /** The datastore's config. */
@@ -23,6 +26,8 @@ export interface RepoOptions {
   settings?: Record<string, unknown>;
   /** The extension source to add; `null` adds none. Default: this checkout. */
   source?: string | null;
+  /** Leaves out the admin model, which each repo would have to bundle. */
+  datastoreOnly?: boolean;
   /** The CLI. Default: SWAMP_BIN. */
   bin?: string;
 }
@@ -52,7 +57,8 @@ export class SwampRepo {
     const { config, via = ".swamp.yaml", source = CHECKOUT } = options;
     const repo = new SwampRepo(root, { ...options, via: ".swamp.yaml" });
     await repo.json("repo", "init", "--tool", "none");
-    if (source) await repo.json("extension", "source", "add", source);
+    const only = options.datastoreOnly ? ["--only", "datastores"] : [];
+    if (source) await repo.json("extension", "source", "add", source, ...only);
     if (via === ".swamp.yaml") {
       repo.configure({ type: DATASTORE_TYPE, config, ...options.settings });
     }
@@ -129,7 +135,9 @@ export class SwampRepo {
       stripVTControlCharacters(new TextDecoder().decode(bytes))
     );
     const log = args.includes("--json") ? stderr : stdout + stderr;
-    this.warnings.push(...log.split("\n").filter((it) => WARNING.test(it)));
+    for (const line of log.split("\n")) {
+      if (WARNING.test(line) && !SLOW_LOCK.test(line)) this.warnings.push(line);
+    }
     return { code: output.code, stdout, stderr };
   }
 
