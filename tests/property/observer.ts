@@ -9,6 +9,7 @@ import {
   fetchBodies,
 } from "../../extensions/datastores/mongodb/store/content.ts";
 import {
+  COMMIT_SPACE,
   CONFLICT_SPACE,
   type Revision,
   STAGED,
@@ -56,7 +57,14 @@ export class Observer {
   }
 
   async checkHoldsOnly({ files, conflicts }: StoreState): Promise<void> {
-    const revisions = await this.store.revisions.find().toArray();
+    // An abandoned push leaves its record, to tell its machine how it ended.
+    const abandoned = {
+      space: COMMIT_SPACE,
+      from: STAGED,
+      epoch: { $exists: false },
+    };
+    const revisions = await this.store.revisions.find({ $nor: [abandoned] })
+      .toArray();
     assert.deepEqual(
       revisions.filter(({ _id }) => !conflicts.has(_id))
         .map(({ path, space }) => path ?? space).sort(),

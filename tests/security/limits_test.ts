@@ -32,6 +32,16 @@ teamTest("a path may have the most bytes, and no more", async (team) => {
   assert.deepEqual(b.files(), { [longest]: "kept" });
 });
 
+teamTest("a name may have the most bytes, and no more", async (team) => {
+  const [a, b] = [team.machine(), team.machine()];
+  const longest = `files/${"n".repeat(limits.MAX_NAME_BYTES)}`;
+  await assert.rejects(a.save(`${longest}n`, "x"), { code: "bad_input" });
+  await a.save(longest, "kept");
+  await a.push();
+  await b.pull();
+  assert.deepEqual(b.files(), { [longest]: "kept" });
+});
+
 teamTest("too large a file is refused before any upload", async (team) => {
   const a = team.machine();
   await a.save("files/small", "kept");
