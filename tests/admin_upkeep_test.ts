@@ -233,7 +233,7 @@ teamTest("gc removes what its dry run foretold", async (team) => {
   });
   await commitUnpublished(team, { "files/late": noise(50_000) });
 
-  for (const [args, expected] of [[{}, [2, 2]], [{ historyDays: 0 }, [5, 1]]]) {
+  for (const [args, expected] of [[{}, [1, 2]], [{ historyDays: 0 }, [5, 1]]]) {
     const untouched = await fingerprint(team.db);
     const dry = await admin(a, "gc", args);
     assert.deepEqual(await fingerprint(team.db), untouched);

@@ -8,7 +8,7 @@ import {
   nextHorizon,
   startEpoch,
 } from "../store/collect.ts";
-import { below, HEAD_ID, STAGED } from "../store/format.ts";
+import { below, COMMIT_SPACE, HEAD_ID, STAGED } from "../store/format.ts";
 import { type Head, readHead, unpublishedCommits } from "../store/head.ts";
 import type { Store } from "../store/store.ts";
 import {
@@ -143,9 +143,9 @@ async function foresee(
 ): Promise<Removed & { horizon: number }> {
   const { horizon } = await nextHorizon(store, head, head.commit + 1);
   const decided = unpublishedCommits(head)
-    .map(({ push }) => ({ _id: { $gte: push, $lt: below(push).$lt } }));
+    .map(({ push }) => ({ _id: below(push) }));
   const abandoned = {
-    space: { $gte: "" },
+    space: { $gt: COMMIT_SPACE },
     from: STAGED,
     ...decided.length && { $nor: decided },
   };

@@ -1,6 +1,7 @@
 /** `purge`: takes a path's past content out of the store for good. */
 import { z } from "npm:zod@4";
 import { quote } from "../errors.ts";
+import { isHash } from "../hashing.ts";
 import { batches } from "../pacing.ts";
 import { suspectChunks } from "../store/collect.ts";
 import { OPEN, type Revision, type RevisionDocument } from "../store/format.ts";
@@ -88,7 +89,8 @@ export const purge: Operation<
       `${counted(past.conflicts.length, "kept conflict")} of ${quote(path)}`;
     const summary = [
       args.confirm ? `Purged ${what}.` : `Would purge ${what} for good.`,
-      past.live.size && "Its live content stays.",
+      past.live.size &&
+      "Its live content stays: if the secret is in that, delete or overwrite it first.",
       copies.length &&
       `The same bytes stay in ${counted(copies.length, "place")}.`,
       args.confirm
@@ -174,7 +176,11 @@ async function copiesOf(
   doomed: readonly RevisionDocument[],
 ): Promise<Purged["copies"]> {
   const ids = new Set(doomed.map(({ _id }) => _id));
-  const hashes = new Set(doomed.flatMap(({ hash, size }) => size ? hash! : []));
+  const hashes = new Set(
+    doomed.filter(({ size }) => size !== 0).map(({ hash }) => hash).filter(
+      isHash,
+    ),
+  );
   const copies = new Map<string, Purged["copies"][number]>();
   for (const $in of batches(hashes, 20_000)) {
     const filters = [{ hash: { $in } }, committed(head)];
