@@ -128,6 +128,8 @@ async function createRig(server?: Mongod) {
       const failures: string[] = [];
       for (const [label, value] of cases) {
         await rig.thenRestore(() => body(value, label)).catch((error) => {
+          // At once, because a long sweep may be cut short.
+          console.log(`Failed ${label}: ${error.message}`);
           failures.push(`${label}: ${error.stack}`);
         });
       }
