@@ -55,6 +55,17 @@ const HISTORIES: Record<string, Step[][]> = {
     a(add, add, push),
     b(pull),
   ],
+  "a conflict's winner may be collected before the loser fetches it": [
+    a(write, push),
+    b(write, { do: "prepare" }, {
+      do: "commit",
+      fault: {
+        at: 0,
+        applied: true,
+        meanwhile: [pull, write, push, collect, collect],
+      },
+    }),
+  ],
 };
 
 for (const [name, turns] of Object.entries(HISTORIES)) {
