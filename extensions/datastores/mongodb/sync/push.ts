@@ -158,6 +158,7 @@ async function commitOrPlanAgain(
   prepared: PreparedPush,
 ): Promise<number> {
   const { leases } = prepared.plan;
+  let count = 0;
   for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
     const { plan, staged, spent } = prepared;
     prepared.spent = true;
@@ -169,18 +170,38 @@ async function commitOrPlanAgain(
 
     const committed = !spent && staged &&
       await decideCommit(request, cache, plan, staged);
+    let done = !spent && !staged;
     if (committed) {
       recordCommit(request, cache, plan, committed);
-      await takeTheirs(request, cache, plan, staged);
-    }
-    if (committed || (!spent && !staged)) {
+      count += plan.files.send.length;
+      done = await takeWinners(request, cache, prepared, committed);
+    } else if (!spent && staged) await discard(request.store, staged.push);
+    if (done) {
       retireMarks(request, cache, plan);
-      return plan.files.send.length;
+      return count;
     }
-    if (!spent) await discard(request.store, staged!.push);
     prepared = await prepare(request, cache, prepared.options);
   }
   throw storeBusy("push");
+}
+
+/** False if a conflict's winner has been replaced and collected meanwhile. */
+async function takeWinners(
+  request: SyncRequest,
+  cache: Cache,
+  { plan, staged }: PreparedPush,
+  committed: Committed,
+): Promise<boolean> {
+  try {
+    await takeTheirs(request, cache, plan, staged);
+    return true;
+  } catch (error) {
+    if (!(error instanceof DamagedContentError)) throw error;
+    const head = await readHead(request.store, { spaces: [] });
+    if (head?.commit === committed.commit) throw error;
+    cache.disk.refresh();
+    return false;
+  }
 }
 
 /** The lock may be a parallel step's, which is free to release it. */
