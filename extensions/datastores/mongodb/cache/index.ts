@@ -68,8 +68,8 @@ export interface Notes {
   lazy: true;
   /** A push whose swap was sent, with no word yet of its outcome. */
   pushing: { push: string; store: string; since: number };
-  /** Revisions that were being moved into place. */
-  landing: Revision[];
+  /** What a pull was moving into place, and removing. */
+  landing: { arriving: Revision[]; leaving: string[] };
 }
 
 type Value = string | number | null;

@@ -2,6 +2,7 @@
 import type { Cache } from "../cache/cache.ts";
 import type { Index, Notes, Sent } from "../cache/index.ts";
 import { LocalFile } from "../cache/local_file.ts";
+import { Writer } from "../cache/writer.ts";
 import { sameContent } from "../hashing.ts";
 import { warn } from "../notices.ts";
 import { readChanges } from "../store/changes.ts";
@@ -24,18 +25,22 @@ export async function recoverFromCrash(
   await recoverPush(store, cache.index);
 }
 
-/** Records the files that a killed pull had already moved into place. */
+/** Records the files that a killed pull had already placed or removed. */
 async function recoverLanding({ disk, index }: Cache): Promise<void> {
   const landing = index.note("landing");
   if (!landing) return;
+  new Writer(disk).prune(landing.leaving);
   const landed: Revision[] = [];
-  for (const revision of landing) {
+  for (const revision of landing.arriving) {
     const { kind, info } = disk.look(revision.path);
     if (kind !== "file" || info!.size !== revision.size) continue;
     const file = await LocalFile.read(disk, revision.path, revision.size);
     if (sameContent(file ?? null, revision)) landed.push(revision);
   }
   index.transaction(() => {
+    for (const path of landing.leaving) {
+      if (disk.look(path).kind !== "file") index.remove(path);
+    }
     for (const revision of landed) index.put(revision, null);
     index.setNote("landing", undefined);
   });

@@ -121,15 +121,11 @@ class Taking {
   async #remove(units: Unit[]): Promise<void> {
     for (const batch of batches(units, 1000)) {
       await breathe(this.request.signal);
-      this.cache.index.transaction(() => {
-        const removed = batch.filter((unit) => this.#land(unit, new Map()));
-        this.writer.prune(removed.map(([{ path }]) => path));
-      });
+      this.#landAll(batch, new Map());
     }
   }
 
   async #write(units: Unit[]): Promise<void> {
-    const { index } = this.cache;
     const wanted = (unit: Unit): Compared[] =>
       unit.filter(({ path, remote }) => remote && this.wantsContent(path));
     const bytesOf = (unit: Unit): number =>
@@ -154,21 +150,35 @@ class Taking {
             await this.writer.draft(counted(bodies[at], progress)),
           );
         }
-        index.setNote("landing", files.map((it) => withoutBytes(it.remote!)));
-        index.transaction(() => {
-          for (const unit of batch) this.#land(unit, drafts);
-          index.setNote("landing", undefined);
-        });
+        this.#landAll(batch, drafts);
       }
     });
   }
 
+  /** Writes down first what a crash would leave half done. */
+  #landAll(units: Unit[], drafts: ReadonlyMap<Compared, string>): void {
+    const { index } = this.cache;
+    const arriving = Array.from(
+      drafts.keys(),
+      (it) => withoutBytes(it.remote!),
+    );
+    const leaving = units.flat().filter((it) => !it.remote).map((it) =>
+      it.path
+    );
+    index.setNote("landing", { arriving, leaving });
+    index.transaction(() => {
+      for (const unit of units) this.#land(unit, drafts);
+      if (leaving.length) this.writer.prune(leaving);
+      index.setNote("landing", undefined);
+    });
+  }
+
   /** Synchronous, so that nothing in this process comes between check and act. */
-  #land(unit: Unit, drafts: ReadonlyMap<Compared, string>): boolean {
+  #land(unit: Unit, drafts: ReadonlyMap<Compared, string>): void {
     const { index } = this.cache;
     if (!unit.every((file) => this.#isFree(file))) {
       for (const { path, remote } of unit) index.dispute(path, remote);
-      return false;
+      return;
     }
     // `metadata.yaml` is what makes a version visible, so it comes last.
     for (const file of unit.toReversed()) {
@@ -179,7 +189,6 @@ class Taking {
       if (file.remote) index.put(file.remote, null, !draft);
       else index.remove(file.path);
     }
-    return true;
   }
 
   /** Whether the path is still as compared, with nothing else in its way. */
