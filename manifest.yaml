@@ -14,3 +14,9 @@ models:
 additionalFiles:
   - README.md
   - LICENSE
+  - docs/admin.md
+  - docs/configuration.md
+  - docs/errors.md
+  - docs/namespaces.md
+  - docs/queries.md
+  - docs/running.md
