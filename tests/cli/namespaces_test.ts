@@ -114,7 +114,7 @@ cliTest(
         'ns == "infra" && name == "result"',
       );
       assert.deepEqual(
-        results.map((it) => [it.namespace, it.modelName, it.attributes.stdout]),
+        results.map((it) => [it.namespace, it.modelName, it.content.stdout]),
         [["infra", "vpc", "vpc is up"]],
       );
       assert.deepEqual(sharedFiles(apps), files);
