@@ -127,11 +127,13 @@ export class Ledger {
     const account = this.#accounts[machine];
     for (const [path, before, after] of differences(account.disk, disk)) {
       put(account.base, path, after);
+      // A push may work a `latest` out afresh; the store's is checked.
+      if (isPointer(path)) continue;
       if (after) {
         const write = writeOf(path, after);
         assert(this.#committed.has(write), `pulled uncommitted: ${write}`);
       }
-      if (before && !isPointer(path)) {
+      if (before) {
         const write = writeOf(path, before);
         assert(this.#isSafe(write), `unpushed work was undone: ${write}`);
       }
