@@ -19,8 +19,10 @@ cliTest("swamp's less common changes reach the store", async (team, test) => {
     await assertInStep(team, a);
   });
 
-  await test.step("model evaluate shares the evaluated definition", async () => {
+  await test.step("what model evaluate writes goes with the next sync", async () => {
     await a.ok("model", "evaluate", "db");
+    // swamp marks nothing here, and only an unscoped push looks for it.
+    await a.ok("datastore", "sync");
     assert.deepEqual(await stored("db.yaml"), [
       "definitions-evaluated/command/shell/db.yaml",
     ]);
