@@ -8,12 +8,12 @@
 export class Presence {
   readonly #file: Deno.FsFile;
 
-  constructor(readonly path: string) {
-    // Under its own name the file is never seen unlocked.
-    const draft = `${path}.new`;
+  /** Others may already be looking for a `watched` file: they never see it unlocked. */
+  constructor(readonly path: string, { watched }: { watched: boolean }) {
+    const draft = watched ? `${path}.new` : path;
     this.#file = Deno.openSync(draft, { createNew: true, write: true });
     this.#file.lockSync(true);
-    Deno.renameSync(draft, path);
+    if (watched) Deno.renameSync(draft, path);
   }
 
   /** Keeps one number where others can read it: as the file's size. */

@@ -86,9 +86,10 @@ export class Index {
   constructor(file: string) {
     this.#db = new DatabaseSync(file);
     try {
-      // Exclusive mode needs no shared-memory file; the cache's lock is held.
-      this.#db.exec(`PRAGMA locking_mode = EXCLUSIVE;
-        PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;`);
+      // The journal survives a kill. Flushing it would order nothing, since
+      // swamp does not flush the files that the index describes.
+      this.#db.exec(`PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = OFF;
+        PRAGMA journal_mode = PERSIST; PRAGMA journal_size_limit = 1048576;`);
       const version = this.#rows("PRAGMA user_version")[0].user_version;
       if (version === 0) this.transaction(() => this.#db.exec(SCHEMA));
       else if (version !== INDEX_VERSION) throw newerIndex(file);

@@ -12,6 +12,8 @@ import { writeAll } from "./writer.ts";
 export const BULK = "";
 
 const HEADER = '{"marks":1}\n';
+/** So little text fits one page, and a kill cannot cut its write short. */
+const ATOMIC_CHARACTERS = 1300;
 
 /** Another process's marks. */
 export interface ForeignSidecar {
@@ -52,23 +54,25 @@ export class Sidecar {
     this.#torn = false;
   }
 
-  /** Writes a new file before it removes the old one. */
+  /** A kill at any point leaves all of `marks` readable. */
   replace(marks: Iterable<string>): void {
     const text = Array.from(marks, lineOf).join("");
     const old = this.#open;
+    const reuse = text && this.isIntact() && text.length < ATOMIC_CHARACTERS;
     this.#torn = true;
-    this.#open = text ? this.#create(HEADER + text) : undefined;
+    if (reuse) rewrite(old!, HEADER + text);
+    else this.#open = text ? this.#create(HEADER + text) : undefined;
     this.#torn = false;
-    if (old) close(old);
+    if (old && !reuse) close(old);
   }
 
   #create(text: string): OpenSidecar {
     Deno.mkdirSync(this.#directory, { recursive: true });
     const stem = `${this.#directory}/${crypto.randomUUID()}`;
-    const presence = new Presence(`${stem}.alive`);
+    const presence = new Presence(`${stem}.alive`, { watched: true });
     let file: Deno.FsFile | undefined;
     try {
-      file = Deno.openSync(`${stem}.jsonl`, { createNew: true, append: true });
+      file = Deno.openSync(`${stem}.jsonl`, { createNew: true, write: true });
       const created = { stem, file, presence, length: 0 };
       write(created, text);
       return created;
@@ -113,6 +117,13 @@ function write(sidecar: OpenSidecar, text: string): void {
   const bytes = new TextEncoder().encode(text);
   writeAll(sidecar.file, bytes);
   sidecar.presence.record(sidecar.length += bytes.length);
+}
+
+/** Much cheaper than a new file. Only under the cache's lock, as reading is. */
+function rewrite(sidecar: OpenSidecar, text: string): void {
+  sidecar.length = sidecar.file.seekSync(0, Deno.SeekMode.Start);
+  write(sidecar, text);
+  sidecar.file.truncateSync(sidecar.length);
 }
 
 function readSidecar(stem: string): ForeignSidecar {

@@ -11,7 +11,7 @@ function presencePath(nonce: string): string {
 /** Shows that a claim's process lives. Without it, the TTL alone decides. */
 export function showPresence(nonce: string): Presence | undefined {
   try {
-    return new Presence(presencePath(nonce));
+    return new Presence(presencePath(nonce), { watched: false });
   } catch {
     return undefined;
   }

@@ -16,15 +16,11 @@ import {
 import type { StoreOpener } from "../store/store.ts";
 import { addLease, endLease, Lease } from "./leases.ts";
 import { isDead, showPresence } from "./liveness.ts";
-import {
-  awaitGrant,
-  describeHolder,
-  pollInterval,
-  type Timing,
-} from "./waiting.ts";
+import { awaitGrant, describeHolder, type Timing } from "./waiting.ts";
 
 /** A hold younger than this is most likely one commit, about to end. */
 const BRIEF_HOLD_MS = 400;
+const INSPECT_POLL_MS = 30;
 /** How long leaving waits for a server that may be gone; then the TTL works. */
 const LEAVE_TIMEOUT_MS = 5000;
 
@@ -127,13 +123,18 @@ export class Lock implements DistributedLock {
     const store = this.open();
     const started = performance.now();
     let state = await readLockAndFormat(store, this.key);
+    const first = state?.holder;
+    if (!first || this.#hold || !isGlobal(this.key)) {
+      return describeHolder(state);
+    }
     while (
-      state?.holder && !this.#hold && isGlobal(this.key) &&
-      +state.now - +state.holder.since < BRIEF_HOLD_MS &&
-      performance.now() - started < 2 * BRIEF_HOLD_MS && !isDead(state.holder)
+      +state!.now - +first.since < BRIEF_HOLD_MS && !isDead(first) &&
+      performance.now() - started < BRIEF_HOLD_MS
     ) {
-      await sleep(pollInterval(performance.now() - started));
+      await sleep(INSPECT_POLL_MS);
       state = await readLock(store, this.key);
+      // Between two holders the lock was free, and that was during this call.
+      if (state?.holder?.nonce !== first.nonce) return null;
     }
     return describeHolder(state);
   }

@@ -17,7 +17,7 @@ import type { Lease } from "./leases.ts";
 import { forgetDead, isDead } from "./liveness.ts";
 
 // A standalone server has no change streams, so waiters poll by `_id`.
-const SHORTEST_POLL_MS = 1;
+const SHORTEST_POLL_MS = 4;
 const LONGEST_POLL_MS = 12;
 
 /** How a lock behaves, with the defaults filled in. */
@@ -69,7 +69,7 @@ export async function awaitGrant(
       if (waited >= maxWaitMs) {
         return { granted: false, holder: describeHolder(state) };
       }
-      const pause = pollInterval(waited) * ahead.length;
+      const pause = pollInterval(waited) * (2 * ahead.length - 1);
       await sleep(
         Math.min(pause, retryIntervalMs, WAITER_TTL_MS / 6),
         store.signal,
@@ -83,7 +83,7 @@ export async function awaitGrant(
 }
 
 /** Quick at first, since most holds are one commit long. */
-export function pollInterval(waitedMs: number): number {
+function pollInterval(waitedMs: number): number {
   return Math.min(SHORTEST_POLL_MS + waitedMs / 50, LONGEST_POLL_MS);
 }
 

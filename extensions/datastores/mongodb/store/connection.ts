@@ -1,5 +1,10 @@
 /** One MongoClient for each process and login, opened on first use. */
-import { MongoClient, type MongoClientOptions } from "npm:mongodb@7.10.1";
+import {
+  type Collection,
+  type Document,
+  MongoClient,
+  type MongoClientOptions,
+} from "npm:mongodb@7.10.1";
 import type { Target } from "../config/target.ts";
 import { throwIfAborted } from "../errors.ts";
 import { abortable, sleep } from "../pacing.ts";
@@ -32,6 +37,7 @@ const connections = new Map<string, Connection>();
 /** A client, and the rule for trying a request again. */
 export class Connection {
   readonly client: MongoClient;
+  readonly #collections = new Map<string, unknown>();
   #opening?: Promise<unknown>;
   #everAnswered = false;
 
@@ -49,6 +55,18 @@ export class Connection {
     } catch (error) {
       throw explain(error, target);
     }
+  }
+
+  /** The driver takes a surprising while to make a handle, so they are kept. */
+  collection<T extends Document>(
+    database: string,
+    name: string,
+  ): Collection<T> {
+    const key = `${database}.${name}`;
+    if (!this.#collections.has(key)) {
+      this.#collections.set(key, this.client.db(database).collection(name));
+    }
+    return this.#collections.get(key) as Collection<T>;
   }
 
   /** Sends an idempotent request until it is answered or time runs out. */

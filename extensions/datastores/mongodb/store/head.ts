@@ -174,9 +174,14 @@ export function noteFormat(store: Store, head?: { format: unknown }): void {
   storesOfKnownFormat.add(store.key);
 }
 
+/** Whether this process has seen that the store is not newer than it. */
+export function isFormatKnown(store: Store): boolean {
+  return storesOfKnownFormat.has(store.key);
+}
+
 /** Guards writes that do not pass through the head; one request a process. */
 export async function ensureKnownFormat(store: Store): Promise<void> {
-  if (storesOfKnownFormat.has(store.key)) return;
+  if (isFormatKnown(store)) return;
   const head = await store.request(() =>
     store.heads.findOne({ _id: HEAD_ID }, { projection: { format: 1 } })
   );

@@ -3,7 +3,7 @@ import type { Document } from "npm:mongodb@7.10.1";
 import { DatastoreError, quote } from "../errors.ts";
 import { isDuplicate } from "./failures.ts";
 import { type Claim, HEAD_ID, type LockDocument } from "./format.ts";
-import { moveFence, noteFormat } from "./head.ts";
+import { isFormatKnown, moveFence, noteFormat } from "./head.ts";
 import type { Store } from "./store.ts";
 
 /** A waiter that does not ask again within this time loses its place. */
@@ -146,6 +146,7 @@ export async function readLockAndFormat(
   store: Store,
   key: string,
 ): Promise<LockState | null> {
+  if (isFormatKnown(store)) return await readLock(store, key);
   const format = [{ $match: { _id: HEAD_ID } }, { $project: { format: 1 } }];
   const documents = await store.request(() =>
     store.locks.aggregate<LockState | { format: unknown }>([

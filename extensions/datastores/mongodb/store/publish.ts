@@ -2,20 +2,23 @@
  * Stamps a decided commit's number onto its revisions. Every step is
  * idempotent, and harmless however late it arrives, so anyone may finish it.
  */
-import type { AnyBulkWriteOperation, Document } from "npm:mongodb@7.10.1";
+import type {
+  AnyBulkWriteOperation,
+  BulkWriteResult,
+  Document,
+} from "npm:mongodb@7.10.1";
 import {
   filesOfVersion,
   groupOf,
   isLatestPointer,
   versionDirectoryOf,
 } from "../layout.ts";
-import { batches } from "../pacing.ts";
+import { batches, readAhead } from "../pacing.ts";
 import {
   below,
   COMMIT_SPACE,
   type CommitRef,
   CONFLICT_SPACE,
-  LIVE,
   OPEN,
   type RevisionDocument,
   revisionId,
@@ -25,7 +28,7 @@ import { type Head, unpublishedCommits } from "./head.ts";
 import type { Store } from "./store.ts";
 
 /** Keeps each request well inside the reply time-out. */
-const FILES_IN_REQUEST = 5000;
+const FILES_IN_REQUEST = 2500;
 
 type Update = AnyBulkWriteOperation<RevisionDocument>;
 
@@ -69,45 +72,62 @@ export async function publish(
   writes: readonly Published[],
 ): Promise<boolean> {
   const files = writes.filter(({ conflict }) => !conflict);
-  const requests: Update[][] = [];
-  const replacing = files.filter(({ isNew }) => !isNew);
-  for (const batch of batches(replacing, FILES_IN_REQUEST)) {
-    requests.push([update({
+  const retiring = Array.from(
+    batches(files.filter(({ isNew }) => !isNew), FILES_IN_REQUEST),
+    (batch) => [update({
       path: { $in: batch.map(({ path }) => path) },
       from: { $gt: STAGED, $lt: commit },
       until: OPEN,
-    }, { until: commit })]);
-  }
+    }, { until: commit })],
+  );
+
   const deletes = files.some(({ content }) => !content);
+  const showing: Update[][] = [];
   for (let start = 0; start < writes.length; start += FILES_IN_REQUEST) {
     const end = start + FILES_IN_REQUEST;
     const $lt = end < writes.length ? revisionId(push, end) : below(push).$lt;
     const mine = { _id: { $gte: revisionId(push, start), $lt }, from: STAGED };
     // A deletion is history from the start: it is never a live revision.
     const history = { from: commit, until: commit };
-    requests.push([
+    showing.push([
       ...deletes ? [update({ ...mine, deleted: true }, history)] : [],
       update(mine, { from: commit }),
     ]);
   }
-  const latest = await latestVersions(store, commit, files);
-  for (const batch of batches(latest, FILES_IN_REQUEST)) {
-    requests.push(flagLatest(batch, commit));
-  }
-  const $set = { space: COMMIT_SPACE, from: commit, until: commit, at };
-  requests.push([
-    { updateOne: { filter: { _id: push }, update: { $set }, upsert: true } },
-  ]);
 
-  const few = writes.length <= FILES_IN_REQUEST;
-  let made = 0;
-  for (const updates of few ? [requests.flat()] : requests) {
-    const result = await store.request(() =>
-      store.revisions.bulkWrite(updates)
-    );
-    made += result.upsertedCount;
+  const flagged = stagedAsLatest(files);
+  const flagging = Array.from(
+    batches(await latestVersions(store, commit, files), FILES_IN_REQUEST),
+    (batch) => flagLatest(batch, commit, flagged),
+  );
+
+  const $set = { space: COMMIT_SPACE, from: commit, until: commit, at };
+  const record: Update = {
+    updateOne: { filter: { _id: push }, update: { $set }, upsert: true },
+  };
+  const send = (updates: Update[]): Promise<BulkWriteResult> =>
+    store.request(() => store.revisions.bulkWrite(updates));
+  const phases = [retiring, showing, flagging];
+  if (writes.length <= FILES_IN_REQUEST) {
+    return (await send([...phases.flat(2), record])).upsertedCount === 0;
   }
-  return made === 0;
+  for (const phase of phases) await Array.fromAsync(readAhead(phase, send));
+  return (await send([record])).upsertedCount === 0;
+}
+
+/** The `metadata.yaml` files that a `latest` in the same push names. */
+export function stagedAsLatest(writes: readonly Published[]): Set<string> {
+  const files = writes.filter(({ content, conflict }) => content && !conflict);
+  const named = new Set(
+    files.flatMap(({ path, content }) =>
+      isLatestPointer(path) ? metadataOf(groupOf(path), content!.version) : []
+    ),
+  );
+  return new Set(files.map(({ path }) => path).filter((it) => named.has(it)));
+}
+
+function metadataOf(item: string, version?: number): string[] {
+  return version ? [filesOfVersion(`${item}/${version}`)[0]] : [];
 }
 
 function update(filter: Document, $set: Document): Update {
@@ -149,24 +169,21 @@ async function latestVersions(
 function flagLatest(
   versions: [item: string, version: number | undefined][],
   commit: number,
+  flagged: ReadonlySet<string>,
 ): Update[] {
-  const newest = versions.flatMap(([item, version]) =>
-    version ? filesOfVersion(`${item}/${version}`)[0] : []
-  );
-  const undecided = {
-    ...LIVE,
+  const newest = versions.flatMap((named) => metadataOf(...named))
+    .filter((path) => !flagged.has(path));
+  const undecided = { until: OPEN, latestAsOf: { $lt: commit } };
+  const flag = update({
+    path: { $in: newest },
     from: { $gt: STAGED, $lte: commit },
-    latestAsOf: { $lt: commit },
-  };
-  const items = versions.map(([item]) => item);
-  return [
-    update({ path: { $in: newest }, ...undecided }, {
-      isLatest: true,
-      latestAsOf: commit,
-    }),
-    update({ item: { $in: items }, isLatest: true, ...undecided }, {
-      isLatest: false,
-      latestAsOf: commit,
-    }),
-  ];
+    ...undecided,
+  }, { isLatest: true, latestAsOf: commit });
+  const unflag = update({
+    item: { $in: versions.map(([item]) => item) },
+    isLatest: true,
+    from: { $gt: STAGED, $lt: commit },
+    ...undecided,
+  }, { isLatest: false, latestAsOf: commit });
+  return newest.length ? [flag, unflag] : [unflag];
 }

@@ -29,6 +29,7 @@ import {
   STAGED,
 } from "./format.ts";
 import { newId } from "./head.ts";
+import { stagedAsLatest } from "./publish.ts";
 import type { Store } from "./store.ts";
 
 /** Content from outside the store. */
@@ -122,6 +123,7 @@ async function insertRevisions(
   progress: Progress,
 ): Promise<void> {
   const unpublished = { from: STAGED, until: OPEN, epoch };
+  const latest = stagedAsLatest(writes);
   const insert = async (positions: number[]): Promise<void> => {
     const documents: RevisionDocument[] = [];
     if (positions[0] === 0) {
@@ -141,6 +143,7 @@ async function insertRevisions(
         space: write.conflict ? CONFLICT_SPACE : spaceOf(write.path),
         ...unpublished,
         ...await fieldsOf(store, write, namespace),
+        ...!write.conflict && latest.has(write.path) && { isLatest: true },
       });
       const size = write.content?.size ?? 0;
       if (size <= INLINE_BYTES) progress.advance(size);

@@ -17,15 +17,15 @@ export type StoreOpener = (signal?: AbortSignal) => Store;
 
 /** A cheap handle: making one sends nothing. */
 export class Store {
-  readonly db: Db;
-
   constructor(
     readonly config: Config,
     readonly target: Target,
     readonly signal?: AbortSignal,
     readonly connection: Connection = sharedConnection(target),
-  ) {
-    this.db = connection.client.db(target.database);
+  ) {}
+
+  get db(): Db {
+    return this.connection.client.db(this.target.database);
   }
 
   /** Equal for two handles on the same collections. */
@@ -58,7 +58,11 @@ export class Store {
 
   /** A collection or view of this store, by the name after its prefix. */
   collection<T extends Document>(name: string): Collection<T> {
-    return this.db.collection<T>(`${this.config.prefix}_${name}`);
+    const { target, config } = this;
+    return this.connection.collection(
+      target.database,
+      `${config.prefix}_${name}`,
+    );
   }
 
   /** `send` may run more than once, also after it took effect. */

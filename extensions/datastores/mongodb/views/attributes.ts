@@ -10,6 +10,9 @@ const MAX_DEPTH = 64;
 /** Only such a number can be one that a double does not hold. */
 const LONG_NUMBER = /\d{16}|\d[eE][+-]?\d{3}/;
 
+/** Refuses bytes that are not UTF-8. */
+export const UTF8: TextDecoder = new TextDecoder("utf-8", { fatal: true });
+
 /** Content that MongoDB cannot hold as it is. */
 export class Unrepresentable extends Error {}
 
@@ -19,9 +22,9 @@ export function attributeFields(
 ): { attributes?: unknown; attributesError?: string } {
   if (!bytes) return { attributesError: tooLarge("the content") };
   try {
-    const text = new TextDecoder("utf-8", { fatal: true }).decode(bytes);
+    const text = UTF8.decode(bytes);
     // Spares a log file the cost of an exception.
-    if (!/^\s*([[{"\d-]|true|false|null)/.test(text)) return {};
+    if (!mayBeJson(text.trim())) return {};
     const attributes = toBson(
       JSON.parse(text, LONG_NUMBER.test(text) ? keepExact : undefined),
     );
@@ -38,6 +41,11 @@ export function attributeFields(
     if (!(error instanceof Unrepresentable)) return {};
     return { attributesError: `the content is no document: ${error.message}` };
   }
+}
+
+function mayBeJson(text: string): boolean {
+  return ["{}", "[]", '""'].includes(text[0] + text.at(-1)) ||
+    /^(-?\d[\d.eE+-]*|true|false|null)$/.test(text);
 }
 
 /** Says that `what` was not parsed. */

@@ -13,40 +13,30 @@ function rows(view: RowKind, filter?: Document): Document {
   return { $match: { view, ...LIVE, ...filter } };
 }
 
-function indexes(view: RowKind, keys: string[][]): IndexDescription[] {
-  return keys.map((fields) => ({
-    name: [view, ...fields].join("_"),
-    key: Object.fromEntries(fields.map((field) => [field, 1])),
-    partialFilterExpression: { view, ...LIVE },
-  }));
-}
-
-/** Partial, so that history and other files cost them nothing. */
+/**
+ * Partial, so that history and other files cost them nothing. The views share
+ * them, since each index is paid for by every write.
+ */
 export const VIEW_INDEXES: IndexDescription[] = [
-  ...indexes("data", [
-    ["namespace", "isLatest"],
-    ["modelType", "isLatest"],
-    ["modelId", "isLatest"],
-    ["modelName", "isLatest"],
-    ["name", "isLatest"],
-    ["isLatest"],
-    ["createdAt"],
-  ]),
-  ...indexes("runs", [
-    ["namespace", "startedAt"],
-    ["modelType", "startedAt"],
-    ["modelId", "startedAt"],
-    ["modelName", "startedAt"],
-    ["startedAt"],
-  ]),
-  ...indexes("workflow_runs", [
-    ["namespace", "startedAt", "workflowName"],
-    ["workflowId", "startedAt"],
-    ["workflowName", "startedAt"],
-    ["startedAt", "status"],
-  ]),
-  ...indexes("models", [["modelId"]]),
-];
+  ["namespace", "isLatest", "startedAt"],
+  ["modelType", "isLatest", "startedAt"],
+  ["modelId", "isLatest", "startedAt"],
+  ["modelName", "isLatest", "startedAt"],
+  ["name", "isLatest"],
+  ["isLatest"],
+  ["createdAt"],
+  ["startedAt"],
+  ["workflowId", "startedAt"],
+  ["workflowName", "startedAt"],
+].map((fields) => ({
+  name: `view_${fields[0]}`,
+  key: Object.fromEntries(["view", ...fields].map((field) => [field, 1])),
+  // The one on `modelName` holds every row, for queries with no other index.
+  partialFilterExpression: {
+    [fields[0] === "modelName" ? "view" : fields[0]]: { $exists: true },
+    ...LIVE,
+  },
+}));
 
 /** Fields keep their stored names, so that a filter reaches the indexes. */
 function showing(fields: string, computed?: Document): Document {

@@ -11,6 +11,7 @@ import {
   MAX_PARSED_BYTES,
   tooLarge,
   Unrepresentable,
+  UTF8,
 } from "./attributes.ts";
 
 const MAX_ALIASES = 100;
@@ -78,8 +79,7 @@ function parsed(
 ): Document {
   if (!bytes) return { parseError: tooLarge("the YAML record") };
   try {
-    const text = new TextDecoder("utf-8", { fatal: true }).decode(bytes);
-    const record = load(text, { maxAliases: MAX_ALIASES });
+    const record = load(UTF8.decode(bytes), { maxAliases: MAX_ALIASES });
     if (!isMapping(record)) throw new Unrepresentable("it is not a mapping");
     return pick(new Node(record, { bytes: 2 * MAX_PARSED_BYTES }));
   } catch (error) {
