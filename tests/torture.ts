@@ -4,7 +4,7 @@ import { existsSync } from "node:fs";
 import { join, relative } from "node:path";
 
 const TESTS = import.meta.dirname!;
-const SETS = ["faults", "property"]
+const SETS = ["faults", "property", "soak"]
   .map((name) => relative(Deno.cwd(), join(TESTS, name)));
 
 const rest = Deno.args.filter((arg) => arg !== "--");
