@@ -91,6 +91,9 @@ teamTest(
 
 teamTest("an idle sync opens no file and does not walk", async (team) => {
   const a = await settled(team, { runs: 100, models: 2 });
+  // A file is trusted by its stamp only once its second has passed.
+  await new Promise((resolve) => setTimeout(resolve, 1100));
+  await a.sync();
   const { opened, looked, listed } = await diskCost(a, () => a.sync());
   assert.equal(opened, 0);
   assert.ok(looked + listed < 80, `${looked} looks, ${listed} entries listed`);

@@ -124,7 +124,7 @@ for (const [via, namespace] of ROUTES) {
         assert.equal((await get("db", "state")).content.stdout, "db is up");
         const names = await team.db.collection("swamp_data")
           .distinct("name", { modelName: "db", isLatest: true });
-        assert.deepEqual(names, ["log", "state"]);
+        assert.deepEqual(names.sort(), ["log", "state"]);
       },
     );
 
