@@ -1,6 +1,8 @@
 // The benchmark's wins, guarded by counts instead of times.
 import assert from "node:assert/strict";
+import { hostname } from "node:os";
 import { STATE_DIRECTORY } from "../extensions/datastores/mongodb/cache/disk.ts";
+import { userAtHost } from "../extensions/datastores/mongodb/identity.ts";
 import { modelDir, modelNamed } from "./support/host.ts";
 import { noise, teamTest } from "./support/team.ts";
 import { diskCost, documentsExamined } from "./support/meters.ts";
@@ -28,7 +30,12 @@ teamTest("a run takes eleven requests, with or without news", async (team) => {
   relay.reset();
   await a.runModel(web);
   assert.equal(names(relay).length, 11);
-  const bytes = relay.stats.commands.reduce((sum, it) => sum + it.bytes, 0);
+  // Two claims and a commit name this machine, whose name has any length.
+  const identity = 3 * userAtHost().length + 2 * hostname().length;
+  const bytes = relay.stats.commands.reduce(
+    (sum, it) => sum + it.bytes,
+    -identity,
+  );
   assert.ok(bytes < 22_000, `${bytes} bytes of requests`);
 
   await team.machine().runModel(modelNamed("other"));

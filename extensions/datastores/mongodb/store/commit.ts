@@ -61,7 +61,7 @@ export async function checkFences(
 ): Promise<void> {
   const lostIn = (reading: Head | null): Fence | undefined =>
     fences.find((fence) =>
-      !reading?.holders.some(({ nonce }) => nonce === fence.nonce) &&
+      !reading?.holders?.some(({ nonce }) => nonce === fence.nonce) &&
       !fence.isWaived?.()
     );
   if (!lostIn(head)) return;

@@ -24,7 +24,7 @@ export interface Head extends HeadDocument {
   /** The records of the spaces' last pushes, and of those asked for. */
   records: Pick<RevisionDocument, "_id" | "from">[];
   /** The nonces that hold the locks asked for. */
-  holders: { nonce?: string }[];
+  holders?: { nonce?: string }[];
 }
 
 /** What to read along with the head. */
@@ -68,8 +68,13 @@ export function headStages(store: Store, query: HeadQuery): Document[] {
   };
   return [
     { $match: { _id: HEAD_ID } },
-    { $set: { now: "$$NOW", spaces: onlySpaces(query.spaces) } },
-    { $set: { records: { $concatArrays: [lastPushes, query.pushes ?? []] } } },
+    ...query.spaces ? [{ $set: { spaces: onlySpaces(query.spaces) } }] : [],
+    {
+      $set: {
+        now: "$$NOW",
+        records: { $concatArrays: [lastPushes, query.pushes ?? []] },
+      },
+    },
     {
       $lookup: {
         from: store.revisions.collectionName,
@@ -79,7 +84,7 @@ export function headStages(store: Store, query: HeadQuery): Document[] {
         as: "records",
       },
     },
-    query.lockKeys?.length ? { $lookup: holders } : { $set: { holders: [] } },
+    ...query.lockKeys?.length ? [{ $lookup: holders }] : [],
   ];
 }
 
