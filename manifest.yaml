@@ -15,8 +15,10 @@ additionalFiles:
   - README.md
   - LICENSE
   - docs/admin.md
+  - docs/benchmark.md
   - docs/configuration.md
   - docs/errors.md
   - docs/namespaces.md
+  - docs/promises.md
   - docs/queries.md
   - docs/running.md
