@@ -22,6 +22,9 @@ const PASSING_CODES: ReadonlySet<unknown> = new Set(
 const WRONG_TYPE_CODES: ReadonlySet<unknown> = new Set(
   [14, 16554, 28651, 40390],
 );
+/** The driver passes these on unwrapped when they come during a write. */
+const BROKEN_SOCKET =
+  /^(EPIPE|ECONN(RESET|ABORTED)|ENOTCONN|ETIMEDOUT|E(HOST|NET)(UNREACH|DOWN)|ERR_STREAM_\w+|ERR_SOCKET_CLOSED\w*)$/;
 const NO_CONNECTION = /\b(ECONNREFUSED|ENOTFOUND|EAI_AGAIN|query(Srv|Txt))\b/;
 /** All that a client learns when the server turns its certificate down. */
 const HUNG_UP = /\b(closed|ECONNRESET|EPIPE)\b/;
@@ -45,6 +48,7 @@ export function isDuplicate(error: unknown): boolean {
 
 /** Whether the same request may succeed in a moment. */
 export function isPassing(error: unknown, everAnswered: boolean): boolean {
+  if (BROKEN_SOCKET.test(String(codeOf(error)))) return true;
   if (!(error instanceof MongoError)) return false;
   if (error instanceof MongoServerSelectionError) return everAnswered;
   if (isTlsTrouble(error.message) && !everAnswered) return false;
