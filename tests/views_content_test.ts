@@ -59,6 +59,14 @@ const KEPT: Record<string, Case> = {
       0.1,
     ],
   },
+  "long-but-plain": literal(
+    '{"a":0.30000000000000004,"id":"12345678901234567890","b":1e300}',
+  ),
+  "bare-integer": { raw: "9007199254740993", value: 9007199254740993n },
+  "spaced-numbers": {
+    raw: '{"a":\t-9007199254740993,"b":[\n1e-400]}',
+    value: { a: -9007199254740993n, b: [BSON.Decimal128.fromString("1e-400")] },
+  },
   "json-suffix": {
     ...literal('{"a":1}'),
     record: metadata("application/ld+json; charset=utf-8"),

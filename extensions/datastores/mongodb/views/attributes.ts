@@ -8,7 +8,9 @@ const MAX_BSON_BYTES = 8 * MIB;
 /** MongoDB allows 100 levels, and a query adds some of its own. */
 const MAX_DEPTH = 64;
 /** Only such a number can be one that a double does not hold. */
-const LONG_NUMBER = /\d{16}|\d[eE][+-]?\d{3}/;
+const LONG_NUMBER =
+  /(?<![^\s:,[])-?(?:[\d.]{16,}(?:[eE][+-]?\d+)?|[\d.]+[eE][+-]?\d{3,})/g;
+const INTEGER = /^-?\d+$/;
 
 /** Refuses bytes that are not UTF-8. */
 export const UTF8: TextDecoder = new TextDecoder("utf-8", { fatal: true });
@@ -25,9 +27,9 @@ export function attributeFields(
     const text = UTF8.decode(bytes);
     // Spares a log file the cost of an exception.
     if (!mayBeJson(text.trim())) return {};
-    const attributes = toBson(
-      JSON.parse(text, LONG_NUMBER.test(text) ? keepExact : undefined),
-    );
+    // A reviver makes parsing several times slower.
+    const exact = text.match(LONG_NUMBER)?.every(fitsDouble) ?? true;
+    const attributes = toBson(JSON.parse(text, exact ? undefined : keepExact));
     // An array of small numbers grows sevenfold.
     if (
       bytes.length > MAX_BSON_BYTES / 16 &&
@@ -53,6 +55,13 @@ export function tooLarge(what: string): string {
   return `${what} is too large: over ${MAX_PARSED_BYTES / MIB} MiB`;
 }
 
+function fitsDouble(source: string): boolean {
+  const value = Number(source);
+  if (INTEGER.test(source)) return Number.isSafeInteger(value);
+  const underflows = value === 0 && /^[^eE]*[1-9]/.test(source);
+  return Number.isFinite(value) && !underflows;
+}
+
 function keepExact(
   _key: string,
   value: unknown,
@@ -60,13 +69,10 @@ function keepExact(
 ): unknown {
   if (typeof value !== "number") return value;
   const source = context!.source!;
-  const isInteger = /^-?\d+$/.test(source);
-  const underflows = value === 0 && /^[^eE]*[1-9]/.test(source);
-  const fits = isInteger
-    ? Number.isSafeInteger(value)
-    : Number.isFinite(value) && !underflows;
-  if (fits) return value;
-  if (isInteger && BigInt.asIntN(64, BigInt(source)) === BigInt(source)) {
+  if (fitsDouble(source)) return value;
+  if (
+    INTEGER.test(source) && BigInt.asIntN(64, BigInt(source)) === BigInt(source)
+  ) {
     return Long.fromString(source);
   }
   try {
