@@ -118,6 +118,21 @@ teamTest("a namespace's cost does not grow with the others", async (team) => {
   assert.ok(costs[1] <= costs[0] + 8, `examined ${costs}`);
 });
 
+teamTest("a first pull reads each revision once", async (team) => {
+  const a = team.machine();
+  const files = a.layDownRuns(web, 500);
+  await a.push();
+  const b = team.machine();
+  let disk;
+  const examined = await documentsExamined(team.db, async () => {
+    disk = await diskCost(b, async () => assert.equal(await b.pull(), files));
+  });
+  // One key and one document for each.
+  assert.ok(examined < 2.1 * files, `${examined} for ${files} files`);
+  assert.equal(disk.opened, 0);
+  assert.ok(disk.looked < files, `${disk.looked} looks for ${files} files`);
+});
+
 teamTest("an append sends one chunk, and a copy sends none", async (team) => {
   const relay = team.relay();
   const a = team.machine({ uri: relay.uri });

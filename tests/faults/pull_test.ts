@@ -86,7 +86,34 @@ function pullInto(cache: "new" | "used"): Scenario {
   };
 }
 
+/** The pull removes a `latest` that an unpushed version still needs. */
+const pullOfEmptiedItem: Scenario = async (rig, _victim, run) => {
+  const other = "data/t/id/other";
+  const version = (n: number, text: string | null) => ({
+    [`${other}/${n}/raw`]: text,
+    [`${other}/${n}/metadata.yaml`]: text,
+    [`${other}/latest`]: text && String(n),
+  });
+  const teammate = await rig.syncedMachine();
+  await commit(teammate, version(2, "theirs"));
+  await run((m, files) => m.change(files), version(1, "ours"));
+  await run((m) => m.service.pullChanged());
+  await commit(teammate, version(2, null));
+
+  return {
+    command: () => run((m) => m.service.pullChanged()),
+    async check({ sync }) {
+      await sync();
+      const final = stateAfter(BASE, version(1, "ours"));
+      assert.deepEqual(await rig.stored(), final);
+    },
+  };
+};
+
 const SWEEPS = [
+  ...sweepsOf("a pull of an emptied item", pullOfEmptiedItem, {
+    disk: Infinity,
+  }),
   ...sweepsOf("a pull", pullInto("used"), {
     kill: Infinity,
     drop: Infinity,

@@ -1,9 +1,7 @@
 // Reads the store from outside, past every relay, and never writes to it.
 import assert from "node:assert/strict";
-import {
-  readChanges,
-  toRevision,
-} from "../../extensions/datastores/mongodb/store/changes.ts";
+import { readChanges } from "../../extensions/datastores/mongodb/store/changes.ts";
+import { toRevision } from "../../extensions/datastores/mongodb/store/revision.ts";
 import {
   bytesOfBody,
   fetchBodies,

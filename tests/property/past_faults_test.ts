@@ -28,6 +28,18 @@ const HISTORIES: Record<string, Step[][]> = {
     b(add, pull),
     a(drop(0), push),
   ],
+  "it has one too after a pull that removed the rival's": [
+    a(add, push),
+    b(add, pull),
+    a(drop(0), push),
+    b(pull),
+  ],
+  "and after a pull that never compared it": [
+    a(add, add, drop(0), push),
+    b(add, pull),
+    a(drop(0), push),
+    b(pull),
+  ],
   "two deletions that empty an item leave no latest": [
     a(add, add, push),
     b(pull, drop(0)),

@@ -64,6 +64,18 @@ export function* ancestorsOf(path: string): Generator<string> {
   for (let dir = parentOf(path); dir; dir = parentOf(dir)) yield dir;
 }
 
+/** The directories above any of `paths`. */
+export function directoriesAbove(paths: Iterable<string>): Set<string> {
+  const directories = new Set<string>();
+  for (const path of paths) {
+    for (const directory of ancestorsOf(path)) {
+      if (directories.has(directory)) break;
+      directories.add(directory);
+    }
+  }
+  return directories;
+}
+
 /** Whether `path` is `directory` or lies below it. */
 export function isWithin(path: string, directory: string): boolean {
   return directory === "" || path === directory ||

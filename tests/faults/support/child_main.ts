@@ -3,7 +3,7 @@ import { createInterface } from "node:readline";
 import process from "node:process";
 import type { LockOptions } from "../../../extensions/datastores/mongodb/contract.ts";
 import { datastore } from "../../../extensions/datastores/mongodb/mod.ts";
-import { writeAll } from "../../../extensions/datastores/mongodb/cache/writer.ts";
+import { writeAll } from "../../../extensions/datastores/mongodb/cache/drafts.ts";
 import { createHost } from "../../support/host.ts";
 import { contents } from "./contents.ts";
 import { watchDiskWrites } from "./disk_writes.ts";

@@ -8,16 +8,15 @@ import { pathProblem } from "../paths.ts";
 import { piecesOf } from "../store/content.ts";
 import {
   CONFLICT_SPACE,
-  damagedStore,
   FILE_SPACES,
   INLINE_BYTES,
   LIVE,
   type RevisionDocument,
   spaceOf,
-  STAGED,
 } from "../store/format.ts";
 import { type Head, readHead } from "../store/head.ts";
 import { finishPublishing } from "../store/publish.ts";
+import { checkHeadNotLost } from "../store/setup.ts";
 import type { Store } from "../store/store.ts";
 import { counted, maxFiles, type Operation, type Report } from "./operation.ts";
 import { closeOlderRevisions, repairFromCache } from "./repair.ts";
@@ -63,7 +62,7 @@ export const check: Operation<{ repair: boolean; maxFiles: number }, Checked> =
 
     async run(store, args, site) {
       const head = await readHead(store);
-      if (!head) await checkEmpty(store);
+      if (!head) await checkHeadNotLost(store);
       if (head && args.repair) await finishPublishing(store, head);
       const { checked, damaged, misplaced } = await readEverything(store, head);
 
@@ -122,18 +121,6 @@ function problem(
 ): Problem {
   const [kind, commit] = [kindOf(document), document.from];
   return { path: filePathOf(document), kind, commit, reason, repaired };
-}
-
-/** A store that lost its head must not pass for one that is empty. */
-async function checkEmpty(store: Store): Promise<void> {
-  const any = await store.request(() =>
-    store.revisions.findOne({ from: { $gt: STAGED } }, {
-      projection: { _id: 1 },
-    })
-  );
-  if (any && !await readHead(store)) {
-    throw damagedStore("it has commits but no head");
-  }
 }
 
 async function readEverything(store: Store, head: Head | null): Promise<{

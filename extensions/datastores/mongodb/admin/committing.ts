@@ -4,7 +4,7 @@ import { globalLockKey, locate, namedVersion } from "../layout.ts";
 import type { Lease } from "../lock/leases.ts";
 import { Lock } from "../lock/lock.ts";
 import { batches } from "../pacing.ts";
-import { ancestorsOf, firstNameOf } from "../paths.ts";
+import { directoriesAbove, firstNameOf } from "../paths.ts";
 import { readChanges } from "../store/changes.ts";
 import { commit } from "../store/commit.ts";
 import { LIVE, type Revision } from "../store/format.ts";
@@ -57,7 +57,7 @@ export async function readPresent(
 ): Promise<Present> {
   const { head, files } = await readFiles(store, site, scope);
   if (head && writing) await finishPublishing(store, head);
-  const directories = new Set(scope.flatMap((path) => [...ancestorsOf(path)]));
+  const directories = directoriesAbove(scope);
   const above: string[] = [];
   for (const $in of batches(directories, 5000)) {
     const paths = await store.request(() =>

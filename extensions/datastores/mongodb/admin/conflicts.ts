@@ -4,7 +4,7 @@ import { resolve } from "node:path";
 import { z } from "npm:zod@4";
 import { messageOf, quote } from "../errors.ts";
 import { batches } from "../pacing.ts";
-import { toRevision } from "../store/changes.ts";
+import { toRevision } from "../store/revision.ts";
 import { suspectChunks } from "../store/collect.ts";
 import { fetchBodies, piecesOf } from "../store/content.ts";
 import type { RevisionDocument } from "../store/format.ts";

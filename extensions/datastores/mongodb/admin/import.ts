@@ -15,7 +15,7 @@ import { MIB } from "../limits.ts";
 import { Progress } from "../notices.ts";
 import { batches } from "../pacing.ts";
 import {
-  ancestorsOf,
+  directoriesAbove,
   isCovered,
   isWithin,
   joinPath,
@@ -231,9 +231,7 @@ class Job {
     files: readonly SourceFile[],
   ): Promise<SourceFile[]> {
     const taken = new Set([...present.files.keys(), ...present.above]);
-    const directories = new Set(
-      [...taken].flatMap((it) => [...ancestorsOf(it)]),
-    );
+    const directories = directoriesAbove(taken);
     const reasons = new Map<string, string>();
     const absent: SourceFile[] = [];
     for (const file of files) {

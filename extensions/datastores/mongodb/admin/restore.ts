@@ -2,7 +2,7 @@
 import { z } from "npm:zod@4";
 import { storeBusy } from "../errors.ts";
 import { modelOf, ModelPlace } from "../layout.ts";
-import { scopeFilter } from "../store/changes.ts";
+import { scopeFilter } from "../store/listing.ts";
 import { bytesOfBody, fetchBodies } from "../store/content.ts";
 import { type Head, readHead } from "../store/head.ts";
 import { commitAt } from "../store/history.ts";

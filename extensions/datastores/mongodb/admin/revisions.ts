@@ -1,7 +1,7 @@
 /** Going through stored revisions in bounded steps, without writing. */
 import type { Document } from "npm:mongodb@7.10.1";
 import { DamagedContentError } from "../errors.ts";
-import { REVISION_FIELDS, toRevision } from "../store/changes.ts";
+import { REVISION_FIELDS, toRevision } from "../store/revision.ts";
 import { type Body, fetchBodies, transferBatches } from "../store/content.ts";
 import {
   below,

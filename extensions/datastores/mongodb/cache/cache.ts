@@ -3,8 +3,9 @@ import { DatastoreError, messageOf, throwIfAborted } from "../errors.ts";
 import { warn } from "../notices.ts";
 import { sleep } from "../pacing.ts";
 import { removeIfPresent } from "../presence.ts";
+import { isCorruption, isSqliteError } from "./database.ts";
 import { Disk, STATE_DIRECTORY } from "./disk.ts";
-import { Index, isCorruption, isSqliteError } from "./index.ts";
+import { Index } from "./index.ts";
 
 const LONGEST_WAIT_MS = 600_000;
 

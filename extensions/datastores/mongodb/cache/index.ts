@@ -1,6 +1,4 @@
 /** What the cache last synced, in SQLite: read by path, never loaded whole. */
-import { DatabaseSync, type StatementSync } from "node:sqlite";
-import { DatastoreError } from "../errors.ts";
 import type { Content } from "../hashing.ts";
 import { isVersionDirectory } from "../layout.ts";
 import { batches } from "../pacing.ts";
@@ -12,27 +10,9 @@ import {
   rangeBelow,
 } from "../paths.ts";
 import type { CommitRef, Revision } from "../store/format.ts";
+import { Database, type Row } from "./database.ts";
 
-const INDEX_VERSION = 1;
-const SCHEMA = `
-  CREATE TABLE files (
-    parent TEXT, name TEXT, hash TEXT, size INTEGER, id TEXT, seq INTEGER,
-    version INTEGER, stamp TEXT, absent INTEGER, PRIMARY KEY (parent, name)
-  ) WITHOUT ROWID;
-  CREATE INDEX absent_files ON files (parent) WHERE absent;
-  CREATE TABLE directories (
-    parent TEXT, name TEXT, watched INTEGER, stamp TEXT,
-    PRIMARY KEY (parent, name)
-  ) WITHOUT ROWID;
-  CREATE INDEX watched_directories ON directories (parent, name, stamp)
-    WHERE watched;
-  CREATE TABLE disputes (path TEXT PRIMARY KEY, theirs TEXT) WITHOUT ROWID;
-  CREATE TABLE sent (files TEXT);
-  CREATE TABLE notes (name TEXT PRIMARY KEY, value TEXT);
-  INSERT INTO notes VALUES ('forgotAfter', '0'),
-    ('id', '"' || hex(randomblob(8)) || '"');
-  PRAGMA user_version = ${INDEX_VERSION};
-`;
+const REMEMBERED_DIRECTORIES = 1000;
 const FILE = "parent, name, hash, size, id, seq, version, stamp, absent";
 
 /** A file as it was last synced. */
@@ -70,30 +50,21 @@ export interface Notes {
   pushing: { push: string; store: string; since: number };
   /** What a pull was moving into place, and removing. */
   landing: { arriving: Revision[]; leaving: string[] };
+  /** The `latest` files that a pull will leave disputed. */
+  doubted: string[];
 }
-
-type Value = string | number | null;
-type Row = Record<string, Value>;
 
 /** Only used under the cache's lock. */
 export class Index {
-  readonly #db: DatabaseSync;
-  readonly #statements = new Map<string, StatementSync>();
+  readonly #db: Database;
   readonly #knownDirectories = new Set<string>();
   #hasFiles: boolean;
   readonly #disputed: Set<string>;
 
   constructor(file: string) {
-    this.#db = new DatabaseSync(file);
+    this.#db = new Database(file);
     try {
-      // The journal survives a kill. Flushing it would order nothing, since
-      // swamp does not flush the files that the index describes.
-      this.#db.exec(`PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = OFF;
-        PRAGMA journal_mode = PERSIST; PRAGMA journal_size_limit = 1048576;`);
-      const version = this.#rows("PRAGMA user_version")[0].user_version;
-      if (version === 0) this.transaction(() => this.#db.exec(SCHEMA));
-      else if (version !== INDEX_VERSION) throw newerIndex(file);
-      this.#hasFiles = this.#rows("SELECT 1 FROM files LIMIT 1").length > 0;
+      this.#hasFiles = this.#db.rows("SELECT 1 FROM files LIMIT 1").length > 0;
       this.#disputed = new Set(this.disputes().keys());
     } catch (error) {
       this.close();
@@ -106,13 +77,10 @@ export class Index {
   }
 
   transaction(work: () => void): void {
-    this.#db.exec("BEGIN");
     try {
-      work();
-      this.#db.exec("COMMIT");
+      this.#db.transaction(work);
     } catch (error) {
       this.#knownDirectories.clear();
-      if (this.#db.isTransaction) this.#db.exec("ROLLBACK");
       throw error;
     }
   }
@@ -120,8 +88,15 @@ export class Index {
   get(path: string): Known | undefined {
     if (!this.#hasFiles) return undefined;
     const sql = `SELECT ${FILE} FROM files WHERE parent = ? AND name = ?`;
-    const [row] = this.#rows(sql, parentOf(path), nameOf(path));
+    const [row] = this.#db.rows(sql, parentOf(path), nameOf(path));
     return row && toKnown(row);
+  }
+
+  /** Whether no file at or below `path` is known, and none at all is disputed. */
+  knowsNothingOf(path: string): boolean {
+    return this.#disputed.size === 0 &&
+      (!this.#hasFiles ||
+        (path !== "" && !this.hasDirectory(path) && !this.get(path)));
   }
 
   /** The known files at or below `path`. */
@@ -139,7 +114,7 @@ export class Index {
   /** The files that were synced by a commit after `commit`. */
   syncedAfter(commit: number): string[] {
     const sql = "SELECT parent, name FROM files WHERE seq > ?";
-    return this.#rows(sql, commit).map(pathOf);
+    return this.#db.rows(sql, commit).map(pathOf);
   }
 
   /** The files in `directory` that should be on disk. */
@@ -153,23 +128,23 @@ export class Index {
 
   hasDirectory(path: string): boolean {
     const sql = "SELECT 1 FROM directories WHERE parent = ? AND name = ?";
-    return this.#rows(sql, parentOf(path), nameOf(path)).length > 0;
+    return this.#db.rows(sql, parentOf(path), nameOf(path)).length > 0;
   }
 
   countDirectories(parent: string): number {
     const sql = "SELECT count(*) AS count FROM directories WHERE parent = ?";
-    return this.#rows(sql, parent)[0].count as number;
+    return this.#db.rows(sql, parent)[0].count as number;
   }
 
   /** The subdirectory whose name sorts first. */
   firstDirectory(parent: string): string {
     const sql = "SELECT min(name) AS name FROM directories WHERE parent = ?";
-    return joinPath(parent, this.#rows(sql, parent)[0].name as string);
+    return joinPath(parent, this.#db.rows(sql, parent)[0].name as string);
   }
 
   /** The last `limit` files in `directory` whose names start with `prefix`. */
   lastNamed(directory: string, prefix: string, limit = -1): string[] {
-    return this.#rows(
+    return this.#db.rows(
       `SELECT parent, name FROM files WHERE parent = ?1 AND name >= ?2
         AND name < ?2 || char(1114111) ORDER BY name DESC LIMIT ?3`,
       directory,
@@ -182,7 +157,7 @@ export class Index {
   watchedWithin(path: string): { path: string; stamp: string | null }[] {
     const columns = "parent, name, stamp";
     const table = "directories INDEXED BY watched_directories";
-    return this.#rows(
+    return this.#db.rows(
       `SELECT ${columns} FROM directories WHERE parent = ? AND name = ?`,
       parentOf(path),
       nameOf(path),
@@ -194,22 +169,25 @@ export class Index {
   stampDirectory(path: string, stamp: string): void {
     const sql =
       "UPDATE directories SET stamp = ? WHERE parent = ? AND name = ?";
-    this.#run(sql, stamp, parentOf(path), nameOf(path));
+    this.#db.run(sql, stamp, parentOf(path), nameOf(path));
   }
 
   /** Records a synced file, which ends any dispute about it. */
   put(revision: Revision, stamp: string | null, absent = false): void {
     const { path, hash, size, id, commit, version = null } = revision;
     const [parent, name] = [parentOf(path), nameOf(path)];
-    this.#run(
+    this.#db.run(
       "INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
       ...[parent, name, hash, size, id, commit, version, stamp, +absent],
     );
     this.#hasFiles = true;
+    if (this.#knownDirectories.size > REMEMBERED_DIRECTORIES) {
+      this.#knownDirectories.clear();
+    }
     for (const directory of ancestorsOf(path)) {
       if (this.#knownDirectories.has(directory)) break;
       this.#knownDirectories.add(directory);
-      this.#run(
+      this.#db.run(
         "INSERT OR IGNORE INTO directories VALUES (?, ?, ?, NULL)",
         parentOf(directory),
         nameOf(directory),
@@ -222,9 +200,9 @@ export class Index {
   /** Forgets a file, and the directories that it leaves empty. */
   remove(path: string): void {
     const sql = "DELETE FROM files WHERE parent = ? AND name = ?";
-    this.#run(sql, parentOf(path), nameOf(path));
+    this.#db.run(sql, parentOf(path), nameOf(path));
     for (const directory of ancestorsOf(path)) {
-      const removed = this.#run(
+      const removed = this.#db.run(
         `DELETE FROM directories WHERE parent = ?1 AND name = ?2
           AND NOT EXISTS (SELECT 1 FROM files WHERE parent = ?3)
           AND NOT EXISTS (SELECT 1 FROM directories WHERE parent = ?3)`,
@@ -238,7 +216,7 @@ export class Index {
 
   /** The store's changes that a pull held back for unpushed local work. */
   disputes(): Map<string, Revision | null> {
-    const rows = this.#rows("SELECT path, theirs FROM disputes");
+    const rows = this.#db.rows("SELECT path, theirs FROM disputes");
     return new Map(
       rows.map((row) => [row.path as string, JSON.parse(row.theirs as string)]),
     );
@@ -251,12 +229,12 @@ export class Index {
   dispute(path: string, theirs: Revision | null): void {
     this.#disputed.add(path);
     const sql = "INSERT OR REPLACE INTO disputes VALUES (?, ?)";
-    this.#run(sql, path, JSON.stringify(theirs && withoutBytes(theirs)));
+    this.#db.run(sql, path, JSON.stringify(theirs && withoutBytes(theirs)));
   }
 
   clearDisputes(): void {
     this.#disputed.clear();
-    this.#run("DELETE FROM disputes");
+    this.#db.run("DELETE FROM disputes");
   }
 
   /** Writes down a push before its swap, in case no word of it comes back. */
@@ -265,34 +243,34 @@ export class Index {
       this.endPush();
       this.setNote("pushing", push);
       for (const batch of batches(files, 5000)) {
-        this.#run("INSERT INTO sent VALUES (?)", JSON.stringify(batch));
+        this.#db.run("INSERT INTO sent VALUES (?)", JSON.stringify(batch));
       }
     });
   }
 
   /** The files of the push that was written down, in their order. */
   sentFiles(): Sent[] {
-    return this.#rows("SELECT files FROM sent ORDER BY rowid")
+    return this.#db.rows("SELECT files FROM sent ORDER BY rowid")
       .flatMap((row) => JSON.parse(row.files as string));
   }
 
   endPush(): void {
     this.setNote("pushing", undefined);
-    this.#run("DELETE FROM sent");
+    this.#db.run("DELETE FROM sent");
   }
 
   note<K extends keyof Notes>(name: K): Notes[K] | undefined {
-    const [row] = this.#rows("SELECT value FROM notes WHERE name = ?", name);
+    const [row] = this.#db.rows("SELECT value FROM notes WHERE name = ?", name);
     return row && JSON.parse(row.value as string);
   }
 
   /** `undefined` removes the note. An unchanged one costs no write. */
   setNote<K extends keyof Notes>(name: K, value: Notes[K] | undefined): void {
     if (value === undefined) {
-      this.#run("DELETE FROM notes WHERE name = ?", name);
+      this.#db.run("DELETE FROM notes WHERE name = ?", name);
       return;
     }
-    this.#run(
+    this.#db.run(
       `INSERT INTO notes VALUES (?1, ?2) ON CONFLICT (name)
         DO UPDATE SET value = ?2 WHERE value IS NOT ?2`,
       name,
@@ -302,12 +280,12 @@ export class Index {
 
   #endDispute(path: string): void {
     if (!this.#disputed.delete(path)) return;
-    this.#run("DELETE FROM disputes WHERE path = ?", path);
+    this.#db.run("DELETE FROM disputes WHERE path = ?", path);
   }
 
   /** As one string, which is many times faster than a row for each. */
   #names(table: string, directory: string, where: string): string[] {
-    const [{ names }] = this.#rows(
+    const [{ names }] = this.#db.rows(
       `SELECT group_concat(name, '/') AS names FROM ${table}
         WHERE parent = ? AND ${where}`,
       directory,
@@ -322,29 +300,13 @@ export class Index {
     where = "1",
   ): Row[] {
     const select = `SELECT ${columns} FROM ${table} WHERE ${where}`;
-    if (directory === "") return this.#rows(select);
-    return this.#rows(
+    if (directory === "") return this.#db.rows(select);
+    return this.#db.rows(
       `${select} AND parent = ? UNION ALL
         ${select} AND parent >= ? AND parent < ?`,
       directory,
       ...rangeBelow(directory),
     );
-  }
-
-  #rows(sql: string, ...values: Value[]): Row[] {
-    return this.#statement(sql).all(...values) as Row[];
-  }
-
-  #run(sql: string, ...values: Value[]): number {
-    return Number(this.#statement(sql).run(...values).changes);
-  }
-
-  #statement(sql: string): StatementSync {
-    let statement = this.#statements.get(sql);
-    if (!statement) {
-      this.#statements.set(sql, statement = this.#db.prepare(sql));
-    }
-    return statement;
   }
 }
 
@@ -352,18 +314,6 @@ export class Index {
 export function withoutBytes(revision: Revision): Revision {
   const { id, path, commit, hash, size, version } = revision;
   return { id, path, commit, hash, size, version };
-}
-
-/** Whether `error` means that the index has to be rebuilt. */
-export function isCorruption(error: unknown): boolean {
-  return isSqliteError(error) &&
-    /malformed|not a database|no such (table|index|column)/
-      .test((error as Error).message);
-}
-
-/** Whether `error` came from SQLite. */
-export function isSqliteError(error: unknown): boolean {
-  return (error as { code?: unknown })?.code === "ERR_SQLITE_ERROR";
 }
 
 function pathOf(row: Row): string {
@@ -381,12 +331,4 @@ function toKnown(row: Row): Known {
     stamp: row.stamp as string | null,
     absent: row.absent === 1,
   };
-}
-
-function newerIndex(file: string): DatastoreError {
-  return new DatastoreError(
-    "newer_format",
-    `${file} was written by a newer release. Nothing was changed. Update ` +
-      "the extension with `swamp extension update`.",
-  );
 }

@@ -1,8 +1,8 @@
 /** A file in the cache, hashed, and readable a chunk at a time. */
 import {
   CHUNK_BYTES,
-  type ChunkedContent,
   chunkSize,
+  type Content,
   describeContent,
   sha256,
 } from "../hashing.ts";
@@ -20,17 +20,17 @@ export class LocalFile implements Upload {
   readonly version?: number;
   readonly #chunks?: string[];
 
-  private constructor(
+  constructor(
     private readonly disk: Disk,
     readonly path: string,
-    content: Omit<ChunkedContent, "chunks"> & { chunks?: string[] },
+    content: Content & { chunks?: string[]; version?: number },
     /** The whole content, while it is worth keeping in memory. */
     public bytes?: Uint8Array,
   ) {
     this.hash = content.hash;
     this.size = content.size;
     this.#chunks = content.chunks;
-    this.version = bytes && namedVersion(path, bytes);
+    this.version = content.version;
   }
 
   /** Reads a file of `size` bytes; `undefined` if it has just gone. */
@@ -51,12 +51,9 @@ export class LocalFile implements Upload {
         const bytes = Deno.readFileSync(disk.absolute(path));
         size = bytes.length;
         if (size <= CHUNK_BYTES) {
-          return new LocalFile(
-            disk,
-            path,
-            { hash: sha256(bytes), size },
-            bytes,
-          );
+          const version = namedVersion(path, bytes);
+          const content = { hash: sha256(bytes), size, version };
+          return new LocalFile(disk, path, content, bytes);
         }
       }
       const buffer = new Uint8Array(CHUNK_BYTES);

@@ -11,6 +11,7 @@ import { joinPath } from "../paths.ts";
 import type { Cache } from "./cache.ts";
 import { stampOf } from "./disk.ts";
 import { probeVersions } from "./versions.ts";
+import { walk } from "./walk.ts";
 
 /** A directory with fewer entries is cheaper to check than to trust. */
 const TRUSTED_FROM_ENTRIES = 64;
@@ -113,15 +114,9 @@ export class Scan {
   }
 
   async #walk(directory: string): Promise<void> {
-    await breathe(this.signal);
-    const { disk } = this.cache;
-    for (const [name, kind] of disk.list(directory)) {
-      const path = joinPath(directory, name);
-      if (kind === "file") this.#add(path);
-      if (kind !== "directory" || inLocalDirectory(path, this.namespace)) {
-        continue;
-      }
-      await this.#walk(disk.enter(directory, name));
+    for (const run of walk(this.cache.disk, directory, this.namespace)) {
+      for (const path of run) this.paths.add(path);
+      await breathe(this.signal);
     }
   }
 

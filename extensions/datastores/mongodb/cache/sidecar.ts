@@ -6,7 +6,7 @@ import { Buffer } from "node:buffer";
 import { pathProblem } from "../paths.ts";
 import { Presence, probePresence, removeIfPresent } from "../presence.ts";
 import { isAbsence, STATE_DIRECTORY, statIfPresent } from "./disk.ts";
-import { writeAll } from "./writer.ts";
+import { writeAll } from "./drafts.ts";
 
 /** The mark of a change that swamp cannot name: the whole cache. */
 export const BULK = "";

@@ -4,45 +4,38 @@ import { DatastoreError, quote } from "../errors.ts";
 import { RUNS_INDEX, swampDirectoryOf } from "../layout.ts";
 import { ancestorsOf, joinPath, parentOf } from "../paths.ts";
 import { removeIfPresent } from "../presence.ts";
-import { type Disk, isAbsence, STATE_DIRECTORY } from "./disk.ts";
+import type { Disk } from "./disk.ts";
+import { Drafts } from "./drafts.ts";
 
-const DRAFTS = `${STATE_DIRECTORY}/drafts`;
-
-/** Writes all of `bytes`, which one call need not do. */
-export function writeAll(file: Deno.FsFile, bytes: Uint8Array): void {
-  for (let written = 0; written < bytes.length;) {
-    written += file.writeSync(bytes.subarray(written));
-  }
-}
-
-/** Writes drafts beside the index, and renames them into place. */
+/** Renames drafts into place, and removes files. */
 export class Writer {
+  readonly drafts: Drafts;
   readonly #made = new Set<string>();
-  #drafts = 0;
+  /** The drafts that went into place with their tree. */
+  readonly #placed = new Set<string>();
 
   constructor(
     private readonly disk: Disk,
     private readonly namespace?: string,
-  ) {}
+  ) {
+    this.drafts = new Drafts(disk);
+  }
 
-  /** Writes a draft, and returns its absolute path. */
-  async draft(body: Uint8Array | AsyncIterable<Uint8Array>): Promise<string> {
-    if (this.#drafts === 0) {
-      this.#removeDrafts();
-      Deno.mkdirSync(this.disk.absolute(DRAFTS));
+  /** Where a tree cannot be placed whole, its files are left to `place`. */
+  placeTrees(): void {
+    this.forget();
+    for (const { path, draft, directories, files } of this.drafts.takeTrees()) {
+      const { kind, blocker } = this.disk.look(path);
+      if (kind !== "missing" || blocker) continue;
+      try {
+        Deno.renameSync(draft, this.disk.absolute(path));
+      } catch {
+        // swamp has just made it; any other trouble shows again for a file.
+        continue;
+      }
+      for (const directory of directories) this.#made.add(directory);
+      for (const file of files) this.#placed.add(file);
     }
-    const draft = this.disk.absolute(`${DRAFTS}/${this.#drafts++}`);
-    if (body instanceof Uint8Array) {
-      Deno.writeFileSync(draft, body);
-      return draft;
-    }
-    const file = Deno.openSync(draft, { createNew: true, write: true });
-    try {
-      for await (const piece of body) writeAll(file, piece);
-    } finally {
-      file.close();
-    }
-    return draft;
   }
 
   /** Makes the directories above `path`; false if a file is in the way. */
@@ -59,7 +52,7 @@ export class Writer {
       } catch (error) {
         if (!(error instanceof Deno.errors.AlreadyExists)) throw error;
         // swamp is writing here too: look at everything again.
-        this.#forget();
+        this.forget();
         return this.makeRoom(path);
       }
       this.#made.add(directory);
@@ -81,6 +74,7 @@ export class Writer {
   }
 
   place(draft: string, path: string): void {
+    if (this.#placed.delete(draft)) return;
     this.#invalidateRunsIndex(path);
     Deno.renameSync(draft, this.disk.absolute(path));
   }
@@ -100,13 +94,19 @@ export class Writer {
         if (!this.#removeIfEmpty(directory)) break;
       }
     }
-    this.#forget();
+    this.forget();
   }
 
   /** Removes what is left of the drafts. */
   finish(): void {
-    if (this.#drafts > 0) this.#removeDrafts();
-    this.#forget();
+    this.drafts.discard();
+    this.forget();
+  }
+
+  /** What was seen of the disk holds only until others have had their turn. */
+  forget(): void {
+    this.#made.clear();
+    this.disk.refresh();
   }
 
   #removeIfEmpty(directory: string): boolean {
@@ -123,19 +123,6 @@ export class Writer {
   #invalidateRunsIndex(path: string): void {
     if (!path.includes("workflow-runs/") || this.isInNewDirectory(path)) return;
     removeIfPresent(this.disk.absolute(`${parentOf(path)}/${RUNS_INDEX}`));
-  }
-
-  #removeDrafts(): void {
-    try {
-      Deno.removeSync(this.disk.absolute(DRAFTS), { recursive: true });
-    } catch (error) {
-      if (!isAbsence(error)) throw error;
-    }
-  }
-
-  #forget(): void {
-    this.#made.clear();
-    this.disk.refresh();
   }
 }
 

@@ -2,7 +2,9 @@
 import type { Document } from "npm:mongodb@7.10.1";
 import { LockLostError, storeBusy } from "../errors.ts";
 import { enforceLimit, MAX_TOP_LEVEL_NAMES } from "../limits.ts";
-import { type Changes, readChanges, spacesOf } from "./changes.ts";
+import { mapped } from "../sequence.ts";
+import { type Changes, readChanges } from "./changes.ts";
+import { spacesOf } from "./listing.ts";
 import {
   type CommitRef,
   FORMAT_VERSION,
@@ -77,7 +79,9 @@ export async function commit(
   staged: StagedPush,
   basis: Basis,
 ): Promise<Committed | undefined> {
-  const spaces = [...new Set(staged.writes.map(({ path }) => spaceOf(path)))];
+  const spaces = [
+    ...new Set(mapped(staged.writes, ({ path }) => spaceOf(path))),
+  ];
   let { head } = basis;
   let undisturbed = true;
 

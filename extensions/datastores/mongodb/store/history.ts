@@ -1,6 +1,6 @@
 /** Questions about past commits. */
 import { batches } from "../pacing.ts";
-import { REVISION_FIELDS, toRevision } from "./changes.ts";
+import { REVISION_FIELDS, toRevision } from "./revision.ts";
 import { COMMIT_SPACE, type Revision, STAGED } from "./format.ts";
 import type { Head } from "./head.ts";
 import type { Store } from "./store.ts";
@@ -29,7 +29,7 @@ export async function commitAt(
 /** The revisions of `paths` that a commit up to `asOf` replaced. */
 export async function replacedRevisions(
   store: Store,
-  paths: readonly string[],
+  paths: Iterable<string>,
   asOf: number,
 ): Promise<Revision[]> {
   const revisions: Revision[] = [];

@@ -14,6 +14,7 @@ import {
   versionDirectoryOf,
 } from "../layout.ts";
 import { batches, readAhead } from "../pacing.ts";
+import type { Sequence } from "../sequence.ts";
 import {
   below,
   COMMIT_SPACE,
@@ -69,11 +70,10 @@ export async function finishPublishing(
 export async function publish(
   store: Store,
   { push, commit, at }: CommitRef,
-  writes: readonly Published[],
+  writes: Sequence<Published>,
 ): Promise<boolean> {
-  const files = writes.filter(({ conflict }) => !conflict);
   const retiring = Array.from(
-    batches(files.filter(({ isNew }) => !isNew), FILES_IN_REQUEST),
+    batches(filesOf(writes).filter(({ isNew }) => !isNew), FILES_IN_REQUEST),
     (batch) => [update({
       path: { $in: batch.map(({ path }) => path) },
       from: { $gt: STAGED, $lt: commit },
@@ -81,7 +81,7 @@ export async function publish(
     }, { until: commit })],
   );
 
-  const deletes = files.some(({ content }) => !content);
+  const deletes = filesOf(writes).some(({ content }) => !content);
   const showing: Update[][] = [];
   for (let start = 0; start < writes.length; start += FILES_IN_REQUEST) {
     const end = start + FILES_IN_REQUEST;
@@ -95,9 +95,9 @@ export async function publish(
     ]);
   }
 
-  const flagged = stagedAsLatest(files);
+  const flagged = stagedAsLatest(writes);
   const flagging = Array.from(
-    batches(await latestVersions(store, commit, files), FILES_IN_REQUEST),
+    batches(await latestVersions(store, commit, writes), FILES_IN_REQUEST),
     (batch) => flagLatest(batch, commit, flagged),
   );
 
@@ -116,14 +116,18 @@ export async function publish(
 }
 
 /** The `metadata.yaml` files that a `latest` in the same push names. */
-export function stagedAsLatest(writes: readonly Published[]): Set<string> {
-  const files = writes.filter(({ content, conflict }) => content && !conflict);
+export function stagedAsLatest(writes: Iterable<Published>): Set<string> {
   const named = new Set(
-    files.flatMap(({ path, content }) =>
-      isLatestPointer(path) ? metadataOf(groupOf(path), content!.version) : []
+    filesOf(writes).flatMap(({ path, content }) =>
+      isLatestPointer(path) ? metadataOf(groupOf(path), content?.version) : []
     ),
   );
-  return new Set(files.map(({ path }) => path).filter((it) => named.has(it)));
+  const written = filesOf(writes).filter(({ content }) => content);
+  return new Set(written.map(({ path }) => path).filter((it) => named.has(it)));
+}
+
+function filesOf(writes: Iterable<Published>): IteratorObject<Published> {
+  return Iterator.from(writes).filter(({ conflict }) => !conflict);
 }
 
 function metadataOf(item: string, version?: number): string[] {
@@ -138,13 +142,13 @@ function update(filter: Document, $set: Document): Update {
 async function latestVersions(
   store: Store,
   commit: number,
-  files: readonly Published[],
+  writes: Iterable<Published>,
 ): Promise<Map<string, number | undefined>> {
   const versions = new Map<string, number | undefined>();
-  for (const { path, content } of files) {
+  for (const { path, content } of filesOf(writes)) {
     if (isLatestPointer(path)) versions.set(groupOf(path), content?.version);
   }
-  const others = files
+  const others = filesOf(writes)
     .filter(({ path, content }) =>
       content && path.endsWith("/metadata.yaml") && versionDirectoryOf(path) &&
       !versions.has(groupOf(path))

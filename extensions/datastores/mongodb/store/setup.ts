@@ -19,8 +19,8 @@ export function needsSetup(store: Store, head: Head | null): boolean {
   return !head || (store.config.queryable && !head.views);
 }
 
-/** Idempotent, and safe beside another machine that does the same. */
-export async function setUp(store: Store): Promise<void> {
+/** A store that lost its head must not pass for one that is empty. */
+export async function checkHeadNotLost(store: Store): Promise<void> {
   const committed = await store.request(() =>
     store.revisions.findOne({ space: { $gte: "" }, from: { $gt: STAGED } }, {
       projection: { _id: 1 },
@@ -29,6 +29,11 @@ export async function setUp(store: Store): Promise<void> {
   if (committed && !await readHead(store)) {
     throw damagedStore("it has commits but no head");
   }
+}
+
+/** Idempotent, and safe beside another machine that does the same. */
+export async function setUp(store: Store): Promise<void> {
+  await checkHeadNotLost(store);
   await createIndexes(store);
   if (store.config.queryable) await createViews(store);
 

@@ -7,6 +7,7 @@ import { userAtHost } from "../identity.ts";
 import { enforceLimit, MAX_FILES_IN_PUSH } from "../limits.ts";
 import { Progress } from "../notices.ts";
 import { batches, breathe, readAhead } from "../pacing.ts";
+import { mapped, type Sequence } from "../sequence.ts";
 import { contentFields, needsContent, placeFields } from "../views/fields.ts";
 import {
   ensureChunks,
@@ -55,7 +56,7 @@ export interface StagedPush {
   push: string;
   epoch: number;
   /** The write at position `n` has the id `revisionId(push, n)`. */
-  writes: readonly Write[];
+  writes: Sequence<Write>;
 }
 
 /** What was to be staged is no longer there; planning again will do. */
@@ -68,7 +69,7 @@ export class SourceChanged extends Error {
 /** Uploads `writes`. `note` says in the log what made the commit. */
 export async function stage(
   store: Store,
-  writes: readonly Write[],
+  writes: Sequence<Write>,
   options: { epoch: number; namespace?: string; note?: string },
 ): Promise<StagedPush> {
   enforceLimit(
@@ -78,17 +79,13 @@ export async function stage(
     "Move some out of the cache, push, and bring them back with `rescan`.",
   );
   const staged = { push: newId(), epoch: options.epoch, writes };
-  const uploads = writes.filter(({ content }) => isUpload(content));
-  const bytes = uploads.reduce((sum, { content }) => sum + content!.size, 0);
+  const { bytes, chunks, files, hasCopies } = survey(writes);
 
   await new Progress("Pushing", bytes).during(async (progress) => {
-    const chunks = uploads.flatMap(chunksOf);
     await ensureChunks(store, chunks, staged.epoch, (n) => progress.advance(n));
-    await insertRevisions(store, staged, options, progress);
+    await insertRevisions(store, staged, { ...options, files }, progress);
   });
-  if (writes.some(({ content }) => content && !isUpload(content))) {
-    await fillCopies(store, staged);
-  }
+  if (hasCopies) await fillCopies(store, staged);
   return staged;
 }
 
@@ -106,6 +103,25 @@ function isUpload(content: Write["content"]): content is Upload {
   return content !== null && "readChunk" in content;
 }
 
+function survey(
+  writes: Iterable<Write>,
+): {
+  bytes: number;
+  chunks: OfferedChunk[];
+  files: number;
+  hasCopies: boolean;
+} {
+  const chunks: OfferedChunk[] = [];
+  let [bytes, files, hasCopies] = [0, 0, false];
+  for (const write of writes) {
+    if (!write.conflict) files++;
+    if (isUpload(write.content)) bytes += write.content.size;
+    else if (write.content) hasCopies = true;
+    for (const chunk of chunksOf(write)) chunks.push(chunk);
+  }
+  return { bytes, chunks, files, hasCopies };
+}
+
 function chunksOf({ path, content }: Write): OfferedChunk[] {
   if (!isUpload(content) || content.size <= INLINE_BYTES) return [];
   return content.chunks.map((hash, position) => ({
@@ -119,25 +135,28 @@ function chunksOf({ path, content }: Write): OfferedChunk[] {
 async function insertRevisions(
   store: Store,
   { push, epoch, writes }: StagedPush,
-  { namespace, note }: { namespace?: string; note?: string },
+  { namespace, note, files }: {
+    namespace?: string;
+    note?: string;
+    files: number;
+  },
   progress: Progress,
 ): Promise<void> {
   const unpublished = { from: STAGED, until: OPEN, epoch };
   const latest = stagedAsLatest(writes);
-  const insert = async (positions: number[]): Promise<void> => {
+  const insert = async (batch: [Write, number][]): Promise<void> => {
     const documents: RevisionDocument[] = [];
-    if (positions[0] === 0) {
+    if (batch[0][1] === 0) {
       documents.push({
         _id: push,
         space: COMMIT_SPACE,
         ...unpublished,
         by: userAtHost(),
-        files: writes.filter(({ conflict }) => !conflict).length,
+        files,
         note,
       });
     }
-    for (const position of positions) {
-      const write = writes[position];
+    for (const [write, position] of batch) {
       documents.push({
         _id: revisionId(push, position),
         space: write.conflict ? CONFLICT_SPACE : spaceOf(write.path),
@@ -157,10 +176,10 @@ async function insertRevisions(
     );
   };
   const transfers = batches(
-    writes.keys(),
+    mapped(writes, (write, position): [Write, number] => [write, position]),
     1000,
     TRANSFER_BYTES,
-    (position) => Math.min(writes[position].content?.size ?? 0, CHUNK_BYTES),
+    ([{ content }]) => Math.min(content?.size ?? 0, CHUNK_BYTES),
   );
   await Array.fromAsync(readAhead(transfers, insert));
 }

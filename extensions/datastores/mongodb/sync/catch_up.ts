@@ -6,7 +6,8 @@ import { isWithin } from "../paths.ts";
 import { type Changes, newestIn, readChanges } from "../store/changes.ts";
 import type { CommitRef, Revision } from "../store/format.ts";
 import { awaitCurrentReads, commitOfPush, type Head } from "../store/head.ts";
-import { rebase, recoverFromCrash } from "./recovery.ts";
+import type { Page } from "../store/pages.ts";
+import { rebase } from "./recovery.ts";
 import type { SyncRequest } from "./request.ts";
 
 /** The store's side, as of `head`. */
@@ -18,16 +19,20 @@ export interface News {
   disputed: string[];
   /** The index was taken back, so whatever was compared with it is void. */
   rebased: boolean;
+  /** All of the store's files, in place of `theirs`, if pages were allowed. */
+  pages?: AsyncIterable<Page>;
 }
 
 /** What to catch up on. */
 export interface Interest {
   scope: readonly string[];
   withBytes?: boolean;
+  /** Allows `pages`, where the index knows nothing of the scope. */
+  inPages?: boolean;
   lockKeys?: readonly string[];
 }
 
-/** Also repairs the index after a crash, or after the store was replaced. */
+/** Also repairs the index after the store was replaced. */
 export async function catchUp(
   request: SyncRequest,
   cache: Cache,
@@ -35,13 +40,16 @@ export async function catchUp(
 ): Promise<News> {
   const { store, namespace } = request;
   const { index } = cache;
-  await recoverFromCrash(store, cache);
 
   for (let attempt = 0; attempt < 6; attempt++) {
     const anchor = index.note("anchor");
     const after = Math.min(...interest.scope.map((it) => cursorOf(index, it)));
+    const [first, ...others] = interest.scope;
+    const inPages = interest.inPages && after === 0 && others.length === 0 &&
+      index.knowsNothingOf(first);
     const changes = await readChanges(store, {
       ...interest,
+      inPages: inPages ? { withBytes: interest.withBytes } : undefined,
       after,
       namespace,
       withBytes: interest.withBytes && after > 0,
@@ -55,6 +63,7 @@ export async function catchUp(
       return {
         ...newsOf(index, changes, interest.scope),
         rebased: attempt > 1,
+        pages: changes.pages,
       };
     }
     if (attempt % 2 === 0) await awaitCurrentReads(store);

@@ -5,7 +5,7 @@ import type { Folding } from "../cache/folding.ts";
 import type { Known } from "../cache/index.ts";
 import { LocalFile } from "../cache/local_file.ts";
 import { sameContent } from "../hashing.ts";
-import { unitOf } from "../layout.ts";
+import { filesOfVersion, groupOf, isLatestPointer, unitOf } from "../layout.ts";
 import { MIB } from "../limits.ts";
 import { breathe } from "../pacing.ts";
 import type { Revision } from "../store/format.ts";
@@ -48,6 +48,21 @@ export class Comparison {
         this.files.set(path, await this.#compare(path));
       }
     }
+  }
+
+  /**
+   * Adds the `latest` files among `paths`, and returns the files of the versions
+   * that they name. Read after its pointer, such a version is sure to be there.
+   */
+  async addPointers(paths: Iterable<string>): Promise<string[]> {
+    const pointers = [...paths].filter(isLatestPointer);
+    await this.add(pointers);
+    const named = pointers.flatMap((path) => {
+      const version = this.files.get(path)!.local?.version;
+      return version ? filesOfVersion(`${groupOf(path)}/${version}`) : [];
+    });
+    await this.add(named);
+    return named;
   }
 
   /** Puts in the store's side, which until now is taken to be as last synced. */

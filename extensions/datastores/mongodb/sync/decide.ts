@@ -8,7 +8,7 @@ import {
   unitOf,
   versionDirectoryOf,
 } from "../layout.ts";
-import { ancestorsOf, isCovered } from "../paths.ts";
+import { directoriesAbove, isCovered } from "../paths.ts";
 
 /** A file's content on one side; `null` where there is no such file. */
 export type Side = (Content & { version?: number }) | null;
@@ -133,24 +133,23 @@ function incomingPaths(
 /** Tests whether a path is one of `paths`, or lies above or below one. */
 function overlapWith(paths: readonly string[]): (path: string) => boolean {
   const files = new Set(paths);
-  const directories = new Set<string>();
-  for (const path of paths) {
-    for (const directory of ancestorsOf(path)) {
-      if (directories.has(directory)) break;
-      directories.add(directory);
-    }
-  }
+  const directories = directoriesAbove(paths);
   return (path) => directories.has(path) || isCovered(path, files);
 }
 
 /** Those of `others` whose change has a bearing on a change to `paths`. */
 export function bearingOn(
-  paths: readonly string[],
+  paths: Iterable<string>,
   others: Iterable<string>,
 ): string[] {
-  const candidates = [...others];
-  if (candidates.length === 0) return [];
+  let bears: (path: string) => boolean;
+  // Most often there are no others, and `paths` need not be read.
+  return Iterator.from(others)
+    .filter((path) => (bears ??= bearingTest([...paths]))(path)).toArray();
+}
+
+function bearingTest(paths: readonly string[]): (path: string) => boolean {
   const groups = new Set(paths.map(groupOf));
   const overlaps = overlapWith(paths);
-  return candidates.filter((it) => groups.has(groupOf(it)) || overlaps(it));
+  return (path) => groups.has(groupOf(path)) || overlaps(path);
 }

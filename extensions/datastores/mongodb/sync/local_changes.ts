@@ -4,19 +4,17 @@ import type { MarksInPush } from "../cache/dirty_set.ts";
 import { Scan } from "../cache/scan.ts";
 import { basesOf } from "../cache/wipes.ts";
 import {
-  filesOfVersion,
-  groupOf,
-  isLatestPointer,
   SWAMP_DIRECTORIES,
   UNMARKED_DIRECTORIES,
   UNMARKED_IN_RUNS,
 } from "../layout.ts";
 import type { Lease } from "../lock/leases.ts";
-import { ancestorsOf, isWithin, joinPath } from "../paths.ts";
+import { directoriesAbove, isWithin, joinPath } from "../paths.ts";
 import { Comparison, isChangedLocally } from "./comparison.ts";
 import { Deletions } from "./deletions.ts";
-import { isLazy } from "./pull.ts";
-import type { SyncRequest } from "./request.ts";
+import { compareEverything } from "./full_comparison.ts";
+import { NewFiles } from "./new_files.ts";
+import { isLazy, type SyncRequest } from "./request.ts";
 import { missingIn, vanishedFrom, witnessedUnder } from "./witness.ts";
 
 /** How a push looks for changes. */
@@ -30,6 +28,8 @@ export interface PushOptions {
 /** The cache's side of a push. */
 export interface LocalChanges {
   comparison: Comparison;
+  /** New files that are not in `comparison`. */
+  newFiles: NewFiles;
   marks: MarksInPush;
   walked: boolean;
   /** From each path that `namespace migrate` moved to where it is now. */
@@ -71,22 +71,27 @@ export async function findLocalChanges(
   const deletions = new Deletions(cache, { ...evidence, marks });
   const walked = !!options.walk || marks.bulk || marks.damaged ||
     !index.note("walked")?.some((within) => isWithin(namespace, within));
-  const scan = new Scan(cache, namespace, signal);
-  if (walked) await scan.tree(namespace);
-  else await scanMarked(scan, cache, marks, request);
-
   const moves = marks.bulk
     ? findMoves(cache, deletions, namespace)
     : new Map<string, string>();
   const comparison = new Comparison(cache, deletions, { signal });
-  // Pointers first: the version that one names is then sure to be there.
-  await comparison.add([...scan.paths].filter(isLatestPointer));
-  await comparison.add(versionsNamedIn(comparison));
+  const newFiles = new NewFiles(cache.disk);
+  const scan = new Scan(cache, namespace, signal);
+  if (!walked) {
+    await scanMarked(scan, cache, marks, request);
+  } else if (moves.size || !cache.disk.isDirectory(namespace)) {
+    // A moved file looks new, but has to be decided with its old path.
+    await scan.tree(namespace);
+  } else {
+    await compareEverything(request, cache, { comparison, newFiles }, options);
+  }
+
+  await comparison.addPointers(scan.paths);
   await comparison.add(scan.paths);
   await comparison.add([...missing, ...moves.keys(), ...moves.values()]);
   await addRewrittenItems(comparison, scan);
   await comparison.add(displacedFiles(comparison, cache));
-  return { comparison, marks, walked, moves };
+  return { comparison, newFiles, marks, walked, moves };
 }
 
 async function scanMarked(
@@ -124,12 +129,6 @@ function findMoves(
   return moves;
 }
 
-function versionsNamedIn(comparison: Comparison): string[] {
-  return [...comparison.files.values()].flatMap(({ path, local }) =>
-    local?.version ? filesOfVersion(`${groupOf(path)}/${local.version}`) : []
-  );
-}
-
 /** An item whose old version changed was deleted and written anew. */
 async function addRewrittenItems(
   comparison: Comparison,
@@ -145,13 +144,7 @@ async function addRewrittenItems(
 
 /** The synced files that stood where new files now have their directories. */
 function displacedFiles(comparison: Comparison, { index }: Cache): string[] {
-  const directories = new Set<string>();
-  for (const { path, base, local } of comparison.files.values()) {
-    if (base || !local) continue;
-    for (const directory of ancestorsOf(path)) {
-      if (directories.has(directory)) break;
-      directories.add(directory);
-    }
-  }
+  const added = comparison.files.values().filter((it) => !it.base && it.local);
+  const directories = directoriesAbove(added.map(({ path }) => path));
   return [...directories].filter((path) => index.get(path));
 }

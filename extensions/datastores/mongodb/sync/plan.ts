@@ -4,7 +4,9 @@ import { LocalFile } from "../cache/local_file.ts";
 import { globalLockKey, groupOf, isDerived } from "../layout.ts";
 import type { Lease } from "../lock/leases.ts";
 import { checkedPath, firstNameOf, isWithin } from "../paths.ts";
-import { type Head } from "../store/head.ts";
+import { joined, mapped, type Sequence } from "../sequence.ts";
+import type { Head } from "../store/head.ts";
+import { replacedRevisions } from "../store/history.ts";
 import { SourceChanged, type Upload, type Write } from "../store/staging.ts";
 import { catchUp } from "./catch_up.ts";
 import type { Compared } from "./comparison.ts";
@@ -20,11 +22,13 @@ import {
   type LocalChanges,
   type PushOptions,
 } from "./local_changes.ts";
+import type { NewFiles } from "./new_files.ts";
 import { recoverFromCrash } from "./recovery.ts";
 import type { SyncRequest } from "./request.ts";
 
 /** A push, decided as of `head`. */
-export interface Plan extends Omit<LocalChanges, "comparison" | "moves"> {
+export interface Plan
+  extends Omit<LocalChanges, "comparison" | "newFiles" | "moves"> {
   /** The index that it was compared with, which a wipe may replace. */
   indexId?: string;
   head: Head | null;
@@ -33,7 +37,9 @@ export interface Plan extends Omit<LocalChanges, "comparison" | "moves"> {
   /** The locks that were looked up with `head`. */
   leases: Lease[];
   scope: string[];
-  files: Record<Action, Compared[]>;
+  files: Record<Exclude<Action, "send">, Compared[]> & {
+    send: Sequence<Compared>;
+  };
   /** The sends whose `latest` has yet to be corrected on disk. */
   pointers: Compared[];
   /** Whether the plan deals with every change that the store has in scope. */
@@ -49,14 +55,15 @@ export function isOfRun({ models }: SyncRequest, { model }: Lease): boolean {
 export function reliedOn(
   request: SyncRequest,
   leases: readonly Lease[],
-  paths: readonly string[] = [],
+  paths: Iterable<string> = [],
 ): Lease[] {
   const { namespace, models } = request;
   return leases.filter((lease) => {
     const { key, model } = lease;
     if (key === globalLockKey(namespace)) return true;
     if (!models) return isWithin(key, namespace);
-    return isOfRun(request, lease) || paths.some((path) => model?.owns(path));
+    return isOfRun(request, lease) ||
+      Iterator.from(paths).some((path) => model?.owns(path));
   });
 }
 
@@ -70,7 +77,7 @@ export async function planPush(
   const { index } = cache;
   await recoverFromCrash(store, cache);
   const held = request.leases();
-  const { comparison, moves, marks, walked } = await findLocalChanges(
+  const { comparison, newFiles, moves, marks, walked } = await findLocalChanges(
     request,
     cache,
     reliedOn(request, held),
@@ -81,7 +88,7 @@ export async function planPush(
 
   const origins = namespace ? Array.from(moves.keys(), firstNameOf) : [];
   const scope = [...new Set([namespace, ...origins])];
-  const leases = reliedOn(request, held, changed);
+  const leases = reliedOn(request, held, joined(changed, pathsOf(newFiles)));
   const lockKeys = leases.map(({ key }) => key);
   const { head, theirs, disputed, rebased } = await catchUp(request, cache, {
     scope,
@@ -89,6 +96,20 @@ export async function planPush(
   });
   if (rebased) return await planPush(request, cache, options);
   const readAt = performance.now();
+
+  const after = index.note("forgotAfter");
+  const forgotten = after !== undefined && head && head.commit > after
+    ? { after, asOf: head.commit }
+    : undefined;
+  // A new file that nothing else bears on is simply sent.
+  const past = forgotten
+    ? await replacedRevisions(store, pathsOf(newFiles), forgotten.asOf)
+    : [];
+  const others = [...changed, ...theirs.keys(), ...pathsOf(past)];
+  for (const file of extractBearing(newFiles, others)) {
+    comparison.files.set(file.path, file);
+    changed.push(file.path);
+  }
 
   // The rest of the store's changes are left for a pull.
   const ours = changed.concat(disputed);
@@ -105,10 +126,7 @@ export async function planPush(
 
   inheritFromMoves(files, moves);
   inheritFromFetches(files, request.fetched);
-  const after = index.note("forgotAfter");
-  if (after !== undefined && head && head.commit > after) {
-    await inheritFromHistory(store, files, marks, { after, asOf: head.commit });
-  }
+  if (forgotten) await inheritFromHistory(store, files, marks, forgotten);
   const actions = decide(files, namespace);
   const inScope = [...contested].filter((path) => isWithin(path, namespace));
   const pointers = correctPointers(cache, new Set(inScope), files, actions);
@@ -122,9 +140,27 @@ export async function planPush(
     marks,
     walked,
     pointers,
-    files: { agree: [], send: [], take: [], yield: [], ...byAction },
+    files: {
+      agree: [],
+      take: [],
+      yield: [],
+      ...byAction,
+      send: joined(byAction.send ?? [], newFiles),
+    },
     catchesUp: [...theirs.keys()].every((path) => files.has(path)),
   };
+}
+
+/** The paths of `files`. */
+export function pathsOf(files: Sequence<{ path: string }>): Sequence<string> {
+  return mapped(files, ({ path }) => path);
+}
+
+/** Takes out the new files of each item that one of `others` has a bearing on. */
+function extractBearing(newFiles: NewFiles, others: string[]): Compared[] {
+  if (others.length === 0) return [];
+  const groups = new Set(bearingOn(others, pathsOf(newFiles)).map(groupOf));
+  return groups.size ? newFiles.extract((it) => groups.has(groupOf(it))) : [];
 }
 
 /** The plan's sends, in their order, and then the losing sides to keep. */
@@ -132,20 +168,24 @@ export async function writesOf(
   { namespace }: SyncRequest,
   { disk }: Cache,
   { files }: Plan,
-): Promise<Write[]> {
-  const writes: Write[] = files.send.map(({ path, local, remote, origin }) => ({
-    path,
-    content: origin ?? local as Upload | null,
-    // A derived file may get a revision at any time, and is overwritten still.
-    isNew: !remote && !isDerived(path, namespace),
-  }));
+): Promise<Sequence<Write>> {
+  const sends = mapped(
+    files.send,
+    ({ path, local, remote, origin }): Write => ({
+      path,
+      content: origin ?? local as Upload | null,
+      // A derived file may get a revision at any time, and is overwritten still.
+      isNew: !remote && !isDerived(path, namespace),
+    }),
+  );
+  const losers: Write[] = [];
   for (const { path, local, stamp } of files.yield) {
     if (!local || stamp === undefined) continue;
     const content = local instanceof LocalFile
       ? local
       : await LocalFile.read(disk, path, local.size);
     if (!content) throw new SourceChanged(path);
-    writes.push({ path, content, conflict: true });
+    losers.push({ path, content, conflict: true });
   }
-  return writes;
+  return joined(sends, losers);
 }

@@ -4,6 +4,7 @@
  */
 import type { Cache } from "../cache/cache.ts";
 import type { Marks } from "../cache/dirty_set.ts";
+import type { Index } from "../cache/index.ts";
 import { Writer } from "../cache/writer.ts";
 import { sameContent, sha256 } from "../hashing.ts";
 import {
@@ -27,22 +28,40 @@ export function pointersOf(paths: Iterable<string>): Set<string> {
   return pointers;
 }
 
-/** Has the next push look again at marked items that a pull has changed. */
-export function disputeMarkedItems(
+/**
+ * Runs `take`, and has the next push look again at the `latest` of each marked
+ * item among `changed`, even if `take` removes it or is killed.
+ */
+export async function disputingMarkedItems<T>(
   { index }: Cache,
-  changed: Iterable<string>,
+  changed: ReadonlyMap<string, unknown>,
   marks: Marks,
-): void {
-  if (!marks.bulk && marks.paths.size === 0) return;
+  take: () => Promise<T>,
+): Promise<T> {
+  const allMarked = marks.bulk || marks.damaged;
+  if (!allMarked && marks.paths.size === 0) return await take();
   const markedPointers = pointersOf(marks.paths);
+  const doubted = [...pointersOf(changed.keys())].filter((path) =>
+    (allMarked || markedPointers.has(path) || isCovered(path, marks.paths)) &&
+    (changed.has(path) || index.get(path))
+  );
+  if (doubted.length) index.setNote("doubted", doubted);
+  try {
+    return await take();
+  } finally {
+    disputeDoubted(index);
+  }
+}
+
+/** Recording a file ends its dispute, so these begin only after the pull. */
+export function disputeDoubted(index: Index): void {
+  const doubted = index.note("doubted");
+  if (!doubted) return;
   index.transaction(() => {
-    for (const path of pointersOf(changed)) {
-      const marked = marks.bulk || markedPointers.has(path) ||
-        isCovered(path, marks.paths);
-      if (marked && !index.isDisputed(path)) {
-        index.dispute(path, index.get(path) ?? null);
-      }
+    for (const path of doubted) {
+      if (!index.isDisputed(path)) index.dispute(path, index.get(path) ?? null);
     }
+    index.setNote("doubted", undefined);
   });
 }
 
@@ -69,7 +88,8 @@ export function correctPointers(
   for (const path of pointers) {
     const file = files.get(path)!;
     if (actions.get(path) === "yield" || holdsNoNumber(file)) continue;
-    if (!file.base && !file.local && !file.remote) continue;
+    const isUsed = file.base ?? file.local ?? file.remote;
+    if (!isUsed && !index.isDisputed(path)) continue;
     const item = parentOf(path);
     const newest = index.directoryNames(item).map((name) => `${item}/${name}`)
       .concat(touched.get(item) ?? []).filter(isVersionDirectory)
@@ -112,7 +132,7 @@ export async function rewritePointers(
     dirty.addAfterwards(file.path);
     file.trusted = false;
     if (file.local) {
-      const draft = await writer.draft(
+      const draft = await writer.drafts.write(
         await (file.local as Upload).readChunk(0),
       );
       writer.makeRoom(file.path);

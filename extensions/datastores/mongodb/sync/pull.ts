@@ -4,6 +4,7 @@ import { Folding } from "../cache/folding.ts";
 import { findWiped, recordTops } from "../cache/wipes.ts";
 import { DamagedContentError } from "../errors.ts";
 import { globalLockKey, isRaw, unitOf } from "../layout.ts";
+import { Progress } from "../notices.ts";
 import { newestIn } from "../store/changes.ts";
 import type { Revision } from "../store/format.ts";
 import { type Head, readHead } from "../store/head.ts";
@@ -12,8 +13,9 @@ import { advanceCursor, catchUp } from "./catch_up.ts";
 import { Comparison } from "./comparison.ts";
 import { decide } from "./decide.ts";
 import { Deletions } from "./deletions.ts";
-import { disputeMarkedItems } from "./pointers.ts";
-import type { SyncRequest } from "./request.ts";
+import { disputingMarkedItems } from "./pointers.ts";
+import { recoverFromCrash } from "./recovery.ts";
+import { isLazy, type SyncRequest } from "./request.ts";
 import { take } from "./take.ts";
 import {
   missingIn,
@@ -49,27 +51,27 @@ export function pull(
       !lazy || !isRaw(path, namespace) ||
       (models?.some((model) => model.owns(path)) ?? false);
 
-    const changed = await untilSteady(request, cache, async (noteHead) => {
-      const interest = { scope, withBytes: !lazy };
-      const { head, theirs } = await catchUp(request, cache, interest);
+    let changed = 0;
+    await untilSteady(request, cache, async (noteHead) => {
+      const interest = { scope, withBytes: !lazy, inPages: true };
+      const { head, theirs, pages } = await catchUp(request, cache, interest);
       noteHead(head);
       const hydrated = lazy ? models?.map(({ data }) => data) ?? [] : scope;
       const missing = [
         ...await missingIn(request, cache, watchOf(request, cache, options)),
         ...hydrated.flatMap((directory) => index.absentBelow(directory)),
       ];
-      const count = await bringIn(
-        request,
-        cache,
-        theirs,
-        missing,
-        wantsContent,
-      );
+      changed += await bringIn(request, cache, theirs, missing, wantsContent);
+      await new Progress("Pulling files").during(async (progress) => {
+        for await (const page of pages ?? []) {
+          changed += await bringIn(request, cache, page, [], wantsContent);
+          progress.advance(page.size);
+        }
+      });
       for (const directory of scope) {
         const newest = head && newestIn(head, [directory]);
         advanceCursor(index, directory, newest?.commit);
       }
-      return count;
     });
 
     if (options.directories) return changed;
@@ -107,11 +109,6 @@ export function hydrate(request: SyncRequest, path: string): Promise<boolean> {
     });
     return isThere();
   });
-}
-
-/** Whether content is fetched on demand in this cache. */
-export function isLazy(request: SyncRequest, { index }: Cache): boolean {
-  return index.note("lazy") ?? request.prefersLazy();
 }
 
 /** Where this pull looks for files that someone removed by hand. */
@@ -161,25 +158,27 @@ async function bringIn(
       if (theirs.has(path)) cache.index.dispute(path, remote);
     }
   });
-  try {
-    return await take(request, cache, taken, wantsContent);
-  } finally {
-    disputeMarkedItems(cache, theirs.keys(), marks);
-  }
+  return await disputingMarkedItems(
+    cache,
+    theirs,
+    marks,
+    () => take(request, cache, taken, wantsContent, marks),
+  );
 }
 
 /**
  * Content can be collected while a slow reader is on its way to it. That is
  * damage only if the store has not moved on since the reader's head.
  */
-async function untilSteady<T>(
+async function untilSteady(
   { store }: SyncRequest,
-  { disk }: Cache,
-  read: (noteHead: (head: Head | null) => void) => Promise<T>,
-): Promise<T> {
+  cache: Cache,
+  read: (noteHead: (head: Head | null) => void) => Promise<void>,
+): Promise<void> {
   for (let attempt = 1;; attempt++) {
     let seen: Head | null = null;
     try {
+      await recoverFromCrash(store, cache);
       return await read((head) => seen = head);
     } catch (error) {
       if (attempt === ATTEMPTS) throw error;
@@ -188,6 +187,6 @@ async function untilSteady<T>(
         if (now?.commit === (seen as Head).commit) throw error;
       } else if (!(error instanceof SourceChanged)) throw error;
     }
-    disk.refresh();
+    cache.disk.refresh();
   }
 }

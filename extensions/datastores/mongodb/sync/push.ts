@@ -11,7 +11,8 @@ import {
 import { globalLockKey, isDerived } from "../layout.ts";
 import type { Lease } from "../lock/leases.ts";
 import { warn } from "../notices.ts";
-import { spacesOf } from "../store/changes.ts";
+import { joined } from "../sequence.ts";
+import { spacesOf } from "../store/listing.ts";
 import { collectIfDue } from "../store/collect.ts";
 import {
   checkFences,
@@ -30,7 +31,14 @@ import {
 } from "../store/staging.ts";
 import { bearingOn } from "./decide.ts";
 import type { PushOptions } from "./local_changes.ts";
-import { isOfRun, type Plan, planPush, reliedOn, writesOf } from "./plan.ts";
+import {
+  isOfRun,
+  pathsOf,
+  type Plan,
+  planPush,
+  reliedOn,
+  writesOf,
+} from "./plan.ts";
 import { rewritePointers } from "./pointers.ts";
 import type { SyncRequest } from "./request.ts";
 import {
@@ -66,8 +74,11 @@ export async function previewPush(
     request.signal,
     (cache) => planPush(request, cache, { ...options, preview: true }),
   );
-  const deleted = send.filter(({ local }) => !local).length;
-  const added = send.filter(({ remote }) => !remote).length;
+  let [added, deleted] = [0, 0];
+  for (const { local, remote } of send) {
+    if (!local) deleted++;
+    if (!remote) added++;
+  }
   const total = send.length;
   return { total, new: added, changed: total - added - deleted, deleted };
 }
@@ -120,7 +131,7 @@ async function prepare(
         await finishPublishing(store, plan.head);
       }
       await recordAgreements(request, cache, plan);
-      if (!writes.some(({ conflict }) => conflict)) {
+      if (writes.length === plan.files.send.length) {
         await takeTheirs(request, cache, plan);
       }
       await rewritePointers(request, cache, plan.pointers);
@@ -226,8 +237,10 @@ async function decideCommit(
   // Another machine's derived file is simply overwritten; this cache's is newer.
   const isOverwritable = (path: string): boolean =>
     isDerived(path, namespace) &&
-    send.some((it) => it.path === path && it.known?.id === index.get(path)?.id);
-  const paths = [...send, ...take, ...yielded].map(({ path }) => path);
+    Iterator.from(send).some((it) =>
+      it.path === path && it.known?.id === index.get(path)?.id
+    );
+  const paths = pathsOf(joined(send, [...take, ...yielded]));
 
   const { store: id, commit: since } = plan.head!;
   index.beginPush({ push: staged.push, store: id, since }, sentFiles(plan));

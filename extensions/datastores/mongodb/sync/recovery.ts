@@ -15,6 +15,7 @@ import {
 } from "../store/head.ts";
 import { commitAt } from "../store/history.ts";
 import type { Store } from "../store/store.ts";
+import { disputeDoubted } from "./pointers.ts";
 
 /** Without this, half-recorded work would pass for a local change. */
 export async function recoverFromCrash(
@@ -22,6 +23,7 @@ export async function recoverFromCrash(
   cache: Cache,
 ): Promise<void> {
   await recoverLanding(cache);
+  disputeDoubted(cache.index);
   await recoverPush(store, cache.index);
 }
 

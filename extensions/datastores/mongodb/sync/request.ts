@@ -1,4 +1,5 @@
 /** One pull or push: what it is about, and the locks that it runs under. */
+import type { Cache } from "../cache/cache.ts";
 import type { DirtySet } from "../cache/dirty_set.ts";
 import type { ModelPlace } from "../layout.ts";
 import type { Lease } from "../lock/leases.ts";
@@ -21,4 +22,9 @@ export interface SyncRequest {
   prefersLazy(): boolean;
   /** The locks that this process holds now, for this repo and store. */
   leases(): Lease[];
+}
+
+/** Whether content is fetched on demand in this cache. */
+export function isLazy(request: SyncRequest, { index }: Cache): boolean {
+  return index.note("lazy") ?? request.prefersLazy();
 }

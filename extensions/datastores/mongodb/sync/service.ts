@@ -196,7 +196,7 @@ function writeJson(
     const writer = new Writer(disk);
     writer.makeRoom(path);
     const bytes = new TextEncoder().encode(JSON.stringify(value));
-    writer.place(await writer.draft(bytes), path);
+    writer.place(await writer.drafts.write(bytes), path);
     writer.finish();
   });
 }

@@ -12,9 +12,8 @@ import type { StagedPush } from "../store/staging.ts";
 import { advanceCursor, raiseAnchor } from "./catch_up.ts";
 import { type Compared, stampToRecord } from "./comparison.ts";
 import type { Plan } from "./plan.ts";
-import { isLazy } from "./pull.ts";
 import { recordSent } from "./recovery.ts";
-import type { SyncRequest } from "./request.ts";
+import { isLazy, type SyncRequest } from "./request.ts";
 import { take } from "./take.ts";
 
 const MOST_WARNINGS = 50;
@@ -46,7 +45,7 @@ export async function takeTheirs(
 ): Promise<void> {
   const { namespace } = request;
   const { take: taken, yield: yielded } = plan.files;
-  const hasLosers = staged?.writes.some(({ conflict }) => conflict);
+  const hasLosers = staged?.writes.length !== plan.files.send.length;
   if ((staged && !hasLosers) || taken.length + yielded.length === 0) return;
   warnOfConflicts(yielded, staged);
   const lazy = isLazy(request, cache);
@@ -60,9 +59,11 @@ export async function takeTheirs(
 
 function warnOfConflicts(yielded: Compared[], staged?: StagedPush): void {
   const kept = new Map<string, string>();
-  staged?.writes.forEach(({ path, conflict }, position) => {
-    if (conflict) kept.set(path, revisionId(staged.push, position));
-  });
+  Iterator.from(staged?.writes ?? []).forEach(
+    ({ path, conflict }, position) => {
+      if (conflict) kept.set(path, revisionId(staged!.push, position));
+    },
+  );
   for (const { path, local } of yielded.slice(0, MOST_WARNINGS)) {
     if (kept.has(path)) {
       warn(
@@ -142,6 +143,8 @@ export function retireMarks(
       disk.look(path).kind === "missing" &&
       index.pathsWithin(path).length === 0,
     foundBulkChange: marks.bulk &&
-      files.send.some(({ path }) => !isCovered(path, marks.paths)),
+      Iterator.from(files.send).some(({ path }) =>
+        !isCovered(path, marks.paths)
+      ),
   });
 }

@@ -1,5 +1,6 @@
 /** Makes files in the cache what the store has, and records that they are. */
 import type { Cache } from "../cache/cache.ts";
+import type { Marks } from "../cache/dirty_set.ts";
 import { stampOf } from "../cache/disk.ts";
 import { Folding } from "../cache/folding.ts";
 import { withoutBytes } from "../cache/index.ts";
@@ -24,6 +25,7 @@ export async function take(
   cache: Cache,
   files: readonly Compared[],
   wantsContent: (path: string) => boolean,
+  marks?: Marks,
 ): Promise<number> {
   const settled = files.filter(isSettled);
   const stale = settled.filter(needsRecording);
@@ -31,7 +33,7 @@ export async function take(
   if (settled.length === files.length) return 0;
 
   const units = unitsOf(files.filter((file) => !isSettled(file)));
-  markAppendableVersions(request, cache, units);
+  markAppendableVersions(request, cache, units, marks);
   const taking = new Taking(request, cache, wantsContent);
   try {
     return await taking.run(units);
@@ -65,8 +67,8 @@ function markAppendableVersions(
   { dirty }: SyncRequest,
   { index }: Cache,
   units: readonly Unit[],
+  { paths }: Marks = dirty.read(),
 ): void {
-  const { paths } = dirty.read();
   if (paths.size === 0) return;
   for (const item of new Set(units.map(([{ path }]) => groupOf(path)))) {
     if (!paths.has(item)) continue;
@@ -145,10 +147,10 @@ class Taking {
         const drafts = new Map<Compared, string>();
         for (const [at, file] of files.entries()) {
           await breathe(this.request.signal);
-          drafts.set(
-            file,
-            await this.writer.draft(counted(bodies[at], progress)),
-          );
+          const body = counted(bodies[at], progress);
+          // Outside a tree, a `latest` lands after its versions.
+          const path = isLatestPointer(file.path) ? undefined : file.path;
+          drafts.set(file, await this.writer.drafts.write(body, path));
         }
         this.#landAll(batch, drafts);
       }
@@ -167,10 +169,12 @@ class Taking {
     );
     index.setNote("landing", { arriving, leaving });
     index.transaction(() => {
+      this.writer.placeTrees();
       for (const unit of units) this.#land(unit, drafts);
       if (leaving.length) this.writer.prune(leaving);
       index.setNote("landing", undefined);
     });
+    this.writer.forget();
   }
 
   /** Synchronous, so that nothing in this process comes between check and act. */

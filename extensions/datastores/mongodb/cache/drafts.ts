@@ -1,0 +1,116 @@
+/** Files on their way into the cache, written beside the index. */
+import { parentOf } from "../paths.ts";
+import { type Disk, isAbsence, STATE_DIRECTORY } from "./disk.ts";
+
+const DRAFTS = `${STATE_DIRECTORY}/drafts`;
+
+/** A directory that the cache lacks, drafted with all that is in it. */
+export interface Tree {
+  /** Where it belongs in the cache. */
+  path: string;
+  /** Its absolute path among the drafts. */
+  draft: string;
+  /** The directories in it and itself, by the paths that they will have. */
+  directories: Set<string>;
+  /** The absolute paths of the files in it. */
+  files: string[];
+}
+
+/** Writes all of `bytes`, which one call need not do. */
+export function writeAll(file: Deno.FsFile, bytes: Uint8Array): void {
+  for (let written = 0; written < bytes.length;) {
+    written += file.writeSync(bytes.subarray(written));
+  }
+}
+
+/** Only used under the cache's lock. */
+export class Drafts {
+  readonly #trees = new Map<string, Tree>();
+  #names = 0;
+
+  constructor(private readonly disk: Disk) {}
+
+  /**
+   * Returns the draft's absolute path. With a `path` whose directory is
+   * missing, it joins a tree, which takes one rename for all of its files.
+   */
+  async write(
+    body: Uint8Array | AsyncIterable<Uint8Array>,
+    path?: string,
+  ): Promise<string> {
+    const draft = (path && this.#placeInTree(path)) ?? this.#newName();
+    if (body instanceof Uint8Array) {
+      Deno.writeFileSync(draft, body);
+      return draft;
+    }
+    const file = Deno.openSync(draft, { createNew: true, write: true });
+    try {
+      for await (const piece of body) writeAll(file, piece);
+    } finally {
+      file.close();
+    }
+    return draft;
+  }
+
+  /** The trees so far. Later drafts start new ones. */
+  takeTrees(): Tree[] {
+    const trees = [...this.#trees.values()];
+    this.#trees.clear();
+    return trees;
+  }
+
+  /** Removes what is left of the drafts. */
+  discard(): void {
+    if (this.#names > 0) this.#removeAll();
+  }
+
+  #placeInTree(path: string): string | undefined {
+    let top: string | undefined;
+    let above = parentOf(path);
+    for (
+      ;
+      this.disk.directory(above).kind === "missing";
+      above = parentOf(above)
+    ) {
+      top = above;
+    }
+    if (top === undefined || !this.disk.isDirectory(above)) return undefined;
+
+    let tree = this.#trees.get(top);
+    if (!tree) {
+      const draft = this.#newName();
+      tree = { path: top, draft, directories: new Set(), files: [] };
+      this.#trees.set(top, tree);
+    }
+    makeDirectory(tree, parentOf(path));
+    tree.files.push(inTree(tree, path));
+    return tree.files.at(-1);
+  }
+
+  #newName(): string {
+    if (this.#names === 0) {
+      this.#removeAll();
+      Deno.mkdirSync(this.disk.absolute(DRAFTS));
+    }
+    return this.disk.absolute(`${DRAFTS}/${this.#names++}`);
+  }
+
+  #removeAll(): void {
+    try {
+      Deno.removeSync(this.disk.absolute(DRAFTS), { recursive: true });
+    } catch (error) {
+      if (!isAbsence(error)) throw error;
+    }
+  }
+}
+
+function inTree(tree: Tree, path: string): string {
+  return tree.draft + path.slice(tree.path.length);
+}
+
+function makeDirectory(tree: Tree, directory: string): void {
+  if (tree.directories.has(directory)) return;
+  if (directory !== tree.path) makeDirectory(tree, parentOf(directory));
+  Deno.mkdirSync(inTree(tree, directory));
+  tree.directories.add(directory);
+}

@@ -1,0 +1,155 @@
+/** The one request by which revisions are listed. */
+import type { Document } from "npm:mongodb@7.10.1";
+import { quote } from "../errors.ts";
+import { neverSyncs } from "../layout.ts";
+import { warn } from "../notices.ts";
+import { isWithin, pathProblem } from "../paths.ts";
+import {
+  below,
+  FILE_SPACES,
+  HEAD_ID,
+  type Revision,
+  spaceOf,
+  STAGED,
+} from "./format.ts";
+import { checkedHead, type Head, onlySpaces } from "./head.ts";
+import { REVISION_FIELDS, toRevision } from "./revision.ts";
+import type { Store } from "./store.ts";
+
+const TRAILER_ID = "trailer";
+
+/** A part of the store. */
+export interface Scoped {
+  /** The files or directories of interest; "" is everything. */
+  scope: readonly string[];
+  /** The spaces whose part of the head is wanted; by default all. */
+  spaces?: readonly string[];
+  namespace?: string;
+}
+
+/** Which revisions of a scope to list. */
+export interface Selection {
+  match: Document;
+  /** The stages that read the head before the revisions. */
+  leading?: Document[];
+  /** The stages that sort and limit the matches. */
+  narrowing?: Document[];
+  /** The projection of inline content. */
+  bytes?: Document | 1;
+  /** The commit of revisions that are not stamped yet. */
+  commit?: number;
+}
+
+/** A path's revision or deletion. */
+export interface Entry {
+  path: string;
+  commit: number;
+  revision: Revision | null;
+}
+
+/** What the request gave. */
+export interface Listing {
+  head: Head | null;
+  entries: Entry[];
+  /** How many documents came, and the last path that is text, even if ignored. */
+  count: number;
+  lastPath?: string;
+  /** The head, as read after the revisions. */
+  trailer?: Head;
+}
+
+/** The spaces that hold a scope; `undefined` for all. */
+export function spacesOf(scope: readonly string[]): string[] | undefined {
+  return scope.includes("") ? undefined : [...new Set(scope.map(spaceOf))];
+}
+
+/** Matches the revisions that `commit` shows. */
+export function shownBy(commit: number): Document {
+  return { from: { $gt: STAGED, $lte: commit }, until: { $gt: commit } };
+}
+
+/** The collector moves the head first, so a trailer shows what it may have removed. */
+export function isIntact(
+  trailer: Head | undefined,
+  head: Head,
+  asOf: number,
+): trailer is Head {
+  return trailer?.store === head.store && trailer.horizon <= asOf;
+}
+
+/** In one request and in this order: `leading`, the revisions, the head again. */
+export function list(
+  store: Store,
+  query: Scoped,
+  { match, leading = [], narrowing = [], bytes, commit }: Selection,
+): Promise<Listing> {
+  const revisions = [
+    { $match: { ...scopeFilter(query.scope), ...match } },
+    ...narrowing,
+    { $project: { ...REVISION_FIELDS, ...bytes && { bytes } } },
+  ];
+  const trailer = union(store.heads.collectionName, [
+    { $match: { _id: HEAD_ID } },
+    {
+      $project: {
+        _id: TRAILER_ID,
+        store: 1,
+        horizon: 1,
+        spaces: onlySpaces(query.spaces),
+      },
+    },
+  ]);
+  const [source, pipeline] = leading.length
+    ? [store.heads, [
+      ...leading,
+      union(store.revisions.collectionName, revisions),
+    ]]
+    : [store.revisions, revisions];
+
+  return store.request(async () => {
+    const listing: Listing = { head: null, entries: [], count: 0 };
+    const cursor = source.aggregate([...pipeline, trailer], {
+      batchSize: 20_000,
+    });
+    for await (const document of cursor) {
+      if (document._id === HEAD_ID) listing.head = checkedHead(document);
+      else if (document._id === TRAILER_ID) listing.trailer = document as Head;
+      else {
+        listing.count++;
+        if (typeof document.path === "string") listing.lastPath = document.path;
+        if (!isSyncable(document.path, query)) continue;
+        const from = commit ?? document.from;
+        const revision = toRevision(document, from);
+        listing.entries.push({ path: document.path, commit: from, revision });
+      }
+    }
+    return listing;
+  });
+}
+
+/** The stage that appends another pipeline's documents. */
+export function union(coll: string, pipeline: Document[]): Document {
+  return { $unionWith: { coll, pipeline } };
+}
+
+/** Matches the revisions in a scope, by whichever index is the narrower. */
+export function scopeFilter(scope: readonly string[]): Document {
+  const spaces = spacesOf(scope);
+  if (!spaces) return { space: FILE_SPACES };
+  const space = { $in: spaces };
+  if (scope.every((path) => path === spaceOf(path))) return { space };
+  const ranges = scope.map((path) => ({ path: below(path) }));
+  return { space, $or: [{ path: { $in: scope } }, ...ranges] };
+}
+
+function isSyncable(path: unknown, query: Scoped): boolean {
+  const problem = typeof path !== "string" ? "it is not text" : (
+    pathProblem(path) ??
+      (neverSyncs(path, query.namespace) ? "it never syncs" : undefined)
+  );
+  if (problem) {
+    warn(`Ignored the store's path ${quote(String(path))}: ${problem}.`);
+    return false;
+  }
+  return query.scope.some((within) => isWithin(path as string, within));
+}

@@ -1,0 +1,92 @@
+/**
+ * The files that a walk found and the index does not know. As objects, a few
+ * hundred thousand would take most of a gigabyte, so they are kept packed.
+ */
+import { Buffer } from "node:buffer";
+import type { Disk } from "../cache/disk.ts";
+import { LocalFile } from "../cache/local_file.ts";
+import { CHUNK_BYTES } from "../hashing.ts";
+import type { Sequence } from "../sequence.ts";
+import type { Compared } from "./comparison.ts";
+
+type Row = [
+  path: string,
+  stamp: string,
+  trusted: boolean,
+  hasBytes: boolean,
+  hash: string,
+  size: number,
+  version: number | null,
+  chunks: string[] | null,
+];
+
+/** Both lie outside the garbage collector's heap, which grows in multiples. */
+interface Pack {
+  /** The rows, as JSON. */
+  rows: Buffer;
+  /** The content of the rows that have it, end to end. */
+  bytes: Uint8Array;
+}
+
+/** Each reading makes new objects, so a change to one does not last. */
+export class NewFiles implements Sequence<Compared> {
+  length = 0;
+  #packs: Pack[] = [];
+
+  constructor(private readonly disk: Disk) {}
+
+  /** `files` are on disk, and neither in the index nor in the store. */
+  add(files: readonly Compared[]): void {
+    if (files.length === 0) return;
+    const contents: Uint8Array[] = [];
+    const rows = files.map(({ path, stamp, trusted, local }): Row => {
+      const file = local as LocalFile;
+      const { hash, size, version = null, bytes } = file;
+      if (bytes) contents.push(bytes);
+      const chunks = size > CHUNK_BYTES ? file.chunks : null;
+      return [path, stamp!, trusted, !!bytes, hash, size, version, chunks];
+    });
+    this.#packs.push({
+      rows: Buffer.from(JSON.stringify(rows)),
+      bytes: Buffer.concat(contents),
+    });
+    this.length += files.length;
+  }
+
+  /** Takes out the files whose path is wanted. */
+  extract(isWanted: (path: string) => boolean): Compared[] {
+    const extracted: Compared[][] = [];
+    const packs = this.#packs;
+    this.#packs = [];
+    this.length = 0;
+    for (const pack of packs) {
+      const files = this.#unpack(pack);
+      extracted.push(files.filter(({ path }) => isWanted(path)));
+      this.add(files.filter(({ path }) => !isWanted(path)));
+    }
+    return extracted.flat();
+  }
+
+  *[Symbol.iterator](): Generator<Compared> {
+    for (const pack of this.#packs) yield* this.#unpack(pack);
+  }
+
+  #unpack(pack: Pack): Compared[] {
+    let offset = 0;
+    return (JSON.parse(pack.rows.toString()) as Row[]).map((row) => {
+      const [path, stamp, trusted, hasBytes, hash, size, version, chunks] = row;
+      const local = new LocalFile(
+        this.disk,
+        path,
+        {
+          hash,
+          size,
+          version: version ?? undefined,
+          chunks: chunks ?? undefined,
+        },
+        hasBytes ? pack.bytes.subarray(offset, offset += size) : undefined,
+      );
+      return { path, base: null, local, remote: null, stamp, trusted };
+    });
+  }
+}
