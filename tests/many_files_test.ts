@@ -1,6 +1,6 @@
 // Caches so large that a walk comes in slices, and a first pull in pages.
 import assert from "node:assert/strict";
-import { existsSync } from "node:fs";
+import { existsSync, readdirSync } from "node:fs";
 import { STATE_DIRECTORY } from "../extensions/datastores/mongodb/cache/disk.ts";
 import { collectStep } from "../extensions/datastores/mongodb/store/collect.ts";
 import { parseConfig } from "../extensions/datastores/mongodb/config/schema.ts";
@@ -146,6 +146,6 @@ teamTest(
       "files/deep/x": "ours",
       "files/deep/y": "theirs",
     });
-    assert.equal(existsSync(b.at(`${STATE_DIRECTORY}/drafts`)), false);
+    assert.deepEqual(readdirSync(b.at(`${STATE_DIRECTORY}/drafts`)), []);
   },
 );

@@ -1,6 +1,6 @@
 /** Files on their way into the cache, written beside the index. */
 import { parentOf } from "../paths.ts";
-import { type Disk, isAbsence, STATE_DIRECTORY } from "./disk.ts";
+import { type Disk, STATE_DIRECTORY } from "./disk.ts";
 
 const DRAFTS = `${STATE_DIRECTORY}/drafts`;
 
@@ -67,12 +67,8 @@ export class Drafts {
   #placeInTree(path: string): string | undefined {
     let top: string | undefined;
     let above = parentOf(path);
-    for (
-      ;
-      this.disk.directory(above).kind === "missing";
-      above = parentOf(above)
-    ) {
-      top = above;
+    while (this.disk.directory(above).kind === "missing") {
+      [top, above] = [above, parentOf(above)];
     }
     if (top === undefined || !this.disk.isDirectory(above)) return undefined;
 
@@ -88,18 +84,16 @@ export class Drafts {
   }
 
   #newName(): string {
-    if (this.#names === 0) {
-      this.#removeAll();
-      Deno.mkdirSync(this.disk.absolute(DRAFTS));
-    }
+    if (this.#names === 0) this.#removeAll();
     return this.disk.absolute(`${DRAFTS}/${this.#names++}`);
   }
 
+  /** The directory stays: removing it can take longer than a small pull. */
   #removeAll(): void {
-    try {
-      Deno.removeSync(this.disk.absolute(DRAFTS), { recursive: true });
-    } catch (error) {
-      if (!isAbsence(error)) throw error;
+    const directory = this.disk.absolute(DRAFTS);
+    Deno.mkdirSync(directory, { recursive: true });
+    for (const { name } of Deno.readDirSync(directory)) {
+      Deno.removeSync(`${directory}/${name}`, { recursive: true });
     }
   }
 }
