@@ -242,7 +242,7 @@ export class Index {
     this.transaction(() => {
       this.endPush();
       this.setNote("pushing", push);
-      for (const batch of batches(files, 5000)) {
+      for (const batch of batches(files, 250)) {
         this.#db.run("INSERT INTO sent VALUES (?)", JSON.stringify(batch));
       }
     });

@@ -3,6 +3,7 @@
  * hundred thousand would take most of a gigabyte, so they are kept packed.
  */
 import { Buffer } from "node:buffer";
+import { zstdCompressSync, zstdDecompressSync } from "node:zlib";
 import type { Disk } from "../cache/disk.ts";
 import { LocalFile } from "../cache/local_file.ts";
 import { CHUNK_BYTES } from "../hashing.ts";
@@ -22,8 +23,8 @@ type Row = [
 
 /** Both lie outside the garbage collector's heap, which grows in multiples. */
 interface Pack {
-  /** The rows, as JSON. */
-  rows: Buffer;
+  /** The rows, as compressed JSON. */
+  rows: Uint8Array;
   /** The content of the rows that have it, end to end. */
   bytes: Uint8Array;
 }
@@ -47,7 +48,7 @@ export class NewFiles implements Sequence<Compared> {
       return [path, stamp!, trusted, !!bytes, hash, size, version, chunks];
     });
     this.#packs.push({
-      rows: Buffer.from(JSON.stringify(rows)),
+      rows: Uint8Array.from(zstdCompressSync(JSON.stringify(rows))),
       bytes: Buffer.concat(contents),
     });
     this.length += files.length;
@@ -73,7 +74,8 @@ export class NewFiles implements Sequence<Compared> {
 
   #unpack(pack: Pack): Compared[] {
     let offset = 0;
-    return (JSON.parse(pack.rows.toString()) as Row[]).map((row) => {
+    const rows: Row[] = JSON.parse(zstdDecompressSync(pack.rows).toString());
+    return rows.map((row) => {
       const [path, stamp, trusted, hasBytes, hash, size, version, chunks] = row;
       const local = new LocalFile(
         this.disk,
