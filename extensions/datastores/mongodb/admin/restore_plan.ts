@@ -8,7 +8,7 @@ import {
   unitOf,
   versionDirectoryOf,
 } from "../layout.ts";
-import { ancestorsOf, isCovered, nameOf, parentOf } from "../paths.ts";
+import { directoriesAbove, isCovered, nameOf, parentOf } from "../paths.ts";
 import type { Revision } from "../store/format.ts";
 import type { Write } from "../store/staging.ts";
 import { dataFields } from "../views/records.ts";
@@ -95,9 +95,7 @@ class Planner {
       [...this.at.now.keys(), ...this.at.above]
         .filter((path) => this.#wanted.get(path) !== null),
     );
-    const directories = new Set(
-      [...staying].flatMap((it) => [...ancestorsOf(it)]),
-    );
+    const directories = directoriesAbove(staying);
     for (const [path, content] of [...this.#wanted]) {
       if (!content) continue;
       if (directories.has(path)) {
