@@ -1,0 +1,51 @@
+// What a release stored must open whole in every later one.
+import assert from "node:assert/strict";
+import { FORMAT_VERSION } from "../../extensions/datastores/mongodb/store/format.ts";
+import { admin, storedFiles } from "../admin/support.ts";
+import { modelNamed } from "../support/host.ts";
+import { teamTest } from "../support/team.ts";
+import { LARGE, thaw } from "./sample.ts";
+
+const text = (bytes) => new TextDecoder().decode(bytes);
+
+for (let format = 1; format <= FORMAT_VERSION; format++) {
+  teamTest(`a store of format ${format} opens whole`, async (team) => {
+    const a = await thaw(format, team);
+    assert.deepEqual(await storedFiles(team), {
+      ...a.files(),
+      "files/large": LARGE,
+      "files/edited": "synced",
+      "files/unstamped": "committed",
+    });
+    assert.equal((await admin(a, "check")).ok, true);
+
+    const { conflicts: [{ id }] } = await admin(a, "conflicts");
+    await admin(a, "conflicts", { action: "get", id, output: "kept" });
+    assert.equal(Deno.readTextFileSync(`${a.repoDir}/kept`), "loser");
+    await admin(a, "restore", { path: "files/gone", commit: 1, confirm: true });
+    assert.equal(text(await a.service.fetchContent("files/gone")), "gone");
+
+    const provider = a.provider();
+    assert.deepEqual(await provider.listNamespaces(""), ["ns"]);
+    const record = await provider.datastoreControlPlaneStore().get("key");
+    assert.equal(text(record), "record");
+    const [{ sha256 }] = await Array.fromAsync(provider.storage().list("ns"));
+    assert.equal(text(await provider.storage().get("ns", sha256)), "record");
+  });
+
+  teamTest(`a cache of format ${format} carries on`, async (team) => {
+    const a = await thaw(format, team);
+    // Without its mark the edit would stay, and without the index it would lose.
+    assert.deepEqual(await a.sync(), { pulled: 1, pushed: 1 });
+    assert.equal((await storedFiles(team))["files/edited"], "unpushed");
+
+    await a.runModel(modelNamed("web"), { attributes: { run: 3 } });
+    const results = await team.db.collection("swamp_data")
+      .find({ name: "result" }).sort({ version: 1 }).toArray();
+    assert.deepEqual(
+      results.map((it) => [it.attributes.run, it.isLatest]),
+      [[1, false], [2, false], [3, true]],
+    );
+    assert.deepEqual(team.warnings, []);
+  });
+}
