@@ -11,6 +11,7 @@ const write: Action = { do: "write", path, size: "inline" };
 const remove: Action = { do: "delete", path };
 const add: Action = { do: "add version", item, size: "inline" };
 const append: Action = { do: "append", item };
+const adds = (count: number): Action[] => Array(count).fill(add);
 const drop = (nth: number): Action => ({ do: "delete version", item, nth });
 /** The head is swapped, and the machine never hears of it. */
 const unheard: Action[] = [
@@ -65,6 +66,21 @@ const HISTORIES: Record<string, Step[][]> = {
     a(add, add, push),
     b(pull, append),
     a(add, add, push),
+    b(pull),
+  ],
+  "so is one to a version that a deletion had made the newest": [
+    a(...adds(4), push),
+    b(pull, push, drop(3), append),
+    a(add, push),
+    b(pull),
+  ],
+  "and one that a version written again has covered": [
+    a(...adds(6), push, drop(5), drop(4), append, add, add),
+  ],
+  "an item written anew is pushed whole after a pull into it": [
+    a(...adds(9), drop(0), push),
+    b(pull, push, { do: "delete", path: item }, ...adds(5)),
+    a(add, push),
     b(pull),
   ],
   "a conflict's winner may be collected before the loser fetches it": [

@@ -10,7 +10,7 @@ import { breathe } from "../pacing.ts";
 import { joinPath } from "../paths.ts";
 import type { Cache } from "./cache.ts";
 import { stampOf } from "./disk.ts";
-import { probeVersions } from "./versions.ts";
+import { appendable, probeVersions } from "./versions.ts";
 import { walk } from "./walk.ts";
 
 /** A directory with fewer entries is cheaper to check than to trust. */
@@ -41,13 +41,13 @@ export class Scan {
     for (const known of index.pathsWithin(path)) this.paths.add(known);
   }
 
-  /** What a mark on `path` can mean. */
-  async mark(path: string): Promise<void> {
+  /** What a mark on `path`, one of `marked`, can mean. */
+  async mark(path: string, marked: ReadonlySet<string>): Promise<void> {
     const latest = `${path}/latest`;
     const isItem = isLatestPointer(latest) && this.cache.index.get(latest) &&
       this.cache.disk.isDirectory(path);
     await (isItem && this.cache.index.countDirectories(path) > SHORT_HISTORY
-      ? this.#item(path)
+      ? this.#item(path, marked)
       : this.tree(path));
   }
 
@@ -81,7 +81,7 @@ export class Scan {
    * A data item holds every version ever written, but swamp only adds
    * versions, removes them, and appends to the newest.
    */
-  async #item(item: string): Promise<void> {
+  async #item(item: string, marked: ReadonlySet<string>): Promise<void> {
     const { index } = this.cache;
     const { names, newestKnown } = this.#changesIn(item);
     for (const name of [...names, ...index.fileNames(item)]) {
@@ -89,8 +89,8 @@ export class Scan {
     }
     if (!newestKnown) return;
     const old = index.firstDirectory(item);
-    for (const version of [newestKnown, index.get(`${item}/latest`)?.version]) {
-      if (version) await this.tree(`${item}/${version}`);
+    for (const version of appendable(this.cache, item, newestKnown, marked)) {
+      await this.tree(`${item}/${version}`);
     }
     await this.tree(old);
     this.sentinels.set(item, filesOfVersion(old));

@@ -1,4 +1,4 @@
-/** Finding a long history's new versions without listing the old ones. */
+/** Finding what changed in a long history without listing the old versions. */
 import { isLatestPointer, namedVersion } from "../layout.ts";
 import type { Cache } from "./cache.ts";
 
@@ -33,4 +33,25 @@ export function probeVersions(
       return;
     } else return { added, newestKnown: newest };
   }
+}
+
+/**
+ * The synced versions that `latest` may have named since the last push, and
+ * that may thus have been appended to. A deletion moves it down, and its mark
+ * is the only trace once the number has been used again.
+ */
+export function appendable(
+  { disk, index }: Cache,
+  item: string,
+  newestKnown: number,
+  marked: ReadonlySet<string>,
+): number[] {
+  const named = index.get(`${item}/latest`)?.version ?? newestKnown;
+  const stayedBelowLatest = (version: number): boolean =>
+    version <= named && !marked.has(`${item}/${version}`) &&
+    disk.isDirectory(`${item}/${version}`);
+  if (stayedBelowLatest(newestKnown)) return [newestKnown];
+  const known = index.directoryNames(item).map(Number).filter(Boolean)
+    .sort((a, b) => a - b);
+  return known.slice(Math.max(0, known.findLastIndex(stayedBelowLatest)));
 }

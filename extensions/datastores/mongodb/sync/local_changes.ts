@@ -101,7 +101,7 @@ async function scanMarked(
   { namespace, models }: SyncRequest,
 ): Promise<void> {
   for (const path of marks.paths) {
-    if (isWithin(path, namespace)) await scan.mark(path);
+    if (isWithin(path, namespace)) await scan.mark(path, marks.paths);
   }
   for (const path of cache.index.disputes().keys()) {
     if (isWithin(path, namespace)) await scan.tree(path);

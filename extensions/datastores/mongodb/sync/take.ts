@@ -33,7 +33,7 @@ export async function take(
   if (settled.length === files.length) return 0;
 
   const units = unitsOf(files.filter((file) => !isSettled(file)));
-  markAppendableVersions(request, cache, units, marks);
+  markVersionsOfMarkedItems(request, cache, units, marks);
   const taking = new Taking(request, cache, wantsContent);
   try {
     return await taking.run(units);
@@ -60,10 +60,10 @@ function isSettled({ local, remote, stamp, known }: Compared): boolean {
 }
 
 /**
- * A mark on an item covers appends to its newest version, which is about to be
- * another one. The version that it meant gets a mark of its own.
+ * A push judges a marked item by its newest version and its first, which are
+ * about to be others. So each version that the mark may mean gets its own.
  */
-function markAppendableVersions(
+function markVersionsOfMarkedItems(
   { dirty }: SyncRequest,
   { index }: Cache,
   units: readonly Unit[],
@@ -72,10 +72,8 @@ function markAppendableVersions(
   if (paths.size === 0) return;
   for (const item of new Set(units.map(([{ path }]) => groupOf(path)))) {
     if (!paths.has(item)) continue;
-    const newest = index.directoryNames(item)
-      .reduce((most, name) => Math.max(most, Number(name) || 0), 0);
-    for (const version of [newest, index.get(`${item}/latest`)?.version]) {
-      if (version) dirty.addAfterwards(`${item}/${version}`);
+    for (const name of index.directoryNames(item)) {
+      dirty.addAfterwards(`${item}/${name}`);
     }
   }
 }
