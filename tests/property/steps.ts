@@ -84,6 +84,8 @@ const path = fc.constantFrom(...FILES);
 const item = fc.constantFrom(ITEMS[0], ...ITEMS);
 const model = fc.constantFrom("m", "m", "n");
 const bulk = sometimes(5, fc.constant(true));
+/** Below 0 it counts from the newest version. */
+const nth = fc.integer({ min: -2, max: 3 });
 const size = weighted<Size>(
   [8, fc.constant("inline")],
   [3, fc.constant("chunk")],
@@ -97,7 +99,7 @@ const edit = weighted<Edit>(
   [2, action("rename", { path, to: path, bulk })],
   [7, action("add version", { item, size })],
   [2, action("append", { item })],
-  [2, action("delete version", { item, nth: fc.nat(3) })],
+  [2, action("delete version", { item, nth })],
 );
 const edits = fc.array(edit, { minLength: 1, maxLength: 3 });
 
@@ -203,19 +205,33 @@ function crowd(steps: Step[], into: "item" | "file"): Step[] {
     if (key === "item") return item;
     if (!value?.path || ITEMS.includes(value.path)) return value;
     if (value.do === "write") return { do: "append", item };
-    return { do: "delete version", item, nth: FILES.indexOf(value.path) };
+    const nth = (FILES.indexOf(value.path) % 3) - 1;
+    return { do: "delete version", item, nth };
   });
 }
 
-/** Histories of `length` steps. */
+/** All share an item that is long enough for a push only to sample it. */
+const LONG_ITEM: Step[] = [
+  ...Array(9).fill({
+    machine: 0,
+    action: { do: "add version", item: ITEMS[0], size: "inline" },
+  }),
+  ...Array.from({ length: MACHINES }).flatMap((_, machine) =>
+    [PULL, PUSH].map((action) => ({ machine, action }))
+  ),
+];
+
+/** Histories of `length` drawn steps. */
 export function histories(length: number): Any<History> {
   const drawn = fc.tuple(
     sometimes(4, fc.constant("ns")),
     fc.array(step, { minLength: length, maxLength: length }),
     fc.constantFrom(undefined, "item", "file"),
+    fc.boolean(),
   );
-  return fc.noBias(drawn).map(([namespace, steps, into]) => ({
+  return fc.noBias(drawn).map(([namespace, steps, into, long]) => ({
     namespace,
-    steps: into ? crowd(steps, into) : steps,
+    steps: (long && into !== "file" ? LONG_ITEM : [])
+      .concat(into ? crowd(steps, into) : steps),
   }));
 }
