@@ -1,9 +1,11 @@
-// The driver passes on, unwrapped, a socket's error that comes during a write.
+// Sockets that fail during a write, which the driver does not handle.
 import assert from "node:assert/strict";
 import { Socket } from "node:net";
 import { faultTest } from "./support/rig.ts";
 
 const CODES = ["EPIPE", "ECONNRESET", "ETIMEDOUT", "ERR_STREAM_DESTROYED"];
+/** As when the server has just hung up. */
+const CLOSED = "closed without an error";
 
 /** Breaks the socket that is about to send `command`, once. */
 function breakSocketAt(command: string, code: string) {
@@ -18,7 +20,8 @@ function breakSocketAt(command: string, code: string) {
       return write.call(this, bytes, ...rest);
     }
     trap.struck = true;
-    this.destroy(Object.assign(new Error(`write ${code}`), { code }));
+    const error = Object.assign(new Error(`write ${code}`), { code });
+    this.destroy(code === CLOSED ? undefined : error);
     return false;
   };
   return trap;
@@ -29,7 +32,7 @@ faultTest(
   async (rig) => {
     const machine = await rig.syncedMachine();
     for (const command of ["aggregate", "insert", "findAndModify", "update"]) {
-      for (const code of CODES) {
+      for (const code of [...CODES, CLOSED]) {
         await machine.save("files/x", `${command} ${code}`);
         using trap = breakSocketAt(command, code);
         assert.equal(await machine.push(), 1);

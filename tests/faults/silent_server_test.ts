@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { MAX_CONTROL_RECORD_BYTES } from "../../extensions/datastores/mongodb/limits.ts";
 import type { Machine } from "../support/team.ts";
 import { interceptOnce, isSwap } from "./support/requests.ts";
 import { commit, faultTest, type Rig } from "./support/rig.ts";
@@ -127,6 +128,28 @@ faultTest(
     assert.deepEqual(await rig.stored(), { "files/a": "new" });
     assert.deepEqual(rig.warnings, []);
   },
+);
+
+faultTest(
+  "an upload ends by the time-outs when the server stops reading",
+  async (rig) => {
+    const machine = rig.machine({
+      uri: `${rig.server!.uri}?${SHORT.slice(1)}`,
+    });
+    const records = machine.service.controlPlaneStore();
+    await records.put("key", BYTES);
+    // More than the sockets' buffers hold.
+    const large = new Uint8Array(MAX_CONTROL_RECORD_BYTES).fill(7);
+
+    const { pid } = rig.server!.members[0];
+    Deno.kill(pid!, "SIGSTOP");
+    await assert.rejects(records.put("key", large), { code: "unreachable" });
+
+    Deno.kill(pid!, "SIGCONT");
+    await records.put("key", large);
+    assert.equal((await records.get("key"))?.length, large.length);
+  },
+  { ownServer: { members: 0 } },
 );
 
 faultTest(

@@ -8,6 +8,7 @@ import {
 import type { Target } from "../config/target.ts";
 import { throwIfAborted } from "../errors.ts";
 import { abortable, sleep } from "../pacing.ts";
+import { endWritesOnClose } from "./driver_repair.ts";
 import { explain, isPassing } from "./failures.ts";
 
 /** Long enough for an election; the URI can set each of them. */
@@ -31,6 +32,8 @@ const FIXED_OPTIONS: MongoClientOptions = {
   retryWrites: false,
   ignoreUndefined: true,
 };
+
+endWritesOnClose();
 
 const connections = new Map<string, Connection>();
 
