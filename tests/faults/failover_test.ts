@@ -3,7 +3,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { modelDir, modelNamed } from "../support/host.ts";
 import type { Remote } from "./support/child.ts";
 import { contents } from "./support/contents.ts";
-import { faultTest } from "./support/rig.ts";
+import { commit, faultTest } from "./support/rig.ts";
 import { draw, TORTURE } from "./support/seed.ts";
 
 const MODELS = [modelNamed("web"), modelNamed("db")];
@@ -91,6 +91,24 @@ faultTest(
     }
     assert.deepEqual(rig.warnings, []);
     console.log(`${2 * ROUNDS} failovers, ${acknowledged.length} runs`);
+  },
+  { ownServer: { members: 3 } },
+);
+
+faultTest(
+  "the views can be turned on while a member is down",
+  async (rig) => {
+    await commit(rig.machine({ queryable: false }), { "files/a": "before" });
+    const primary = await rig.server!.primary();
+    await rig.server!.members.find((member) => member !== primary)!.kill();
+
+    await commit(rig.machine(), { "files/b": "after" });
+    assert.deepEqual(await rig.stored(), {
+      "files/a": "before",
+      "files/b": "after",
+    });
+    const views = await rig.db.listCollections({ type: "view" }).toArray();
+    assert.equal(views.length, 3);
   },
   { ownServer: { members: 3 } },
 );

@@ -1,4 +1,5 @@
 /** Makes a store on its first push: indexes and views first, the head last. */
+import type { Collection, IndexDescription } from "npm:mongodb@7.10.1";
 import { VIEW_INDEXES, viewPipelines } from "../views/definitions.ts";
 import { codeOf } from "./failures.ts";
 import {
@@ -12,6 +13,7 @@ import {
 import { type Head, newId, readHead } from "./head.ts";
 import type { Store } from "./store.ts";
 
+const BAD_VALUE = 2;
 const NAMESPACE_EXISTS = 48;
 
 /** Whether a client with this config has something to set up before it writes. */
@@ -76,22 +78,34 @@ export function historyMsOf(store: Store): number {
 }
 
 async function createIndexes(store: Store): Promise<void> {
+  await buildIndexes(store, store.revisions, [
+    { key: { space: 1, from: 1 } },
+    // Descending, so that a revision replaced during a scan moves ahead of it.
+    { key: { path: 1, until: -1 } },
+    { key: { until: 1 }, partialFilterExpression: { until: { $lt: OPEN } } },
+    { key: { chunks: 1 }, sparse: true },
+    { key: { item: 1 }, partialFilterExpression: { isLatest: true, ...LIVE } },
+    ...(store.config.queryable ? VIEW_INDEXES : []),
+  ]);
+  await buildIndexes(store, store.chunks, [{
+    key: { epoch: 1 },
+    sparse: true,
+  }]);
+}
+
+/** By default a build waits for every member, also for one that is down. */
+async function buildIndexes(
+  store: Store,
+  collection: Pick<Collection, "createIndexes">,
+  indexes: IndexDescription[],
+): Promise<void> {
   await store.request(() =>
-    store.revisions.createIndexes([
-      { key: { space: 1, from: 1 } },
-      // Descending, so that a revision replaced during a scan moves ahead of it.
-      { key: { path: 1, until: -1 } },
-      { key: { until: 1 }, partialFilterExpression: { until: { $lt: OPEN } } },
-      { key: { chunks: 1 }, sparse: true },
-      {
-        key: { item: 1 },
-        partialFilterExpression: { isLatest: true, ...LIVE },
-      },
-      ...(store.config.queryable ? VIEW_INDEXES : []),
-    ])
-  );
-  await store.request(() =>
-    store.chunks.createIndex({ epoch: 1 }, { sparse: true })
+    collection.createIndexes(indexes, { commitQuorum: "majority" })
+      .catch((error) => {
+        // A standalone server refuses the option.
+        if (codeOf(error) !== BAD_VALUE) throw error;
+        return collection.createIndexes(indexes);
+      })
   );
 }
 
