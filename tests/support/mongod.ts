@@ -5,13 +5,14 @@ import { type Document, MongoClient } from "npm:mongodb@7.10.1";
 import { startJanitor } from "./janitor.ts";
 import { Member } from "./mongod_member.ts";
 
-const SET_NAME = "rs0";
 const ELECTION_WAIT_MS = 60_000;
 
 /** What kind of server to start. */
 export interface MongodOptions {
   /** The size of the replica set; 0, the default, is a standalone server. */
   members?: 0 | 1 | 3;
+  /** The replica set's name. */
+  setName?: string;
   /** Requires a login, and creates a root user. */
   auth?: boolean;
   /** More mongod flags. They override the defaults, such as the cache size. */
@@ -44,9 +45,13 @@ export async function startMongod(
   options: MongodOptions = {},
 ): Promise<Mongod> {
   const { members: setSize = 0, auth, args = [], uriOptions, port } = options;
+  const { setName = "rs0" } = options;
   const dir = await Deno.makeTempDir({ prefix: "mongod-" });
   const janitor = startJanitor(dir);
-  const flags = [`--config=${await writeConfig(dir, options)}`, ...args];
+  const flags = [
+    `--config=${await writeConfig(dir, { ...options, setName })}`,
+    ...args,
+  ];
   const members = Array.from(
     { length: setSize || 1 },
     (_, i) => new Member(join(dir, String(i)), flags, janitor),
@@ -111,7 +116,7 @@ export async function startMongod(
     if (setSize) {
       await command(members[0], {
         replSetInitiate: {
-          _id: SET_NAME,
+          _id: setName,
           members: members.map((m, _id) => ({ _id, host: address(m) })),
           settings: {
             electionTimeoutMillis: 1_500,
@@ -136,7 +141,7 @@ export async function startMongod(
     throw error;
   }
   return {
-    uri: uriOf(members, setSize ? { replicaSet: SET_NAME } : {}),
+    uri: uriOf(members, setSize ? { replicaSet: setName } : {}),
     ports: members.map((member) => member.port),
     members,
     root,
@@ -171,7 +176,7 @@ function address(member: Member): string {
 /** Defaults go in a file because mongod refuses a flag that is given twice. */
 async function writeConfig(
   dir: string,
-  { members, auth }: MongodOptions,
+  { members, setName, auth }: MongodOptions,
 ): Promise<string> {
   const keyFile = join(dir, "keyfile");
   if (auth && members) {
@@ -189,7 +194,7 @@ async function writeConfig(
     storage: { wiredTiger: { engineConfig: { cacheSizeGB: 0.25 } } },
     setParameter: { diagnosticDataCollectionEnabled: false },
     ...(members &&
-      { replication: { replSetName: SET_NAME, oplogSizeMB: 256 } }),
+      { replication: { replSetName: setName, oplogSizeMB: 256 } }),
     ...(auth &&
       { security: members ? { keyFile } : { authorization: "enabled" } }),
   };

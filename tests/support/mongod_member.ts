@@ -16,6 +16,8 @@ export class Member {
     private readonly dir: string,
     private readonly args: string[],
     private readonly janitor: Janitor,
+    /** The path of a mongos, to run in place of mongod. */
+    private readonly router?: string,
   ) {}
 
   /** The process id, or undefined while the member is down. */
@@ -61,10 +63,11 @@ export class Member {
   async #launch(): Promise<Error | undefined> {
     const log = join(this.dir, "mongod.log");
     await Deno.writeTextFile(log, "");
-    const child = this.#child = new Deno.Command(await mongodBinary(), {
+    const program = this.router ?? await mongodBinary();
+    const child = this.#child = new Deno.Command(program, {
       args: [
         `--port=${this.port}`,
-        `--dbpath=${this.dir}`,
+        ...(this.router ? [] : [`--dbpath=${this.dir}`]),
         `--logpath=${log}`,
         "--logappend",
         ...this.args,

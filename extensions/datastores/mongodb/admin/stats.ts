@@ -2,7 +2,7 @@
 import { z } from "npm:zod@4";
 import { locate, modelOf } from "../layout.ts";
 import { Progress } from "../notices.ts";
-import { codeOf } from "../store/failures.ts";
+import { noneIfMissing } from "../store/failures.ts";
 import {
   type Claim,
   CONFLICT_SPACE,
@@ -21,8 +21,6 @@ import {
 } from "./operation.ts";
 import { pagesOf, WITH_CONTENT } from "./revisions.ts";
 import { DAY_MS, windowNote } from "./time.ts";
-
-const NAMESPACE_NOT_FOUND = 26;
 
 interface Usage {
   live: Tally;
@@ -152,10 +150,7 @@ async function diskBytes(store: Store, name: string): Promise<number> {
     store.collection(name).aggregate([
       { $collStats: { storageStats: {} } },
       { $project: { bytes: "$storageStats.totalSize" } },
-    ], { readConcern: { level: "local" } }).toArray().catch((error) => {
-      if (codeOf(error) !== NAMESPACE_NOT_FOUND) throw error;
-      return [];
-    })
+    ], { readConcern: { level: "local" } }).toArray().catch(noneIfMissing)
   );
   return shards.reduce((sum, { bytes }) => sum + Number(bytes ?? 0), 0);
 }

@@ -10,6 +10,7 @@ import { damagedStore } from "./format.ts";
 
 const UNAUTHORIZED = 13;
 const AUTHENTICATION_FAILED = 18;
+const NAMESPACE_NOT_FOUND = 26;
 const DUPLICATE_KEY = 11000;
 const ATLAS_ERROR = 8000;
 
@@ -34,6 +35,15 @@ const TLS_TROUBLE =
 /** The server's error code, also from inside a bulk write's error. */
 export function codeOf(error: unknown): unknown {
   return (error as { code?: unknown } | undefined)?.code;
+}
+
+/**
+ * For `catch`: what was never made holds no documents. `$collStats` fails
+ * there, and so does a pipeline that joins collections on a MongoDB 5.0 router.
+ */
+export function noneIfMissing(error: unknown): never[] {
+  if (codeOf(error) === NAMESPACE_NOT_FOUND) return [];
+  throw error;
 }
 
 /** Whether a write failed only because some `_id`s exist already. */

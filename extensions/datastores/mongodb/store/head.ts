@@ -2,7 +2,7 @@
 import { randomBytes } from "node:crypto";
 import type { Document } from "npm:mongodb@7.10.1";
 import { isNamespaceName } from "../layout.ts";
-import { codeOf } from "./failures.ts";
+import { codeOf, noneIfMissing } from "./failures.ts";
 import {
   checkFormat,
   damagedStore,
@@ -116,7 +116,9 @@ export async function readHead(
   query: HeadQuery = {},
 ): Promise<Head | null> {
   const [head] = await store.request(() =>
-    store.heads.aggregate(headStages(store, query)).toArray()
+    store.heads.aggregate(headStages(store, query)).toArray().catch(
+      noneIfMissing,
+    )
   );
   return head ? checkedHead(head) : null;
 }

@@ -4,6 +4,7 @@ import { quote } from "../errors.ts";
 import { neverSyncs } from "../layout.ts";
 import { warn } from "../notices.ts";
 import { isWithin, pathProblem } from "../paths.ts";
+import { noneIfMissing } from "./failures.ts";
 import {
   below,
   FILE_SPACES,
@@ -111,6 +112,7 @@ export function list(
     const cursor = source.aggregate([...pipeline, trailer], {
       batchSize: 20_000,
     });
+    if (await cursor.hasNext().catch(noneIfMissing) !== true) return listing;
     for await (const document of cursor) {
       if (document._id === HEAD_ID) listing.head = checkedHead(document);
       else if (document._id === TRAILER_ID) listing.trailer = document as Head;

@@ -1,7 +1,7 @@
 /** The requests of the lock protocol. Each is atomic and uses server time. */
 import type { Document } from "npm:mongodb@7.10.1";
 import { DatastoreError, quote } from "../errors.ts";
-import { isDuplicate } from "./failures.ts";
+import { isDuplicate, noneIfMissing } from "./failures.ts";
 import { type Claim, HEAD_ID, type LockDocument } from "./format.ts";
 import { isFormatKnown, moveFence, noteFormat } from "./head.ts";
 import type { Store } from "./store.ts";
@@ -148,12 +148,13 @@ export async function readLockAndFormat(
 ): Promise<LockState | null> {
   if (isFormatKnown(store)) return await readLock(store, key);
   const format = [{ $match: { _id: HEAD_ID } }, { $project: { format: 1 } }];
-  const documents = await store.request(() =>
-    store.locks.aggregate<LockState | { format: unknown }>([
+  type Found = LockState | { format: unknown };
+  const documents = await store.request<Found[]>(() =>
+    store.locks.aggregate<Found>([
       { $match: { _id: key } },
       { $project: STATE },
       { $unionWith: { coll: store.heads.collectionName, pipeline: format } },
-    ]).toArray()
+    ]).toArray().catch(noneIfMissing)
   );
   noteFormat(store, documents.find((it) => "format" in it));
   const state = documents.find((it) => "now" in it);
