@@ -4,6 +4,7 @@ version: "2026.12.21.1"
 description: >-
   Shares swamp's run-time data through MongoDB, with atomic commits, fenced
   locks, history and query views.
+license: MIT
 labels:
   - datastore
   - mongodb

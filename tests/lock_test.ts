@@ -70,6 +70,39 @@ teamTest("a time-out names the holder and leaves the queue", async (team) => {
   });
 });
 
+teamTest("an abort ends the wait with the signal's reason", async (team) => {
+  const reason = new Error("enough");
+  const isReason = (error) => error === reason;
+  const lock = lockOf(team.machine());
+  await assert.rejects(lock.acquire(AbortSignal.abort(reason)), isReason);
+  assert.equal(await lock.inspect(), null);
+
+  await lockOf(team.machine()).withLock(async () => {
+    const stop = new AbortController();
+    const waiting = lock.acquire(stop.signal);
+    await untilWaiting(team, 1);
+    stop.abort(reason);
+    await assert.rejects(waiting, isReason);
+    const { waiters } = await team.db.collection("swamp_locks").findOne();
+    assert.deepEqual(waiters, []);
+  });
+});
+
+teamTest("a claim on its way at the abort holds nothing", async (team) => {
+  const stop = new AbortController();
+  const relay = team.relay({
+    async onRequest({ name }) {
+      if (name !== "update" || stop.signal.aborted) return;
+      stop.abort("enough");
+      await sleep(200);
+    },
+  });
+  const lock = lockOf(team.machine({ uri: relay.uri }));
+  await assert.rejects(lock.acquire(stop.signal), (it) => it === "enough");
+  const { holder } = await team.db.collection("swamp_locks").findOne();
+  assert.equal(holder, null);
+});
+
 teamTest("waiters are served in order, one at a time", async (team) => {
   const first = lockOf(team.machine());
   await first.acquire();

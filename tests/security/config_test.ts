@@ -47,8 +47,17 @@ Deno.test("the URI's password is not lent to another user", () => {
   assertRefused({ ...config, username: "bob" }, /UNSET_IN_TEST .*"bob"/);
 });
 
+Deno.test("the config's password comes before any other", () => {
+  const config = { password: "Zebra", passwordEnv: "PATH" };
+  assert.equal(targetOf({ ...config, uri, username: "ann" }).password, "Zebra");
+  const inUri = "mongodb://ann:old@h";
+  assert.equal(targetOf({ ...config, uri: inUri }).password, "Zebra");
+  assertRefused({ ...config, uri }, /no user/);
+  assertRefused({ ...config, uri, prefix: "" }, /prefix/);
+});
+
 Deno.test("an unknown key is named, with the known ones", () => {
-  assertRefused({ uri, password: "Zebra" }, /key password; .*passwordEnv/);
+  assertRefused({ uri, passwd: "Zebra" }, /key passwd; .*passwordEnv/);
   assertRefused({ url: uri }, /unknown key url; expected one of uri,/);
   assert.equal(datastore.configSchema.safeParse({ uri, x: 1 }).success, false);
 });
@@ -58,6 +67,7 @@ Deno.test("a bad value is named, with what is expected", () => {
     ["uri", [27017, null], "a mongodb://"],
     ["uriEnv", ["mongodb://u:Zebra@h", ""], "the name of an environment"],
     ["passwordEnv", ["Zebra!", "$NAME"], "the name of an environment"],
+    ["password", ["", 1, ["Zebra"], { Zebra: 1 }], "a password"],
     ["username", ["", 1], "a user's name"],
     ["database", ["a.b", "a b", "", "d".repeat(64)], "a database name"],
     ["prefix", ["a.b", "$a", "", "a_workflow"], "up to 48 letters"],

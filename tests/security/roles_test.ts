@@ -1,10 +1,12 @@
 import assert from "node:assert/strict";
 import { readdirSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
 import { inspect } from "node:util";
 import {
   collectStep,
   startEpoch,
 } from "../../extensions/datastores/mongodb/store/collect.ts";
+import { IDLE_MS } from "../../extensions/datastores/mongodb/store/connection.ts";
 import {
   readHead,
   unpublishedCommits,
@@ -208,11 +210,44 @@ loginTest("a corrected password needs no restart", async (...given) => {
   assert.equal(await a.pull(), 0);
 });
 
+loginTest("a rotated password's client is closed", async (...given) => {
+  const [team, server] = given;
+  const relay = team.relay();
+  const uri = uriOf(team, { ...server, ports: [relay.port] }) +
+    "?directConnection=true";
+  const a = await machineWith("read", ...given, { uri });
+  const { setTimeout } = globalThis;
+  using restore = new DisposableStack();
+  restore.defer(() => globalThis.setTimeout = setTimeout);
+  globalThis.setTimeout = (run, ms) =>
+    setTimeout(run, ms === IDLE_MS ? 50 : ms);
+
+  for (const pwd of ["first", "second", "third"]) {
+    await team.db.command({ updateUser: "read", pwd });
+    setPassword(a, pwd);
+    await a.pull();
+  }
+  const kept = storeOf(a);
+  for (let round = 0; round < 2; round++) {
+    assert.equal(await readHead(kept), null);
+    for (let i = 0; i < 500 && relay.openConnections; i++) await sleep(20);
+    assert.equal(relay.openConnections, 0);
+  }
+});
+
 loginTest("no password shows, or is stored anywhere", async (...given) => {
   const [team, server] = given;
   const a = await machineWith("readWrite", ...given);
   await a.runModel(web);
   const shown: unknown[] = [await healthOf(a)];
+  const filled = await machineWith("readWrite", ...given, {
+    password: PASSWORD,
+  });
+  setPassword(filled, "mistyped");
+  await filled.runModel(web);
+  const wrong = await machineWith("readWrite", ...given, { password: "Zebra" });
+  shown.push(await healthOf(filled), await healthOf(wrong));
+  shown.push(await wrong.pull().then(assert.fail, (error) => error));
 
   const login = `readWrite:${encodeURIComponent(PASSWORD)}`;
   const good = uriOf(team, server, `${login}@`);

@@ -22,7 +22,8 @@ export interface LockOptions {
 
 /** A lock that all machines on one store respect. */
 export interface DistributedLock {
-  acquire(): Promise<void>;
+  /** An abort ends the wait with the signal's reason, holding nothing. */
+  acquire(signal?: AbortSignal): Promise<void>;
   release(): Promise<void>;
   withLock<T>(work: () => Promise<T>): Promise<T>;
   inspect(): Promise<LockInfo | null>;

@@ -39,11 +39,12 @@ export class LockTimeoutError extends DatastoreError {
     readonly waitedMs: number,
   ) {
     const cause = holder
-      ? `it is held by ${holder.holder} (pid ${holder.pid})`
+      ? `it is held by ${printable(`${holder.holder} (pid ${holder.pid})`)}`
       : "it was not granted in time";
     super(
       "lock_timeout",
-      `Gave up on lock "${lockKey}" after ${waitedMs} ms: ${cause}. ` +
+      `Gave up on lock "${printable(lockKey)}" after ${waitedMs} ms: ` +
+        `${cause}. ` +
         "Try again, raise SWAMP_LOCK_TIMEOUT_MS, or free a stuck lock with " +
         "`swamp datastore lock release --force`.",
     );
@@ -57,9 +58,9 @@ export class LockLostError extends DatastoreError {
   constructor(readonly lockKey: string) {
     super(
       "lock_lost",
-      `Lost lock "${lockKey}": it expired or was released before the commit. ` +
-        "Nothing was committed and your files are still in the cache; " +
-        "run `swamp datastore sync` to push them.",
+      `Lost lock "${printable(lockKey)}": it expired or was released before ` +
+        "the commit. Nothing was committed and your files are still in the " +
+        "cache; run `swamp datastore sync` to push them.",
     );
   }
 }
@@ -98,7 +99,16 @@ export function abortError(): Error {
 
 /** Untrusted text, made short and safe to print. */
 export function quote(text: string): string {
-  return JSON.stringify(text.length > 300 ? `${text.slice(0, 300)}…` : text);
+  const short = text.length > 300 ? `${text.slice(0, 300)}…` : text;
+  return printable(JSON.stringify(short));
+}
+
+/** Escapes each character that could steer a terminal or reorder a line. */
+export function printable(text: string): string {
+  return text.replace(
+    /[\p{Control}\p{Bidi_Control}\u2028\u2029]/gu,
+    (it) => `\\u${it.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
 }
 
 /** The message of anything thrown. */

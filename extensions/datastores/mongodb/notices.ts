@@ -1,4 +1,5 @@
 /** What the user sees besides errors. Only stderr: stdout is swamp's JSON. */
+import { printable } from "./errors.ts";
 
 const QUIET_START_MS = 1000;
 const REDRAW_MS = 200;
@@ -6,7 +7,7 @@ const CLEAR_LINE = "\r\x1b[K";
 
 /** Reports something that needs attention but does not stop the command. */
 export function warn(message: string): void {
-  console.warn(`mongodb-datastore: ${message}`);
+  console.warn(`mongodb-datastore: ${printable(message)}`);
 }
 
 /** A counter on a terminal's last line, for work that turns out to be long. */

@@ -41,7 +41,7 @@ export async function verify(config: Config, repoDir: string): Promise<Health> {
         "the server's load, the host name and the network."
       : messageOf(error);
   }
-  connection?.client.close().catch(() => {});
+  connection?.close();
   const latencyMs = Math.round(performance.now() - started);
   return {
     healthy,

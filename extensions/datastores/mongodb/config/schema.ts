@@ -10,6 +10,7 @@ export interface Config {
   uri?: string;
   uriEnv?: string;
   username?: string;
+  password?: string;
   passwordEnv: string;
   database?: string;
   prefix: string;
@@ -43,6 +44,9 @@ const keys = {
   uriEnv: variableName.optional().describe("The variable that holds the URI"),
   username: text("a user's name", /./).optional()
     .describe("The MongoDB user, when the URI names none"),
+  password: text("a password, as text that is not empty", /./s).optional()
+    .meta({ sensitive: true })
+    .describe("The user's password, for swamp to fill in from a vault"),
   passwordEnv: variableName.default("MONGO_PASSWORD")
     .describe("The variable that holds the user's password"),
   database: text(

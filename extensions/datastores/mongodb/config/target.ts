@@ -34,7 +34,14 @@ export function resolveTarget(config: Config, repoDir: string): Target {
     );
   }
   const username = config.username ?? uri.username;
-  let password = username === uri.username ? uri.password : undefined;
+  if (config.password && !username) {
+    throw new DatastoreError(
+      "bad_config",
+      "The config has a password but no user. Set username.",
+    );
+  }
+  let password = config.password ??
+    (username === uri.username ? uri.password : undefined);
   const mechanism = uri.options.get("authmechanism") ?? "";
   if (username && !password && !NEEDS_NO_PASSWORD.test(mechanism)) {
     password = required(config.passwordEnv, `the password of "${username}"`);

@@ -58,21 +58,33 @@ export class Lock implements DistributedLock {
     return this.#hold?.lease;
   }
 
-  async acquire(): Promise<void> {
+  async acquire(signal?: AbortSignal): Promise<void> {
+    signal?.throwIfAborted();
+    try {
+      await this.#acquire(signal);
+    } catch (error) {
+      signal?.throwIfAborted();
+      throw error;
+    }
+  }
+
+  async #acquire(signal?: AbortSignal): Promise<void> {
     const store = this.open();
-    await ensureKnownFormat(store);
+    await abortable(ensureKnownFormat(store), signal);
     const lease = new Lease(store.key, this.key, this.repoDir);
     const presence = showPresence(lease.nonce);
+    const waiting = awaitGrant(store, lease, this.#timing, signal);
     try {
-      const outcome = await awaitGrant(store, lease, this.#timing);
+      const outcome = await abortable(waiting, signal);
       if (!outcome.granted) {
         const waitedMs = Math.round(performance.now() - lease.requestedAt);
         throw new LockTimeoutError(this.key, outcome.holder, waitedMs);
       }
     } catch (error) {
-      await leave(leaveLock(store, this.key, lease.nonce), presence).catch(
-        () => {},
-      );
+      // A claim that is still on its way would undo an earlier leaving.
+      const leaving = waiting.catch(() => {})
+        .then(() => leaveLock(store, this.key, lease.nonce));
+      await leave(leaving, presence).catch(() => {});
       throw error;
     }
 

@@ -1,6 +1,7 @@
 /** Standing in a lock's queue until it is granted. */
 import { hostname } from "node:os";
 import type { LockInfo } from "../contract.ts";
+import { throwIfAborted } from "../errors.ts";
 import { userAtHost } from "../identity.ts";
 import { sleep } from "../pacing.ts";
 import type { Claim } from "../store/format.ts";
@@ -33,11 +34,15 @@ export type Outcome = { granted: true } | {
   holder: LockInfo | null;
 };
 
-/** Returns once `lease` holds the lock and former holders are fenced out. */
+/**
+ * Returns once `lease` holds the lock and former holders are fenced out.
+ * `signal` ends the wait between two requests, never during one.
+ */
 export async function awaitGrant(
   store: Store,
   lease: Lease,
   { ttlMs, retryIntervalMs, maxWaitMs }: Timing,
+  signal: AbortSignal | undefined = store.signal,
 ): Promise<Outcome> {
   const { key, nonce, requestedAt } = lease;
   const me = {
@@ -51,6 +56,7 @@ export async function awaitGrant(
   let dead: string[] = [];
 
   for (;;) {
+    throwIfAborted(signal);
     const claimedAt = performance.now();
     let state: LockState | null = await claimLock(store, key, me, dead);
     dead.forEach(forgetDead);
@@ -72,7 +78,7 @@ export async function awaitGrant(
       const pause = pollInterval(waited) * (2 * ahead.length - 1);
       await sleep(
         Math.min(pause, retryIntervalMs, WAITER_TTL_MS / 6),
-        store.signal,
+        signal,
       );
       state = await readLock(store, key);
     }

@@ -4,9 +4,10 @@ import {
   type Document,
   MongoClient,
   type MongoClientOptions,
+  MongoParseError,
 } from "npm:mongodb@7.10.1";
 import type { Target } from "../config/target.ts";
-import { throwIfAborted } from "../errors.ts";
+import { messageOf, throwIfAborted } from "../errors.ts";
 import { abortable, sleep } from "../pacing.ts";
 import { endWritesOnClose } from "./driver_repair.ts";
 import { explain, isPassing } from "./failures.ts";
@@ -35,14 +36,21 @@ const FIXED_OPTIONS: MongoClientOptions = {
 
 endWritesOnClose();
 
+/** Logins rotate and `serve` lives for weeks, so an unused client is closed. */
+export const IDLE_MS = 120_000;
+
 const connections = new Map<string, Connection>();
+const opened = new Set<Connection>();
 
 /** A client, and the rule for trying a request again. */
 export class Connection {
   readonly client: MongoClient;
   readonly #collections = new Map<string, unknown>();
   #opening?: Promise<unknown>;
+  #closing?: Promise<void>;
   #everAnswered = false;
+  #underWay = 0;
+  #idleTimer?: ReturnType<typeof setTimeout>;
 
   constructor(target: Target, overrides?: MongoClientOptions) {
     const defaults = Object.entries(DEFAULT_OPTIONS)
@@ -56,7 +64,8 @@ export class Connection {
         ...(username && { auth: { username, password } }),
       });
     } catch (error) {
-      throw explain(error, target);
+      // Only the URI can be at fault, and the message may quote a secret.
+      throw explain(new MongoParseError(messageOf(error)), target);
     }
   }
 
@@ -74,6 +83,34 @@ export class Connection {
 
   /** Sends an idempotent request until it is answered or time runs out. */
   async request<T>(
+    send: () => Promise<T>,
+    target: Target,
+    signal?: AbortSignal,
+  ): Promise<T> {
+    clearTimeout(this.#idleTimer);
+    this.#underWay++;
+    try {
+      return await this.#repeat(send, target, signal);
+    } finally {
+      if (--this.#underWay === 0) {
+        this.#idleTimer = setTimeout(() => this.close(), IDLE_MS);
+        Deno.unrefTimer(this.#idleTimer);
+      }
+    }
+  }
+
+  /** Never fails. A later request opens the client again. */
+  close(): Promise<void> {
+    clearTimeout(this.#idleTimer);
+    opened.delete(this);
+    for (const [key, it] of connections) {
+      if (it === this) connections.delete(key);
+    }
+    this.#opening = undefined;
+    return this.#closing = this.client.close().catch(() => {});
+  }
+
+  async #repeat<T>(
     send: () => Promise<T>,
     target: Target,
     signal?: AbortSignal,
@@ -98,10 +135,13 @@ export class Connection {
   }
 
   #open(): Promise<unknown> {
-    return this.#opening ??= this.client.connect().catch((error) => {
-      this.#opening = undefined;
-      throw error;
-    });
+    opened.add(this);
+    return this.#opening ??= Promise.resolve(this.#closing)
+      .then(() => this.client.connect())
+      .catch((error) => {
+        this.#opening = undefined;
+        throw error;
+      });
   }
 }
 
@@ -119,7 +159,5 @@ export function sharedConnection(target: Target): Connection {
 
 /** Lets a program that is not swamp end without `Deno.exit`. */
 export async function closeConnections(): Promise<void> {
-  const open = [...connections.values()];
-  connections.clear();
-  await Promise.all(open.map(({ client }) => client.close()));
+  await Promise.all([...opened].map((connection) => connection.close()));
 }

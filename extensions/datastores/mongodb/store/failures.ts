@@ -86,10 +86,20 @@ function withOptionNames(message: string, { address }: Target): string {
   );
 }
 
+/** The driver passes on what its sockets, files and name look-ups throw. */
+function isFromDriver(error: unknown): boolean {
+  if (error instanceof MongoError) return true;
+  if (!(error instanceof Error) || error instanceof DatastoreError) {
+    return false;
+  }
+  const code = String(codeOf(error));
+  return "syscall" in error || BROKEN_SOCKET.test(code) ||
+    /^(E[A-Z]+|EAI_\w+|ERR_(TLS|SSL|OSSL)_\w+)$/.test(code);
+}
+
 /** Turns a driver's error into one with a remedy and without secrets. */
 export function explain(error: unknown, target: Target): unknown {
-  if (error instanceof DatastoreError) return error;
-  if (error instanceof DOMException) return error;
+  if (!isFromDriver(error)) return error;
   const inner = (error as { errorResponse?: unknown }).errorResponse;
   if (inner instanceof MongoError) return explain(inner, target);
 
