@@ -80,6 +80,9 @@ async function locateContent(
   const located = new Map<string, Uint8Array | ChunkRef[]>();
   const wanted = new Map<string, Revision>();
   for (const revision of revisions) {
+    if (revision.damage) {
+      throw new DamagedContentError(revision.path, revision.damage);
+    }
     if (!revision.bytes) wanted.set(revision.id, revision);
     else located.set(revision.id, checkedInline(revision, revision.bytes));
   }

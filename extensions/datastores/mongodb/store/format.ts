@@ -130,6 +130,8 @@ export interface Revision extends Content {
   version?: number;
   /** Unchecked inline content, if it came along. */
   bytes?: Uint8Array;
+  /** Why its content cannot be read. Its hash is then "", and its size 0. */
+  damage?: string;
 }
 
 /** The space whose commits order the changes to `path`. */

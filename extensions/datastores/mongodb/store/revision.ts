@@ -1,6 +1,5 @@
 /** From a stored document, which may be anything, to a revision. */
 import type { Document } from "npm:mongodb@7.10.1";
-import { DamagedContentError } from "../errors.ts";
 import { isHash } from "../hashing.ts";
 import { MAX_FILE_BYTES } from "../limits.ts";
 import { bytesOf, INLINE_BYTES, type Revision } from "./format.ts";
@@ -16,7 +15,10 @@ export const REVISION_FIELDS = {
   purged: 1,
 };
 
-/** Checks a stored document's types; `null` if it records no content. */
+/**
+ * Checks a stored document's types; `null` if it records no content. One bad
+ * document must not stop a listing, so a malformed one comes back with `damage`.
+ */
 export function toRevision(
   document: Document,
   commit: number = document.from,
@@ -27,7 +29,14 @@ export function toRevision(
     Number.isSafeInteger(size) && size >= 0 && size <= MAX_FILE_BYTES &&
     Number.isSafeInteger(commit);
   if (!wellFormed) {
-    throw new DamagedContentError(path, "its revision is malformed");
+    return {
+      id: String(id).slice(0, 63),
+      path,
+      commit: Number.isSafeInteger(commit) ? commit : 0,
+      hash: "",
+      size: 0,
+      damage: "its revision is malformed",
+    };
   }
   const bytes = bytesOf(document.bytes);
   return {
@@ -39,4 +48,9 @@ export function toRevision(
     version: Number.isSafeInteger(version) ? version : undefined,
     bytes: bytes && bytes.length <= INLINE_BYTES ? bytes : undefined,
   };
+}
+
+/** The hashes in a stored list of chunks, which may be malformed. */
+export function chunksNamedBy({ chunks }: { chunks?: unknown }): string[] {
+  return [chunks].flat().filter(isHash);
 }

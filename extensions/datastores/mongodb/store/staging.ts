@@ -2,11 +2,16 @@
 import { Buffer } from "node:buffer";
 import type { Document } from "npm:mongodb@7.10.1";
 import { quote } from "../errors.ts";
-import { CHUNK_BYTES, type ChunkedContent, chunkSize } from "../hashing.ts";
+import {
+  CHUNK_BYTES,
+  type ChunkedContent,
+  chunkSize,
+  isHash,
+} from "../hashing.ts";
 import { userAtHost } from "../identity.ts";
 import { enforceLimit, MAX_FILES_IN_PUSH } from "../limits.ts";
 import { Progress } from "../notices.ts";
-import { batches, breathe, readAhead } from "../pacing.ts";
+import { batches, breathe } from "../pacing.ts";
 import { mapped, type Sequence } from "../sequence.ts";
 import { contentFields, needsContent, placeFields } from "../views/fields.ts";
 import {
@@ -31,7 +36,12 @@ import {
 } from "./format.ts";
 import { newId } from "./head.ts";
 import { stagedAsLatest } from "./publish.ts";
+import { chunksNamedBy } from "./revision.ts";
 import type { Store } from "./store.ts";
+
+/** These keep a request that moves no content well inside the reply time-out. */
+const DOCUMENTS_IN_REQUEST = 1000;
+const COPIED_BYTES_IN_REQUEST = 16 * TRANSFER_BYTES;
 
 /** Content from outside the store. */
 export interface Upload extends ChunkedContent {
@@ -61,12 +71,21 @@ export interface StagedPush {
 
 /** What was to be staged is no longer there; planning again will do. */
 export class SourceChanged extends Error {
-  constructor(path: string) {
-    super(`${quote(path)} changed while it was being read`);
+  /** The paths whose content was to be written, or was being read. */
+  readonly paths: string[];
+
+  constructor(paths: string | readonly string[]) {
+    const all = [paths].flat();
+    const others = all.length > 1 ? ` and ${all.length - 1} more` : "";
+    super(`${quote(all[0])}${others} changed while it was being read`);
+    this.paths = all;
   }
 }
 
-/** Uploads `writes`. `note` says in the log what made the commit. */
+/**
+ * Uploads `writes`. `note` says in the log what made the commit. If it throws
+ * `SourceChanged`, it leaves no revision behind.
+ */
 export async function stage(
   store: Store,
   writes: Sequence<Write>,
@@ -83,20 +102,38 @@ export async function stage(
 
   await new Progress("Pushing", bytes).during(async (progress) => {
     await ensureChunks(store, chunks, staged.epoch, (n) => progress.advance(n));
-    await insertRevisions(store, staged, { ...options, files }, progress);
+    try {
+      await insertRevisions(store, staged, { ...options, files }, progress);
+      if (hasCopies) await fillCopies(store, staged);
+    } catch (error) {
+      if (error instanceof SourceChanged) {
+        await discard(store, staged.push, writes.length);
+      }
+      throw error;
+    }
   });
-  if (hasCopies) await fillCopies(store, staged);
   return staged;
 }
 
-/** Removes a push whose swap was never sent, or can no longer succeed. */
-export async function discard(store: Store, push: string): Promise<void> {
-  await store.request(() =>
-    store.revisions.deleteMany({
-      _id: { $gte: push, $lt: below(push).$lt },
-      from: STAGED,
-    })
-  );
+/**
+ * Removes a push whose swap was never sent, or can no longer succeed. Given the
+ * number of its writes, it does so in bounded requests.
+ */
+export async function discard(
+  store: Store,
+  push: string,
+  writes = 0,
+): Promise<void> {
+  let $lt = below(push).$lt;
+  for (let end = writes; $lt !== push; end -= DOCUMENTS_IN_REQUEST) {
+    const start = end - DOCUMENTS_IN_REQUEST;
+    const $gte = start > 0 ? revisionId(push, start) : push;
+    const _id = { $gte, $lt };
+    await store.request(() =>
+      store.revisions.deleteMany({ _id, from: STAGED })
+    );
+    $lt = $gte;
+  }
 }
 
 function isUpload(content: Write["content"]): content is Upload {
@@ -175,13 +212,31 @@ async function insertRevisions(
         })
     );
   };
-  const transfers = batches(
+  let previous: Promise<void> | undefined;
+  for (const batch of numberedBatches(writes, TRANSFER_BYTES)) {
+    const next = insert(batch);
+    // Both must have ended on a failure, or an insert could follow the discard.
+    const both = Promise.allSettled([previous, next]);
+    await previous?.catch(async (error) => {
+      await both;
+      throw error;
+    });
+    previous = next;
+  }
+  await previous;
+}
+
+/** Each write with its position. A large file's content is not in its revision. */
+function numberedBatches(
+  writes: Sequence<Write>,
+  bytes: number,
+): Iterable<[Write, number][]> {
+  return batches(
     mapped(writes, (write, position): [Write, number] => [write, position]),
-    1000,
-    TRANSFER_BYTES,
+    DOCUMENTS_IN_REQUEST,
+    bytes,
     ([{ content }]) => Math.min(content?.size ?? 0, CHUNK_BYTES),
   );
-  await Array.fromAsync(readAhead(transfers, insert));
 }
 
 async function fieldsOf(
@@ -215,8 +270,25 @@ async function readWhole(upload: Upload): Promise<Uint8Array> {
 
 /** Copies stored content on the server, so that none of it crosses the wire. */
 async function fillCopies(store: Store, staged: StagedPush): Promise<void> {
+  const lost: string[] = [];
+  for (const batch of numberedBatches(staged.writes, COPIED_BYTES_IN_REQUEST)) {
+    const paths = new Map(
+      batch.filter(([{ content }]) => content && !isUpload(content))
+        .map(([{ path }, at]) => [revisionId(staged.push, at), path]),
+    );
+    if (paths.size === 0) continue;
+    const ids = [...paths.keys()];
+    await copyFromSources(store, ids);
+    for (const id of await incompleteCopies(store, ids, staged.epoch)) {
+      lost.push(paths.get(id)!);
+    }
+  }
+  if (lost.length) throw new SourceChanged(lost);
+}
+
+async function copyFromSources(store: Store, ids: string[]): Promise<void> {
   const into = store.revisions.collectionName;
-  const copies = { _id: below(staged.push), source: { $exists: true } };
+  const copies = { _id: { $in: ids }, source: { $exists: true } };
   await store.request(() =>
     store.revisions.aggregate([
       { $match: copies },
@@ -246,16 +318,24 @@ async function fillCopies(store: Store, staged: StagedPush): Promise<void> {
       },
     ]).toArray()
   );
+}
+
+/** Pins the copies' chunks, and names the copies that lack a source or a chunk. */
+async function incompleteCopies(
+  store: Store,
+  ids: string[],
+  epoch: number,
+): Promise<string[]> {
   const unsure = await store.request(() =>
     store.revisions.find({
-      _id: below(staged.push),
+      _id: { $in: ids },
       $or: [{ source: { $exists: true } }, { size: { $gt: INLINE_BYTES } }],
-    }, { projection: { path: 1, source: 1, chunks: 1 } }).toArray()
+    }, { projection: { source: 1, chunks: 1 }, batchSize: ids.length + 1 })
+      .toArray()
   );
-  const hashes = unsure.flatMap(({ chunks }) => chunks ?? []);
-  const missing = await pinChunks(store, hashes, staged.epoch);
-  const lost = unsure.find(({ source, chunks }) =>
-    source || chunks?.some((hash) => missing.has(hash))
-  );
-  if (lost) throw new SourceChanged(lost.path!);
+  const missing = await pinChunks(store, unsure.flatMap(chunksNamedBy), epoch);
+  const isComplete = ({ source, chunks }: RevisionDocument): boolean =>
+    !source && Array.isArray(chunks) &&
+    chunks.every((hash) => isHash(hash) && !missing.has(hash));
+  return unsure.filter((copy) => !isComplete(copy)).map(({ _id }) => _id);
 }
