@@ -1,0 +1,80 @@
+/**
+ * The rules that keep swamp's data whole. Sync, `restore` and `import` all
+ * follow them from here. Pure: no disk, no store.
+ */
+import { Buffer } from "node:buffer";
+import { type ChunkedContent, sha256 } from "../hashing.ts";
+import { filesOfVersion, groupOf } from "../layout.ts";
+import { directoriesAbove, isCovered, parentOf } from "../paths.ts";
+
+const VERSION_LINE = /^version: *\d+(?=\r?$)/m;
+
+/** The content of a `latest` file, ready to be written or uploaded. */
+export interface Latest extends ChunkedContent {
+  version: number;
+  readChunk(): Uint8Array;
+}
+
+/** The version that `latest` should name: the highest one that has a file. */
+export function newestVersion(
+  item: string,
+  candidates: Iterable<number>,
+  exists: (path: string) => boolean,
+): number | undefined {
+  return [...new Set(candidates)].sort((a, b) => b - a)
+    .find((version) => filesOfVersion(`${item}/${version}`).some(exists));
+}
+
+/** A `latest` file that names `version`. */
+export function latestNaming(version: number): Latest {
+  const bytes = new TextEncoder().encode(String(version));
+  const hash = sha256(bytes);
+  const size = bytes.length;
+  return { hash, size, chunks: [hash], version, readChunk: () => bytes };
+}
+
+/** A version's `metadata.yaml`, for the same version under another number. */
+export function renumbered(metadata: Uint8Array, version: number): Uint8Array {
+  // Latin-1 takes any bytes there and back unchanged.
+  const text = Buffer.from(metadata).toString("latin1");
+  return Buffer.from(
+    text.replace(VERSION_LINE, `version: ${version}`),
+    "latin1",
+  );
+}
+
+/**
+ * One name cannot be both a file and a directory. The test says what keeps a
+ * path from existing beside `files`: a directory of its name, or a file where
+ * it needs a directory.
+ */
+export function clashWith(
+  files: Iterable<string>,
+): (path: string) => "directory" | "file" | undefined {
+  const names = new Set(files);
+  const directories = directoriesAbove(names);
+  return (path) => {
+    if (directories.has(path)) return "directory";
+    if (isCovered(parentOf(path), names)) return "file";
+  };
+}
+
+/**
+ * Those of `others` that must be decided together with `paths`: the same file,
+ * a file of the same item, or one that clashes.
+ */
+export function bearingOn(
+  paths: Iterable<string>,
+  others: Iterable<string>,
+): string[] {
+  let bears: (path: string) => boolean;
+  // Most often there are no others, and `paths` need not be read.
+  return Iterator.from(others)
+    .filter((path) => (bears ??= bearingTest([...paths]))(path)).toArray();
+}
+
+function bearingTest(paths: readonly string[]): (path: string) => boolean {
+  const items = new Set(paths.map(groupOf));
+  const clash = clashWith(paths);
+  return (path) => items.has(groupOf(path)) || clash(path) !== undefined;
+}
