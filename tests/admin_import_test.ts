@@ -209,3 +209,68 @@ teamTest(
     );
   },
 );
+
+teamTest(
+  "import prefers the namespace's file to the root's, and takes no other namespace",
+  async (team) => {
+    const a = team.machine({ namespace: "red" });
+    const item = "data/type/id/item";
+    const wanted = {
+      [`red/${item}/2/raw`]: "current",
+      "red/files/same": "same",
+      "red/files/x": "current",
+    };
+    await writeSource(team.db, {
+      ...wanted,
+      [`${item}/1/raw`]: "collected since",
+      "files/same": "same",
+      "files/x": "before the migration",
+      "blue/files/x": "another repo's",
+      "blue/secrets/key": "secret",
+    });
+    const preview = await admin(a, "import", { ...IMPORT, confirm: false }, {
+      namespace: "red",
+    });
+    const done = await admin(a, "import", IMPORT, { namespace: "red" });
+    for (const { imported, ignored, differing } of [preview, done]) {
+      assert.deepEqual([imported, ignored, differing], [3, 3, 2]);
+    }
+    assert.match(done.summary, /other namespaces.*: blue\./);
+    assert.deepEqual(await storedFiles(team), wanted);
+    assert.equal((await admin(a, "check")).ok, true);
+  },
+);
+
+teamTest(
+  "import lists a long item once, unless somebody else changes it",
+  async (team) => {
+    const item = "data/type/id/item";
+    await writeSource(
+      team.db,
+      Object.fromEntries(
+        Array.from({ length: 3100 }, (_, i) => [`${item}/${i + 1}/raw`, "x"]),
+      ),
+    );
+    await commit(team.machine(), { "files/x": "x" });
+    let [listings, inserts] = [0, 0];
+    const relay = team.relay({
+      async onRequest({ name, body }) {
+        if (body.aggregate === "swamp_revisions") listings++;
+        if (name !== "insert" || ++inserts !== 3) return;
+        assert.equal(listings, 1);
+        // The last of the item's paths, which no commit has reached yet.
+        await commit(team.machine(), { [`${item}/999/raw`]: "ours" });
+      },
+    });
+    const done = await admin(
+      team.machine({ uri: relay.uri }),
+      "import",
+      IMPORT,
+    );
+    assert.deepEqual([done.imported, done.differing, listings], [
+      2000,
+      1100,
+      2,
+    ]);
+  },
+);

@@ -57,6 +57,10 @@ teamTest(
       history: { files: 0, bytes: 0 },
     }]);
     assert.ok(stats.diskBytes > 0);
+    const { dataSize, indexSize } = await team.db.stats();
+    // The views' definitions are a collection too, and indexes grow at checkpoints.
+    assert.ok(stats.quotaBytes > dataSize);
+    assert.ok(stats.quotaBytes <= dataSize + indexSize);
   },
 );
 
@@ -133,6 +137,13 @@ teamTest("query filters, sorts and limits a view", async (team) => {
   assert.deepEqual([first.count, first.more], [1, true]);
   const { createdAt } = first.documents[0];
   assert.match(createdAt.$date, /^\d{4}-.*Z$/);
+  const canonical = {
+    $date: { $numberLong: `${Date.parse(createdAt.$date)}` },
+  };
+  assert.deepEqual(
+    await found({ filter: { name: "result", createdAt: canonical } }),
+    [["web", 2]],
+  );
   assert.deepEqual(await found({ filter: { name: "result", createdAt } }), [[
     "web",
     2,

@@ -182,7 +182,7 @@ teamTest(
 );
 
 teamTest(
-  "large content is restored by time without crossing the wire",
+  "large content is restored by time, read once and never uploaded",
   async (team) => {
     const relay = team.relay();
     const [a, b] = [team.machine(), team.machine({ uri: relay.uri })];
@@ -193,7 +193,8 @@ teamTest(
 
     await admin(b, "restore", { path: "files/big", time, confirm: true });
     const { bytesToServer, bytesToClient } = relay.stats;
-    assert.ok(bytesToServer + bytesToClient < MIB / 4);
+    assert.ok(bytesToServer + bytesToClient - bytes.length < MIB / 4);
+    assert.ok(bytesToServer < MIB / 4);
     await a.pull();
     assert.deepEqual(Deno.readFileSync(a.at("files/big")), bytes);
   },

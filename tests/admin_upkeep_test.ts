@@ -114,7 +114,7 @@ teamTest(
     const large = {
       flipped: noise(2 * MIB + 9),
       gone: noise(50_000),
-      list: noise(50_000),
+      list: noise(MIB + 1),
     };
     await commit(a, { ...large, inline: "inline", size: "size", fine: "fine" });
     assert.deepEqual((await admin(a, "check")).problems, []);

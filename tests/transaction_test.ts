@@ -1,10 +1,12 @@
 // The loop that every commit goes through, and what it leaves in the store.
 import assert from "node:assert/strict";
-import { uploadOf } from "../extensions/datastores/mongodb/admin/committing.ts";
 import { parseConfig } from "../extensions/datastores/mongodb/config/schema.ts";
 import { readChanges } from "../extensions/datastores/mongodb/store/changes.ts";
 import { fetchBodies } from "../extensions/datastores/mongodb/store/content.ts";
-import { SourceChanged } from "../extensions/datastores/mongodb/store/staging.ts";
+import {
+  SourceChanged,
+  uploadOf,
+} from "../extensions/datastores/mongodb/store/staging.ts";
 import { storeOpener } from "../extensions/datastores/mongodb/store/store.ts";
 import {
   PLAN_AGAIN,

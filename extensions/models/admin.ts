@@ -11,6 +11,7 @@ import {
   perform,
 } from "../datastores/mongodb/admin/operations.ts";
 import { siteOf } from "../datastores/mongodb/admin/site.ts";
+import { printable } from "../datastores/mongodb/errors.ts";
 
 /** The part of swamp's method context that this model uses. */
 export interface MethodContext {
@@ -70,8 +71,9 @@ function methodOf(name: OperationName): Method {
         args,
       );
       const handle = await context.writeResource(name, name, result);
-      if (!result.ok) throw new Error(result.summary);
-      context.logger.info("{summary}", { summary: result.summary });
+      const summary = printable(result.summary);
+      if (!result.ok) throw new Error(summary);
+      context.logger.info("{summary}", { summary });
       return { dataHandles: [handle] };
     },
   };

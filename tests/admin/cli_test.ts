@@ -76,6 +76,15 @@ teamTest(
   async (team) => {
     const env = selecting(team.config);
     await commit(team.machine(), { "files/\x1b[2Jx": "x".repeat(2048) });
+    await commit(team.machine(), { "files/\u009b2J\u202e": "" });
+    const json = await cli(team.dir, ["log", "--json"], env);
+    assert.match(json.out, /"files\/\\u009b2J\\u202e"/);
+    const refused = await cli(
+      team.dir,
+      ["log", "--limit", "1", "--\u009b"],
+      env,
+    );
+    assert.doesNotMatch(refused.err, /\u009b/);
     const log = await cli(team.dir, ["log"], env);
     assert.match(log.out, /write +files\/\\u001b\[2Jx\n/);
     assert.match(
@@ -87,7 +96,7 @@ teamTest(
       $unset: { bytes: "" },
     });
     const check = await cli(team.dir, ["check", "--json"], env);
-    assert.deepEqual([check.code, JSON.parse(check.out).damaged], [1, 1]);
+    assert.deepEqual([check.code, JSON.parse(check.out).damaged], [1, 2]);
   },
 );
 

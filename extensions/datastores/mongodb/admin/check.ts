@@ -1,45 +1,26 @@
 /** `check`: reads everything that the store promises. */
+import { existsSync } from "node:fs";
 import { z } from "npm:zod@4";
+import { withCache } from "../cache/cache.ts";
+import type { Disk } from "../cache/disk.ts";
+import { LocalFile } from "../cache/local_file.ts";
 import { quote } from "../errors.ts";
-import { sha256 } from "../hashing.ts";
-import { Progress } from "../notices.ts";
-import { batches } from "../pacing.ts";
+import { isHash } from "../hashing.ts";
 import { pathProblem } from "../paths.ts";
-import { piecesOf } from "../store/content.ts";
-import {
-  CONFLICT_SPACE,
-  FILE_SPACES,
-  INLINE_BYTES,
-  LIVE,
-  type RevisionDocument,
-  spaceOf,
-} from "../store/format.ts";
-import { type Head, readHead } from "../store/head.ts";
 import { finishPublishing } from "../store/publish.ts";
+import { endRevisions, relistChunk, rewriteContent } from "../store/repair.ts";
 import { checkHeadNotLost } from "../store/setup.ts";
-import type { Store } from "../store/store.ts";
+import { Snapshot, type StoredRevision } from "../store/snapshot.ts";
+import { SourceChanged } from "../store/staging.ts";
+import { type Finding, unreadableAmong, verifyStore } from "../store/verify.ts";
 import { counted, maxFiles, type Operation, type Report } from "./operation.ts";
-import { closeOlderRevisions, repairFromCache } from "./repair.ts";
-import {
-  committed,
-  CONTENT_FIELDS,
-  filePathOf,
-  type Kind,
-  kindOf,
-  pagesOf,
-  readContents,
-  WITH_CONTENT,
-} from "./revisions.ts";
+import type { Site } from "./site.ts";
 
 const NAMED_IN_SUMMARY = 5;
 
-interface Problem {
-  path: string;
-  kind: Kind;
-  commit: number;
-  reason: string;
+type Problem = Pick<Finding, "path" | "kind" | "commit" | "reason"> & {
   repaired: boolean;
-}
+};
 
 /** The result of `check`. */
 export interface Checked extends Report {
@@ -50,7 +31,7 @@ export interface Checked extends Report {
   problems: Problem[];
 }
 
-/** Verifies live files, history and kept conflicts. */
+/** Verifies commits, live files, history and kept conflicts. */
 export const check: Operation<{ repair: boolean; maxFiles: number }, Checked> =
   {
     description: "Verify every reference and hash, and fail if one is damaged",
@@ -61,151 +42,136 @@ export const check: Operation<{ repair: boolean; maxFiles: number }, Checked> =
     }),
 
     async run(store, args, site) {
-      const head = await readHead(store);
+      const snapshot = await Snapshot.read(store);
+      const { head } = snapshot;
       if (!head) await checkHeadNotLost(store);
       if (head && args.repair) await finishPublishing(store, head);
-      const { checked, damaged, misplaced } = await readEverything(store, head);
-
-      let remaining = damaged;
-      if (args.repair && damaged.size) {
-        await repairFromCache(store, site, head!, [...damaged.keys()]);
-        remaining = new Map();
-        for (const batch of batches(damaged.keys(), 2000)) {
-          for (const entry of await verify(store, batch)) {
-            remaining.set(...entry);
-          }
-        }
-      }
-      const problems = [
-        ...[...damaged].map(([it, why]) =>
-          problem(it, why, !remaining.has(it))
-        ),
-        ...misplaced,
-      ];
-      for (const revisions of await doubleLiveRevisions(store)) {
-        if (args.repair) await closeOlderRevisions(store, revisions);
-        const reason = `it has ${revisions.length} live revisions`;
-        problems.push(problem(revisions.at(-1)!, reason, args.repair));
-      }
-
-      problems.sort((a, b) =>
-        +a.repaired - +b.repaired || (a.path < b.path ? -1 : 1)
+      const { checked, findings } = await verifyStore(snapshot);
+      findings.sort((a, b) =>
+        a.path === b.path ? a.commit - b.commit : a.path < b.path ? -1 : 1
       );
-      const left = problems.filter(({ repaired }) => !repaired);
-      const repaired = problems.length - left.length;
+      const mended = args.repair
+        ? await repair(snapshot, site, findings)
+        : new Set<Finding>();
+
+      const left = findings.filter((finding) => !mended.has(finding));
+      const problems = [...left, ...mended].slice(0, args.maxFiles).map(
+        (it) => {
+          const { path, kind, commit, reason } = it;
+          return { path, kind, commit, reason, repaired: mended.has(it) };
+        },
+      );
+      const lacksCache = args.repair && left.some((it) => it.unreadable) &&
+        !existsSync(site.cachePath);
       return {
         ok: left.length === 0,
         summary: `Checked ${counted(checked, "revision")}` +
-          (repaired ? ` and repaired ${repaired}. ` : ". ") + verdict(left),
+          (mended.size ? ` and repaired ${mended.size}. ` : ". ") +
+          verdict(left) +
+          (lacksCache ? ` There is no cache at ${site.cachePath}.` : ""),
         checked,
         damaged: left.length,
-        repaired,
-        problems: problems.slice(0, args.maxFiles),
+        repaired: mended.size,
+        problems,
       };
     },
   };
 
-function verdict(left: readonly Problem[]): string {
+function verdict(left: readonly Finding[]): string {
   if (!left.length) return "Nothing is damaged.";
-  const paths = [...new Set(left.map(({ path }) => path))];
-  const named = paths.slice(0, NAMED_IN_SUMMARY).map(quote).join(", ");
-  const rest = paths.length - NAMED_IN_SUMMARY;
-  return `Damaged: ${named}${rest > 0 ? ` and ${rest} more` : ""}. Run check ` +
-    "with repair on a machine that has the content, or delete and purge the path.";
+  const { damaged, missing } = Object.groupBy(
+    left,
+    ({ isMissing }) => isMissing ? "missing" : "damaged",
+  );
+  return [
+    damaged && `Damaged: ${named(damaged)}. Run check with repair on a ` +
+      "machine that has the content, or delete and purge the path.",
+    missing && `Missing: ${named(missing)}. Restore a complete backup, or ` +
+      "push the files again as the manual of check describes.",
+  ].filter(Boolean).join(" ");
 }
 
-function problem(
-  document: RevisionDocument,
-  reason: string,
-  repaired: boolean,
-): Problem {
-  const [kind, commit] = [kindOf(document), document.from];
-  return { path: filePathOf(document), kind, commit, reason, repaired };
+function named(findings: readonly Finding[]): string {
+  const names = new Set(
+    findings.map(({ path, kind, commit }) =>
+      kind === "commit" ? `a part of commit ${commit}` : quote(path)
+    ),
+  );
+  const rest = names.size - NAMED_IN_SUMMARY;
+  return [...names].slice(0, NAMED_IN_SUMMARY).join(", ") +
+    (rest > 0 ? ` and ${rest} more` : "");
 }
 
-async function readEverything(store: Store, head: Head | null): Promise<{
-  checked: number;
-  damaged: Map<RevisionDocument, string>;
-  misplaced: Problem[];
-}> {
-  const damaged = new Map<RevisionDocument, string>();
-  const misplaced: Problem[] = [];
-  let checked = 0;
-  if (!head) return { checked, damaged, misplaced };
+/** Returns the findings that no longer hold. */
+async function repair(
+  snapshot: Snapshot,
+  site: Site,
+  findings: readonly Finding[],
+): Promise<Set<Finding>> {
+  const { store, head } = snapshot;
+  const stillUnreadable = async (
+    revisions: StoredRevision[],
+  ): Promise<StoredRevision[]> => {
+    const present = await snapshot.readAgain(revisions);
+    return [...(await unreadableAmong(snapshot, present)).keys()];
+  };
+  await endRevisions(store, findings.flatMap(({ unended }) => unended ?? []));
+  let unreadable = findings.flatMap(({ unreadable }) => unreadable ?? []);
+  for (const revision of unreadable) await relistChunk(store, head!, revision);
+  unreadable = await stillUnreadable(unreadable);
+  if (unreadable.length && existsSync(site.cachePath)) {
+    await rewriteFromCache(snapshot, site, unreadable);
+    unreadable = await stillUnreadable(unreadable);
+  }
+  const left = new Set(unreadable.map(({ id }) => id));
+  return new Set(
+    findings.filter(({ unended, unreadable }) =>
+      unended || (unreadable && !left.has(unreadable.id))
+    ),
+  );
+}
 
-  // Large content that many revisions share is fetched once.
-  const sound = new Set<string>();
-  const keyOf = ({ hash, size, chunks }: RevisionDocument): string =>
-    sha256(JSON.stringify([hash, size, chunks]));
-  const isLarge = ({ size }: RevisionDocument): boolean => size! > INLINE_BYTES;
-  const pages = pagesOf(store, [WITH_CONTENT, committed(head)], CONTENT_FIELDS);
-  await new Progress("Checking revisions").during(async (progress) => {
-    for await (const page of pages) {
-      for (
-        const batch of batches(page, 500, 2 ** 25, (it) => Number(it.size) || 0)
-      ) {
-        const unseen = batch.filter((it) =>
-          !isLarge(it) || !sound.has(keyOf(it))
-        );
-        for (const entry of await verify(store, unseen)) damaged.set(...entry);
-        for (const it of unseen.filter(isLarge)) {
-          if (!damaged.has(it)) sound.add(keyOf(it));
-        }
-        progress.advance(batch.length);
+/** Looks at each revision's own path, and at live paths with the same hash. */
+async function rewriteFromCache(
+  snapshot: Snapshot,
+  { cachePath, signal }: Site,
+  damaged: readonly StoredRevision[],
+): Promise<void> {
+  const hashOf = ({ document }: StoredRevision): string => document.hash!;
+  const byHash = Map.groupBy(
+    damaged.filter((it) => isHash(hashOf(it))),
+    hashOf,
+  );
+  const sameContent = await snapshot.withHashes(new Set(byHash.keys()));
+  const live = Map.groupBy(
+    sameContent.filter((it) => it.kind === "live"),
+    hashOf,
+  );
+  await withCache(cachePath, signal, async ({ disk }) => {
+    for (const [hash, revisions] of byHash) {
+      const paths = revisions.concat(live.get(hash) ?? []).map((it) => it.path);
+      try {
+        const file = await findContent(disk, new Set(paths), hash);
+        if (!file) continue;
+        await rewriteContent(snapshot.store, snapshot.head!, revisions, file);
+      } catch (error) {
+        // The revision then stays damaged, and is reported so.
+        if (!(error instanceof SourceChanged)) throw error;
       }
-      for (const document of page) {
-        const reason = placeProblem(document);
-        if (reason) misplaced.push(problem(document, reason, false));
-      }
-      checked += page.length;
     }
   });
-  return { checked, damaged, misplaced };
 }
 
-function verify(
-  store: Store,
-  documents: readonly RevisionDocument[],
-): Promise<Map<RevisionDocument, string>> {
-  return readContents(store, documents, async (_, bodies) => {
-    // Each piece is checked as it is fetched.
-    for (const body of bodies) for await (const _ of piecesOf(body));
-  });
-}
-
-/** Why no pull would find the revision, if none would. */
-function placeProblem(document: RevisionDocument): string | undefined {
-  const path = filePathOf(document);
-  const problem = typeof document.path === "string"
-    ? pathProblem(path)
-    : "it is not text";
-  if (problem) return `its path is unusable: ${problem}`;
-  if (![CONFLICT_SPACE, spaceOf(path)].includes(document.space)) {
-    return "it is filed under another namespace than its path's";
+async function findContent(
+  disk: Disk,
+  paths: Iterable<string>,
+  hash: string,
+): Promise<LocalFile | undefined> {
+  for (const path of paths) {
+    if (pathProblem(path)) continue;
+    const { kind, info } = disk.look(path);
+    const file = kind === "file" &&
+      await LocalFile.read(disk, path, info!.size);
+    if (file && file.hash === hash) return file;
   }
-}
-
-/** For each such path, its live revisions from the oldest on. */
-async function doubleLiveRevisions(
-  store: Store,
-): Promise<RevisionDocument[][]> {
-  const suspects = await store.request(() =>
-    store.revisions.aggregate<{ _id: string }>([
-      { $match: { space: FILE_SPACES, ...LIVE } },
-      { $group: { _id: "$path", count: { $sum: 1 } } },
-      { $match: { count: { $gt: 1 } } },
-    ], { allowDiskUse: true }).toArray()
-  );
-  // A scan beside a commit can meet both the old revision and the new.
-  const doubles: RevisionDocument[][] = [];
-  for (const { _id: path } of suspects) {
-    const revisions = await store.request(() =>
-      store.revisions.find({ path: { $eq: path }, ...LIVE }, {
-        projection: CONTENT_FIELDS,
-        sort: { from: 1, _id: 1 },
-      }).toArray()
-    );
-    if (revisions.length > 1) doubles.push(revisions);
-  }
-  return doubles;
 }

@@ -1,6 +1,6 @@
 /** `deno task admin <operation> [flags]`, for when swamp itself cannot start. */
 import { resolve } from "node:path";
-import { DatastoreError, messageOf } from "../errors.ts";
+import { DatastoreError, messageOf, printable } from "../errors.ts";
 import { closeConnections } from "../store/connection.ts";
 import { parseFlags, usage } from "./flags.ts";
 import { checkedName, perform } from "./operations.ts";
@@ -25,8 +25,15 @@ async function main([first, ...words]: string[]): Promise<number> {
   const here = Deno.env.get("INIT_CWD") ?? ".";
   const repo = String(repoDir ?? Deno.env.get("SWAMP_REPO_DIR") ?? ".");
   const result = await perform(name, siteOf(resolve(here, repo)), args);
-  console.log(json ? JSON.stringify(result, null, 2) : render(result));
+  console.log(json ? asJson(result, 2) : render(result));
   return result.ok ? 0 : FAILED;
+}
+
+/** JSON leaves some of the characters that steer a terminal unescaped. */
+function asJson(value: unknown, indent?: number): string {
+  return JSON.stringify(value, null, indent).split("\n").map(printable).join(
+    "\n",
+  );
 }
 
 if (import.meta.main) {
@@ -35,8 +42,15 @@ if (import.meta.main) {
   } catch (thrown) {
     const error = messageOf(thrown);
     const code = thrown instanceof DatastoreError ? thrown.code : undefined;
-    const asJson = Deno.args.includes("--json");
-    console.error(asJson ? JSON.stringify({ error, code }) : error);
+    // Any other error is a fault of this program, and its stack is the clue.
+    const text = code
+      ? [error]
+      : String((thrown as Error)?.stack ?? error).split("\n");
+    console.error(
+      Deno.args.includes("--json")
+        ? asJson({ error, code })
+        : text.map(printable).join("\n"),
+    );
     Deno.exitCode = code === "bad_input" ? MISUSED : FAILED;
   }
   await closeConnections();

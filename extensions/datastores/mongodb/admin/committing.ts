@@ -1,151 +1,99 @@
-/** How `restore` and `import` read the present, and commit on top of it. */
-import { CHUNK_BYTES, describeContent } from "../hashing.ts";
-import { globalLockKey, locate, namedVersion } from "../layout.ts";
+/** How `restore` and `import` commit: under the locks that a run would take. */
+import { globalLockKey, locate } from "../layout.ts";
 import type { Lease } from "../lock/leases.ts";
 import { Lock } from "../lock/lock.ts";
-import { batches } from "../pacing.ts";
-import { directoriesAbove, firstNameOf } from "../paths.ts";
-import { readChanges } from "../store/changes.ts";
-import { commit } from "../store/commit.ts";
-import { LIVE, type Revision } from "../store/format.ts";
+import { firstNameOf } from "../paths.ts";
 import type { Head } from "../store/head.ts";
-import { finishPublishing } from "../store/publish.ts";
-import {
-  discard,
-  SourceChanged,
-  stage,
-  type Upload,
-  type Write,
-} from "../store/staging.ts";
+import type { SourceChanged, Write } from "../store/staging.ts";
 import { type Store, storeOpener } from "../store/store.ts";
-import { bearingOn } from "../sync/decide.ts";
+import { PLAN_AGAIN, Transaction } from "../store/transaction.ts";
+import { bearingOn } from "../swamp/item.ts";
 import type { Site } from "./site.ts";
 
-/** How often an operation plans again before it calls the store busy. */
-export const ATTEMPTS = 10;
-
-/** The live files of a scope. */
-export interface Present {
+/** What an operation would commit. */
+export interface AdminPlan {
   head: Head | null;
-  files: Map<string, Revision>;
-  /** Live files that stand where the scope needs a directory. */
-  above: string[];
+  writes: Write[];
+  /** The locks that must be held from the plan's reading until its commit. */
+  modelLocks?: ReadonlySet<string>;
 }
 
-/** The files of `scope` as of a commit; by default the newest. */
-export async function readFiles(
+/** The plan that was carried out, and its commit unless it had no writes. */
+export async function carryOut<P extends AdminPlan>(
   store: Store,
   site: Site,
-  scope: readonly string[],
-  asOf?: number,
-): Promise<Omit<Present, "above">> {
+  note: string,
+  plan: (previous?: SourceChanged) => Promise<P>,
+): Promise<{ plan: P; commit?: number }> {
   const { namespace } = site;
-  const read = await readChanges(store, { scope, namespace, after: 0, asOf });
-  const files = new Map<string, Revision>();
-  for (const [path, revision] of read.files) {
-    if (revision) files.set(path, revision);
-  }
-  return { head: read.head, files };
-}
-
-/** Writes nothing unless `writing`, so that a preview needs only `read`. */
-export async function readPresent(
-  store: Store,
-  site: Site,
-  scope: readonly string[],
-  writing: boolean,
-): Promise<Present> {
-  const { head, files } = await readFiles(store, site, scope);
-  if (head && writing) await finishPublishing(store, head);
-  const directories = directoriesAbove(scope);
-  const above: string[] = [];
-  for (const $in of batches(directories, 5000)) {
-    const paths = await store.request(() =>
-      store.revisions.distinct("path", { path: { $in }, ...LIVE })
-    );
-    above.push(...paths.map(String));
-  }
-  return { head, files, above };
-}
-
-/** Bytes in memory, as the content of `path`. */
-export async function uploadOf(
-  path: string,
-  bytes: Uint8Array,
-): Promise<Upload> {
-  const readChunk = (at: number): Uint8Array =>
-    bytes.subarray(at * CHUNK_BYTES, (at + 1) * CHUNK_BYTES);
-  const content = await describeContent(bytes.length, readChunk);
-  return { ...content, version: namedVersion(path, bytes), readChunk };
-}
-
-/** Takes the locks in sorted order, so that two takers cannot block each other. */
-export async function underLocks<T>(
-  site: Site,
-  keys: Iterable<string>,
-  work: (leases: Lease[]) => Promise<T>,
-): Promise<T> {
-  const open = storeOpener(site.config, site.repoDir);
-  const maxWaitMs = Number(Deno.env.get("SWAMP_LOCK_TIMEOUT_MS")) || undefined;
-  const held: Lock[] = [];
+  const [models, globals] = [new Locks(site), new Locks(site)];
   try {
-    for (const lockKey of [...new Set(keys)].sort()) {
+    const transaction = await Transaction.prepare(store, async (previous) => {
+      const made = await plan(previous);
+      const { head, writes, modelLocks = [] } = made;
+      // A run may end while this waits for its lock.
+      if (await models.take(modelLocks)) return PLAN_AGAIN;
+      const paths = writes.map(({ path }) => path);
+      const scope = [...new Set(paths.map(firstNameOf))];
+      return { head, writes, scope, namespace, note, paths, made };
+    });
+    return await transaction.commit(async ({ paths, made }, staged, swap) => {
+      if (!staged) return { plan: made, commit: undefined };
+      await globals.take(
+        paths.map((path) => globalLockKey(locate(path, namespace).namespace)),
+      );
+      const fences = [...models.leases, ...globals.leases];
+      for (const lease of fences) lease.swapsInDoubt++;
+      const committed = await swap({
+        fences,
+        unverified: true,
+        isVoidedBy: (changes) => bearingOn(paths, changes.keys()).length > 0,
+      });
+      // Not after an error: then the swap may still be on its way.
+      for (const lease of fences) lease.swapsInDoubt--;
+      await globals.release();
+      return committed ? { plan: made, commit: committed.commit } : PLAN_AGAIN;
+    });
+  } finally {
+    await Promise.all([globals.release(), models.release()]);
+  }
+}
+
+/** Some locks, always taken in sorted order, so that two takers cannot deadlock. */
+class Locks {
+  readonly #held = new Map<string, Lock>();
+
+  constructor(private readonly site: Site) {}
+
+  get leases(): Lease[] {
+    return [...this.#held.values()].map(({ lease }) => lease!);
+  }
+
+  /** Adds `keys` to the locks held. False if all of them were held already. */
+  async take(keys: Iterable<string>): Promise<boolean> {
+    const wanted = new Set([...this.#held.keys(), ...keys]);
+    if (wanted.size === this.#held.size) return false;
+    await this.release();
+    const { site } = this;
+    const open = storeOpener(site.config, site.repoDir);
+    const maxWaitMs = Number(Deno.env.get("SWAMP_LOCK_TIMEOUT_MS")) ||
+      undefined;
+    for (const lockKey of [...wanted].sort()) {
       const lock = new Lock(
         (signal = site.signal) => open(signal),
         { lockKey, maxWaitMs },
         site.repoDir,
       );
       await lock.acquire();
-      held.push(lock);
+      this.#held.set(lockKey, lock);
     }
-    return await work(held.map(({ lease }) => lease!));
-  } finally {
-    // A lock that cannot be released runs out by itself.
+    return true;
+  }
+
+  /** A lock that cannot be released runs out by itself. */
+  async release(): Promise<void> {
+    const held = [...this.#held.values()];
+    this.#held.clear();
     await Promise.allSettled(held.map((lock) => lock.release()));
   }
-}
-
-/**
- * Stages, then commits under the global locks, as a run does. Returns the
- * commit's number, or `undefined` if the writes must be planned again.
- */
-export async function commitWrites(
-  store: Store,
-  site: Site,
-  writes: readonly Write[],
-  basis: { head: Head; note: string; leases?: readonly Lease[] },
-): Promise<number | undefined> {
-  const { head, note, leases = [] } = basis;
-  const { namespace } = site;
-  const staged = await stage(store, writes, {
-    epoch: head.epoch,
-    namespace,
-    note,
-  })
-    .catch((error) => {
-      if (!(error instanceof SourceChanged)) throw error;
-    });
-  if (!staged) return undefined;
-
-  const paths = writes.map(({ path }) => path);
-  const keys = paths.map((it) =>
-    globalLockKey(locate(it, namespace).namespace)
-  );
-  const committed = await underLocks(site, keys, async (globals) => {
-    const fences = [...leases, ...globals];
-    for (const lease of fences) lease.swapsInDoubt++;
-    const outcome = await commit(store, staged, {
-      head,
-      scope: [...new Set(paths.map(firstNameOf))],
-      namespace,
-      fences,
-      unverified: true,
-      isVoidedBy: (changes) => bearingOn(paths, changes.keys()).length > 0,
-    });
-    // Not after an error: then the swap may still be on its way.
-    for (const lease of fences) lease.swapsInDoubt--;
-    return outcome;
-  });
-  if (!committed) await discard(store, staged.push);
-  return committed?.commit;
 }

@@ -2,14 +2,11 @@
 import { open, rm } from "node:fs/promises";
 import { resolve } from "node:path";
 import { z } from "npm:zod@4";
-import { messageOf, quote } from "../errors.ts";
-import { batches } from "../pacing.ts";
-import { toRevision } from "../store/revision.ts";
-import { suspectChunks } from "../store/collect.ts";
+import { DamagedContentError, messageOf, quote } from "../errors.ts";
 import { fetchBodies, piecesOf } from "../store/content.ts";
-import type { RevisionDocument } from "../store/format.ts";
-import { type Head, readHead } from "../store/head.ts";
-import { finishPublishing } from "../store/publish.ts";
+import { commitTimes } from "../store/log.ts";
+import { removeConflicts } from "../store/purge.ts";
+import { Snapshot, type StoredRevision } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import {
   badInput,
@@ -21,14 +18,6 @@ import {
   type Report,
   typedPath,
 } from "./operation.ts";
-import {
-  committed,
-  conflictsWithin,
-  CONTENT_FIELDS,
-  filePathOf,
-  pagesOf,
-  pushOf,
-} from "./revisions.ts";
 
 interface ConflictsArguments {
   action: "list" | "get" | "dismiss";
@@ -74,15 +63,11 @@ export const conflicts: Operation<ConflictsArguments, Conflicts> = {
   async run(store, args, site) {
     checkCombination(args);
     const path = args.path === undefined ? undefined : typedPath(args.path);
-    const head = await readHead(store);
-    const filters = [conflictsWithin(path)];
-    if (args.id !== undefined) filters.push({ _id: args.id });
-    const projection = { ...CONTENT_FIELDS, by: 1 };
-    const pages = head
-      ? pagesOf(store, [...filters, committed(head)], projection)
-      : [];
-    const found = (await Array.fromAsync(pages)).flat()
-      .sort((a, b) => b.from - a.from);
+    const snapshot = await Snapshot.read(store);
+    const { head } = snapshot;
+    const found = (await snapshot.conflicts(path))
+      .filter(({ id }) => args.id === undefined || id === args.id)
+      .sort((a, b) => b.commit - a.commit || (a.id < b.id ? -1 : 1));
     const listed = await describe(store, found.slice(0, args.maxFiles));
     const many = counted(found.length, "kept conflict");
 
@@ -113,20 +98,6 @@ export const conflicts: Operation<ConflictsArguments, Conflicts> = {
   },
 };
 
-/** Their chunks go with a later collection, unless a revision uses them. */
-export async function removeConflicts(
-  store: Store,
-  head: Head,
-  documents: readonly RevisionDocument[],
-): Promise<void> {
-  await finishPublishing(store, head);
-  for (const batch of batches(documents, 2000)) {
-    await suspectChunks(store, head, batch);
-    const $in = batch.map(({ _id }) => _id);
-    await store.request(() => store.revisions.deleteMany({ _id: { $in } }));
-  }
-}
-
 function checkCombination(args: ConflictsArguments): void {
   if ((args.action === "get") !== (args.output !== undefined)) {
     throw badInput(
@@ -142,31 +113,25 @@ function checkCombination(args: ConflictsArguments): void {
 
 async function describe(
   store: Store,
-  documents: readonly RevisionDocument[],
+  kept: readonly StoredRevision[],
 ): Promise<Conflict[]> {
-  const $in = [...new Set(documents.map(({ _id }) => pushOf(_id)))];
-  const records = await store.request(() =>
-    store.revisions.find({ _id: { $in } }).toArray()
-  );
-  const times = new Map(
-    records.map(({ _id, at }) => [_id, at as Date | undefined]),
-  );
-  return documents.map((document) => ({
-    id: document._id,
-    at: times.get(pushOf(document._id))?.toISOString() ?? null,
+  const times = await commitTimes(store, kept.map(({ id }) => id));
+  return kept.map(({ id, path, content, document }, at) => ({
+    id,
+    at: times[at]?.toISOString() ?? null,
     by: String(document.by),
-    bytes: Number(document.size),
-    path: filePathOf(document),
+    bytes: content?.size ?? 0,
+    path,
   }));
 }
 
 async function writeTo(
   file: string,
   store: Store,
-  document: RevisionDocument,
+  { path, content }: StoredRevision,
 ): Promise<void> {
-  const revision = toRevision({ ...document, path: filePathOf(document) })!;
-  const [body] = await fetchBodies(store, [revision]);
+  if (!content) throw new DamagedContentError(path, "it has no content");
+  const [body] = await fetchBodies(store, [content]);
   const handle = await open(file, "wx").catch((error) => {
     throw badInput(
       `Cannot create ${quote(file)} (${messageOf(error)}). Give the name of ` +

@@ -54,7 +54,11 @@ function revive(
   if (typeof value !== "object" || value === null) return value;
   const [only, ...others] = Object.keys(value);
   if (others.length || !TYPE_WRAPPER.test(only)) return value;
-  const typed = BSON.EJSON.deserialize(value, { relaxed: false });
+  // The inner wrapper of a canonical date has been converted already.
+  const { $date } = value as Document;
+  const typed = $date instanceof Long
+    ? new Date($date.toNumber())
+    : BSON.EJSON.deserialize(value, { relaxed: false });
   if (typed instanceof Date && Number.isNaN(+typed)) {
     throw new Error("a $date is not a date");
   }

@@ -1,16 +1,9 @@
 /** `gc`: all the collection that is due, at once. */
-import type { Document } from "npm:mongodb@7.10.1";
 import { z } from "npm:zod@4";
-import { Progress } from "../notices.ts";
-import {
-  collectStep,
-  expiredBy,
-  nextHorizon,
-  startEpoch,
-} from "../store/collect.ts";
-import { below, COMMIT_SPACE, HEAD_ID, STAGED } from "../store/format.ts";
-import { type Head, readHead, unpublishedCommits } from "../store/head.ts";
-import type { Store } from "../store/store.ts";
+import { quote } from "../errors.ts";
+import type { Removed } from "../store/collect.ts";
+import { collectAll, previewCollection } from "../store/gc.ts";
+import { readHead } from "../store/head.ts";
 import {
   confirm,
   counted,
@@ -19,14 +12,6 @@ import {
   type Report,
 } from "./operation.ts";
 import { DAY_MS, windowNote } from "./time.ts";
-
-const CHUNKS_IN_REQUEST = 200;
-
-/** What a collection removes. Records of commits and deletions are revisions. */
-export interface Removed {
-  revisions: number;
-  chunks: number;
-}
 
 /** The result of `gc`. */
 export interface Garbage extends Report, Removed {
@@ -66,18 +51,13 @@ export const gc: Operation<
     const historyMs = args.historyDays === undefined
       ? seen.historyMs
       : Math.round(args.historyDays * DAY_MS);
-    const head = { ...seen, historyMs };
     const changesWindow = historyMs !== seen.historyMs;
-    if (args.confirm && changesWindow) {
-      await store.request(() =>
-        store.heads.updateOne({ _id: HEAD_ID, store: head.store }, {
-          $set: { historyMs },
-        })
-      );
-    }
-    const { horizon, ...removed } = args.confirm
-      ? await collectAll(store)
-      : await foresee(store, head);
+    const collect = args.confirm ? collectAll : previewCollection;
+    const { horizon, keepsChunksFor, ...removed } = await collect(
+      store,
+      seen,
+      historyMs,
+    );
 
     const historyDays = historyMs / DAY_MS;
     const change = changesWindow
@@ -86,7 +66,9 @@ export const gc: Operation<
     const summary = `${args.confirm ? "Removed" : "Would remove"} ` +
       `${counted(removed.revisions, "revision")} and ` +
       `${counted(removed.chunks, "chunk")}, with a window of ${historyDays} ` +
-      `days${change}.${windowNote(store, head)}` +
+      `days${change}.${windowNote(store, { historyMs })}` +
+      (keepsChunksFor === undefined ? "" : " Every chunk stays, because the " +
+        `list of chunks of ${quote(keepsChunksFor)} is damaged; run check.`) +
       (args.confirm ? "" : ` ${NOT_CONFIRMED}`);
     return {
       ...result,
@@ -97,97 +79,3 @@ export const gc: Operation<
     };
   },
 };
-
-/** Closes every epoch, so that pushes under way start over, and collects. */
-export async function closeAndCollect(store: Store): Promise<Removed> {
-  const removed = { revisions: 0, chunks: 0 };
-  const head = await readHead(store);
-  if (head) await startEpoch(store, head, head.epoch + 1);
-  await new Progress("Collecting").during(async (progress) => {
-    for (let more = true; more;) {
-      const step = await collectStep(store);
-      removed.revisions += step.revisions;
-      removed.chunks += step.chunks;
-      progress.advance(step.revisions + step.chunks);
-      more = step.more;
-    }
-  });
-  return removed;
-}
-
-/** Removing a revision only marks its chunks, so it takes two rounds. */
-async function collectAll(
-  store: Store,
-): Promise<Removed & { horizon: number }> {
-  const first = await closeAndCollect(store);
-  const { epoch } = (await readHead(store))!;
-  // A chunk that lost its last revision without a mark would stay for ever.
-  for await (const $in of unusedChunks(store, {})) {
-    await store.request(() =>
-      store.chunks.updateMany({ _id: { $in }, epoch: { $exists: false } }, {
-        $set: { epoch },
-      })
-    );
-  }
-  const second = await closeAndCollect(store);
-  return {
-    revisions: first.revisions + second.revisions,
-    chunks: first.chunks + second.chunks,
-    horizon: (await readHead(store))!.horizon,
-  };
-}
-
-async function foresee(
-  store: Store,
-  head: Head,
-): Promise<Removed & { horizon: number }> {
-  const { horizon } = await nextHorizon(store, head, head.commit + 1);
-  const decided = unpublishedCommits(head)
-    .map(({ push }) => ({ _id: below(push) }));
-  const abandoned = {
-    space: { $gt: COMMIT_SPACE },
-    from: STAGED,
-    ...decided.length && { $nor: decided },
-  };
-  const doomed = [expiredBy(horizon), abandoned];
-  const revisions = await store.request(() =>
-    store.revisions.countDocuments({ $or: doomed })
-  );
-  let chunks = 0;
-  for await (const hashes of unusedChunks(store, { $nor: doomed })) {
-    chunks += hashes.length;
-  }
-  return { revisions, chunks, horizon };
-}
-
-/** In batches, the chunks that no revision matching `users` names. */
-async function* unusedChunks(
-  store: Store,
-  users: Document,
-): AsyncGenerator<string[]> {
-  for (let after = "";;) {
-    const page = await store.request(() =>
-      store.chunks.aggregate<{ _id: string; users: unknown[] }>([
-        { $match: { _id: { $gt: after } } },
-        { $sort: { _id: 1 } },
-        { $limit: CHUNKS_IN_REQUEST },
-        { $project: { _id: 1 } },
-        {
-          $lookup: {
-            from: store.revisions.collectionName,
-            localField: "_id",
-            foreignField: "chunks",
-            pipeline: [{ $match: users }, { $limit: 1 }, {
-              $project: { _id: 1 },
-            }],
-            as: "users",
-          },
-        },
-      ], { batchSize: CHUNKS_IN_REQUEST }).toArray()
-    );
-    const unused = page.filter((it) => !it.users.length).map(({ _id }) => _id);
-    if (unused.length) yield unused;
-    if (page.length < CHUNKS_IN_REQUEST) return;
-    after = page.at(-1)!._id;
-  }
-}

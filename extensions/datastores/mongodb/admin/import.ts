@@ -2,13 +2,15 @@
 import { z } from "npm:zod@4";
 import { DATABASE_NAME } from "../config/schema.ts";
 import { resolveTarget } from "../config/target.ts";
-import { storeBusy } from "../errors.ts";
 import { CHUNK_BYTES, sameContent } from "../hashing.ts";
 import {
   checkedNamespace,
   groupOf,
+  isDerived,
+  locate,
   neverSyncs,
   SWAMP_DIRECTORIES,
+  swampDirectoryOf,
   versionDirectoryOf,
 } from "../layout.ts";
 import { MIB } from "../limits.ts";
@@ -16,23 +18,25 @@ import { Progress } from "../notices.ts";
 import { batches } from "../pacing.ts";
 import {
   directoriesAbove,
-  isCovered,
+  firstNameOf,
   isWithin,
   joinPath,
-  parentOf,
   pathProblem,
 } from "../paths.ts";
+import { type Changes, readChanges } from "../store/changes.ts";
 import type { Revision } from "../store/format.ts";
-import { readyHead } from "../store/setup.ts";
+import type { Head } from "../store/head.ts";
+import {
+  isWellFormed,
+  type Loaded,
+  Source,
+  type SourceFile,
+} from "../store/import_source.ts";
+import { Snapshot } from "../store/snapshot.ts";
 import type { Write } from "../store/staging.ts";
 import { Store } from "../store/store.ts";
-import {
-  ATTEMPTS,
-  commitWrites,
-  type Present,
-  readPresent,
-} from "./committing.ts";
-import { isWellFormed, Source, type SourceFile } from "./import_source.ts";
+import { bearingOn, clashWith } from "../swamp/item.ts";
+import { type AdminPlan, carryOut } from "./committing.ts";
 import {
   confirm,
   counted,
@@ -46,6 +50,8 @@ import type { Site } from "./site.ts";
 /** What one commit holds, roughly; an interruption loses no more than this. */
 const COMMIT_FILES = 1000;
 const COMMIT_BYTES = 32 * MIB;
+const SUPERSEDED =
+  "it is at the source's root, and the namespace there has another";
 
 interface ImportArguments {
   sourceNamespace: string;
@@ -65,7 +71,7 @@ export interface Imported extends Report {
   commits: number;
   /** Files that this store has already, with the same bytes. */
   present: number;
-  /** Files that never sync, such as secrets and bundles. */
+  /** Files that never sync, such as secrets, or that are another namespace's. */
   ignored: number;
   missing: number;
   differing: number;
@@ -104,7 +110,6 @@ export const importStore: Operation<ImportArguments, Imported> = {
       : checkedNamespace(args.namespace);
     const source = openSource(store, site, args);
     const total = await source.count();
-    if (args.confirm) await readyHead(store);
     const job = new Job(store, { ...site, namespace }, source, args);
     await new Progress("Importing", total).during(async (progress) => {
       for await (const batch of inWholeItems(source.files())) {
@@ -113,11 +118,15 @@ export const importStore: Operation<ImportArguments, Imported> = {
       }
     });
 
-    const { counts, problems } = job;
+    const { counts, problems, otherNamespaces } = job;
     const left = counts.missing + counts.differing;
     const summary = `${args.confirm ? "Imported" : "Would import"} ` +
       `${counted(counts.imported, "file")}; ${counts.present} were here ` +
-      `already and ${counts.ignored} never sync.` +
+      `already and ${counts.ignored} are ignored.` +
+      (otherNamespaces.size
+        ? " The source also has other namespaces, each of which needs an " +
+          `import of its own: ${[...otherNamespaces].slice(0, 20).join(", ")}.`
+        : "") +
       (left
         ? ` Left out: ${counts.missing} missing or damaged at the source, and ` +
           `${counts.differing} where this store has something else.`
@@ -146,6 +155,13 @@ function openSource(store: Store, site: Site, args: ImportArguments): Source {
   return new Source(new Store(config, target, signal), name);
 }
 
+/** The namespace of one of swamp's files; "" at the root, and for any other file. */
+function namespaceOf(path: string): string {
+  return swampDirectoryOf(path) || isDerived(path)
+    ? locate(path).namespace
+    : "";
+}
+
 /** An item is judged as a whole, so no batch ends inside one. */
 async function* inWholeItems(
   files: AsyncIterable<SourceFile>,
@@ -164,6 +180,12 @@ async function* inWholeItems(
   if (batch.length) yield batch;
 }
 
+/** One commit: the first pending files, and what the source has for each. */
+interface Step extends AdminPlan {
+  files: SourceFile[];
+  loaded: Loaded[];
+}
+
 class Job {
   readonly counts = {
     imported: 0,
@@ -175,6 +197,11 @@ class Job {
     differing: 0,
   };
   readonly problems: Imported["problems"] = [];
+  readonly otherNamespaces = new Set<string>();
+  /** The files of the present batch that this store lacked at `#comparedAt`. */
+  #pending: SourceFile[] = [];
+  #comparedAt = 0;
+  #ownCommit?: number;
 
   constructor(
     private readonly store: Store,
@@ -184,68 +211,149 @@ class Job {
   ) {}
 
   async take(batch: readonly SourceFile[]): Promise<void> {
-    let pending = batch.flatMap((file) => this.#place(file) ?? []);
-    for (let failures = 0; pending.length;) {
-      const scope = [...new Set(pending.map(({ path }) => groupOf(path)))];
-      const present = await readPresent(
-        this.store,
-        this.site,
-        scope,
-        this.args.confirm,
-      );
-      pending = await this.#absentFrom(present, pending);
-      // A version's two files share a commit, and `latest` sorts after them.
-      const units = Map.groupBy(
-        pending,
-        (it) => versionDirectoryOf(it.path) ?? it.path,
-      );
-      const [first = []] = batches(
-        units.values(),
-        COMMIT_FILES,
-        COMMIT_BYTES,
-        (unit) => unit.reduce((sum, { size }) => sum + (Number(size) || 0), 0),
-      );
-      const files = new Set(first.flat());
-      if (await this.#copy([...files], present)) {
-        pending = pending.filter((file) => !files.has(file));
-      } else if (++failures === ATTEMPTS) throw storeBusy("import");
+    const { store, site, source, args, counts } = this;
+    [this.#pending, this.#comparedAt] = [await this.#place(batch), 0];
+    while (this.#pending.length) {
+      const { plan: { files, loaded }, commit } = args.confirm
+        ? await carryOut(
+          store,
+          site,
+          `import ${source.name}`,
+          () => this.#plan(),
+        )
+        : { plan: await this.#plan() };
+      this.#ownCommit = commit;
+      if (commit) counts.commits++;
+      for (const [at, content] of loaded.entries()) {
+        if (typeof content === "string") {
+          this.#leaveOut(files[at].path, "missing", content);
+        } else {
+          counts.imported++;
+          counts.importedBytes += content.size;
+        }
+      }
+      const done = new Set(files);
+      this.#pending = this.#pending.filter((file) => !done.has(file));
     }
   }
 
-  /** The file under its path in this store, if it is to come at all. */
-  #place(file: SourceFile): SourceFile | undefined {
+  async #plan(): Promise<Step> {
+    const head = await this.#compare();
+    // A version's two files share a commit, and `latest` sorts after them.
+    const units = Map.groupBy(
+      this.#pending.slice(0, 2 * COMMIT_FILES + 2),
+      (it) => versionDirectoryOf(it.path) ?? it.path,
+    );
+    const [first = []] = batches(
+      units.values(),
+      COMMIT_FILES,
+      COMMIT_BYTES,
+      (unit) => unit.reduce((sum, { size }) => sum + (Number(size) || 0), 0),
+    );
+    const files = first.flat();
+    const loaded = await this.source.load(files);
+    const writes = loaded.flatMap((content, at): Write[] =>
+      typeof content === "string" ? [] : [{ path: files[at].path, content }]
+    );
+    return { head, writes, files, loaded };
+  }
+
+  /**
+   * Brings `#pending` up to date. A long item takes many commits, so it is read
+   * again only if somebody else has changed it.
+   */
+  async #compare(): Promise<Head | null> {
+    const paths = this.#pending.map(({ path }) => path);
+    const read = (scope: string[], after: number): Promise<Changes> =>
+      readChanges(this.store, {
+        scope: [...new Set(scope)],
+        namespace: this.site.namespace,
+        after,
+      });
+    let changes: Changes | undefined;
+    if (this.#comparedAt) {
+      changes = await read(paths.map(firstNameOf), this.#comparedAt);
+      const byOthers = [...changes.files]
+        .filter(([, it]) => !it || it.commit !== this.#ownCommit)
+        .map(([path]) => path);
+      if (changes.complete || bearingOn(paths, byOthers).length) {
+        changes = undefined;
+      }
+    }
+    if (!changes) {
+      const items = paths.map(groupOf);
+      changes = await read(items, 0);
+      const above = await new Snapshot(this.store, changes.head)
+        .liveAmong(directoriesAbove(items));
+      this.#pending = await this.#absentFrom(changes.files, above);
+    }
+    this.#comparedAt = changes.head?.commit ?? 0;
+    return changes.head;
+  }
+
+  /** The files that are to come, under their paths in this store. */
+  async #place(batch: readonly SourceFile[]): Promise<SourceFile[]> {
     const { namespace } = this.site;
-    const isInside = isWithin(file.path, namespace) &&
-      !SWAMP_DIRECTORIES.has(namespace);
-    const path = isInside ? file.path : joinPath(namespace, file.path);
-    const problem = pathProblem(file.path) ?? pathProblem(path);
-    if (problem) {
-      this.#leaveOut(path, "missing", `its path is unusable: ${problem}`);
-    } else if (neverSyncs(path, namespace)) this.counts.ignored++;
-    else return { ...file, path };
+    const placed: SourceFile[] = [];
+    const moved = new Set<SourceFile>();
+    for (const file of batch) {
+      const isInside = isWithin(file.path, namespace) &&
+        !SWAMP_DIRECTORIES.has(namespace);
+      const path = isInside ? file.path : joinPath(namespace, file.path);
+      const problem = pathProblem(file.path) ?? pathProblem(path);
+      const other = !isInside && namespaceOf(file.path);
+      if (problem) {
+        this.#leaveOut(path, "missing", `its path is unusable: ${problem}`);
+      } else if (
+        other || neverSyncs(path, namespace) || neverSyncs(file.path)
+      ) {
+        this.counts.ignored++;
+        if (other) this.otherNamespaces.add(other);
+      } else {
+        placed.push({ ...file, path });
+        if (!isInside) moved.add(placed.at(-1)!);
+      }
+    }
+
+    // After a migration, a source can have a file at its root and in the namespace.
+    const newer = await this.source.hashesWithin(
+      new Set(moved.values().map(({ path }) => groupOf(path))),
+    );
+    const superseded = new Set(newer.keys().map(groupOf));
+    return placed.filter((file) => {
+      const { path, hash } = file;
+      if (!moved.has(file) || !superseded.has(groupOf(path))) return true;
+      if (newer.get(path) === hash) this.counts.ignored++;
+      else this.#leaveOut(path, "differing", SUPERSEDED);
+      return false;
+    });
   }
 
   /** Counts the others off. An item that differs gets none of its files. */
   async #absentFrom(
-    present: Present,
-    files: readonly SourceFile[],
+    stored: Changes["files"],
+    above: readonly string[],
   ): Promise<SourceFile[]> {
-    const taken = new Set([...present.files.keys(), ...present.above]);
-    const directories = directoriesAbove(taken);
+    const live = [...stored.keys()].filter((path) => stored.get(path));
+    const clashInStore = clashWith(live.concat(above));
+    // Of a file and a directory of one name in the source, the file comes.
+    const clashInSource = clashWith(
+      this.#pending.map(({ path }) => path).filter((it) => !clashInStore(it)),
+    );
     const reasons = new Map<string, string>();
     const absent: SourceFile[] = [];
-    for (const file of files) {
+    for (const file of this.#pending) {
       const { path } = file;
-      const live = present.files.get(path);
-      if (live && await this.#isSame(file, live)) {
+      const revision = stored.get(path);
+      if (revision && await this.#isSame(file, revision)) {
         this.counts.present++;
         continue;
       }
       absent.push(file);
-      if (live) reasons.set(path, "this store has other content");
-      else if (directories.has(path) || isCovered(parentOf(path), taken)) {
+      if (revision) reasons.set(path, "this store has other content");
+      else if (clashInStore(path) || clashInSource(path) === "file") {
         reasons.set(path, "a file and a directory would share a name");
-      } else taken.add(path);
+      }
     }
     const disputed = new Set([...reasons.keys()].map(groupOf));
     return absent.filter(({ path }) => {
@@ -261,30 +369,6 @@ class Job {
     if (file.size <= CHUNK_BYTES) return file.hash === live.hash;
     const loaded = await this.source.loadLarge(file);
     return typeof loaded !== "string" && sameContent(loaded, live);
-  }
-
-  /** False if the store changed meanwhile, and nothing was counted. */
-  async #copy(files: SourceFile[], { head }: Present): Promise<boolean> {
-    const loaded = await this.source.load(files);
-    const writes = loaded.flatMap((content, at): Write[] =>
-      typeof content === "string" ? [] : [{ path: files[at].path, content }]
-    );
-    if (this.args.confirm && writes.length) {
-      const basis = { head: head!, note: `import ${this.source.name}` };
-      if (!await commitWrites(this.store, this.site, writes, basis)) {
-        return false;
-      }
-      this.counts.commits++;
-    }
-    for (const [at, content] of loaded.entries()) {
-      if (typeof content === "string") {
-        this.#leaveOut(files[at].path, "missing", content);
-      } else {
-        this.counts.imported++;
-        this.counts.importedBytes += content.size;
-      }
-    }
-    return true;
   }
 
   #leaveOut(

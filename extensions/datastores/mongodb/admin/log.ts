@@ -1,13 +1,7 @@
 /** `log`: who committed what, and when. */
-import type { Document } from "npm:mongodb@7.10.1";
 import { z } from "npm:zod@4";
-import {
-  below,
-  COMMIT_SPACE,
-  FILE_SPACES,
-  type RevisionDocument,
-} from "../store/format.ts";
-import { type Head, readHead, unpublishedCommits } from "../store/head.ts";
+import { changesOfPush, commitsOf, type FileChange } from "../store/log.ts";
+import { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import {
   counted,
@@ -16,10 +10,7 @@ import {
   type Report,
   typedPath,
 } from "./operation.ts";
-import { pagesOf, pushOf, within } from "./revisions.ts";
 import { parseTime } from "./time.ts";
-
-const PAGE = 1000;
 
 interface LogArguments {
   path?: string;
@@ -31,12 +22,13 @@ interface LogArguments {
 
 interface LogEntry {
   commit: number;
-  at: string;
+  /** `null` if its record is malformed. */
+  at: string | null;
   by: string;
   note: string | null;
   written: number;
   deleted: number;
-  files: { action: "write" | "delete" | "purged"; path: string }[];
+  files: FileChange[];
 }
 
 /** The result of `log`. */
@@ -59,27 +51,29 @@ export const log: Operation<LogArguments, Log> = {
   }),
 
   async run(store, args) {
-    const scope = args.path === undefined ? {} : within(typedPath(args.path));
-    const head = await readHead(store);
+    const path = args.path === undefined ? "" : typedPath(args.path);
+    const snapshot = await Snapshot.read(store);
+    const { head } = snapshot;
     const [since, until] = [args.since, args.until].map((text) =>
       text === undefined ? undefined : parseTime(text, head?.now ?? new Date())
     );
-    const pushes = args.path ? await pushesIn(store, scope) : undefined;
+    const changing = path ? await commitsChanging(snapshot, path) : undefined;
 
     const commits: LogEntry[] = [];
     let more = false;
-    for await (const record of head ? recordsOf(store, head) : []) {
-      const at = record.at as Date;
-      if (since && at < since) break;
-      if ((until && at > until) || pushes?.has(record._id) === false) continue;
+    for await (const { commit, push, at, by, note } of commitsOf(snapshot)) {
+      if (since && at && at < since) break;
+      if (until && at && at > until) continue;
+      if (changing && !changing.has(commit)) continue;
       more = commits.length === args.limit;
       if (more) break;
+      const files = await filesOf(store, push, path, args.maxFiles);
       commits.push({
-        commit: record.from,
-        at: at.toISOString(),
-        by: String(record.by),
-        note: typeof record.note === "string" ? record.note : null,
-        ...await filesOf(store, record._id, scope, args.maxFiles),
+        commit,
+        at: at?.toISOString() ?? null,
+        by,
+        note,
+        ...files,
       });
     }
     const summary = `${counted(commits.length, "commit")}.` +
@@ -91,59 +85,30 @@ export const log: Operation<LogArguments, Log> = {
   },
 };
 
-async function pushesIn(store: Store, scope: Document): Promise<Set<string>> {
-  const pushes = new Set<string>();
-  for await (const page of pagesOf(store, [scope], { _id: 1 })) {
-    for (const { _id } of page) pushes.add(pushOf(_id));
+async function commitsChanging(
+  snapshot: Snapshot,
+  path: string,
+): Promise<Set<number>> {
+  const commits = new Set<number>();
+  for await (const history of snapshot.histories(path)) {
+    for (const { commit } of history) commits.add(commit);
   }
-  return pushes;
-}
-
-/** A commit that is not yet published has its number and time in the head. */
-async function* recordsOf(
-  store: Store,
-  head: Head,
-): AsyncGenerator<RevisionDocument> {
-  const unpublished = unpublishedCommits(head);
-  for (let top = head.commit; top > head.horizon; top -= PAGE) {
-    const bottom = Math.max(top - PAGE, head.horizon);
-    const tips = unpublished.filter((it) =>
-      it.commit > bottom && it.commit <= top
-    );
-    const records = await store.request(() =>
-      store.revisions.find({
-        $or: [
-          { space: COMMIT_SPACE, from: { $gt: bottom, $lte: top } },
-          { _id: { $in: tips.map(({ push }) => push) } },
-        ],
-      }, { batchSize: PAGE }).toArray()
-    );
-    yield* records.map((record) => {
-      const tip = tips.find(({ push }) => push === record._id);
-      return tip ? { ...record, from: tip.commit, at: tip.at } : record;
-    }).sort((a, b) => b.from - a.from);
-  }
+  return commits;
 }
 
 async function filesOf(
   store: Store,
   push: string,
-  scope: Document,
+  within: string,
   most: number,
 ): Promise<Pick<LogEntry, "written" | "deleted" | "files">> {
-  const documents = await store.request(() =>
-    store.revisions.find({ _id: below(push), space: FILE_SPACES, ...scope }, {
-      projection: { _id: 0, path: 1, deleted: 1, purged: 1 },
-      batchSize: 20_000,
-    }).toArray()
-  );
-  const files = documents.map(({ path, deleted, purged }) => ({
-    action: deleted ? "delete" : purged ? "purged" : "write",
-    path: String(path),
-  } as const)).sort((a, b) =>
-    a.action.localeCompare(b.action) || (a.path < b.path ? -1 : 1)
-  );
-  const deleted = files.filter(({ action }) => action === "delete").length;
-  const written = files.length - deleted;
-  return { written, deleted, files: files.slice(0, most) };
+  let [written, deleted] = [0, 0];
+  let files: FileChange[] = [];
+  for await (const page of changesOfPush(store, push, within)) {
+    for (const { action } of page) action === "delete" ? deleted++ : written++;
+    files = files.concat(page).sort((a, b) =>
+      a.action.localeCompare(b.action) || (a.path < b.path ? -1 : 1)
+    ).slice(0, most);
+  }
+  return { written, deleted, files };
 }

@@ -2,15 +2,12 @@
 import { z } from "npm:zod@4";
 import { quote } from "../errors.ts";
 import { isHash } from "../hashing.ts";
-import { batches } from "../pacing.ts";
-import { suspectChunks } from "../store/collect.ts";
-import { OPEN, type Revision, type RevisionDocument } from "../store/format.ts";
-import { type Head, readHead, unpublishedCommits } from "../store/head.ts";
-import { finishPublishing } from "../store/publish.ts";
+import { warn } from "../notices.ts";
+import { closeAndCollect } from "../store/gc.ts";
+import { purgeRevisions } from "../store/purge.ts";
+import { type Kind, Snapshot, type StoredRevision } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
-import { readFiles } from "./committing.ts";
-import { removeConflicts } from "./conflicts.ts";
-import { closeAndCollect } from "./gc.ts";
+import { unreadableAmong } from "../store/verify.ts";
 import {
   badInput,
   confirm,
@@ -21,20 +18,6 @@ import {
   type Report,
   typedPath,
 } from "./operation.ts";
-import {
-  committed,
-  conflictsWithin,
-  CONTENT_FIELDS,
-  filePathOf,
-  type Kind,
-  kindOf,
-  pagesOf,
-  within,
-} from "./revisions.ts";
-import type { Site } from "./site.ts";
-
-/** All that a purged revision keeps: that the path changed, and when. */
-const KEPT = { space: 1, path: 1, from: 1, until: 1, epoch: 1 };
 
 /** The result of `purge`. It names no hash: a short secret's can be guessed. */
 export interface Purged extends Report {
@@ -47,9 +30,11 @@ export interface Purged extends Report {
 }
 
 interface Past {
-  live: Map<string, Revision>;
-  replaced: RevisionDocument[];
-  conflicts: RevisionDocument[];
+  snapshot: Snapshot;
+  live: StoredRevision[];
+  /** With those that were purged before. */
+  replaced: StoredRevision[];
+  conflicts: StoredRevision[];
 }
 
 /** Strips replaced revisions, and removes conflicts, leftovers and chunks. */
@@ -64,32 +49,36 @@ export const purge: Operation<
     maxFiles,
   }),
 
-  async run(store, args, site) {
+  async run(store, args) {
     const path = typedPath(args.path);
-    let past = await readPast(store, site, path, args.confirm);
-    refuseIfLive(past);
+    let past = await readPast(store, path);
+    await refuseIfLive(past);
     if (args.confirm) {
       // Now no restore or push that is under way can still commit a copy.
       await closeAndCollect(store);
-      past = await readPast(store, site, path, true);
+      past = await readPast(store, path);
     }
     const replaced = past.replaced.filter(({ purged }) => !purged);
     const doomed = [...replaced, ...past.conflicts];
-    const head = await readHead(store);
-    if (head && args.confirm) {
-      await strip(store, head, replaced);
-      await removeConflicts(store, head, past.conflicts);
-      // Again: a collector may have found them in use a moment ago.
-      await suspectChunks(store, head, doomed);
-      await closeAndCollect(store);
-    }
+    // The copies are found by hash, and the purge removes the hashes.
+    const copies = await copiesOf(past.snapshot, doomed);
+    const { head } = past.snapshot;
+    const isComplete = !head || !args.confirm ||
+      await purgeRevisions(store, head, replaced, past.conflicts)
+        .catch((error) => {
+          for (const copy of copies.slice(0, args.maxFiles)) {
+            warn(`The same bytes stay in ${quote(copy.path)} (${copy.kind}).`);
+          }
+          throw error;
+        });
 
-    const copies = head ? await copiesOf(store, head, doomed) : [];
     const what = `${counted(replaced.length, "past revision")} and ` +
       `${counted(past.conflicts.length, "kept conflict")} of ${quote(path)}`;
     const summary = [
       args.confirm ? `Purged ${what}.` : `Would purge ${what} for good.`,
-      past.live.size &&
+      !isComplete &&
+      "Some of its chunks may stay, because its list of them was damaged and so is another's: run check, mend or purge that one too, then run gc.",
+      past.live.length &&
       "Its live content stays: if the secret is in that, delete or overwrite it first.",
       copies.length &&
       `The same bytes stay in ${counted(copies.length, "place")}.`,
@@ -98,12 +87,12 @@ export const purge: Operation<
         : NOT_CONFIRMED,
     ].filter(Boolean).join(" ");
     return {
-      ok: true,
+      ok: isComplete,
       summary,
       confirmed: args.confirm,
       revisions: replaced.length,
       conflicts: past.conflicts.length,
-      paths: [...new Set(doomed.map(filePathOf))].sort().slice(
+      paths: [...new Set(doomed.map(({ path }) => path))].sort().slice(
         0,
         args.maxFiles,
       ),
@@ -112,84 +101,53 @@ export const purge: Operation<
   },
 };
 
-async function readPast(
-  store: Store,
-  site: Site,
-  path: string,
-  writing: boolean,
-): Promise<Past> {
-  const { head, files: live } = await readFiles(store, site, [path]);
-  if (!head) return { live, replaced: [], conflicts: [] };
-  if (writing) await finishPublishing(store, head);
-  const all = async (filter: object): Promise<RevisionDocument[]> =>
-    (await Array.fromAsync(
-      pagesOf(store, [filter, committed(head)], CONTENT_FIELDS),
-    )).flat();
-  // A preview reads through a commit that has not stamped what it replaced.
-  const unstamped = unpublishedCommits(head).length > 0;
-  const isReplaced = ({ _id, path, from, until }: RevisionDocument): boolean =>
-    until !== OPEN ||
-    (unstamped && from <= head.commit && live.get(path!)?.id !== _id);
-  const revisions = await all({ ...within(path), deleted: { $ne: true } });
-  return {
-    live,
-    replaced: revisions.filter(isReplaced),
-    conflicts: await all(conflictsWithin(path)),
-  };
+async function readPast(store: Store, path: string): Promise<Past> {
+  const snapshot = await Snapshot.read(store);
+  const conflicts = await snapshot.conflicts(path);
+  const past: Past = { snapshot, live: [], replaced: [], conflicts };
+  for await (const history of snapshot.histories(path)) {
+    for (const revision of history) {
+      if (revision.kind === "live") past.live.push(revision);
+      else if (revision.content || revision.purged) {
+        past.replaced.push(revision);
+      }
+    }
+  }
+  return past;
 }
 
-/** A file that never had other content still holds whatever leaked. */
-function refuseIfLive({ live, replaced, conflicts }: Past): void {
-  const overwritten = new Set(
-    [...replaced, ...conflicts]
-      .filter((it) => it.hash !== live.get(filePathOf(it))?.hash)
-      .map(filePathOf),
-  );
-  const untouched = [...live.keys()].find((path) => !overwritten.has(path));
-  if (untouched === undefined) return;
-  throw badInput(
-    `${quote(untouched)} is live, and purge removes only past content. ` +
-      "Delete or overwrite it and push, then purge again.",
-  );
-}
-
-async function strip(
-  store: Store,
-  head: Head,
-  revisions: readonly RevisionDocument[],
+/**
+ * A file that never had other content still holds whatever leaked. Damaged past
+ * content counts as other content, whatever hash it states.
+ */
+async function refuseIfLive(
+  { snapshot, live, replaced, conflicts }: Past,
 ): Promise<void> {
-  for (const batch of batches(revisions, 2000)) {
-    await suspectChunks(store, head, batch);
-    const $in = batch.map(({ _id }) => _id);
-    await store.request(() =>
-      store.revisions.updateMany({ _id: { $in }, until: { $lt: OPEN } }, [
-        { $project: KEPT },
-        { $set: { purged: true } },
-      ])
+  const pasts = Map.groupBy([...replaced, ...conflicts], ({ path }) => path);
+  for (const { path, content } of live) {
+    const past = pasts.get(path) ?? [];
+    if (
+      past.some((it) => it.content?.hash !== content?.hash) ||
+      (await unreadableAmong(snapshot, past)).size
+    ) continue;
+    throw badInput(
+      `${quote(path)} is live, and purge removes only past content. ` +
+        "Delete or overwrite it and push, then purge again.",
     );
   }
 }
 
 async function copiesOf(
-  store: Store,
-  head: Head,
-  doomed: readonly RevisionDocument[],
+  snapshot: Snapshot,
+  doomed: readonly StoredRevision[],
 ): Promise<Purged["copies"]> {
-  const ids = new Set(doomed.map(({ _id }) => _id));
-  const hashes = new Set(
-    doomed.filter(({ size }) => size !== 0).map(({ hash }) => hash).filter(
-      isHash,
-    ),
-  );
+  const ids = new Set(doomed.map(({ id }) => id));
+  const hashes = doomed.filter(({ document }) => document.size !== 0)
+    .map(({ document }) => document.hash).filter(isHash);
   const copies = new Map<string, Purged["copies"][number]>();
-  for (const $in of batches(hashes, 20_000)) {
-    const filters = [{ hash: { $in } }, committed(head)];
-    for await (const page of pagesOf(store, filters, KEPT)) {
-      for (const document of page.filter(({ _id }) => !ids.has(_id))) {
-        const copy = { path: filePathOf(document), kind: kindOf(document) };
-        copies.set(`${copy.path}\0${copy.kind}`, copy);
-      }
-    }
+  for (const { id, path, kind } of await snapshot.withHashes(new Set(hashes))) {
+    if (ids.has(id)) continue;
+    copies.set(`${path}\0${kind}`, { path, kind: kind as Kind });
   }
   return [...copies.keys()].sort().map((key) => copies.get(key)!);
 }

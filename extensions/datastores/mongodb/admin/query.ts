@@ -1,17 +1,12 @@
 /** `query`: a MongoDB filter on one of the views. */
-import { BSON, type Document, MongoServerError } from "npm:mongodb@7.10.1";
+import type { Document } from "npm:mongodb@7.10.1";
 import { z } from "npm:zod@4";
 import { DatastoreError } from "../errors.ts";
 import { readHead } from "../store/head.ts";
+import { findInView } from "../store/inspect.ts";
 import { VIEW_NAMES, type ViewName } from "../views/definitions.ts";
 import { parseDocument, toPlainJson } from "./extended_json.ts";
 import { badInput, counted, type Operation, type Report } from "./operation.ts";
-
-/** Inside the time after which a connection gives a reply up. */
-const MAX_TIME_MS = 25_000;
-const TIME_LIMIT_EXCEEDED = 50;
-/** BadValue, FailedToParse, TypeMismatch and InvalidPipelineOperator. */
-const BAD_QUERY_CODES = [2, 9, 14, 168];
 
 interface QueryArguments {
   view: ViewName;
@@ -57,10 +52,11 @@ export const query: Operation<QueryArguments, Answer> = {
           "false. Remove that setting, then run reindex.",
       );
     }
-    const options = { sort, limit: limit + 1, maxTimeMS: MAX_TIME_MS };
-    const found = await store.request(() =>
-      store.collection(view).find(filter, options).toArray().catch(blameQuery)
-    );
+    const found = await findInView(store, view, {
+      filter,
+      sort,
+      limit: limit + 1,
+    });
     const documents = found.slice(0, limit).map(toPlainJson) as Document[];
     const more = found.length > limit;
     const summary = `${counted(documents.length, "document")}.` +
@@ -71,27 +67,3 @@ export const query: Operation<QueryArguments, Answer> = {
     return { ok: true, summary, count: documents.length, more, documents };
   },
 };
-
-/** The usual remedy, a look at the server, would mislead here. */
-function blameQuery(error: unknown): never {
-  const code = error instanceof MongoServerError ? Number(error.code) : 0;
-  if (code === TIME_LIMIT_EXCEEDED) {
-    throw badInput(
-      `The query took over ${MAX_TIME_MS / 1000} s. Narrow it by namespace, ` +
-        "model, name, isLatest or time, which have indexes.",
-    );
-  }
-  // The parsers of operators have codes of their own, from 14000 up.
-  if (
-    BAD_QUERY_CODES.includes(code) || code >= 14_000 ||
-    error instanceof BSON.BSONError
-  ) {
-    throw badInput(
-      `MongoDB rejected the query: ${
-        (error as Error).message.slice(0, 300)
-      }. ` +
-        "Correct the filter or the sort.",
-    );
-  }
-  throw error;
-}

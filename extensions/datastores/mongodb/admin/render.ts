@@ -1,11 +1,10 @@
 /** A result as text for a person: its figures, its tables, then its summary. */
+import { printable } from "../errors.ts";
 import type { Report } from "./operation.ts";
 
 type Row = Record<string, unknown>;
 
 const UNITS = ["B", "KiB", "MiB", "GiB", "TiB"];
-/** Anyone who can push chooses paths, and these would steer a terminal. */
-const UNPRINTABLE = /[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu;
 
 /** Works from the result's shape, so an operation needs no code for it. */
 export function render(result: Report): string {
@@ -84,11 +83,4 @@ function size(bytes: number): string {
     UNITS.length - 1,
   );
   return `${(bytes / 1024 ** power).toFixed(power ? 1 : 0)} ${UNITS[power]}`;
-}
-
-function printable(text: string): string {
-  return text.replace(
-    UNPRINTABLE,
-    (it) => `\\u${it.charCodeAt(0).toString(16).padStart(4, "0")}`,
-  );
 }

@@ -1,21 +1,16 @@
 /** `restore`: a new commit that names old content. */
 import { z } from "npm:zod@4";
-import { storeBusy } from "../errors.ts";
-import { modelOf, ModelPlace } from "../layout.ts";
-import { scopeFilter } from "../store/listing.ts";
+import { modelOf, ModelPlace, neverSyncs } from "../layout.ts";
+import { Progress } from "../notices.ts";
+import { directoriesAbove, pathProblem } from "../paths.ts";
 import { bytesOfBody, fetchBodies } from "../store/content.ts";
+import type { Revision } from "../store/format.ts";
 import { type Head, readHead } from "../store/head.ts";
 import { commitAt } from "../store/history.ts";
-import { readyHead } from "../store/setup.ts";
+import { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
-import {
-  ATTEMPTS,
-  commitWrites,
-  type Present,
-  readFiles,
-  readPresent,
-  underLocks,
-} from "./committing.ts";
+import { readContents } from "../store/verify.ts";
+import { type AdminPlan, carryOut } from "./committing.ts";
 import {
   badInput,
   confirm,
@@ -25,7 +20,11 @@ import {
   type Operation,
   type Report,
 } from "./operation.ts";
-import { planRestore, type RestorePlan } from "./restore_plan.ts";
+import {
+  planRestore,
+  type RestorePlan,
+  type Situation,
+} from "./restore_plan.ts";
 import { select, type Selection } from "./restore_selection.ts";
 import type { Site } from "./site.ts";
 import { parseTime } from "./time.ts";
@@ -64,7 +63,7 @@ export interface Restored extends Report {
   skipped: RestorePlan["skipped"];
 }
 
-type Plan = RestorePlan & { present: Present };
+type Plan = RestorePlan & AdminPlan & Pick<Situation, "now">;
 
 /** Brings files back as of a commit or a time. */
 export const restore: Operation<RestoreArguments, Restored> = {
@@ -92,42 +91,28 @@ export const restore: Operation<RestoreArguments, Restored> = {
     if ((args.commit === undefined) === (args.time === undefined)) {
       throw badInput("Say how far to go back: exactly one of commit and time.");
     }
-    const selection = await select(store, site, args);
-    const asOf = await commitAskedFor(store, args);
-    if (args.confirm) await readyHead(store);
+    const snapshot = await Snapshot.read(store);
+    const selection = await select(snapshot, site, args);
+    const asOf = await commitAskedFor(snapshot, args);
+    // Verified content is not read again for the next plan.
+    const sound = new Set<string>();
     const plan = (): Promise<Plan> =>
-      planFor(store, site, selection, asOf, args);
-    let planned = await plan();
-    if (!args.confirm) return report(planned, asOf, args);
+      planFor(store, site, { ...selection, asOf, exact: args.exact }, sound);
+    if (!args.confirm) return report(await plan(), asOf, args);
 
     const note = `restore ${selection.label} as of commit ${asOf}`;
-    for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
-      if (!planned.writes.length) return report(planned, asOf, args);
-      const keys = modelLocksOf(planned, site);
-      const commit = await underLocks(site, keys, async (leases) => {
-        // A run may have ended while this waited for its lock.
-        planned = await plan();
-        const { writes, present: { head } } = planned;
-        if (!writes.length || !modelLocksOf(planned, site).isSubsetOf(keys)) {
-          return;
-        }
-        return await commitWrites(store, site, writes, {
-          head: head!,
-          note,
-          leases,
-        });
-      });
-      if (commit) return report(planned, asOf, args, commit);
-    }
-    throw storeBusy("restore");
+    const done = await carryOut(store, site, note, (failedToStage) => {
+      if (failedToStage) sound.clear();
+      return plan();
+    });
+    return report(done.plan, asOf, args, done.commit);
   },
 };
 
 async function commitAskedFor(
-  store: Store,
+  { store, head }: Snapshot,
   { commit, time }: RestoreArguments,
 ): Promise<number> {
-  const head = await readHead(store);
   if (!head) {
     throw badInput(
       "Nothing was ever pushed to this store. Check database and prefix in " +
@@ -154,53 +139,75 @@ function beyondHistory({ horizon, horizonAt }: Head): Error {
 async function planFor(
   store: Store,
   site: Site,
-  { scope, has }: Selection,
-  asOf: number,
-  { exact, confirm }: RestoreArguments,
+  { scope, has, asOf, exact }: Selection & { asOf: number; exact: boolean },
+  sound: Set<string>,
 ): Promise<Plan> {
-  const present = await readPresent(store, site, scope, confirm);
-  if (present.head && present.head.horizon > asOf) {
-    throw beyondHistory(present.head);
-  }
-  const then = await readFiles(store, site, scope, asOf);
-  // Read last: whatever a purge took out of `then` is sure to be here.
-  const purged = await store.request(() =>
-    store.revisions.find({
-      ...scopeFilter(scope),
-      purged: true,
-      from: { $lte: asOf },
-      until: { $gt: asOf },
-    }, { projection: { path: 1 } }).map(({ path }) => path!).toArray()
-  );
+  const snapshot = await Snapshot.read(store);
+  const files = await readFiles(snapshot, site, scope, asOf);
   const plan = await planRestore({
+    ...files,
     asOf,
-    then: then.files,
-    now: present.files,
-    above: present.above,
-    purged,
+    above: await snapshot.liveAmong(directoriesAbove(scope)),
     exact,
     isSelected: has,
     read: async (revision) =>
       await bytesOfBody((await fetchBodies(store, [revision]))[0]),
+    async findDamage(revisions) {
+      const unread = revisions.filter(({ id }) => !sound.has(id));
+      const damage = await readContents(store, unread);
+      for (const it of unread) if (!damage.has(it)) sound.add(it.id);
+      return damage;
+    },
   });
-  return { ...plan, present };
+  // The collector raises the horizon before it removes anything.
+  const later = await readHead(store, { spaces: [] });
+  if (later && later.horizon > asOf) throw beyondHistory(later);
+  const modelLocks = modelLocksOf(plan, site);
+  return { ...plan, head: snapshot.head, now: files.now, modelLocks };
 }
 
-function modelLocksOf({ writes }: Plan, site: Site): Set<string> {
+async function readFiles(
+  snapshot: Snapshot,
+  { namespace }: Site,
+  scope: readonly string[],
+  asOf: number,
+): Promise<Pick<Situation, "then" | "now" | "purged">> {
+  const [then, now] = [
+    new Map<string, Revision>(),
+    new Map<string, Revision>(),
+  ];
+  const purged: string[] = [];
+  await new Progress("Reading history").during(async (progress) => {
+    for (const within of scope) {
+      for await (const history of snapshot.histories(within)) {
+        progress.advance(1);
+        const { path, kind, content } = history.at(-1)!;
+        if (pathProblem(path) || neverSyncs(path, namespace)) continue;
+        if (kind === "live" && content) now.set(path, content);
+        const old = history.find((it) => it.commit <= asOf && asOf < it.until);
+        if (old?.content) then.set(path, old.content);
+        else if (old?.purged) purged.push(path);
+      }
+    }
+  });
+  return { then, now, purged };
+}
+
+function modelLocksOf({ writes }: RestorePlan, site: Site): Set<string> {
   return new Set(writes.flatMap(({ path }) => {
     const model = modelOf(path, site.namespace);
     return model ? new ModelPlace(model, model.namespace).lockKey : [];
   }));
 }
 
-function changesOf({ writes, moves, present }: Plan): Change[] {
+function changesOf({ writes, moves, now }: Plan): Change[] {
   const targets = new Set(moves.values());
   const changes = [...moves].map(([path, to]): Change => (
     { action: "move", path, to }
   ));
   for (const { path, content } of writes) {
     if (targets.has(path) || (moves.has(path) && !content)) continue;
-    const occupied = present.files.has(path) && !moves.has(path);
+    const occupied = now.has(path) && !moves.has(path);
     const action = !content ? "delete" : occupied ? "replace" : "add";
     changes.push({ action, path });
   }
@@ -227,13 +234,14 @@ function report(
     : changes.length
     ? `Restoring commit ${asOf} would leave ${effect}. ${NOT_CONFIRMED}`
     : `There is nothing to restore there as of commit ${asOf}.`;
-  const { skipped } = plan;
+  const { skipped, hasDamage } = plan;
   return {
-    ok: true,
+    ok: !hasDamage,
     summary: outcome +
       (skipped.length
         ? ` ${counted(skipped.length, "file")} cannot come back.`
-        : ""),
+        : "") +
+      (hasDamage ? " Run check with repair, then restore again." : ""),
     confirmed: args.confirm,
     asOf,
     commit: commit ?? null,

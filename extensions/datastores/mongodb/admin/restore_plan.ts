@@ -1,5 +1,6 @@
 /** From the files then and now to the writes of a restore. */
 import { Buffer } from "node:buffer";
+import { DamagedContentError } from "../errors.ts";
 import { sameContent } from "../hashing.ts";
 import {
   filesOfVersion,
@@ -8,13 +9,24 @@ import {
   unitOf,
   versionDirectoryOf,
 } from "../layout.ts";
-import { directoriesAbove, isCovered, nameOf, parentOf } from "../paths.ts";
+import { nameOf, parentOf } from "../paths.ts";
 import type { Revision } from "../store/format.ts";
-import type { Write } from "../store/staging.ts";
-import { dataFields } from "../views/records.ts";
-import { uploadOf } from "./committing.ts";
+import { uploadOf, type Write } from "../store/staging.ts";
+import {
+  clashWith,
+  latestNaming,
+  newestVersion,
+  renumbered,
+} from "../swamp/item.ts";
 
-const VERSION_LINE = /^version: *\d+(?=\r?$)/m;
+const CREATED_AT = /^createdAt: *['"]?([^'"\r\n]+)/m;
+const CLASHES = {
+  directory: "a newer directory has its name",
+  file: "a newer file has the name of its directory",
+};
+
+/** Whether a live version is the one that had its number then. */
+type Identity = "same" | "newer" | "unknown";
 
 /** The two states, and what was asked for. */
 export interface Situation {
@@ -28,6 +40,8 @@ export interface Situation {
   exact: boolean;
   isSelected(path: string): boolean;
   read(revision: Revision): Promise<Uint8Array>;
+  /** Those of `revisions` whose content cannot be read, with the reason. */
+  findDamage(revisions: Revision[]): Promise<Map<Revision, string>>;
 }
 
 /** What a restore would do. */
@@ -36,16 +50,19 @@ export interface RestorePlan {
   /** From each path of a renumbered version to its new path. */
   moves: Map<string, string>;
   skipped: { path: string; reason: string }[];
+  /** Whether something was skipped because of damaged content. */
+  hasDamage: boolean;
 }
 
 /** Items stay whole: both files of a version, and `latest` on the newest. */
 export async function planRestore(situation: Situation): Promise<RestorePlan> {
   const planner = new Planner(situation);
   planner.goBack();
+  await planner.avoidDamage();
   planner.avoidClashes();
   for (const item of planner.changedItems()) {
     if (!situation.exact) await planner.keepNewerVersions(item);
-    await planner.pointAtNewest(item);
+    planner.pointAtNewest(item);
   }
   return planner.plan();
 }
@@ -71,6 +88,9 @@ class Planner {
   readonly #versionsThen: Map<string, number[]>;
   readonly #versionsNow: Map<string, number[]>;
   readonly #renumbered = new Map<string, number[]>();
+  /** The old `latest` files that differ from the live ones, and are sound. */
+  readonly #oldPointers = new Map<string, Revision>();
+  #hasDamage = false;
 
   constructor(private readonly at: Situation) {
     this.#versionsThen = versionsByItem([...at.then.keys(), ...at.purged]);
@@ -90,29 +110,35 @@ class Planner {
     }
   }
 
+  /** The server copies content unread, and damage must not become live. */
+  async avoidDamage(): Promise<void> {
+    const pointers = this.#changedPointers();
+    const old = [...this.#wanted.keys()]
+      .flatMap((path) => this.at.then.get(path) ?? []);
+    const damage = await this.at.findDamage(old.concat(pointers));
+    for (const revision of old.filter((it) => damage.has(it))) {
+      this.#skip(revision.path, `it is damaged: ${damage.get(revision)}`);
+      this.#hasDamage = true;
+    }
+    for (const pointer of pointers.filter((it) => !damage.has(it))) {
+      this.#oldPointers.set(pointer.path, pointer);
+    }
+  }
+
   avoidClashes(): void {
-    const staying = new Set(
+    const clashOf = clashWith(
       [...this.at.now.keys(), ...this.at.above]
         .filter((path) => this.#wanted.get(path) !== null),
     );
-    const directories = directoriesAbove(staying);
     for (const [path, content] of [...this.#wanted]) {
-      if (!content) continue;
-      if (directories.has(path)) {
-        this.#skip(path, "a newer directory has its name");
-      } else if (isCovered(parentOf(path), staying)) {
-        this.#skip(path, "a newer file has the name of its directory");
-      }
+      const clash = content && clashOf(path);
+      if (clash) this.#skip(path, CLASHES[clash]);
     }
   }
 
   /** Also those of which only `latest` was lost or changed. */
   changedItems(): Set<string> {
-    const { then, now, isSelected } = this.at;
-    const pointers = [...then.values()].filter((pointer) =>
-      this.#isPointer(pointer.path) && isSelected(pointer.path) &&
-      !sameContent(pointer, now.get(pointer.path) ?? null)
-    ).map(({ path }) => path);
+    const pointers = this.#changedPointers().map(({ path }) => path);
     const versions = [...this.#wanted.keys()].filter(versionDirectoryOf);
     return new Set([...versions, ...pointers].map(groupOf));
   }
@@ -122,24 +148,30 @@ class Planner {
    * since then move up behind the old ones, as if nothing had been deleted.
    */
   async keepNewerVersions(item: string): Promise<void> {
-    const old = this.#versionsThen.get(item) ?? [];
-    const isComingBack = (version: number): boolean =>
-      filesOfVersion(`${item}/${version}`).some((it) => this.#wanted.get(it));
-    if (!old.some(isComingBack)) return;
-    const last = old.at(-1)!;
-    if (await this.#isSameVersion(`${item}/${last}`)) return;
-
-    const numbers = new Map<number, number>();
-    for (const version of this.#versionsNow.get(item) ?? []) {
-      const free = last + 1 + numbers.size;
-      if (version >= free) break;
-      if (await this.#isSameVersion(`${item}/${version}`)) continue;
-      numbers.set(version, free);
-    }
     const files = (version: number): string[] =>
       filesOfVersion(`${item}/${version}`);
+    const old = this.#versionsThen.get(item) ?? [];
+    const comingBack = new Set(
+      old.filter((version) =>
+        files(version).some((it) => this.#wanted.get(it))
+      ),
+    );
+    if (comingBack.size === 0) return;
+    const numbers = await this.#newNumbers(item, old.at(-1)!, comingBack);
+
+    const moving = [...numbers.keys()].flatMap(files)
+      .flatMap((path) => this.at.now.get(path) ?? []);
+    if ((await this.at.findDamage(moving)).size) {
+      this.#hasDamage = true;
+      const reason = "a newer version is damaged, and cannot make way for it";
+      const paths = old.flatMap(files);
+      for (const path of paths.filter((it) => this.#wanted.get(it))) {
+        this.#skip(path, reason);
+      }
+      return;
+    }
     for (const version of numbers.keys()) {
-      if (isComingBack(version)) continue;
+      if (comingBack.has(version)) continue;
       for (const path of files(version)) this.#want(path, null);
     }
     for (const [from, to] of numbers) {
@@ -150,25 +182,35 @@ class Planner {
     this.#renumbered.set(item, [...numbers.values()]);
   }
 
-  async pointAtNewest(item: string): Promise<void> {
-    const { then, now } = this.at;
-    const exists = (path: string): boolean =>
-      this.#wanted.has(path) ? !!this.#wanted.get(path) : now.has(path);
-    const newest = [this.#versionsThen, this.#versionsNow, this.#renumbered]
-      .flatMap((versions) => versions.get(item) ?? [])
-      .filter((version) => filesOfVersion(`${item}/${version}`).some(exists))
-      .reduce((a, b) => Math.max(a, b), 0);
+  pointAtNewest(item: string): void {
+    const { now } = this.at;
+    const newest = newestVersion(
+      item,
+      [this.#versionsThen, this.#versionsNow, this.#renumbered]
+        .flatMap((versions) => versions.get(item) ?? []),
+      (path) =>
+        this.#wanted.has(path) ? !!this.#wanted.get(path) : now.has(path),
+    );
     const path = `${item}/latest`;
     if (!newest) return this.#want(path, null);
-    const stored = [now.get(path), then.get(path)]
+    const stored = [now.get(path), this.#oldPointers.get(path)]
       .find((pointer) => pointer?.version === newest);
-    this.#want(path, stored ?? await uploadOf(path, Buffer.from(`${newest}`)));
+    this.#want(path, stored ?? latestNaming(newest));
   }
 
   plan(): RestorePlan {
     const writes = [...this.#wanted.keys()].sort()
       .map((path) => ({ path, content: this.#wanted.get(path)! }));
-    return { writes, moves: this.#moves, skipped: this.#skipped };
+    const [moves, skipped] = [this.#moves, this.#skipped];
+    return { writes, moves, skipped, hasDamage: this.#hasDamage };
+  }
+
+  #changedPointers(): Revision[] {
+    const { then, now, isSelected } = this.at;
+    return [...then.values()].filter((pointer) =>
+      this.#isPointer(pointer.path) && isSelected(pointer.path) &&
+      !sameContent(pointer, now.get(pointer.path) ?? null)
+    );
   }
 
   #isPointer(path: string): boolean {
@@ -188,19 +230,57 @@ class Planner {
     this.#skipped.push({ path, reason });
   }
 
+  /** For each live version that must make way, its number after `last`. */
+  async #newNumbers(
+    item: string,
+    last: number,
+    comingBack: ReadonlySet<number>,
+  ): Promise<Map<number, number>> {
+    const numbers = new Map<number, number>();
+    for (const version of this.#versionsNow.get(item) ?? []) {
+      const free = last + 1 + numbers.size;
+      if (version >= free) break;
+      if (await this.#identify(`${item}/${version}`) !== "newer") continue;
+      numbers.set(version, free);
+    }
+    // While the last old version lives on, the numbers were not given out again.
+    const overwrites = !comingBack.isDisjointFrom(numbers);
+    const livesOn = await this.#identify(`${item}/${last}`) === "same";
+    return livesOn && !overwrites ? new Map() : numbers;
+  }
+
   /** A streamed version changes as it grows, but keeps its time of creation. */
-  async #isSameVersion(directory: string): Promise<boolean> {
+  async #identify(directory: string): Promise<Identity> {
+    const { then, now, asOf } = this.at;
     const [metadata, raw] = filesOfVersion(directory);
-    const [then, now] = [this.at.then.get(metadata), this.at.now.get(metadata)];
-    if (!now) return this.at.now.has(raw);
-    if (now.commit <= this.at.asOf) return true;
-    if (!then) return false;
-    if (sameContent(then, now)) return true;
-    const createdAt = async (revision: Revision): Promise<number> =>
-      Number(dataFields(await this.at.read(revision)).createdAt);
-    const [before, after] = [await createdAt(then), await createdAt(now)];
-    // A record that no longer parses is damage to undo, not a newer version.
-    return before === after || Number.isNaN(after);
+    const [before, after] = [then.get(metadata), now.get(metadata)];
+    const newest = after ?? now.get(raw);
+    if (!newest) return "unknown";
+    if (newest.commit <= asOf) return "same";
+    if (!after) return before || then.has(raw) ? "unknown" : "newer";
+    if (!before) return "newer";
+    if (sameContent(before, after)) return "same";
+    const times = [await this.#createdAt(before), await this.#createdAt(after)];
+    if (!times.some(Number.isNaN)) {
+      return times[0] === times[1] ? "same" : "newer";
+    }
+    // Beside the old content, a record that cannot be read is damage to undo.
+    const hasOldContent = sameContent(
+      then.get(raw) ?? null,
+      now.get(raw) ?? null,
+    );
+    return hasOldContent ? "unknown" : "newer";
+  }
+
+  /** swamp's marker for a deleted item has one too. `NaN` if it cannot be read. */
+  async #createdAt(metadata: Revision): Promise<number> {
+    try {
+      const text = Buffer.from(await this.at.read(metadata)).toString();
+      return Date.parse(CREATED_AT.exec(text)?.[1] ?? "");
+    } catch (error) {
+      if (error instanceof DamagedContentError) return NaN;
+      throw error;
+    }
   }
 
   async #move(from: string, to: string, version: number): Promise<void> {
@@ -208,9 +288,7 @@ class Planner {
     if (!revision) return this.#want(to, null);
     this.#moves.set(from, to);
     if (nameOf(from) === "raw") return this.#want(to, revision);
-    // Latin-1 takes any bytes there and back unchanged.
-    const text = Buffer.from(await this.at.read(revision)).toString("latin1")
-      .replace(VERSION_LINE, `version: ${version}`);
-    this.#want(to, await uploadOf(to, Buffer.from(text, "latin1")));
+    const metadata = renumbered(await this.at.read(revision), version);
+    this.#want(to, await uploadOf(to, metadata));
   }
 }

@@ -10,8 +10,7 @@ import {
   versionDirectoryOf,
 } from "../layout.ts";
 import { isWithin, joinPath, parentOf } from "../paths.ts";
-import { below, STAGED } from "../store/format.ts";
-import type { Store } from "../store/store.ts";
+import type { Snapshot } from "../store/snapshot.ts";
 import { badInput, typedPath } from "./operation.ts";
 import type { Site } from "./site.ts";
 
@@ -25,7 +24,7 @@ export interface Selection {
 
 /** Exactly one of the three must be given. */
 export async function select(
-  store: Store,
+  snapshot: Snapshot,
   site: Site,
   { path, model, all }: { path?: string; model?: string; all: boolean },
 ): Promise<Selection> {
@@ -38,7 +37,7 @@ export async function select(
   if (path !== undefined) selection = ofPath(typedPath(path));
   else if (model !== undefined) {
     const place = new ModelPlace(
-      await findModel(store, site, model),
+      await findModel(snapshot, site, model),
       site.namespace,
     );
     selection = {
@@ -78,27 +77,17 @@ function ownFiles({ self, namespace }: Site): (path: string) => boolean {
 
 /** Looks in history too: the model's definition and live data may be gone. */
 async function findModel(
-  store: Store,
+  snapshot: Snapshot,
   { namespace }: Site,
   wanted: string,
 ): Promise<ModelRef> {
-  const items = await store.request(() =>
-    store.revisions.aggregate<{ _id: string; names: unknown[] }>([
-      {
-        $match: {
-          path: below(joinPath(namespace, "data")),
-          from: { $gt: STAGED },
-          item: { $type: "string" },
-        },
-      },
-      { $group: { _id: "$item", names: { $addToSet: "$modelName" } } },
-    ]).toArray()
-  );
   const found = new Map<string, ModelRef>();
-  for (const { _id: item, names } of items) {
-    const model = modelOf(`${item}/latest`, namespace);
+  for await (const history of snapshot.histories(joinPath(namespace, "data"))) {
+    const [{ path }] = history;
+    const model = path.endsWith("/metadata.yaml") && modelOf(path, namespace);
     if (!model) continue;
     const fullId = `${model.modelType}/${model.modelId}`;
+    const names = history.map(({ document }) => document.modelName);
     if ([fullId, model.modelId, ...names].includes(wanted)) {
       found.set(fullId, model);
     }

@@ -2,24 +2,19 @@
 import { z } from "npm:zod@4";
 import { locate, modelOf } from "../layout.ts";
 import { Progress } from "../notices.ts";
-import { noneIfMissing } from "../store/failures.ts";
 import {
-  type Claim,
-  CONFLICT_SPACE,
-  OPEN,
-  type RevisionDocument,
-  STAGED,
-} from "../store/format.ts";
-import { readHead } from "../store/head.ts";
-import { type LockState, WAITER_TTL_MS } from "../store/locks.ts";
-import type { Store } from "../store/store.ts";
+  locksInUse,
+  type LockUse,
+  type Size,
+  sizeOf,
+} from "../store/inspect.ts";
+import { Snapshot, type StoredRevision } from "../store/snapshot.ts";
 import {
   counted,
   type Operation,
   type Report,
   type Tally,
 } from "./operation.ts";
-import { pagesOf, WITH_CONTENT } from "./revisions.ts";
 import { DAY_MS, windowNote } from "./time.ts";
 
 interface Usage {
@@ -34,16 +29,8 @@ interface ModelUsage extends Usage {
   modelName: string | null;
 }
 
-interface LockUse {
-  key: string;
-  state: "held" | "expired" | "waiting";
-  by: string;
-  pid: number;
-  since: string;
-}
-
 /** The result of `stats`. */
-export interface Stats extends Report, Usage {
+export interface Stats extends Report, Usage, Size {
   commit: number;
   /** The oldest commit that can be restored. */
   oldestCommit: number;
@@ -52,8 +39,6 @@ export interface Stats extends Report, Usage {
   conflicts: Tally;
   /** Uploads of pushes that are under way, or were killed. */
   staged: Tally;
-  /** What MongoDB has allocated for revisions and chunks, with indexes. */
-  diskBytes: number;
   namespaces: (Usage & { namespace: string })[];
   models: ModelUsage[];
   locks: LockUse[];
@@ -65,13 +50,12 @@ export const stats: Operation<Record<string, never>, Stats> = {
   arguments: z.strictObject({}),
 
   async run(store, _args, site) {
-    const head = await readHead(store);
+    const snapshot = await Snapshot.read(store);
+    const { head } = snapshot;
     const census = new Census(site.namespace);
     await new Progress("Counting files").during(async (progress) => {
-      const fields = { space: 1, path: 1, from: 1, until: 1, size: 1 };
-      const projection = { ...fields, modelName: 1 };
-      for await (const page of pagesOf(store, [WITH_CONTENT], projection)) {
-        for (const document of page) census.add(document);
+      for await (const page of snapshot.revisions()) {
+        for (const revision of page) census.add(revision);
         progress.advance(page.length);
       }
     });
@@ -89,8 +73,7 @@ export const stats: Operation<Record<string, never>, Stats> = {
       historyDays: head && head.historyMs / DAY_MS,
       configuredHistoryDays: store.config.historyDays,
       ...census.total,
-      diskBytes: await diskBytes(store, "revisions") +
-        await diskBytes(store, "chunks"),
+      ...await sizeOf(store),
       namespaces: [...census.namespaces.values()].sort(largestFirst),
       models: [...census.models.values()].sort(largestFirst),
       locks: await locksInUse(store),
@@ -113,17 +96,17 @@ class Census {
 
   constructor(private readonly ownNamespace: string) {}
 
-  add(document: RevisionDocument): void {
-    for (const tally of this.#talliesOf(document)) {
+  add(revision: StoredRevision): void {
+    if (!revision.content) return;
+    for (const tally of this.#talliesOf(revision)) {
       tally.files++;
-      tally.bytes += Number(document.size) || 0;
+      tally.bytes += revision.content.size;
     }
   }
 
-  #talliesOf(document: RevisionDocument): Tally[] {
-    if (document.from === STAGED) return [this.total.staged];
-    if (document.space === CONFLICT_SPACE) return [this.total.conflicts];
-    const path = String(document.path);
+  #talliesOf({ path, kind, document }: StoredRevision): Tally[] {
+    if (kind === "staged") return [this.total.staged];
+    if (kind === "conflict") return [this.total.conflicts];
     const { namespace } = locate(path, this.ownNamespace);
     if (!this.namespaces.has(namespace)) {
       this.namespaces.set(namespace, { namespace, ...unused() });
@@ -141,41 +124,6 @@ class Census {
       this.models.set(key, usage);
       usages.push(usage);
     }
-    return usages.map((it) => document.until === OPEN ? it.live : it.history);
+    return usages.map((it) => it[kind]);
   }
-}
-
-async function diskBytes(store: Store, name: string): Promise<number> {
-  const shards = await store.request(() =>
-    store.collection(name).aggregate([
-      { $collStats: { storageStats: {} } },
-      { $project: { bytes: "$storageStats.totalSize" } },
-    ], { readConcern: { level: "local" } }).toArray().catch(noneIfMissing)
-  );
-  return shards.reduce((sum, { bytes }) => sum + Number(bytes ?? 0), 0);
-}
-
-async function locksInUse(store: Store): Promise<LockUse[]> {
-  const locks = await store.request(() =>
-    store.locks.find<LockState>({}, {
-      projection: { holder: 1, waiters: 1, now: "$$NOW" },
-      sort: { _id: 1 },
-    }).toArray()
-  );
-  return locks.flatMap(({ _id: key, holder, waiters, now }) => {
-    const stands = (claim: Claim, ttlMs: number): boolean =>
-      +claim.renewedAt + ttlMs > +now;
-    const use = (claim: Claim, state: LockUse["state"]): LockUse => ({
-      key,
-      state,
-      by: claim.holder,
-      pid: claim.pid,
-      since: claim.since.toISOString(),
-    });
-    const waiting = waiters.filter((it) => stands(it, WAITER_TTL_MS))
-      .map((it) => use(it, "waiting"));
-    if (!holder) return waiting;
-    const state = stands(holder, holder.ttlMs) ? "held" : "expired";
-    return [use(holder, state), ...waiting];
-  });
 }

@@ -5,6 +5,7 @@
 import type { Document, Filter } from "npm:mongodb@7.10.1";
 import { batches } from "../pacing.ts";
 import {
+  below,
   COMMIT_SPACE,
   HEAD_ID,
   OPEN,
@@ -13,8 +14,9 @@ import {
   STAGED,
   tipOf,
 } from "./format.ts";
-import { type Head, readHead } from "./head.ts";
+import { type Head, readHead, unpublishedCommits } from "./head.ts";
 import { finishPublishing } from "./publish.ts";
+import { chunksNamedBy } from "./revision.ts";
 import type { Store } from "./store.ts";
 
 const HOUR_MS = 3_600_000;
@@ -22,12 +24,16 @@ const HOUR_MS = 3_600_000;
 const EPOCH_MS = HOUR_MS;
 const COMMITS_BETWEEN_STEPS = 50;
 /** How many documents of each kind one step removes at most. */
-const STEP = 2000;
+export const STEP = 2000;
 
-/** What was removed. */
-export interface Collected {
+/** What was removed. Records of commits and of deletions count as revisions. */
+export interface Removed {
   revisions: number;
   chunks: number;
+}
+
+/** What one step removed. */
+export interface Collected extends Removed {
   /** Whether the step stopped at its bound. */
   more: boolean;
 }
@@ -74,7 +80,10 @@ async function updateHead(
 }
 
 /** One bounded step of each kind of removal. */
-export async function collectStep(store: Store): Promise<Collected> {
+export async function collectStep(
+  store: Store,
+  keepChunks = false,
+): Promise<Collected> {
   const head = await readHead(store);
   if (!head) return { revisions: 0, chunks: 0, more: false };
   // Afterwards, whatever a closed epoch left staged can never be committed.
@@ -86,14 +95,26 @@ export async function collectStep(store: Store): Promise<Collected> {
       { $unset: { epoch: "", by: "", files: "", note: "" } },
     )
   );
-  const abandoned = await removeRevisions(store, head, {
-    space: { $gt: COMMIT_SPACE },
-    from: STAGED,
-    epoch: { $lt: head.oldestEpoch },
-  });
+  const abandoned = await removeRevisions(
+    store,
+    head,
+    abandonedBefore(head.oldestEpoch, head),
+  );
   const horizon = await advanceHorizon(store, head);
   const expired = await removeRevisions(store, head, expiredBy(horizon));
-  const { examined, removed } = await removeChunks(store, head);
+  const { removed, used, examined } = await removeChunks(
+    store,
+    head,
+    keepChunks,
+  );
+  if (examined) {
+    await store.request(() =>
+      store.chunks.updateMany(
+        { _id: { $in: used }, epoch: { $lt: head.oldestEpoch } },
+        { $unset: { epoch: "" } },
+      )
+    );
+  }
   await store.request(() =>
     store.locks.deleteMany({ holder: null, waiters: [], unfenced: null })
   );
@@ -104,16 +125,53 @@ export async function collectStep(store: Store): Promise<Collected> {
   };
 }
 
+/**
+ * A step for a full store, which takes deletes only. It removes what the head
+ * has already announced. Deletions stay, since `forgotten` cannot be raised.
+ */
+export async function collectWithoutUpdates(
+  store: Store,
+  keepChunks: boolean,
+): Promise<Collected> {
+  const head = await readHead(store);
+  if (!head) return { revisions: 0, chunks: 0, more: false };
+  const filter = {
+    $or: [
+      abandonedBefore(head.oldestEpoch, head),
+      { ...expiredBy(head.horizon), deleted: { $exists: false } },
+    ],
+  };
+  const documents = await nextRevisions(store, filter);
+  await deleteRevisions(store, documents, filter);
+  const { removed } = await removeChunks(store, head, keepChunks);
+  const revisions = documents.length;
+  return { revisions, chunks: removed, more: revisions + removed > 0 };
+}
+
+/** Matches what was staged before `epoch`, and that `head` has not committed. */
+export function abandonedBefore(
+  epoch: number,
+  head: Head,
+): Filter<RevisionDocument> {
+  const decided = unpublishedCommits(head)
+    .map(({ push }) => ({ _id: below(push) }));
+  return {
+    space: { $gt: COMMIT_SPACE },
+    from: STAGED,
+    epoch: { $lt: epoch },
+    ...decided.length && { $nor: decided },
+  };
+}
+
 /** Matches the history that no reading as of `horizon` or later needs. */
 export function expiredBy(horizon: number): Filter<RevisionDocument> {
   return { until: { $lte: Math.min(horizon, OPEN - 1) } };
 }
 
-/** The newest commit that is older than the window, among the next `most`. */
+/** The newest commit that is older than the window, among the next few. */
 export async function nextHorizon(
   store: Store,
   head: Head,
-  most: number,
 ): Promise<{ horizon: number; horizonAt: Date }> {
   const [newest] = await store.request(() =>
     store.revisions.aggregate([
@@ -124,18 +182,18 @@ export async function nextHorizon(
         },
       },
       { $sort: { from: 1 } },
-      { $limit: most },
+      { $limit: STEP },
       { $match: { at: { $lte: new Date(+head.now - head.historyMs) } } },
       { $group: { _id: 0, from: { $max: "$from" }, at: { $max: "$at" } } },
     ]).toArray()
   );
-  return newest
+  return Number.isSafeInteger(newest?.from)
     ? { horizon: newest.from, horizonAt: newest.at }
     : { horizon: head.horizon, horizonAt: head.horizonAt };
 }
 
 async function advanceHorizon(store: Store, head: Head): Promise<number> {
-  const next = await nextHorizon(store, head, STEP);
+  const next = await nextHorizon(store, head);
   if (next.horizon === head.horizon) return head.horizon;
   // A teammate may have asked for a longer window since `head` was read.
   const { matchedCount } = await store.request(() =>
@@ -152,77 +210,103 @@ async function removeRevisions(
   head: Head,
   filter: Filter<RevisionDocument>,
 ): Promise<number> {
-  const documents = await store.request(() =>
-    store.revisions.find(filter, {
-      projection: { space: 1, from: 1, deleted: 1, chunks: 1 },
-      limit: STEP,
-      batchSize: STEP,
-    }).toArray()
-  );
+  const documents = await nextRevisions(store, filter);
   if (documents.length === 0) return 0;
 
   const forgotten: Record<string, number> = {};
   for (const { space = ROOT_SPACE, from, deleted } of documents) {
-    if (!deleted || from === STAGED || !tipOf(head, space)) continue;
+    const isCommitted = Number.isSafeInteger(from) && from > STAGED;
+    if (!deleted || !isCommitted || !tipOf(head, space)) continue;
     const field = `spaces.${space}.forgotten`;
     forgotten[field] = Math.max(from, forgotten[field] ?? 0);
   }
   if (Object.keys(forgotten).length) {
     await updateHead(store, head, { $max: forgotten });
   }
-  await suspectChunks(store, head, documents);
+  await suspectChunks(store, head, documents.flatMap(chunksNamedBy));
+  await deleteRevisions(store, documents, filter);
+  return documents.length;
+}
+
+function nextRevisions(
+  store: Store,
+  filter: Filter<RevisionDocument>,
+): Promise<RevisionDocument[]> {
+  return store.request(() =>
+    store.revisions.find(filter, {
+      projection: { space: 1, from: 1, deleted: 1, chunks: 1 },
+      limit: STEP,
+      batchSize: STEP,
+    }).toArray()
+  );
+}
+
+async function deleteRevisions(
+  store: Store,
+  documents: readonly RevisionDocument[],
+  filter: Filter<RevisionDocument>,
+): Promise<void> {
   const $in = documents.map(({ _id }) => _id);
   await store.request(() =>
     store.revisions.deleteMany({ _id: { $in }, ...filter })
   );
-  return documents.length;
 }
 
-/** Has the chunks of `revisions` looked at once the present epoch is closed. */
+/** Has these chunks looked at once the present epoch is closed. */
 export async function suspectChunks(
   store: Store,
   { epoch }: Head,
-  revisions: readonly Pick<RevisionDocument, "chunks">[],
+  hashes: Iterable<string>,
 ): Promise<void> {
-  const hashes = new Set(revisions.flatMap(({ chunks }) => chunks ?? []));
-  for (const $in of batches(hashes, STEP)) {
+  for (const $in of batches(new Set(hashes), STEP)) {
     await store.request(() =>
       store.chunks.updateMany({ _id: { $in } }, { $max: { epoch } })
     );
   }
 }
 
-async function removeChunks(
+/** Those of `hashes` that a revision names, other than a `doomed` one. */
+export async function chunksInUse(
   store: Store,
-  head: Head,
-): Promise<{ examined: number; removed: number }> {
-  // Repeated in the writes: a push that pins a chunk meanwhile raises it.
-  const epoch = { $lt: head.oldestEpoch };
-  const suspects = await store.request(() =>
-    store.chunks.find({ epoch }, {
-      projection: { _id: 1 },
-      limit: STEP,
-      batchSize: STEP,
-    }).map(({ _id }) => _id).toArray()
-  );
-  if (suspects.length === 0) return { examined: 0, removed: 0 };
-
+  hashes: readonly string[],
+  doomed?: Document,
+): Promise<Set<string>> {
+  const named = { chunks: { $in: hashes } };
   const used = await store.request(() =>
     store.revisions.aggregate<{ _id: string }>([
-      { $match: { chunks: { $in: suspects } } },
-      { $project: { chunks: { $setIntersection: ["$chunks", suspects] } } },
+      { $match: { ...named, ...doomed && { $nor: [doomed] } } },
+      { $project: { chunks: 1 } },
       { $unwind: "$chunks" },
+      { $match: named },
       { $group: { _id: "$chunks" } },
     ], { batchSize: STEP }).map(({ _id }) => _id).toArray()
   );
-  const unused = [...new Set(suspects).difference(new Set(used))];
+  return new Set(used);
+}
+
+/** The only place where a chunk is deleted. */
+async function removeChunks(
+  store: Store,
+  head: Head,
+  keepChunks: boolean,
+): Promise<{ examined: number; removed: number; used: string[] }> {
+  // Repeated in the delete: a push that pins a chunk meanwhile raises it.
+  const epoch = { $lt: head.oldestEpoch };
+  const suspects = keepChunks
+    ? []
+    : await store.request(() =>
+      store.chunks.find({ epoch }, {
+        projection: { _id: 1 },
+        limit: STEP,
+        batchSize: STEP,
+      }).map(({ _id }) => _id).toArray()
+    );
+  if (suspects.length === 0) return { examined: 0, removed: 0, used: [] };
+
+  const used = await chunksInUse(store, suspects);
+  const unused = suspects.filter((hash) => !used.has(hash));
   const { deletedCount } = await store.request(() =>
     store.chunks.deleteMany({ _id: { $in: unused }, epoch })
   );
-  await store.request(() =>
-    store.chunks.updateMany({ _id: { $in: used }, epoch }, {
-      $unset: { epoch: "" },
-    })
-  );
-  return { examined: suspects.length, removed: deletedCount };
+  return { examined: suspects.length, removed: deletedCount, used: [...used] };
 }

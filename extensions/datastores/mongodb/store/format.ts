@@ -152,9 +152,20 @@ export function conflictPath(path: string): string {
   return `/${path}`;
 }
 
-/** The id of a push's revision; ids sort in the order of `position`. */
+/**
+ * The id of a push's revision; ids sort in the order of `position`. From the last
+ * number of four digits on, that number is followed by four more.
+ */
 export function revisionId(push: string, position: number): string {
-  return `${push}/${position.toString(36).padStart(4, "0")}`;
+  const digits = (n: number): string => n.toString(36).padStart(4, "0");
+  const last = 36 ** 4 - 1;
+  const beyond = position > last ? digits(position - last) : "";
+  return `${push}/${digits(Math.min(position, last))}${beyond}`;
+}
+
+/** The id of the push that wrote a revision. */
+export function pushOf(id: string): string {
+  return firstNameOf(id);
 }
 
 /** Matches the texts that start with `directory` and a slash. */

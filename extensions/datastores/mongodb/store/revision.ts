@@ -1,6 +1,6 @@
 /** From a stored document, which may be anything, to a revision. */
 import type { Document } from "npm:mongodb@7.10.1";
-import { isHash } from "../hashing.ts";
+import { hashOfChunks, isHash } from "../hashing.ts";
 import { MAX_FILE_BYTES } from "../limits.ts";
 import { bytesOf, INLINE_BYTES, type Revision } from "./format.ts";
 
@@ -53,4 +53,12 @@ export function toRevision(
 /** The hashes in a stored list of chunks, which may be malformed. */
 export function chunksNamedBy({ chunks }: { chunks?: unknown }): string[] {
   return [chunks].flat().filter(isHash);
+}
+
+/** Whether a document's content is in chunks, and its list of them is not its own. */
+export function hasDamagedChunkList(document: Document): boolean {
+  const { hash, size, chunks } = document;
+  if (chunks === undefined && !(size > INLINE_BYTES)) return false;
+  return !Array.isArray(chunks) || !chunks.every(isHash) ||
+    hashOfChunks(chunks) !== hash;
 }

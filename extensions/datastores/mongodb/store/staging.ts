@@ -1,14 +1,16 @@
 /** The first half of a commit: writing its documents where no reader looks. */
 import { Buffer } from "node:buffer";
 import type { Document } from "npm:mongodb@7.10.1";
-import { quote } from "../errors.ts";
+import { DatastoreError, quote } from "../errors.ts";
 import {
   CHUNK_BYTES,
   type ChunkedContent,
   chunkSize,
+  describeContent,
   isHash,
 } from "../hashing.ts";
 import { userAtHost } from "../identity.ts";
+import { namedVersion } from "../layout.ts";
 import { enforceLimit, MAX_FILES_IN_PUSH } from "../limits.ts";
 import { Progress } from "../notices.ts";
 import { batches, breathe } from "../pacing.ts";
@@ -82,23 +84,40 @@ export class SourceChanged extends Error {
   }
 }
 
+/** Bytes in memory, as the content of `path`. */
+export async function uploadOf(
+  path: string,
+  bytes: Uint8Array,
+): Promise<Upload> {
+  const readChunk = (at: number): Uint8Array =>
+    bytes.subarray(at * CHUNK_BYTES, (at + 1) * CHUNK_BYTES);
+  const content = await describeContent(bytes.length, readChunk);
+  return { ...content, version: namedVersion(path, bytes), readChunk };
+}
+
+/** Whether the server refused a write for lack of room. It still takes deletes. */
+export function isStoreFull(error: unknown): boolean {
+  return error instanceof DatastoreError && String(error.code) === "store_full";
+}
+
 /**
  * Uploads `writes`. `note` says in the log what made the commit. If it throws
- * `SourceChanged`, it leaves no revision behind.
+ * `SourceChanged` or finds the store full, it leaves no revision behind.
  */
 export async function stage(
   store: Store,
   writes: Sequence<Write>,
   options: { epoch: number; namespace?: string; note?: string },
 ): Promise<StagedPush> {
+  const staged = { push: newId(), epoch: options.epoch, writes };
+  const { bytes, chunks, files, deletions, hasCopies } = survey(writes);
+  // A moved file is a write and a deletion, and a migration cannot be split.
   enforceLimit(
     "The number of files in this push",
-    writes.length,
+    Math.max(writes.length - deletions, deletions),
     MAX_FILES_IN_PUSH,
     "Move some out of the cache, push, and bring them back with `rescan`.",
   );
-  const staged = { push: newId(), epoch: options.epoch, writes };
-  const { bytes, chunks, files, hasCopies } = survey(writes);
 
   await new Progress("Pushing", bytes).during(async (progress) => {
     await ensureChunks(store, chunks, staged.epoch, (n) => progress.advance(n));
@@ -106,7 +125,7 @@ export async function stage(
       await insertRevisions(store, staged, { ...options, files }, progress);
       if (hasCopies) await fillCopies(store, staged);
     } catch (error) {
-      if (error instanceof SourceChanged) {
+      if (error instanceof SourceChanged || isStoreFull(error)) {
         await discard(store, staged.push, writes.length);
       }
       throw error;
@@ -146,17 +165,19 @@ function survey(
   bytes: number;
   chunks: OfferedChunk[];
   files: number;
+  deletions: number;
   hasCopies: boolean;
 } {
   const chunks: OfferedChunk[] = [];
-  let [bytes, files, hasCopies] = [0, 0, false];
+  let [bytes, files, deletions, hasCopies] = [0, 0, 0, false];
   for (const write of writes) {
     if (!write.conflict) files++;
     if (isUpload(write.content)) bytes += write.content.size;
     else if (write.content) hasCopies = true;
+    else deletions++;
     for (const chunk of chunksOf(write)) chunks.push(chunk);
   }
-  return { bytes, chunks, files, hasCopies };
+  return { bytes, chunks, files, deletions, hasCopies };
 }
 
 function chunksOf({ path, content }: Write): OfferedChunk[] {

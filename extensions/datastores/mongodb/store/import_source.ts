@@ -1,7 +1,7 @@
 /** Reads a store of @keeb/mongodb-datastore. It never writes there. */
 import { createHash } from "node:crypto";
 import type { Collection, Document } from "npm:mongodb@7.10.1";
-import { quote } from "../errors.ts";
+import { DatastoreError, quote } from "../errors.ts";
 import {
   CHUNK_BYTES,
   chunkSize,
@@ -10,11 +10,10 @@ import {
   sha256,
 } from "../hashing.ts";
 import { MAX_FILE_BYTES } from "../limits.ts";
-import { bytesOf } from "../store/format.ts";
-import { SourceChanged, type Upload } from "../store/staging.ts";
-import type { Store } from "../store/store.ts";
-import { uploadOf } from "./committing.ts";
-import { badInput } from "./operation.ts";
+import { batches } from "../pacing.ts";
+import { below, bytesOf } from "./format.ts";
+import { SourceChanged, type Upload, uploadOf } from "./staging.ts";
+import type { Store } from "./store.ts";
 
 const PAGE = 2000;
 const PIECES_IN_MEMORY = 2;
@@ -63,7 +62,8 @@ export class Source {
       );
     }
     const others = collections.filter((it) => /^t_.+_r_.+_paths$/.test(it));
-    throw badInput(
+    throw new DatastoreError(
+      "bad_input",
       `The database "${server.target.database}" has no collection ` +
         `${quote(this.#paths.collectionName)}. Check sourceDatabase, ` +
         "sourceTenant and sourceNamespace; it has " +
@@ -87,6 +87,23 @@ export class Source {
       if (page.length < PAGE) return;
       after = page.at(-1)!._id;
     }
+  }
+
+  /** The hash of each path at or below `places`; `null` for a deleted one. */
+  async hashesWithin(
+    places: Iterable<string>,
+  ): Promise<Map<string, string | null>> {
+    const hashes = new Map<string, string | null>();
+    for (const $in of batches(places, 200)) {
+      const $or = [{ _id: { $in } }, ...$in.map((it) => ({ _id: below(it) }))];
+      const records = await this.server.request(() =>
+        this.#paths.find({ $or }, { batchSize: PAGE }).toArray()
+      );
+      for (const { _id, hash, deletedAt } of records) {
+        hashes.set(_id, deletedAt ? null : hash);
+      }
+    }
+    return hashes;
   }
 
   /** Small files come into memory; large ones are read again when staged. */

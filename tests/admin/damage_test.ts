@@ -1,0 +1,335 @@
+// The admin operations on a store that is damaged, or has lost something.
+import assert from "node:assert/strict";
+import { Buffer } from "node:buffer";
+import { ObjectId } from "npm:mongodb@7.10.1";
+import { STATE_DIRECTORY } from "../../extensions/datastores/mongodb/cache/disk.ts";
+import { modelDir, modelNamed } from "../support/host.ts";
+import { noise, teamTest } from "../support/team.ts";
+import { admin, commit, hashOf, MIB, storedFiles } from "./support.ts";
+
+const OPEN = Number.MAX_SAFE_INTEGER;
+const ITEM = "data/type/id/item";
+const revisions = (team) => team.db.collection("swamp_revisions");
+const chunks = (team) => team.db.collection("swamp_chunks");
+const alter = (team, filter, $set) =>
+  revisions(team).updateOne(filter, { $set });
+const problemsOf = async (machine, args = {}) =>
+  (await admin(machine, "check", args)).problems
+    .map(({ kind, path, commit }) => `${kind} ${path || commit}`);
+
+function version(number, raw, day, more = "") {
+  return {
+    [`${ITEM}/${number}/raw`]: raw,
+    [`${ITEM}/${number}/metadata.yaml`]:
+      `version: ${number}\ncreatedAt: '2026-01-${day}T00:00:00Z'\n${more}`,
+    [`${ITEM}/latest`]: `${number}`,
+  };
+}
+
+/** Commit 1 has two versions, and commit 3 two others under their numbers. */
+async function reuseNumbers(machine, change = {}) {
+  await commit(machine, { ...version(1, "a", 10), ...version(2, "b", 11) });
+  await commit(machine, { [ITEM]: null });
+  const newer = { ...version(1, "c", 20), ...version(2, "d", 21), ...change };
+  await commit(machine, newer);
+}
+
+async function contentsOfItem(team) {
+  return Object.entries(await storedFiles(team))
+    .filter(([path]) => path.endsWith("/raw")).map(([, text]) => text).join("");
+}
+
+for (
+  const [what, change] of Object.entries({
+    "swamp's marker for a deleted item": version(
+      2,
+      "d",
+      21,
+      "lifecycle: deleted",
+    ),
+    "unreadable": { [`${ITEM}/2/metadata.yaml`]: "{{{" },
+  })
+) {
+  teamTest(
+    `a restore keeps newer versions when the last is ${what}`,
+    async (team) => {
+      const a = team.machine();
+      await reuseNumbers(a, change);
+      await admin(a, "restore", { path: ITEM, commit: 1, confirm: true });
+      assert.equal(await contentsOfItem(team), "abcd");
+    },
+  );
+}
+
+teamTest("a restore undoes a garbled record in place", async (team) => {
+  const a = team.machine();
+  await commit(a, version(1, "a", 10));
+  await commit(a, { [`${ITEM}/1/metadata.yaml`]: "{{{" });
+  await admin(a, "restore", { path: ITEM, commit: 1, confirm: true });
+  assert.deepEqual(await storedFiles(team), version(1, "a", 10));
+});
+
+teamTest(
+  "a restore neither moves nor overwrites a damaged newer version",
+  async (team) => {
+    const a = team.machine();
+    await reuseNumbers(a);
+    await alter(team, { path: `${ITEM}/1/raw`, from: 3 }, {
+      bytes: Buffer.from("!"),
+    });
+    const done = await admin(a, "restore", {
+      path: ITEM,
+      commit: 1,
+      confirm: true,
+    });
+    assert.deepEqual([done.ok, done.commit], [false, null]);
+    assert.match(done.skipped[0].reason, /newer version is damaged/);
+  },
+);
+
+teamTest(
+  "a restore brings back all but what is damaged, and names that",
+  async (team) => {
+    const a = team.machine();
+    const [flipped, lost] = [noise(50_000), noise(50_000)];
+    const old = {
+      fine: "fine",
+      flipped,
+      inline: "old",
+      lost,
+      malformed: "old",
+    };
+    await commit(a, { ...old, ...version(1, "a", 10), ...version(2, "b", 11) });
+    const deletions = Object.keys(old).map((path) => [path, null]);
+    await commit(a, { ...Object.fromEntries(deletions), [ITEM]: null });
+    for (const path of ["inline", `${ITEM}/2/raw`, `${ITEM}/latest`]) {
+      await alter(team, { path, from: 1 }, { bytes: Buffer.from("bad") });
+    }
+    await alter(team, { path: "malformed", from: 1 }, { hash: 7 });
+    await chunks(team).deleteOne({ _id: hashOf(lost) });
+    await chunks(team).updateOne({ _id: hashOf(flipped) }, {
+      $set: { bytes: lost },
+    });
+
+    const preview = await admin(a, "restore", { all: true, commit: 1 });
+    const done = await admin(a, "restore", {
+      all: true,
+      commit: 1,
+      confirm: true,
+    });
+    assert.deepEqual([done.ok, done.skipped], [false, preview.skipped]);
+    assert.deepEqual(done.skipped.map(({ path }) => path), [
+      `${ITEM}/2/raw`,
+      "flipped",
+      "inline",
+      "lost",
+      "malformed",
+    ]);
+    assert.deepEqual(await storedFiles(team), {
+      fine: "fine",
+      ...version(1, "a", 10),
+    });
+    assert.equal(await revisions(team).countDocuments({ from: 0 }), 0);
+  },
+);
+
+teamTest(
+  "malformed documents stop no operation, and can be removed",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, { keep: "keep" });
+    await commit(a, { size: "1", chunks: noise(50_000), until: "1", id: "1" });
+    await alter(team, { path: "size" }, { size: "one" });
+    await alter(team, { path: "chunks" }, { chunks: { $not: "a list" } });
+    await alter(team, { path: "until" }, { until: "never" });
+    await alter(team, { space: "!commits", from: 2 }, { at: "noon" });
+    const moved = await revisions(team).findOneAndDelete({ path: "id" });
+    await revisions(team).insertOne({ ...moved, _id: new ObjectId() });
+
+    const paths = ["chunks", "id", "size", "until"];
+    const { problems } = await admin(a, "check", { repair: false });
+    assert.deepEqual(problems.map(({ path }) => path).filter(Boolean), paths);
+    for (const name of ["stats", "log", "conflicts", "gc", "reindex"]) {
+      assert.ok((await admin(a, name)).summary, name);
+    }
+    const back = { all: true, commit: 1, exact: true, confirm: true };
+    assert.equal((await admin(a, "restore", back)).deleted, 3);
+    for (const path of paths) {
+      const done = await admin(a, "purge", { path, confirm: true });
+      assert.equal(done.revisions, 1, path);
+    }
+    assert.equal(await chunks(team).countDocuments(), 0);
+    // The document with the malformed id no longer counts as its commit's.
+    assert.deepEqual(await problemsOf(a), ["commit 2"]);
+    assert.deepEqual(await storedFiles(team), { keep: "keep" });
+  },
+);
+
+teamTest(
+  "check names a lost version, also once its commit has expired",
+  async (team) => {
+    const a = team.machine();
+    const web = modelNamed("web");
+    const lost = `${modelDir(web)}/result/1`;
+    await a.runModel(web);
+    await revisions(team).deleteMany({
+      path: { $in: [`${lost}/metadata.yaml`, `${lost}/raw`] },
+    });
+    const files = [`live ${lost}/metadata.yaml`, `live ${lost}/raw`];
+    assert.deepEqual(await problemsOf(a, { repair: true }), [
+      "commit 1",
+      ...files,
+    ]);
+    await admin(a, "gc", { historyDays: 0, confirm: true });
+    assert.deepEqual(await problemsOf(a), files);
+
+    a.remove(STATE_DIRECTORY);
+    await admin(a, "rescan");
+    assert.deepEqual(await problemsOf(a), []);
+    assert.deepEqual(await storedFiles(team), a.files());
+  },
+);
+
+teamTest(
+  "check finds lost revisions and records, and a head that is behind",
+  async (team) => {
+    const a = team.machine();
+    for (const text of ["1", "2", "3"]) await commit(a, { x: text, y: text });
+    await revisions(team).deleteOne({ path: "x", from: 2 });
+    await revisions(team).deleteOne({ path: "y", from: 3 });
+    await revisions(team).deleteOne({ space: "!commits", from: 1 });
+    assert.deepEqual(await problemsOf(a), [
+      "commit 1",
+      "commit 2",
+      "commit 3",
+      "history x",
+      "live y",
+    ]);
+    await team.db.collection("swamp_heads").updateOne({}, {
+      $set: { commit: 2 },
+    });
+    const { problems } = await admin(a, "check");
+    assert.ok(problems.some(({ reason }) => /head is older/.test(reason)));
+  },
+);
+
+teamTest(
+  "check takes neither commits nor a collection beside it for damage",
+  async (team) => {
+    const a = team.machine({ historyDays: 0 });
+    const relay = team.relay();
+    let round = 0;
+    const rewrite = () =>
+      commit(a, version(1, `${++round}`, 10, `n: ${round}`));
+    await rewrite();
+    await rewrite();
+    relay.onRequest = async ({ body }) => {
+      if (!body.find || round > 6) return;
+      await rewrite();
+      await admin(a, "gc", { confirm: true });
+    };
+    assert.deepEqual(await problemsOf(team.machine({ uri: relay.uri })), []);
+    assert.ok(round > 4);
+  },
+);
+
+teamTest(
+  "check repairs what it can without a cache, and reports the rest",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, { deleted: "x", inline: "x", list: noise(50_000) });
+    await commit(a, { deleted: null });
+    await alter(team, { path: "deleted", from: 1 }, { until: OPEN });
+    await alter(team, { path: "inline" }, { bytes: Buffer.from("y") });
+    await alter(team, { path: "list" }, { chunks: [] });
+    const cachePath = `${team.dir}/nowhere`;
+    const done = await admin(a, "check", { repair: true }, { cachePath });
+    assert.deepEqual(
+      done.problems.map(({ path, repaired }) => [path, repaired]),
+      [
+        ["inline", false],
+        ["deleted", true],
+        ["list", true],
+      ],
+    );
+    assert.match(done.summary, /no cache at/);
+    assert.deepEqual(await problemsOf(a), ["live inline"]);
+  },
+);
+
+teamTest(
+  "gc keeps the chunks that a damaged list no longer names",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, { "files/x": noise(2 * MIB) });
+    await alter(team, { path: "files/x" }, { chunks: [] });
+    for (const confirm of [false, true]) {
+      const done = await admin(a, "gc", { confirm });
+      assert.equal(done.chunks, 0);
+      assert.match(done.summary, /Every chunk stays.*"files\/x"/);
+    }
+    assert.equal(await chunks(team).countDocuments(), 2);
+  },
+);
+
+teamTest(
+  "purge takes damaged past content, also under the live content's hash",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, { "files/x": "same" });
+    await commit(a, { "files/x": null });
+    await commit(a, { "files/x": "same" });
+    const args = { path: "files/x", confirm: true };
+    await assert.rejects(admin(a, "purge", args), /is live/);
+    await alter(team, { path: "files/x", from: 1 }, {
+      bytes: Buffer.from("SAME"),
+    });
+    assert.equal((await admin(a, "purge", args)).revisions, 1);
+    assert.deepEqual(await problemsOf(a), []);
+  },
+);
+
+teamTest(
+  "a purge that is cut short has named the copies, or still can",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, { "files/key": "secret", "logs/copy": "secret" });
+    await commit(a, { "files/key": null });
+    const stop = new AbortController();
+    const relay = team.relay({
+      onReply({ body }) {
+        if (JSON.stringify(body.updates ?? "").includes('"purged"')) {
+          stop.abort();
+        }
+      },
+    });
+    await assert.rejects(
+      admin(team.machine({ uri: relay.uri }), "purge", {
+        path: "files/key",
+        confirm: true,
+      }, { signal: stop.signal }),
+      { name: "AbortError" },
+    );
+    assert.match(team.warnings[0], /same bytes stay in "logs\/copy"/);
+  },
+);
+
+teamTest(
+  "a copy that a restore stages during a reindex gets its view fields",
+  async (team) => {
+    const plain = team.machine({ queryable: false });
+    await commit(plain, version(1, "a", 10));
+    await commit(plain, { [ITEM]: null });
+    let restored;
+    const relay = team.relay({
+      async onRequest({ body }) {
+        if (body.update !== "swamp_revisions") return;
+        const args = { path: ITEM, commit: 1, confirm: true };
+        restored ??= await admin(plain, "restore", args);
+      },
+    });
+    await admin(team.machine({ uri: relay.uri }), "reindex");
+    assert.equal(restored.commit, 3);
+    assert.equal((await admin(team.machine(), "query")).count, 1);
+  },
+);
