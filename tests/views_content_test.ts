@@ -46,7 +46,7 @@ const KEPT: Record<string, Case> = {
   "null": literal("null"),
   "false": literal("false"),
   "nul-in-text": literal('{"a":"x\\u0000y"}'),
-  "deepest": literal(nested(64)),
+  "deepest": literal(nested(40)),
   "chunked": literal(JSON.stringify({ text: "x".repeat(2 * MIB) })),
   "numbers": {
     raw:
@@ -80,7 +80,7 @@ const REFUSED: Record<string, Case> = {
   "plain": { raw: "1", record: metadata("text/plain"), error: /is not JSON/ },
   "large": { raw: `"${"x".repeat(4 * MIB)}"`, error: /too large: over 4 MiB/ },
   "swelling": { raw: `[${Array(MIB).fill(0)}]`, error: /too large as BSON/ },
-  "deep": { raw: nested(65), error: /nested too deep/ },
+  "deep": { raw: nested(41), error: /nested too deep/ },
   "bottomless": { raw: nested(200_000), error: /nested too deep/ },
   "digits": { raw: "1".repeat(40), error: /too many digits/ },
   "nul-in-key": { raw: '{"a\\u0000":1}', error: /NUL/ },

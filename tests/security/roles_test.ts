@@ -111,7 +111,9 @@ loginTest("read is enough to pull, hydrate and query", async (...given) => {
   const writer = given[0].machine();
   const { files } = await writer.runModel(web);
   const reader = await machineWith("read", ...given);
-  assert.equal((await healthOf(reader)).healthy, true);
+  const { healthy, details, message } = await healthOf(reader);
+  assert.deepEqual([healthy, details!.access], [true, "read-only"]);
+  assert.match(message, /read-only.*readWrite/);
   assert.equal(await reader.pull({ metadataOnly: true }), 10);
   const raw = files.find((path) => path.endsWith("/raw"))!;
   assert.equal(await reader.service.hydrateFile(raw), true);

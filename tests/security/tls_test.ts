@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
 import { modelNamed } from "../support/host.ts";
 import type { Mongod } from "../support/mongod.ts";
 import { type Machine, noise, type Team } from "../support/team.ts";
@@ -66,6 +67,29 @@ tlsTest("a client certificate is a login", async (team, server) => {
   });
   const ann = ours.issue("ann", "/O=people/CN=ann", "DNS:ann");
   await assertShares(team, byCertificate(server, ann));
+});
+
+tlsTest("an encrypted client key is a login", async (team, server) => {
+  await team.db.client.db("$external").command({
+    createUser: "CN=cat,O=people",
+    roles: [{ role: "readWrite", db: team.config.database }],
+  });
+  ours.issue("cat", "/O=people/CN=cat", "DNS:cat");
+  for (const form of ["pkcs8 -topk8", "rsa -traditional -aes256"]) {
+    const key = execFileSync("openssl", [
+      ...form.split(" "),
+      ...["-in", `${dir}/cat.key`, "-passout", "pass:Zebra 1"],
+    ], { stdio: "pipe" });
+    const file = `${dir}/cat-${form.split(" ")[0]}.pem`;
+    Deno.writeTextFileSync(file, key + Deno.readTextFileSync(`${dir}/cat.crt`));
+    const uri = byCertificate(server, file);
+    const withPassword = (password: string) =>
+      team.machine({ uri: `${uri}&tlsCertificateKeyFilePassword=${password}` });
+    const { healthy, message } = await healthOf(withPassword("Zebra%201"));
+    assert.equal(healthy, true, `${form}: ${message}`);
+    await assertRefused(withPassword("wrong"), "tls_failure", /be decrypted/);
+    await assertRefused(team.machine({ uri }), "tls_failure", /is encrypted/);
+  }
 });
 
 tlsTest("a certificate of no user is a bad login", async (team, server) => {

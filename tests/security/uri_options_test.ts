@@ -19,6 +19,8 @@ for (const options of WEAKENINGS) {
     for (const { name, body } of relay.stats.commands) {
       // A direct connection says primaryPreferred where it means primary.
       assert.match(body.$readPreference?.mode ?? "primary", /^primary/);
+      // The one read that takes no read concern.
+      if (name === "listCollections") continue;
       if (WRITES.test(name)) {
         seen.add(`write ${body.writeConcern?.w} ${body.writeConcern?.j}`);
       } else seen.add(`read ${body.readConcern?.level}`);

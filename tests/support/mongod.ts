@@ -11,6 +11,8 @@ const ELECTION_WAIT_MS = 60_000;
 export interface MongodOptions {
   /** The size of the replica set; 0, the default, is a standalone server. */
   members?: 0 | 1 | 3;
+  /** Makes the last of three members an arbiter, and the first the primary. */
+  arbiter?: boolean;
   /** The replica set's name. */
   setName?: string;
   /** Requires a login, and creates a root user. */
@@ -117,7 +119,12 @@ export async function startMongod(
       await command(members[0], {
         replSetInitiate: {
           _id: setName,
-          members: members.map((m, _id) => ({ _id, host: address(m) })),
+          members: members.map((m, _id) => ({
+            _id,
+            host: address(m),
+            ...options.arbiter &&
+              [{}, { priority: 0 }, { arbiterOnly: true }][_id],
+          })),
           settings: {
             electionTimeoutMillis: 1_500,
             heartbeatIntervalMillis: 250,

@@ -3,6 +3,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Document } from "npm:mongodb@7.10.1";
 import {
   decodeBody,
+  encodeReply,
   readMessages,
   requestId,
   responseTo,
@@ -25,8 +26,9 @@ export interface RelayRequest {
 /**
  * `drop` closes the connection before the server sees the request. `lose-reply`
  * lets the server answer, and closes it before the client hears the answer.
+ * `{ reply }` answers in the server's place.
  */
-export type Verdict = "pass" | "drop" | "lose-reply";
+export type Verdict = "pass" | "drop" | "lose-reply" | { reply: Document };
 
 type Hooked<T> = T | void | Promise<T | void>;
 
@@ -147,6 +149,10 @@ export function startRelay(
       const verdict = await relay.onRequest?.(request);
       if (verdict === "drop") return;
       if (relay.silent) continue;
+      if (typeof verdict === "object") {
+        await writeMessage(client, encodeReply(message, verdict.reply));
+        continue;
+      }
       const loseReply = verdict === "lose-reply";
       inFlight.set(requestId(message), { request, loseReply, stats, depth });
       await travel(0.5);

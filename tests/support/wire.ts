@@ -37,6 +37,17 @@ export async function writeMessage(
   return true;
 }
 
+/** A reply to `request`, as a server would send it. */
+export function encodeReply(request: Buffer, body: Document): Buffer {
+  // After the header come the flags and the section's kind, all zero.
+  const start = Buffer.alloc(HEADER_BYTES + 5);
+  const message = Buffer.concat([start, BSON.serialize(body)]);
+  message.writeInt32LE(message.length);
+  message.writeInt32LE(requestId(request), 8);
+  message.writeInt32LE(OP_MSG, 12);
+  return message;
+}
+
 /** The id that a reply to this message will carry. */
 export function requestId(message: Buffer): number {
   return message.readInt32LE(4);

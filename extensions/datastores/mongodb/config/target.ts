@@ -10,7 +10,10 @@ export interface Target extends ParsedUri {
   database: string;
 }
 
-const NEEDS_NO_PASSWORD = /^(MONGODB-(X509|AWS|OIDC)|GSSAPI)$/i;
+/** The driver completes a part of a name, and could arrive at MONGODB-AWS. */
+const BUNDLED_MECHANISM =
+  /^(|DEFAULT|PLAIN|SCRAM(-SHA(-1|-256)?)?|(MONGODB-)?(X509|OIDC))$/;
+const NEEDS_NO_PASSWORD = /^MONGODB-(X509|OIDC)$/i;
 
 /** Reads the variables that `config` names. Changes no environment. */
 export function resolveTarget(config: Config, repoDir: string): Target {
@@ -24,6 +27,7 @@ export function resolveTarget(config: Config, repoDir: string): Target {
     );
   };
   const uri = parseUri(config.uri ?? required(config.uriEnv!, "the URI"));
+  refuseUnbundled(uri);
 
   const database = config.database ?? uri.database ?? "swamp";
   if (!DATABASE_NAME.test(database)) {
@@ -47,6 +51,41 @@ export function resolveTarget(config: Config, repoDir: string): Target {
     password = required(config.passwordEnv, `the password of "${username}"`);
   }
   return { ...uri, database, username, password };
+}
+
+/** swamp's bundle holds none of the driver's optional modules. */
+function refuseUnbundled({ options }: ParsedUri): void {
+  const refuse = (option: string, remedy: string): never => {
+    throw new DatastoreError(
+      "bad_config",
+      `The URI's ${option} cannot work: it needs code that swamp does not ` +
+        `bundle with an extension. ${remedy}`,
+    );
+  };
+  const otherLogin = "Log in with a password or an X.509 certificate.";
+  const mechanism = options.get("authmechanism")?.toUpperCase() ?? "";
+  if (!BUNDLED_MECHANISM.test(mechanism)) {
+    const name = /^[\w-]{1,20}$/.test(mechanism) ? `=${mechanism}` : "";
+    refuse(`authMechanism${name}`, otherLogin);
+  }
+  if (mechanism.endsWith("OIDC")) {
+    const properties = options.get("authmechanismproperties") ?? "";
+    const [, environment] = /ENVIRONMENT:(\w+)/.exec(properties) ?? [];
+    if (!environment || environment === "gcp") {
+      const which = environment ? "ENVIRONMENT:gcp" : "no ENVIRONMENT";
+      refuse(`authMechanism=MONGODB-OIDC with ${which}`, otherLogin);
+    }
+  }
+  if (options.has("proxyhost")) {
+    refuse(
+      "proxyHost",
+      "Use a tunnel to the primary, with directConnection=true.",
+    );
+  }
+  // Of the compressors that a server has too, the driver uses the first.
+  if (/^snappy\b/.test(options.get("compressors") ?? "")) {
+    refuse("compressors=snappy", "Use zlib or zstd, or leave it out.");
+  }
 }
 
 /** `text` without any secret of `target`. */

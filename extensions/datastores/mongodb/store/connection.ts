@@ -2,21 +2,32 @@
 import {
   type Collection,
   type Document,
-  MongoClient,
   type MongoClientOptions,
   MongoParseError,
 } from "npm:mongodb@7.10.1";
+import { decryptedClientKey } from "../config/client_key.ts";
 import type { Target } from "../config/target.ts";
 import { messageOf, throwIfAborted } from "../errors.ts";
 import { abortable, sleep } from "../pacing.ts";
-import { endWritesOnClose } from "./driver_repair.ts";
-import { explain, isPassing } from "./failures.ts";
+import { Client } from "./client.ts";
+import { repairDriver } from "./driver_repair.ts";
+import {
+  explain,
+  isAheadOfServer,
+  isOverload,
+  isPassing,
+  lacksMajority,
+  notPrimary,
+  overloadPauseMs,
+} from "./failures.ts";
 
 /** Long enough for an election; the URI can set each of them. */
 const DEFAULT_OPTIONS: MongoClientOptions = {
   connectTimeoutMS: 10_000,
   serverSelectionTimeoutMS: 20_000,
   socketTimeoutMS: 30_000,
+  // Without it, a set with no majority looks like a server that is silent.
+  wtimeoutMS: 10_000,
   // Streaming would open one more connection to each server.
   serverMonitoringMode: "poll",
   maxPoolSize: 8,
@@ -34,7 +45,7 @@ const FIXED_OPTIONS: MongoClientOptions = {
   ignoreUndefined: true,
 };
 
-endWritesOnClose();
+repairDriver();
 
 /** Logins rotate and `serve` lives for weeks, so an unused client is closed. */
 export const IDLE_MS = 120_000;
@@ -44,7 +55,7 @@ const opened = new Set<Connection>();
 
 /** A client, and the rule for trying a request again. */
 export class Connection {
-  readonly client: MongoClient;
+  readonly client: Client;
   readonly #collections = new Map<string, unknown>();
   #opening?: Promise<unknown>;
   #closing?: Promise<void>;
@@ -52,15 +63,16 @@ export class Connection {
   #underWay = 0;
   #idleTimer?: ReturnType<typeof setTimeout>;
 
-  constructor(target: Target, overrides?: MongoClientOptions) {
+  constructor(target: Target) {
     const defaults = Object.entries(DEFAULT_OPTIONS)
       .filter(([name]) => !target.options.has(name.toLowerCase()));
     const { username, password } = target;
+    const clientKey = decryptedClientKey(target);
     try {
-      this.client = new MongoClient(target.address, {
+      this.client = new Client(target.address, {
         ...Object.fromEntries(defaults),
         ...FIXED_OPTIONS,
-        ...overrides,
+        ...clientKey,
         ...(username && { auth: { username, password } }),
       });
     } catch (error) {
@@ -115,22 +127,42 @@ export class Connection {
     target: Target,
     signal?: AbortSignal,
   ): Promise<T> {
+    const { client } = this;
     let giveUpAt: number | undefined;
-    for (let pauseMs = 5;; pauseMs = Math.min(2 * pauseMs, 500)) {
+    for (let failures = 0;; failures++) {
       throwIfAborted(signal);
+      const sentAt = performance.now();
       try {
         await abortable(this.#open(), signal);
+        this.#refuseSecondary(target);
         const reply = await abortable(send(), signal);
         this.#everAnswered = true;
         return reply;
       } catch (error) {
-        giveUpAt ??= performance.now() +
-          this.client.options.serverSelectionTimeoutMS;
-        if (
-          !isPassing(error, this.#everAnswered) || performance.now() > giveUpAt
-        ) throw explain(error, target);
+        const wentBack = failures === 0 && isAheadOfServer(error);
+        // Later reads must not wait for a write that no majority has.
+        if (wentBack || lacksMajority(error)) client.forgetTime();
+
+        giveUpAt ??= (lacksMajority(error) ? sentAt : performance.now()) +
+          client.options.serverSelectionTimeoutMS;
+        const leftMs = giveUpAt - performance.now();
+        if (leftMs < 0 || !(wentBack || isPassing(error, this.#everAnswered))) {
+          throw explain(error, target);
+        }
+        const pauseMs = isOverload(error)
+          ? Math.min(overloadPauseMs(error, failures), leftMs)
+          : Math.min(5 * 2 ** failures, 500);
+        await sleep(pauseMs, signal);
       }
-      await sleep(pauseMs, signal);
+    }
+  }
+
+  /** A secondary that knows of no primary may win the election, so it is waited for. */
+  #refuseSecondary(target: Target): void {
+    if (!this.client.options.directConnection) return;
+    const [server] = this.client.servers;
+    if (server?.type === "RSSecondary" && server.primary) {
+      throw notPrimary(target, server.primary);
     }
   }
 

@@ -2,15 +2,23 @@
 import {
   MongoError,
   MongoNetworkError,
+  MongoServerError,
   MongoServerSelectionError,
 } from "npm:mongodb@7.10.1";
 import { redact, type Target } from "../config/target.ts";
-import { DatastoreError, type ErrorCode, messageOf } from "../errors.ts";
+import {
+  DatastoreError,
+  type ErrorCode,
+  messageOf,
+  printable,
+} from "../errors.ts";
 import { damagedStore } from "./format.ts";
 
 const UNAUTHORIZED = 13;
 const AUTHENTICATION_FAILED = 18;
 const NAMESPACE_NOT_FOUND = 26;
+const MAX_TIME_EXPIRED = 50;
+const WRITE_CONCERN_FAILED = 64;
 const DUPLICATE_KEY = 11000;
 const ATLAS_ERROR = 8000;
 
@@ -18,6 +26,13 @@ const ATLAS_ERROR = 8000;
 const PASSING_CODES: ReadonlySet<unknown> = new Set(
   [6, 7, 43, 64, 89, 91, 133, 134, 175, 189, 237, 262, 9001, 10107]
     .concat([11600, 11602, 13435, 13436]),
+);
+const NOT_PRIMARY_CODES: ReadonlySet<unknown> = new Set([10107, 13435]);
+/** A quota, and a full disk. */
+const FULL_CODES: ReadonlySet<unknown> = new Set([12501, 14031]);
+/** An unknown command, stage or operator, as MongoDB and its imitations say it. */
+const UNSUPPORTED_CODES: ReadonlySet<unknown> = new Set(
+  [59, 115, 168, 238, 303, 304, 40324],
 );
 /** An expression of ours met a stored field of another type. */
 const WRONG_TYPE_CODES: ReadonlySet<unknown> = new Set(
@@ -62,10 +77,84 @@ export function isPassing(error: unknown, everAnswered: boolean): boolean {
   if (!(error instanceof MongoError)) return false;
   if (error instanceof MongoServerSelectionError) return everAnswered;
   if (isTlsTrouble(error.message) && !everAnswered) return false;
+  if (error.hasErrorLabel("RetryableError")) return true;
   // A bulk write wraps whatever interrupted it; two upserts may race.
   const inner = (error as { errorResponse?: unknown }).errorResponse;
   return error instanceof MongoNetworkError || PASSING_CODES.has(error.code) ||
     error.code === DUPLICATE_KEY || isPassing(inner, everAnswered);
+}
+
+/** Whether the server said no, and would say so again. */
+export function isRefusal(error: unknown): boolean {
+  return error instanceof MongoServerError && !isPassing(error, true);
+}
+
+/** Whether a failed request is known to have had no effect. */
+export function hadNoEffect(error: unknown): boolean {
+  return error instanceof MongoServerSelectionError ||
+    (error instanceof MongoError && error.hasErrorLabel("RetryableError"));
+}
+
+/** Whether the primary took a write, but too few members confirmed it in time. */
+export function lacksMajority(error: unknown): boolean {
+  return codeOf(error) === WRITE_CONCERN_FAILED;
+}
+
+/** A server that was replaced, as by a restore, may not know the client's time. */
+export function isAheadOfServer(error: unknown): boolean {
+  return isRefusal(error) && codeOf(error) !== UNAUTHORIZED &&
+    messageOf(error).includes("afterClusterTime");
+}
+
+/** Whether the server ended a request at its `maxTimeMS`. */
+export function isTimeLimit(error: unknown): boolean {
+  return codeOf(error) === MAX_TIME_EXPIRED;
+}
+
+/** Whether the server turned the request away to shed load. */
+export function isOverload(error: unknown): error is MongoServerError {
+  return error instanceof MongoServerError &&
+    error.hasErrorLabel("SystemOverloadedError");
+}
+
+/** Doubles with each failure, and is random so that clients do not return together. */
+export function overloadPauseMs(
+  { errorResponse }: MongoServerError,
+  failures: number,
+): number {
+  const asked = Number(errorResponse.baseBackoffMS);
+  const longest = Math.min(
+    (asked > 0 ? asked : 100) * 2 ** (failures + 1),
+    5000,
+  );
+  return longest * (1 + Math.random()) / 2;
+}
+
+/** The URI leads to one member, which is not the primary. */
+export function notPrimary(
+  { hosts }: Target,
+  primary?: string,
+): DatastoreError {
+  const instead = primary ? `, which is ${printable(primary)}` : "";
+  return new DatastoreError(
+    "not_primary",
+    `MongoDB at ${hosts} is a secondary, so it takes no writes and its data ` +
+      `may be old. Point the URI or its tunnel at the primary${instead}, or ` +
+      "name all members and remove directConnection=true.",
+  );
+}
+
+/** Too few members of the replica set are up to make a write durable. */
+export function noMajority(
+  { hosts }: Target,
+  symptom = "has a primary, but cannot confirm a write",
+): DatastoreError {
+  return new DatastoreError(
+    "no_majority",
+    `MongoDB at ${hosts} ${symptom}: no majority of its members answers. ` +
+      "Bring back those that rs.status() shows as down or behind; an arbiter " +
+      "confirms no writes. Then run the command again.",
+  );
 }
 
 /** Hosts are left out: one may be called "tls.example.com". */
@@ -105,7 +194,9 @@ export function explain(error: unknown, target: Target): unknown {
 
   // Judged before redaction: a short password may be part of any word.
   const said = messageOf(error);
-  const detail = redact(withOptionNames(said, target), target).slice(0, 300);
+  const detail = printable(
+    redact(withOptionNames(said, target), target).slice(0, 300),
+  );
   const { hosts, database, username } = target;
   const code = codeOf(error);
   const failure = (kind: ErrorCode, message: string): DatastoreError =>
@@ -122,8 +213,11 @@ export function explain(error: unknown, target: Target): unknown {
         "in which the user was created.",
     );
   }
+  // Atlas has one code for all that it refuses.
+  const atlasSays = (words: RegExp): boolean =>
+    code === ATLAS_ERROR && words.test(said);
   if (
-    code === UNAUTHORIZED || (code === ATLAS_ERROR && /allowed/.test(said))
+    code === UNAUTHORIZED || atlasSays(/user is not allowed|not authorized/i)
   ) {
     const remedy = username || target.options.has("authmechanism")
       ? "Grant the user the readWrite role on it; the read role can only pull."
@@ -133,6 +227,41 @@ export function explain(error: unknown, target: Target): unknown {
       `Not authorized: no rights for this on database "${database}". ${remedy}`,
     );
   }
+  if (FULL_CODES.has(code) || atlasSays(/space quota/i)) {
+    return failure(
+      "store_full",
+      `The store is full: MongoDB at ${hosts} takes no more writes ` +
+        `(${detail}). Your files are still in the cache. Give the server ` +
+        "more space, or run the admin operation `gc --history-days 0 " +
+        "--confirm` from the command line; then run `swamp datastore sync`.",
+    );
+  }
+  if (atlasSays(/too long/i)) {
+    return failure(
+      "bad_config",
+      `Atlas refused a name (${detail}). Shorten database or prefix in the ` +
+        "config: Free and Flex clusters allow 38 bytes for the database, and " +
+        "80 for both together.",
+    );
+  }
+  if (UNSUPPORTED_CODES.has(code) || atlasSays(/not allowed/i)) {
+    return failure(
+      "unsupported",
+      `The server at ${hosts} lacks a feature that this datastore needs ` +
+        `(${detail}). Use MongoDB 5.0 or later, or an Atlas tier that has it.`,
+    );
+  }
+  if (isOverload(error)) {
+    return failure(
+      "overloaded",
+      `MongoDB at ${hosts} is overloaded, and turned the request away ` +
+        `(${detail}). Nothing was lost. Run the command again later, or give ` +
+        "the server more capacity.",
+    );
+  }
+  if (lacksMajority(error)) return noMajority(target);
+  const isDirect = target.options.get("directconnection") === "true";
+  if (isDirect && NOT_PRIMARY_CODES.has(code)) return notPrimary(target);
   if (/^Mongo(Parse|API|MissingCred|InvalidArg)/.test((error as Error).name)) {
     return failure(
       "bad_config",

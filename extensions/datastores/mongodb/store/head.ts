@@ -1,8 +1,8 @@
 /** Reading the head, and moving its fence. */
 import { randomBytes } from "node:crypto";
-import type { Document } from "npm:mongodb@7.10.1";
+import type { Document, FindOneOptions } from "npm:mongodb@7.10.1";
 import { isNamespaceName } from "../layout.ts";
-import { codeOf, noneIfMissing } from "./failures.ts";
+import { isRefusal, isTimeLimit, noneIfMissing } from "./failures.ts";
 import {
   checkFormat,
   damagedStore,
@@ -14,8 +14,6 @@ import {
   STAGED,
 } from "./format.ts";
 import type { Store } from "./store.ts";
-
-const NOT_A_REPLICA_SET = 123;
 
 /** The head, and what was looked up right after it. */
 export interface Head extends HeadDocument {
@@ -165,14 +163,31 @@ export async function moveFence(store: Store): Promise<void> {
  * from a past in which acknowledged writes seem to be missing.
  */
 export async function awaitCurrentReads(store: Store): Promise<void> {
-  await store.request(() =>
-    store.heads.findOne({ _id: HEAD_ID }, {
-      projection: { _id: 1 },
-      readConcern: { level: "linearizable" },
-    }).catch((error) => {
-      if (codeOf(error) !== NOT_A_REPLICA_SET) throw error;
-    })
-  );
+  await store.request(() => readCurrentHead(store, { projection: { _id: 1 } }));
+}
+
+/** For use inside a request: the bare head, and a wait for the majority. */
+export async function readCurrentHead(
+  store: Store,
+  options: FindOneOptions,
+): Promise<HeadDocument | null> {
+  const read = (more: FindOneOptions): Promise<HeadDocument | null> =>
+    store.heads.findOne({ _id: HEAD_ID }, { ...options, ...more });
+  const { client } = store.connection;
+  if (client.kind === "standalone") return await read({});
+  try {
+    // The server refuses a linearizable read in a causally consistent session.
+    return await client.withSession(
+      { causalConsistency: false },
+      (session) => read({ session, readConcern: { level: "linearizable" } }),
+    );
+  } catch (error) {
+    if (!isRefusal(error) || isTimeLimit(error)) throw error;
+    // Not every host offers those. A local read brings the primary's newest
+    // time, and the next read waits until a majority has reached that.
+    await read({ readConcern: { level: "local" } });
+    return await read({});
+  }
 }
 
 /** Records a format that some request brought along; `undefined` is no head. */

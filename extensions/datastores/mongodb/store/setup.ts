@@ -1,7 +1,17 @@
 /** Makes a store on its first push: indexes and views first, the head last. */
-import type { Collection, IndexDescription } from "npm:mongodb@7.10.1";
-import { VIEW_INDEXES, viewPipelines } from "../views/definitions.ts";
-import { codeOf } from "./failures.ts";
+import type {
+  Collection,
+  CollectionInfo,
+  IndexDescription,
+} from "npm:mongodb@7.10.1";
+import { DatastoreError, messageOf } from "../errors.ts";
+import { warn } from "../notices.ts";
+import {
+  VIEW_INDEXES,
+  VIEW_NAMES,
+  viewPipelines,
+} from "../views/definitions.ts";
+import { codeOf, isRefusal } from "./failures.ts";
 import {
   damagedStore,
   FORMAT_VERSION,
@@ -13,8 +23,10 @@ import {
 import { type Head, newId, readHead } from "./head.ts";
 import type { Store } from "./store.ts";
 
-const BAD_VALUE = 2;
+const UNAUTHORIZED = 13;
 const NAMESPACE_EXISTS = 48;
+const COLLECTIONS = "heads revisions chunks locks control storage namespaces"
+  .split(" ");
 
 /** Whether a client with this config has something to set up before it writes. */
 export function needsSetup(store: Store, head: Head | null): boolean {
@@ -33,8 +45,53 @@ export async function checkHeadNotLost(store: Store): Promise<void> {
   }
 }
 
+/**
+ * Refuses a collection that somebody made beforehand, with options that change
+ * what a request does. Returns the names of the views that are not there.
+ */
+export async function checkCollections(store: Store): Promise<string[]> {
+  const nameOf = (name: string): string =>
+    store.collection(name).collectionName;
+  const found = await store.request(() =>
+    store.db.listCollections<CollectionInfo>({
+      name: new RegExp(`^${store.config.prefix}_`),
+    }).toArray().catch((error) => {
+      // A custom role may lack the right to list them.
+      if (codeOf(error) !== UNAUTHORIZED) throw error;
+    })
+  );
+  if (!found) return [];
+  const ours = COLLECTIONS.map(nameOf);
+  for (const { name, type = "collection", options } of found) {
+    if (!ours.includes(name)) continue;
+    if (type !== "collection") throw unusable(name, `is a ${type}`);
+    if (options?.capped) throw unusable(name, "is capped");
+    if (options?.collation) throw unusable(name, "has a collation");
+  }
+  return VIEW_NAMES.map(nameOf).filter((view) =>
+    !found.some(({ name, options }) =>
+      name === view && options?.viewOn === nameOf("revisions")
+    )
+  );
+}
+
+function unusable(collection: string, problem: string): DatastoreError {
+  return new DatastoreError(
+    "bad_config",
+    `The collection ${collection} ${problem}, which this datastore cannot ` +
+      "work with. Drop it if it is empty, or set another prefix.",
+  );
+}
+
+/** What to tell a user whose store lacks these views. */
+export function missingViewsNote(views: readonly string[]): string {
+  return `These query views are missing: ${views.join(", ")}. Rename any ` +
+    "collection of such a name, then run the admin operation `reindex`.";
+}
+
 /** Idempotent, and safe beside another machine that does the same. */
 export async function setUp(store: Store): Promise<void> {
+  await checkCollections(store);
   await checkHeadNotLost(store);
   await createIndexes(store);
   if (store.config.queryable) await createViews(store);
@@ -85,7 +142,6 @@ async function createIndexes(store: Store): Promise<void> {
     { key: { until: 1 }, partialFilterExpression: { until: { $lt: OPEN } } },
     { key: { chunks: 1 }, sparse: true },
     { key: { item: 1 }, partialFilterExpression: { isLatest: true, ...LIVE } },
-    ...(store.config.queryable ? VIEW_INDEXES : []),
   ]);
   await buildIndexes(store, store.chunks, [{
     key: { epoch: 1 },
@@ -102,21 +158,36 @@ async function buildIndexes(
   await store.request(() =>
     collection.createIndexes(indexes, { commitQuorum: "majority" })
       .catch((error) => {
-        // A standalone server refuses the option.
-        if (codeOf(error) !== BAD_VALUE) throw error;
+        // A standalone server refuses the option, and a hosted one may.
+        if (!isRefusal(error)) throw error;
         return collection.createIndexes(indexes);
       })
   );
 }
 
+/** Syncing needs no view, so a server that refuses one stops no push. */
 async function createViews(store: Store): Promise<void> {
   const viewOn = store.revisions.collectionName;
-  for (const [name, pipeline] of Object.entries(viewPipelines(viewOn))) {
-    const view = store.collection(name).collectionName;
-    await store.request(() =>
-      store.db.createCollection(view, { viewOn, pipeline }).catch((error) => {
-        if (codeOf(error) !== NAMESPACE_EXISTS) throw error;
-      })
+  try {
+    for (const [name, pipeline] of Object.entries(viewPipelines(viewOn))) {
+      const view = store.collection(name).collectionName;
+      await store.request(() =>
+        store.db.createCollection(view, { viewOn, pipeline }).catch((error) => {
+          if (codeOf(error) !== NAMESPACE_EXISTS) throw error;
+        })
+      );
+    }
+    await buildIndexes(store, store.revisions, VIEW_INDEXES);
+  } catch (error) {
+    const refused = error instanceof DatastoreError &&
+      ["unsupported", "not_authorized", "server_error", "bad_config"]
+        .includes(error.code);
+    if (!refused) throw error;
+    return warn(
+      "Could not set up the query views; the admin operation `reindex` tries " +
+        `again. ${messageOf(error)}`,
     );
   }
+  const missing = await checkCollections(store);
+  if (missing.length) warn(missingViewsNote(missing));
 }

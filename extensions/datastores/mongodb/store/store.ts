@@ -17,12 +17,15 @@ export type StoreOpener = (signal?: AbortSignal) => Store;
 
 /** A cheap handle: making one sends nothing. */
 export class Store {
+  readonly connection: Connection;
+
   constructor(
     readonly config: Config,
     readonly target: Target,
     readonly signal?: AbortSignal,
-    readonly connection: Connection = sharedConnection(target),
-  ) {}
+  ) {
+    this.connection = sharedConnection(target);
+  }
 
   get db(): Db {
     return this.connection.client.db(this.target.database);

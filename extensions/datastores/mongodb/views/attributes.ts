@@ -5,8 +5,8 @@ import { MIB } from "../limits.ts";
 /** Larger files are stored and synced, but not parsed. */
 export const MAX_PARSED_BYTES = 4 * MIB;
 const MAX_BSON_BYTES = 8 * MIB;
-/** MongoDB allows 100 levels, and a query adds some of its own. */
-const MAX_DEPTH = 64;
+/** Atlas Free and Flex allow 50 levels, and a request adds some of its own. */
+const MAX_DEPTH = 40;
 /** Only such a number can be one that a double does not hold. */
 const LONG_NUMBER =
   /(?<![^\s:,[])-?(?:[\d.]{16,}(?:[eE][+-]?\d+)?|[\d.]+[eE][+-]?\d{3,})/g;
@@ -38,7 +38,10 @@ export function attributeFields(
     return { attributes };
   } catch (error) {
     if (error instanceof RangeError) {
-      return { attributesError: "the content is nested too deep" };
+      return {
+        attributesError:
+          `the content is nested too deep: over ${MAX_DEPTH} levels`,
+      };
     }
     if (!(error instanceof Unrepresentable)) return {};
     return { attributesError: `the content is no document: ${error.message}` };
