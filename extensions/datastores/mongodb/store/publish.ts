@@ -2,11 +2,7 @@
  * Stamps a decided commit's number onto its revisions. Every step is
  * idempotent, and harmless however late it arrives, so anyone may finish it.
  */
-import type {
-  AnyBulkWriteOperation,
-  BulkWriteResult,
-  Document,
-} from "npm:mongodb@7.10.1";
+import type { Document } from "npm:mongodb@7.10.1";
 import {
   filesOfVersion,
   groupOf,
@@ -21,17 +17,19 @@ import {
   type CommitRef,
   CONFLICT_SPACE,
   OPEN,
-  type RevisionDocument,
   revisionId,
   STAGED,
 } from "./format.ts";
 import { type Head, unpublishedCommits } from "./head.ts";
+import {
+  mayMissDocuments,
+  type MultiUpdate,
+  updateRevisions,
+} from "./multi_update.ts";
 import type { Store } from "./store.ts";
 
 /** Keeps each request well inside the reply time-out. */
 const FILES_IN_REQUEST = 2500;
-
-type Update = AnyBulkWriteOperation<RevisionDocument>;
 
 /** What publishing needs to know of a push's writes, in their order. */
 export interface Published {
@@ -64,8 +62,8 @@ export async function finishPublishing(
 }
 
 /**
- * One request for an ordinary push. The commit's record is stamped last; false
- * if it was not there, and had to be made.
+ * One request for an ordinary push, and three on a sharded cluster. The commit's
+ * record is stamped last; false if it was not there, and had to be made.
  */
 export async function publish(
   store: Store,
@@ -82,17 +80,21 @@ export async function publish(
   );
 
   const deletes = filesOf(writes).some(({ content }) => !content);
-  const showing: Update[][] = [];
+  const showing: MultiUpdate[][] = [];
   for (let start = 0; start < writes.length; start += FILES_IN_REQUEST) {
     const end = start + FILES_IN_REQUEST;
     const $lt = end < writes.length ? revisionId(push, end) : below(push).$lt;
     const mine = { _id: { $gte: revisionId(push, start), $lt }, from: STAGED };
     // A deletion is history from the start: it is never a live revision.
     const history = { from: commit, until: commit };
-    showing.push([
-      ...deletes ? [update({ ...mine, deleted: true }, history)] : [],
-      update(mine, { from: commit }),
-    ]);
+    showing.push(
+      deletes
+        ? [
+          update({ ...mine, deleted: true }, history),
+          update({ ...mine, deleted: { $ne: true } }, { from: commit }),
+        ]
+        : [update(mine, { from: commit })],
+    );
   }
 
   const flagged = stagedAsLatest(writes);
@@ -102,17 +104,21 @@ export async function publish(
   );
 
   const $set = { space: COMMIT_SPACE, from: commit, until: commit, at };
-  const record: Update = {
+  const record = {
     updateOne: { filter: { _id: push }, update: { $set }, upsert: true },
   };
-  const send = (updates: Update[]): Promise<BulkWriteResult> =>
-    store.request(() => store.revisions.bulkWrite(updates));
+  const send = (updates: MultiUpdate[]): Promise<void> =>
+    updateRevisions(store, updates);
   const phases = [retiring, showing, flagging];
-  if (writes.length <= FILES_IN_REQUEST) {
-    return (await send([...phases.flat(2), record])).upsertedCount === 0;
-  }
-  for (const phase of phases) await Array.fromAsync(readAhead(phase, send));
-  return (await send([record])).upsertedCount === 0;
+  let withRecord: MultiUpdate[] = [];
+  if (writes.length > FILES_IN_REQUEST) {
+    for (const phase of phases) await Array.fromAsync(readAhead(phase, send));
+  } else if (mayMissDocuments(store)) await send(phases.flat(2));
+  else withRecord = phases.flat(2);
+  const { upsertedCount } = await store.request(() =>
+    store.revisions.bulkWrite([...withRecord, record])
+  );
+  return upsertedCount === 0;
 }
 
 /** The `metadata.yaml` files that a `latest` in the same push names. */
@@ -134,7 +140,7 @@ function metadataOf(item: string, version?: number): string[] {
   return version ? [filesOfVersion(`${item}/${version}`)[0]] : [];
 }
 
-function update(filter: Document, $set: Document): Update {
+function update(filter: Document, $set: Document): MultiUpdate {
   return { updateMany: { filter, update: { $set } } };
 }
 
@@ -174,7 +180,7 @@ function flagLatest(
   versions: [item: string, version: number | undefined][],
   commit: number,
   flagged: ReadonlySet<string>,
-): Update[] {
+): MultiUpdate[] {
   const newest = versions.flatMap((named) => metadataOf(...named))
     .filter((path) => !flagged.has(path));
   const undecided = { until: OPEN, latestAsOf: { $lt: commit } };
@@ -185,6 +191,7 @@ function flagLatest(
   }, { isLatest: true, latestAsOf: commit });
   const unflag = update({
     item: { $in: versions.map(([item]) => item) },
+    ...newest.length && { path: { $nin: newest } },
     isLatest: true,
     from: { $gt: STAGED, $lt: commit },
     ...undecided,
