@@ -52,7 +52,8 @@ teamTest(
         (_, i) => store.putIfAbsent("k", bytes(`${i}`)),
       ),
     );
-    assert.ok(lost >= 62);
+    // Each lost reply took its connection with it.
+    assert.ok(relay.stats.connections > 12);
     assert.equal(wins.filter(Boolean).length, 1);
     assert.deepEqual(await store.get("k"), bytes(`${wins.indexOf(true)}`));
   },
@@ -131,4 +132,59 @@ teamTest("storage lists past one page", async (team) => {
     team.machine().provider().storage().list("ns"),
   );
   assert.deepEqual(listed.map(({ sha256 }) => sha256), hashes);
+});
+
+const repeats = {
+  "a put, then a rival's put": ["old", "put", "put", "rival"],
+  "a put, then a rival's delete": ["old", "put", "delete", null],
+  "a first put, then a rival's put": [null, "put", "put", "rival"],
+  "a first put, then a rival's delete": [null, "put", "delete", null],
+  "a putIfAbsent, then a rival's delete": [null, "putIfAbsent", "delete", null],
+  "a delete, then a rival's put": ["old", "delete", "put", "rival"],
+  "a delete, then a rival's putIfAbsent": [
+    "old",
+    "delete",
+    "putIfAbsent",
+    "rival",
+  ],
+};
+teamTest(
+  "a write whose reply is lost undoes no rival's write",
+  async (team) => {
+    const { setName } = await team.db.command({ hello: 1 });
+    const relay = team.relay();
+    const ours = team.machine({ uri: relay.uri }).service.controlPlaneStore();
+    const rival = team.machine().service.controlPlaneStore();
+    for (const [key, [old, mine, theirs, left]] of Object.entries(repeats)) {
+      if (old) await rival.put(key, bytes(old));
+      relay.onReply = async ({ name }) => {
+        if (name !== "findAndModify") return;
+        relay.onReply = undefined;
+        await rival[theirs](key, bytes("rival"));
+        return "drop";
+      };
+      const writing = ours[mine](key, bytes("ours"));
+      // A standalone server cannot tell this from a write that never arrived.
+      if (!setName && !old && !left) {
+        await assert.rejects(writing, {
+          code: "unreachable",
+          message: /again/,
+        });
+      } else await writing;
+      assert.deepEqual(await rival.get(key), left && bytes(left), key);
+    }
+  },
+);
+
+teamTest("a write that never arrived is sent again", async (team) => {
+  let count = 0;
+  const relay = team.relay();
+  const store = team.machine({ uri: relay.uri }).service.controlPlaneStore();
+  await store.put("k", bytes("old"));
+  relay.onRequest = ({ name }) =>
+    name === "findAndModify" && count++ % 2 === 0 ? "drop" : "pass";
+  await store.put("k", bytes("new"));
+  assert.deepEqual(await store.get("k"), bytes("new"));
+  await store.delete("k");
+  assert.deepEqual([await store.get("k"), count], [null, 4]);
 });

@@ -9,6 +9,8 @@ import { nameOf } from "../paths.ts";
 import { recordBytes } from "./control_plane.ts";
 import { below } from "./format.ts";
 import { ensureKnownFormat } from "./head.ts";
+import { mayMissDocuments } from "./multi_update.ts";
+import { deleteOnce } from "./record_writes.ts";
 import type { Store, StoreOpener } from "./store.ts";
 
 const PAGE = 5000;
@@ -68,7 +70,14 @@ export function createChunkStorage(open: StoreOpener): ChunkStorage {
     async touch(namespace, hashes, signal): Promise<Set<string>> {
       const store = await writable(signal);
       for (const _id of idBatches(namespace, hashes, signal)) {
-        await store.request(() => store.storage.updateMany({ _id }, TOUCH));
+        const updates = mayMissDocuments(store)
+          ? _id.$in.map((_id) => ({
+            updateOne: { filter: { _id }, update: TOUCH },
+          }))
+          : [{ updateMany: { filter: { _id }, update: TOUCH } }];
+        await store.request(() =>
+          store.storage.bulkWrite(updates, { ordered: false })
+        );
       }
       const stored = await storage.has(namespace, hashes, signal);
       return new Set(hashes).difference(stored);
@@ -97,7 +106,7 @@ export function createChunkStorage(open: StoreOpener): ChunkStorage {
     async delete(namespace, sha256, signal): Promise<void> {
       const _id = idOf(namespace, sha256);
       const store = await writable(signal);
-      await store.request(() => store.storage.deleteOne({ _id }));
+      await deleteOnce(store, store.storage, _id);
     },
   };
   return storage;

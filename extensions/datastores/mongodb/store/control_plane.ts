@@ -1,5 +1,6 @@
 /** Small records that bypass the cache, keyed by `<namespace>/<key>`. */
 import { Buffer } from "node:buffer";
+import type { Document } from "npm:mongodb@7.10.1";
 import type { ControlPlaneStore } from "../contract.ts";
 import { DatastoreError, quote } from "../errors.ts";
 import {
@@ -9,6 +10,7 @@ import {
 } from "../limits.ts";
 import { bytesOf, damagedStore, type RecordDocument } from "./format.ts";
 import { ensureKnownFormat, newId } from "./head.ts";
+import { deleteOnce, type Revised, writeOnce } from "./record_writes.ts";
 import type { Store, StoreOpener } from "./store.ts";
 
 /** `namespace` is asked at each call: a sync service learns it late. */
@@ -34,9 +36,8 @@ export function createControlPlane(
     async put(key, bytes): Promise<void> {
       const _id = idOf(key);
       const store = await writable(bytes);
-      await store.request(() =>
-        store.control.updateOne({ _id }, { $set: { bytes } }, { upsert: true })
-      );
+      // `writer` tells two writes of the same bytes apart.
+      await upsert(store, _id, { $set: { bytes, writer: newId() } });
     },
 
     async putIfAbsent(key, bytes): Promise<boolean> {
@@ -44,13 +45,9 @@ export function createControlPlane(
       const store = await writable(bytes);
       // After a lost reply, `creator` tells our record from a rival's.
       const creator = newId();
-      const record = await store.request(() =>
-        store.control.findOneAndUpdate(
-          { _id },
-          { $setOnInsert: { bytes, creator } },
-          { upsert: true, returnDocument: "after", projection: { creator: 1 } },
-        )
-      );
+      const record = await upsert(store, _id, {
+        $setOnInsert: { bytes, creator },
+      });
       return record?.creator === creator;
     },
 
@@ -65,7 +62,7 @@ export function createControlPlane(
     async delete(key): Promise<void> {
       const _id = idOf(key);
       const store = await writable();
-      await store.request(() => store.control.deleteOne({ _id }));
+      await deleteOnce(store, store.control, _id);
     },
 
     async list(prefix): Promise<string[]> {
@@ -80,6 +77,20 @@ export function createControlPlane(
       return records.map(({ _id }) => _id.slice(_id.indexOf("/") + 1));
     },
   };
+}
+
+function upsert(store: Store, _id: string, update: Document): Promise<Revised> {
+  return writeOnce(store, {
+    collection: store.control,
+    _id,
+    creates: true,
+    send: (options) =>
+      store.control.findOneAndUpdate({ _id }, update, {
+        ...options,
+        upsert: true,
+        returnDocument: "after",
+      }),
+  });
 }
 
 /** A copy of a record's bytes, or `null` if there is no record. */
