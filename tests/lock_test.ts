@@ -123,6 +123,54 @@ teamTest("waiters are served in order, one at a time", async (team) => {
   assert.equal(events.join(""), "+0-0+1-1+2-2+3-3+4-4");
 });
 
+teamTest(
+  "after its first second a waiter asks five times a second at most",
+  async (team) => {
+    const relay = team.relay();
+    const waiter = lockOf(team.machine({ uri: relay.uri }), {
+      retryIntervalMs: 10,
+    });
+    const holder = lockOf(team.machine());
+    await holder.acquire();
+    const waiting = waiter.acquire();
+    await untilWaiting(team, 1);
+    await sleep(1200);
+    relay.reset();
+    const start = performance.now();
+    await sleep(2000);
+    const seconds = Math.ceil((performance.now() - start) / 1000 - 0.1);
+    const { length } = relay.stats.commands;
+    assert.ok(length > 0 && length <= 5 * seconds, `${length} in ${seconds} s`);
+
+    // Where the server can, it tells the waiter, which need not ask.
+    const { setName } = await team.db.command({ hello: 1 });
+    const told = Promise.withResolvers();
+    relay.onReply = ({ name }, { cursor }) => {
+      if (name === "getMore" && cursor.nextBatch.length) told.resolve();
+    };
+    if (setName) {
+      relay.onRequest = ({ name }) =>
+        name === "getMore" ? "pass" : told.promise;
+    }
+    await holder.release();
+    await waiting;
+    await waiter.release();
+  },
+);
+
+teamTest("a waiter whose change stream is refused polls", async (team) => {
+  const reply = { ok: 0, code: 13, errmsg: "not authorized" };
+  const relay = team.relay({
+    onRequest: ({ body }) => body.pipeline?.[0].$changeStream && { reply },
+  });
+  const holder = lockOf(team.machine());
+  await holder.acquire();
+  const waiting = lockOf(team.machine({ uri: relay.uri })).withLock(() => 7);
+  await sleep(400);
+  await holder.release();
+  assert.equal(await waiting, 7);
+});
+
 teamTest("a waiter that went silent does not block the rest", async (team) => {
   const lock = lockOf(team.machine());
   await lock.withLock(() => Promise.resolve());

@@ -3,7 +3,7 @@ import { existsSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { MongoClient } from "npm:mongodb@7.10.1";
 import { startJanitor } from "../support/janitor.ts";
-import { startMongod } from "../support/mongod.ts";
+import { type Mongod, startMongod } from "../support/mongod.ts";
 import { mongodBinary } from "../support/mongod_binary.ts";
 import { Member } from "../support/mongod_member.ts";
 
@@ -20,9 +20,13 @@ export async function mongosBinary(): Promise<string | undefined> {
 /** Stop it with `await using`. */
 export async function startCluster(mongos: string) {
   await using started = new AsyncDisposableStack();
+  const sets: Record<string, Mongod> = {};
   async function startSet(setName: string, role: string): Promise<string> {
-    const set = await startMongod({ members: 1, setName, args: [role] });
-    return `${setName}/127.0.0.1:${started.use(set).ports[0]}`;
+    const args = [role, "--setParameter=enableTestCommands=1"];
+    sets[setName] = started.use(
+      await startMongod({ members: 1, setName, args }),
+    );
+    return `${setName}/127.0.0.1:${sets[setName].ports[0]}`;
   }
   const config = await startSet("config_servers", "--configsvr");
 
@@ -42,5 +46,10 @@ export async function startCluster(mongos: string) {
     await admin.command({ addShard: await startSet(name, "--shardsvr") });
   }
   const running = started.move();
-  return { uri, admin, [Symbol.asyncDispose]: () => running.disposeAsync() };
+  return {
+    uri,
+    admin,
+    sets,
+    [Symbol.asyncDispose]: () => running.disposeAsync(),
+  };
 }

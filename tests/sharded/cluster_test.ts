@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
+import { MongoClient } from "npm:mongodb@7.10.1";
 import {
   admin,
   commit,
@@ -98,6 +99,97 @@ Deno.test({
       await machine.pull();
       assert.equal(await machine.push(), 1);
       assert.deepEqual(await storedFiles(team), { "files/x": "kept" });
+    });
+
+    await test.step("renews a lock by the clock that judges it", async () => {
+      await using team = await createTeam(cluster.uri);
+      const renewal = Promise.withResolvers();
+      const relay = team.relay();
+      const provider = team.machine({ uri: relay.uri }).provider();
+      assert.equal(
+        (await provider.createVerifier().verify()).details.topology,
+        "sharded cluster",
+      );
+      await provider.createLock("", { ttlMs: 300 }).withLock(async () => {
+        relay.onReply = ({ body }, { n }) =>
+          body.updates && renewal.resolve([body.updates[0].u, n]);
+        const now = [{ $set: { "holder.renewedAt": "$$NOW" } }];
+        assert.deepEqual(await renewal.promise, [now, 1]);
+      });
+    });
+
+    await test.step("keeps records and touches chunks", async () => {
+      await using team = await createTeam(cluster.uri);
+      const provider = team.machine().provider();
+      const [records, bytes] = [
+        provider.datastoreControlPlaneStore(),
+        noise(9),
+      ];
+      await records.put("k", bytes);
+      assert.deepEqual(await records.get("k"), bytes);
+      const [hash, absent] = ["a".repeat(64), "b".repeat(64)];
+      await provider.storage().put("ns", hash, bytes);
+      const chunks = team.db.collection("swamp_storage");
+      await chunks.updateOne({}, { $set: { lastModified: new Date(0) } });
+      assert.deepEqual(
+        await provider.storage().touch("ns", [hash, absent]),
+        new Set([absent]),
+      );
+      assert.ok(+(await chunks.findOne()).lastModified > 0);
+    });
+
+    await test.step({
+      name: "applies all of a commit while a range moves between shards",
+      ignore: major === 5 && minor === 0,
+      async fn() {
+        await using team = await createTeam(cluster.uri);
+        await shard(team);
+        const relay = team.relay();
+        const a = team.machine({ uri: relay.uri });
+        const paths = Array.from({ length: 300 }, (_, i) => `files/${i}`);
+        await commit(a, Object.fromEntries(paths.map((it) => [it, it])));
+        const { _id } = await team.db.collection("swamp_revisions").findOne({
+          path: paths[0],
+        });
+        const [owner, other] = _id < "8" ? SHARDS : SHARDS.toReversed();
+        const revisions = `${team.config.database}.swamp_revisions`;
+        await using direct = await MongoClient.connect(cluster.sets[owner].uri);
+        const failPoint = (settings) => direct.db("admin").command(settings);
+
+        // The owner gets the update only once its range has gone to the other
+        // shard, which has had the update by then.
+        let moving;
+        relay.onRequest = async ({ body }) => {
+          if (body.update !== "swamp_revisions" || moving) return;
+          const { count } = await failPoint({
+            configureFailPoint: "failCommand",
+            mode: { times: 1 },
+            data: {
+              failCommands: ["update"],
+              namespace: revisions,
+              failInternalCommands: true,
+              blockConnection: true,
+              blockTimeMS: 4000,
+            },
+          });
+          moving = failPoint({
+            waitForFailPoint: "failCommand",
+            timesEntered: count + 1,
+            maxTimeMS: 20_000,
+          })
+            .then(() =>
+              cluster.admin.command({
+                moveChunk: revisions,
+                find: { _id },
+                to: other,
+              })
+            );
+        };
+        await commit(a, Object.fromEntries(paths.map((it) => [it, null])));
+        await moving;
+        assert.deepEqual(await storedFiles(team), {});
+        assert.equal((await admin(a, "check")).ok, true);
+      },
     });
 
     await test.step({

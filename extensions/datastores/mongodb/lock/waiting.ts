@@ -13,13 +13,18 @@ import {
   takeIdleLock,
   WAITER_TTL_MS,
 } from "../store/locks.ts";
+import { TurnWatch } from "../store/lock_watch.ts";
 import type { Store } from "../store/store.ts";
 import type { Lease } from "./leases.ts";
 import { forgetDead, isDead } from "./liveness.ts";
 
-// A standalone server has no change streams, so waiters poll by `_id`.
-const SHORTEST_POLL_MS = 4;
-const LONGEST_POLL_MS = 12;
+/**
+ * Most holds are one commit long, so a waiter polls quickly for this long. Then
+ * it slows down: Atlas Free allows a whole cluster 100 requests a second.
+ */
+const QUICK_PHASE_MS = 1000;
+/** A watch takes requests and a connection, which a short wait does not repay. */
+const WATCH_AFTER_MS = 100;
 
 /** How a lock behaves, with the defaults filled in. */
 export interface Timing {
@@ -53,44 +58,62 @@ export async function awaitGrant(
     ttlMs,
   };
   if (await takeIdleLock(store, key, me)) return { granted: true };
+
+  const watch = new TurnWatch(store, key, nonce);
   let dead: string[] = [];
+  let claimedAt = -Infinity;
+  let mayBeFree = true;
+  try {
+    for (;;) {
+      throwIfAborted(signal);
+      // Reading is cheaper than claiming: claim only when it can matter.
+      const claims: boolean = mayBeFree ||
+        performance.now() - claimedAt >= WAITER_TTL_MS / 3;
+      if (claims) claimedAt = performance.now();
+      const state: LockState | null = claims
+        ? await claimLock(store, key, me, dead)
+        : await readLock(store, key);
+      dead.forEach(forgetDead);
+      if (claims && state?.holder?.nonce === nonce) {
+        if (state.unfenced) await fenceOut(store, key, state.unfenced);
+        return { granted: true };
+      }
 
-  for (;;) {
-    throwIfAborted(signal);
-    const claimedAt = performance.now();
-    let state: LockState | null = await claimLock(store, key, me, dead);
-    dead.forEach(forgetDead);
-    if (state.holder?.nonce === nonce) {
-      if (state.unfenced) await fenceOut(store, key, state.unfenced);
-      return { granted: true };
-    }
-
-    // Reading is cheaper than claiming: claim again only when it can matter.
-    dead = [];
-    while (state && performance.now() - claimedAt < WAITER_TTL_MS / 3) {
-      const ahead = claimsAhead(state, nonce);
+      const ahead: Claim[] = state ? claimsAhead(state, nonce) : [];
       dead = ahead.filter(isDead).map((claim) => claim.nonce);
-      if (ahead.length === 0 || dead.length > 0) break;
+      mayBeFree = ahead.length === 0 || dead.length > 0;
       const waited = performance.now() - requestedAt;
-      if (waited >= maxWaitMs) {
+      if (waited >= maxWaitMs + (mayBeFree ? WAITER_TTL_MS : 0)) {
         return { granted: false, holder: describeHolder(state) };
       }
-      const pause = pollInterval(waited) * (2 * ahead.length - 1);
-      await sleep(
-        Math.min(pause, retryIntervalMs, WAITER_TTL_MS / 6),
-        signal,
+      if (mayBeFree) continue;
+
+      if (waited >= WATCH_AFTER_MS) watch.startIfPossible();
+      const pauseMs = waited < QUICK_PHASE_MS
+        ? Math.min(quickPollMs(waited, ahead.length, watch), retryIntervalMs)
+        : slowPollMs(watch);
+      mayBeFree = await watch.turnDuring(
+        sleep(Math.min(pauseMs, maxWaitMs - waited), signal),
       );
-      state = await readLock(store, key);
     }
-    if (state && performance.now() - requestedAt >= maxWaitMs + WAITER_TTL_MS) {
-      return { granted: false, holder: describeHolder(state) };
-    }
+  } finally {
+    watch.stop();
   }
 }
 
-/** Quick at first, since most holds are one commit long. */
-function pollInterval(waitedMs: number): number {
-  return Math.min(SHORTEST_POLL_MS + waitedMs / 50, LONGEST_POLL_MS);
+/** Those further back in the queue have longer to wait, and ask less often. */
+function quickPollMs(
+  waitedMs: number,
+  ahead: number,
+  watch: TurnWatch,
+): number {
+  const first = watch.isOpen ? 100 : Math.min(4 + waitedMs / 50, 12);
+  return Math.min(first * (2 * ahead - 1), slowPollMs(watch));
+}
+
+/** Five requests a second at most, of which a watch takes up to two. */
+function slowPollMs(watch: TurnWatch): number {
+  return watch.isOpen ? 500 : 220;
 }
 
 /** The unexpired holder, and the unexpired waiters that came before `nonce`. */

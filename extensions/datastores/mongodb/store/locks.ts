@@ -187,10 +187,13 @@ export async function renewLock(
   key: string,
   nonce: string,
 ): Promise<boolean> {
+  // Expiry is judged by `$$NOW`, which on a cluster is the router's clock,
+  // while `$currentDate` is the shard's.
+  const renewal = store.connection.client.kind === "sharded cluster"
+    ? [{ $set: { "holder.renewedAt": "$$NOW" } }]
+    : { $currentDate: { "holder.renewedAt": true as const } };
   const { matchedCount } = await store.request(() =>
-    store.locks.updateOne({ _id: key, "holder.nonce": nonce }, {
-      $currentDate: { "holder.renewedAt": true },
-    })
+    store.locks.updateOne({ _id: key, "holder.nonce": nonce }, renewal)
   );
   return matchedCount === 1;
 }
