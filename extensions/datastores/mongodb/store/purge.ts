@@ -4,6 +4,7 @@ import { suspectChunks } from "./collect.ts";
 import { OPEN, type RevisionDocument } from "./format.ts";
 import { closeAndCollect, markUnusedChunks, unlessFull } from "./gc.ts";
 import type { Head } from "./head.ts";
+import { updateRevisions } from "./multi_update.ts";
 import { finishPublishing } from "./publish.ts";
 import { endRevisions } from "./repair.ts";
 import { chunksNamedBy, hasDamagedChunkList } from "./revision.ts";
@@ -37,12 +38,13 @@ export async function purgeRevisions(
 
   await suspectChunks(store, head, chunks);
   for (const batch of batches(replaced, IN_REQUEST)) {
-    await store.request(() =>
-      store.revisions.updateMany({ _id: idsOf(batch), until: { $ne: OPEN } }, [
-        { $project: KEPT },
-        { $set: { purged: true } },
-      ])
-    );
+    const filter = {
+      _id: idsOf(batch),
+      until: { $ne: OPEN },
+      purged: { $ne: true },
+    };
+    const update = [{ $project: KEPT }, { $set: { purged: true } }];
+    await updateRevisions(store, [{ updateMany: { filter, update } }]);
   }
   await removeConflicts(store, head, conflicts);
   // Again: a collector may have found them in use a moment ago.

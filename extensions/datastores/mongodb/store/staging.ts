@@ -97,7 +97,7 @@ export async function uploadOf(
 
 /** Whether the server refused a write for lack of room. It still takes deletes. */
 export function isStoreFull(error: unknown): boolean {
-  return error instanceof DatastoreError && String(error.code) === "store_full";
+  return error instanceof DatastoreError && error.code === "store_full";
 }
 
 /**
