@@ -24,7 +24,8 @@ import { type Head, newId, readHead } from "./head.ts";
 import type { Store } from "./store.ts";
 
 const UNAUTHORIZED = 13;
-const NAMESPACE_EXISTS = 48;
+/** MongoDB 5.0 gives the second if a collection has the name of a new view. */
+const NAME_TAKEN_CODES: ReadonlySet<unknown> = new Set([48, 17399]);
 const COLLECTIONS = "heads revisions chunks locks control storage namespaces"
   .split(" ");
 
@@ -173,7 +174,7 @@ async function createViews(store: Store): Promise<void> {
       const view = store.collection(name).collectionName;
       await store.request(() =>
         store.db.createCollection(view, { viewOn, pipeline }).catch((error) => {
-          if (codeOf(error) !== NAMESPACE_EXISTS) throw error;
+          if (!NAME_TAKEN_CODES.has(codeOf(error))) throw error;
         })
       );
     }
