@@ -23,3 +23,4 @@ additionalFiles:
   - docs/promises.md
   - docs/queries.md
   - docs/running.md
+  - docs/where-it-runs.md
