@@ -229,3 +229,47 @@ hostedTest(
     }
   },
 );
+
+hostedTest(
+  "a pull from a collection with a collation is refused",
+  async (team) => {
+    await team.machine().runModel(web);
+    const name = "swamp_revisions";
+    const documents = await team.db.collection(name).find().toArray();
+    await team.db.dropCollection(name);
+    await team.db.createCollection(name, { collation: { locale: "en" } });
+    await team.db.collection(name).insertMany(documents);
+    await assert.rejects(team.machine().pull(), {
+      code: "bad_config",
+      message: /swamp_revisions has a collation/,
+    });
+  },
+);
+
+hostedTest("a union that comes out of order is not used", async (team) => {
+  const relay = team.relay();
+  const [a, b] = [team.machine(), team.machine({ uri: relay.uri })];
+  await a.runModel(web);
+  await b.pull();
+  const before = b.files();
+  await a.runModel(web);
+  const disorders = [
+    (batch) => batch.unshift(batch.pop()),
+    (batch) => batch.splice(1, 0, batch.shift()),
+  ];
+  for (const disorder of disorders) {
+    relay.onRequest = async ({ body: { aggregate, pipeline, cursor } }) => {
+      if (!aggregate) return;
+      const reply = await team.db.command({ aggregate, pipeline, cursor }, {
+        promoteLongs: false,
+      });
+      disorder(reply.cursor.firstBatch);
+      return { reply };
+    };
+    await assert.rejects(b.pull(), {
+      code: "unsupported",
+      message: /out of order/,
+    });
+    assert.deepEqual(b.files(), before);
+  }
+});

@@ -1,6 +1,6 @@
 /** The one request by which revisions are listed. */
 import type { Document } from "npm:mongodb@7.10.1";
-import { quote } from "../errors.ts";
+import { DatastoreError, quote } from "../errors.ts";
 import { neverSyncs } from "../layout.ts";
 import { warn } from "../notices.ts";
 import { isWithin, pathProblem } from "../paths.ts";
@@ -15,6 +15,7 @@ import {
 } from "./format.ts";
 import { checkedHead, type Head, onlySpaces } from "./head.ts";
 import { REVISION_FIELDS, toRevision } from "./revision.ts";
+import { unusable } from "./setup.ts";
 import type { Store } from "./store.ts";
 
 const TRAILER_ID = "trailer";
@@ -97,6 +98,8 @@ export function list(
         store: 1,
         horizon: 1,
         spaces: onlySpaces(query.spaces),
+        // True in every collation but the one of bytes, which ranges rely on.
+        collated: { $lt: ["_", "0"] },
       },
     },
   ]);
@@ -114,6 +117,12 @@ export function list(
     });
     if (await cursor.hasNext().catch(noneIfMissing) !== true) return listing;
     for await (const document of cursor) {
+      if (listing.trailer || (document._id === HEAD_ID && listing.count)) {
+        throw outOfOrder();
+      }
+      if (document._id === TRAILER_ID && document.collated) {
+        throw unusable(source.collectionName, "has a collation");
+      }
       if (document._id === HEAD_ID) listing.head = checkedHead(document);
       else if (document._id === TRAILER_ID) listing.trailer = document as Head;
       else {
@@ -127,6 +136,16 @@ export function list(
     }
     return listing;
   });
+}
+
+/** MongoDB runs the parts of a union in turn, but does not promise to. */
+function outOfOrder(): DatastoreError {
+  return new DatastoreError(
+    "unsupported",
+    "The server returned the parts of a $unionWith out of order, so its " +
+      "answer may mix two states of the store, and was not used. Use " +
+      "MongoDB 5.0 or later, and report this with the server's version.",
+  );
 }
 
 /** The stage that appends another pipeline's documents. */

@@ -76,7 +76,8 @@ export async function checkCollections(store: Store): Promise<string[]> {
   );
 }
 
-function unusable(collection: string, problem: string): DatastoreError {
+/** A collection of the store was made with an option that it must not have. */
+export function unusable(collection: string, problem: string): DatastoreError {
   return new DatastoreError(
     "bad_config",
     `The collection ${collection} ${problem}, which this datastore cannot ` +
