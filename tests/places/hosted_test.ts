@@ -86,6 +86,11 @@ hostedTest(
     // Pauses of at least 100, 200, 400 and 800 ms.
     assert.ok(a.refusals.length > 1 && a.refusals.length <= 6, `${a.refusals}`);
 
+    assert.equal(
+      (await healthOf(refused(team, /./, OVERLOAD))).details.problem,
+      "overloaded",
+    );
+
     const errorLabels = ["SystemOverloadedError"];
     const b = refused(team, /./, { ...OVERLOAD, errorLabels });
     await assert.rejects(b.pull(), { code: "overloaded" });

@@ -26,7 +26,8 @@ standaloneTest("a stopped server is unreachable", async (team, server) => {
   const a = team.machine();
   assert.equal((await healthOf(a)).details!.topology, "standalone");
   await server.members[0].kill();
-  const { healthy, details, message } = await healthOf(a);
+  const { healthy, details, message } = await a.provider().createVerifier()
+    .verify();
   await server.members[0].restart();
   assert.deepEqual([healthy, details!.problem], [false, "unreachable"]);
   assert.match(message, /ECONNREFUSED.*host and port/);

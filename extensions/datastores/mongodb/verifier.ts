@@ -82,6 +82,7 @@ async function deadline({ connection, target, signal }: Store): Promise<never> {
       throw explain(account, target);
     }
   }
+  if (connection.lastFailure) throw explain(connection.lastFailure, target);
   throw new DatastoreError(
     "unreachable",
     `MongoDB at ${target.hosts} is unreachable: no answer within ` +

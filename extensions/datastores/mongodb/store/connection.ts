@@ -3,6 +3,7 @@ import {
   type Collection,
   type Document,
   type MongoClientOptions,
+  MongoError,
   MongoParseError,
 } from "npm:mongodb@7.10.1";
 import { decryptedClientKey } from "../config/client_key.ts";
@@ -56,6 +57,8 @@ const opened = new Set<Connection>();
 /** A client, and the rule for trying a request again. */
 export class Connection {
   readonly client: Client;
+  /** Why the newest attempt failed, unless one has succeeded since. */
+  lastFailure?: MongoError;
   readonly #collections = new Map<string, unknown>();
   #opening?: Promise<unknown>;
   #closing?: Promise<void>;
@@ -137,6 +140,7 @@ export class Connection {
         this.#refuseSecondary(target);
         const reply = await abortable(send(), signal);
         this.#everAnswered = true;
+        this.lastFailure = undefined;
         return reply;
       } catch (error) {
         const wentBack = failures === 0 && isAheadOfServer(error);
@@ -149,6 +153,7 @@ export class Connection {
         if (leftMs < 0 || !(wentBack || isPassing(error, this.#everAnswered))) {
           throw explain(error, target);
         }
+        if (error instanceof MongoError) this.lastFailure = error;
         const pauseMs = isOverload(error)
           ? Math.min(overloadPauseMs(error, failures), leftMs)
           : Math.min(5 * 2 ** failures, 500);
