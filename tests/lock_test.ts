@@ -171,6 +171,23 @@ teamTest("a waiter whose change stream is refused polls", async (team) => {
   assert.equal(await waiting, 7);
 });
 
+teamTest(
+  "a holder says at its next heartbeat that it lost its lock",
+  async (team) => {
+    const [lock, other] = [
+      lockOf(team.machine(), { ttlMs: 300 }),
+      lockOf(team.machine()),
+    ];
+    await lock.withLock(async () => {
+      await other.forceRelease((await lock.inspect()).nonce);
+      for (let i = 0; i < 500 && !team.warnings.length; i++) await sleep(10);
+      await sleep(250);
+    });
+    assert.equal(team.warnings.length, 1);
+    assert.match(team.warnings[0], /Lost lock "\.datastore\.lock"/);
+  },
+);
+
 teamTest("a waiter that went silent does not block the rest", async (team) => {
   const lock = lockOf(team.machine());
   await lock.withLock(() => Promise.resolve());

@@ -104,7 +104,7 @@ async function freezeAtEachPoint(
     assert.equal(pushed, inTime ? 0 : 3);
     assert.deepEqual(contents(holder), stateAfter(BASE, theirs, OURS));
     assert.deepEqual(await rig.stored(), contents(holder));
-    assert.deepEqual(rig.warnings, []);
+    assert.deepEqual(rig.warnings.filter((it) => !/Lost lock/.test(it)), []);
   });
 }
 

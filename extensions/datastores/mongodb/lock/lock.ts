@@ -1,7 +1,8 @@
 /** A fair, fenced lock with a heartbeat. */
 import type { DistributedLock, LockInfo, LockOptions } from "../contract.ts";
-import { DatastoreError, LockTimeoutError } from "../errors.ts";
+import { DatastoreError, LockTimeoutError, quote } from "../errors.ts";
 import { checkedNamespace, globalLockKey } from "../layout.ts";
+import { warn } from "../notices.ts";
 import { abortable, sleep } from "../pacing.ts";
 import type { Presence } from "../presence.ts";
 import { ensureKnownFormat } from "../store/head.ts";
@@ -168,6 +169,11 @@ export class Lock implements DistributedLock {
         if (!held && !lease.released) {
           lease.lost = true;
           clearInterval(timer);
+          warn(
+            `Lost lock ${quote(this.key)}: it expired, or somebody released ` +
+              "it. Another machine may hold it now, so nothing can be " +
+              "committed under it.",
+          );
         }
       } catch {
         // The next beat tries again, and the server judges any commit.
