@@ -1,6 +1,5 @@
 // The collection that happens during ordinary use.
 import assert from "node:assert/strict";
-import { modelNamed } from "./support/host.ts";
 import { noise, teamTest } from "./support/team.ts";
 
 const NO_HISTORY = { historyDays: 0 };
@@ -70,16 +69,19 @@ teamTest("churn leaves only live data, at few extra requests", async (team) => {
   assert.equal(records, 2);
 });
 
-teamTest("nothing is collected under the global lock", async (team) => {
+teamTest("a sync collects, but not under the global lock", async (team) => {
   const a = team.machine(NO_HISTORY);
-  for (const content of ["one", "two", "three"]) {
+  for (const content of ["one", "two"]) {
     await a.save("files/x", content);
-    await a.sync();
-    await age(team, HOUR_MS);
+    await a.push();
   }
-  assert.equal((await census(team)).revisions, 3);
-  await a.runModel(modelNamed("web"));
-  assert.equal((await census(team)).revisions, 15);
+  await age(team, HOUR_MS);
+  await a.save("files/y", "y");
+  await a.lock().withLock(async () => {
+    await a.push();
+    assert.equal((await census(team)).revisions, 3);
+  });
+  assert.equal((await census(team)).revisions, 2);
 });
 
 teamTest("an abandoned push is removed, and can still commit", async (team) => {

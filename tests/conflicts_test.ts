@@ -231,15 +231,52 @@ for (const pulls of [false, true]) {
   );
 }
 
-teamTest("a change that was fetched has been seen", async (team) => {
-  const [a, b] = await pair(team);
-  for (const path of ["files/x", "files/y"]) await a.save(path, "theirs");
-  await a.push();
-  await b.service.fetchContent("files/x");
-  await b.service.markDirty({ relPath: "files/x" });
-  assert.equal(await b.push(), 0, "fetching alone changes nothing");
-  for (const path of ["files/x", "files/y"]) await b.save(path, "merged");
-  assert.equal(await b.push(), 1);
-  assert.equal((await converged(a, b))["files/x"], "merged");
-  assert.deepEqual(await kept(team), { "files/y": "merged" });
-});
+for (const order of ["before", "after"]) {
+  teamTest(
+    `a fetch ${order} a write does not take the change`,
+    async (team) => {
+      const [a, b] = await pair(team);
+      const paths = ["files/x", "files/new", `${item}/1/raw`, `${item}/2/raw`];
+      for (const path of paths) await a.save(path, "theirs");
+      await a.save(`${item}/latest`, "2");
+      await a.push();
+      for (const path of paths) {
+        if (order === "before") await b.service.fetchContent(path);
+        await b.save(path, "ours");
+        if (order === "after") await b.service.fetchContent(path);
+      }
+      assert.equal(await b.push(), 0);
+      const [files, losers] = [await converged(a, b), await kept(team)];
+      for (const path of paths) {
+        assert.deepEqual([files[path], losers[path]], ["theirs", "ours"], path);
+      }
+    },
+  );
+}
+
+teamTest(
+  "a raw outside any version may be fetched, then made",
+  async (team) => {
+    const [a, b] = await pair(team);
+    await a.save("data/loose/raw", "theirs");
+    await a.push();
+    await b.service.fetchContent("data/loose/raw");
+    await b.save("data/loose/raw", "ours");
+    assert.equal(await b.push(), 1);
+    assert.equal((await converged(a, b))["data/loose/raw"], "ours");
+  },
+);
+
+teamTest(
+  "what a push changed in the cache, the next pull counts",
+  async (team) => {
+    const [a, b] = await pair(team);
+    await writeVersion(a, 2, "first");
+    await a.push();
+    await writeVersion(b, 2, "second");
+    await b.push();
+    assert.equal(await b.pull({ subdirs: ["config"] }), 0);
+    assert.equal(await b.syncService().pullChanged(), 2);
+    assert.equal(await b.pull(), 0);
+  },
+);

@@ -48,10 +48,10 @@ teamTest("many files are pushed once, and pulled whole", async (team) => {
   // The head and two pages, which bring the small files' content with them.
   assert.equal(relay.stats.commands.length, 3);
 
+  await b.service.markDirty();
   b.remove(`ns/${item}/7`);
   b.write(`ns/${item}/999/raw`, "changed");
   b.write("ns/files/new", "new");
-  await b.service.markDirty();
   assert.equal(await b.push(), 4);
   assert.equal(await a.pull(), 4);
   assert.deepEqual(a.files(), b.files());

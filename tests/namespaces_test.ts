@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { withinLimit } from "../extensions/datastores/mongodb/sync/migration.ts";
 import { modelDir, modelNamed } from "./support/host.ts";
 import { noise, teamTest } from "./support/team.ts";
 
@@ -177,3 +178,54 @@ teamTest(
     assert.deepEqual(b.files(), before);
   },
 );
+
+teamTest(
+  "a teammate's run before migrating clears the old paths",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    await a.runModel(web);
+    await b.sync();
+    await migrate(a, "", "infra");
+    await a.push({ namespace: "infra" });
+    await b.pull({ namespace: "infra", context: { models: [web] } });
+    assert.deepEqual(b.files(), a.files());
+  },
+);
+
+for (const lazy of [false, true]) {
+  teamTest(
+    `a lost chunk does not stop a ${lazy ? "lazy" : "full"} cache's migration`,
+    async (team) => {
+      const writer = team.machine();
+      const large = `${modelDir(web)}/large/1/raw`;
+      await writer.save(large, noise(100_000));
+      await writer.runModel(web);
+      const a = team.machine();
+      await a.pull({ metadataOnly: lazy });
+      await team.db.collection("swamp_chunks").deleteMany({});
+      await migrate(a, "", "infra");
+      assert.equal(await a.push({ namespace: "infra" }), lazy ? 28 : 30);
+      assert.equal(await a.push({ namespace: "infra" }), 0);
+      // Without its bytes the file stays at its old path, where `check` can mend it.
+      assert.equal(team.warnings.length, lazy ? 1 : 0);
+      if (lazy) {
+        await assert.rejects(a.service.fetchContent(large), {
+          code: "damaged_content",
+        });
+      } else {assert.equal(
+          (await a.service.fetchContent(`infra/${large}`)).length,
+          100_000,
+        );}
+    },
+  );
+}
+
+Deno.test("a migration past the limit of a push leaves old paths for the next", () => {
+  const uploads = ["a", "b", "c"].flatMap((
+    path,
+  ) => [{ path, movedTo: `ns/${path}` }, { path: `ns/${path}` }]);
+  const sent = (most) =>
+    withinLimit(uploads, most).map(({ path }) => path).sort();
+  assert.deepEqual(sent(4), ["c", "ns/a", "ns/b", "ns/c"]);
+  assert.equal(sent(6).length, 6);
+});

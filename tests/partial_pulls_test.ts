@@ -110,27 +110,34 @@ teamTest("a fetched raw that has changed is never left stale", async (team) => {
   assert.equal(lazy.read(raw), "appended to");
 });
 
-teamTest("a lazy run fetches its own model's content only", async (team) => {
-  const writer = team.machine();
-  for (const model of [web, db]) await writer.runModel(model);
-  await writer.save("auto-definitions/t/m.yaml", "needed");
-  await writer.push();
+teamTest(
+  "a lazy run fetches its own model's content, and others' newest JSON",
+  async (team) => {
+    const writer = team.machine();
+    for (const model of [web, db, db]) await writer.runModel(model);
+    await writer.save("auto-definitions/t/m.yaml", "needed");
+    await writer.push();
 
-  const byConfig = team.machine({ hydrationStrategy: "lazy" });
-  const byMarker = team.machine();
-  Deno.writeTextFileSync(
-    `${byMarker.repoDir}/.swamp.yaml`,
-    "datastore:\n  hydrationStrategy: lazy\n",
-  );
-  for (const lazy of [byConfig, byMarker]) {
-    await lazy.pull({ context: { models: [web] } });
-    const own = rawsOf(writer).filter((path) => path.startsWith(modelDir(web)));
-    assert.deepEqual(rawsOf(lazy), own);
-    assert.equal(lazy.read("auto-definitions/t/m.yaml"), "needed");
-    await lazy.pull();
-    assert.deepEqual(lazy.files(), writer.files());
-  }
-});
+    const byConfig = team.machine({ hydrationStrategy: "lazy" });
+    const byMarker = team.machine();
+    Deno.writeTextFileSync(
+      `${byMarker.repoDir}/.swamp.yaml`,
+      "datastore:\n  hydrationStrategy: lazy\n",
+    );
+    for (const lazy of [byConfig, byMarker]) {
+      await lazy.pull({ context: { models: [web] } });
+      const own = rawsOf(writer).filter((path) =>
+        path.startsWith(modelDir(web))
+      );
+      const newestJson = ["report-swamp-method-summary-json", "result"]
+        .map((name) => `${modelDir(db)}/${name}/2/raw`);
+      assert.deepEqual(rawsOf(lazy), [...own, ...newestJson]);
+      assert.equal(lazy.read("auto-definitions/t/m.yaml"), "needed");
+      await lazy.pull();
+      assert.deepEqual(lazy.files(), writer.files());
+    }
+  },
+);
 
 teamTest(
   "a pull of some directories hides nothing from a wider one",
@@ -200,3 +207,68 @@ teamTest(
     assert.equal(await a.push(), 3);
   },
 );
+
+teamTest("a lazy run gets JSON that an earlier pull left out", async (team) => {
+  const [writer, lazy] = await writerAndLazy(team);
+  await lazy.runModel(db);
+  assert.equal(lazy.read(`${result}/2/raw`), writer.read(`${result}/2/raw`));
+
+  await writer.delete(`${result}/2`);
+  writer.write(`${result}/latest`, "1");
+  await writer.push();
+  await lazy.pull({ subdirs: ["data"] });
+  await lazy.runModel(db);
+  assert.equal(lazy.read(`${result}/1/raw`), writer.read(`${result}/1/raw`));
+  assert.deepEqual(team.warnings, []);
+});
+
+teamTest(
+  "a lazy run names the JSON that is too large to fetch",
+  async (team) => {
+    const [writer, lazy] = await writerAndLazy(team);
+    await writer.runModel(web, {
+      attributes: { text: "x".repeat(1024 * 1024) },
+    });
+    for (let run = 0; run < 2; run++) await lazy.runModel(db);
+    assert.equal(existsSync(lazy.at(`${result}/3/raw`)), false);
+    assert.equal(team.warnings.length, 1);
+    assert.match(
+      team.warnings[0],
+      /result\/3\/raw.*over 1 MiB.*swamp data get/,
+    );
+    assert.equal(await lazy.service.hydrateFile(`${result}/3/raw`), true);
+  },
+);
+
+teamTest("the poll of `swamp serve` leaves a lazy cache lazy", async (team) => {
+  const [writer, byPull] = await writerAndLazy(team);
+  const byConfig = team.machine({ hydrationStrategy: "lazy" });
+  await writer.runModel(web);
+  for (const lazy of [byPull, byConfig]) {
+    await lazy.pull({ subdirs: ["config", "data", "auto-definitions"] });
+    assert.equal(lazy.read(`${result}/latest`), "3");
+    assert.deepEqual(rawsOf(lazy), []);
+  }
+});
+
+teamTest("hydrateFile mends content that is too short", async (team) => {
+  const [writer, full] = [team.machine(), team.machine()];
+  const raw = `${result}/1/raw`;
+  await writer.runModel(web);
+  await full.pull();
+  for (const machine of [full, writer]) {
+    const whole = machine.read(raw);
+    Deno.truncateSync(machine.at(raw), 5);
+    assert.equal(await machine.service.hydrateFile(raw), true);
+    assert.equal(machine.read(raw), whole);
+  }
+
+  await writer.save(raw, `${writer.read(raw)} and more`);
+  await writer.push();
+  assert.equal(await full.service.hydrateFile(raw), true);
+  assert.equal(full.read(raw), writer.read(raw));
+
+  await full.save(raw, "an edit");
+  assert.equal(await full.service.hydrateFile(raw), true);
+  assert.equal(full.read(raw), "an edit");
+});

@@ -82,6 +82,7 @@ teamTest("a deleted directory leaves no empty shell", async (team) => {
   await a.save("data/t/other/name/1/raw", "y");
   await a.push();
   await b.pull();
+  b.write("data/t/id/name/1/.DS_Store", "left by the Finder");
   await a.delete("data/t/id");
   assert.equal(await a.push(), 1);
   assert.equal(await b.pull(), 1);
@@ -169,6 +170,12 @@ teamTest("what never syncs stays out of the store", async (team) => {
     ".push-queue.json",
     "_index/x",
     "_control/x",
+    "_blobs/x",
+    "_litestream/x",
+    "files/.DS_Store",
+    "data/t/id/name/1/._raw",
+    "Thumbs.db",
+    "files/.nfs000000000001a2b300000004",
     "workflow-runs/w/.runs-index.json",
   ];
   for (const path of local) await a.save(path, "local");
@@ -187,10 +194,17 @@ teamTest("a pull that changes a run removes the runs index", async (team) => {
   await a.push();
   await b.pull();
   b.write("workflow-runs/w/.runs-index.json", "{}");
+  const [changed, other] = ["w", "other"]
+    .map((id) => `../repo/.swamp/workflow-runs/${id}/.runs-index.json`);
+  for (const path of [changed, other]) b.write(path, "{}");
   await a.save(run, "status: succeeded");
   await a.push();
   await b.pull();
   assert.deepEqual(b.files(), { [run]: "status: succeeded" });
+  assert.deepEqual([changed, other].map((it) => existsSync(b.at(it))), [
+    false,
+    true,
+  ]);
 });
 
 teamTest("symbolic links are not followed, either way", async (team) => {
@@ -207,7 +221,8 @@ teamTest("symbolic links are not followed, either way", async (team) => {
 
   Deno.mkdirSync(b.at("files"));
   Deno.symlinkSync(outside, b.at("files/dir"));
-  await assert.rejects(b.pull(), /"files\/dir" in the cache is a symbolic/);
+  assert.equal(await b.pull(), 0);
+  assert.match(team.warnings.join(), /"files\/dir" in the cache is a symbolic/);
   assert.equal(existsSync(`${outside}/x`), false);
 });
 

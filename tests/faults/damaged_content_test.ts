@@ -79,33 +79,43 @@ const DAMAGES: [string, Size[], Damage][] = [
 ];
 
 for (const [what, sizes, damage] of DAMAGES) {
-  faultTest(`reading ${what} is an error that names the file`, async (rig) => {
-    const old = { [PATH]: "old" };
+  faultTest(
+    `reading ${what} is an error that names the file, and a pull goes on`,
+    async (rig) => {
+      const old = { [PATH]: "old" };
 
-    await commit(rig.machine(), old);
+      await commit(rig.machine(), old);
 
-    await rig.each(sizes.map((it) => [it, SIZES[it]]), async (mebibytes) => {
-      const [used, fresh] = [await rig.syncedMachine(), rig.machine()];
-      const text = largeText("precious", mebibytes);
-      await commit(rig.machine(), { [PATH]: text });
-      const repair = await backUp(rig.db);
-      await damage(rig.db, text.length);
+      await rig.each(sizes.map((it) => [it, SIZES[it]]), async (mebibytes) => {
+        const [used, fresh] = [await rig.syncedMachine(), rig.machine()];
+        const text = largeText("precious", mebibytes);
+        await commit(rig.machine(), { [PATH]: text });
+        const repair = await backUp(rig.db);
+        await damage(rig.db, text.length);
 
-      const refusal = { code: "damaged_content", message: /"files\/precious"/ };
-      await assert.rejects(used.pull(), refusal);
-      // The first failure must not have moved the cursor past the file.
-      await assert.rejects(used.pull(), refusal);
-      await assert.rejects(fresh.pull(), refusal);
-      await assert.rejects(fresh.service.hydrateFile(PATH), refusal);
-      await assert.rejects(fresh.service.fetchContent(PATH), refusal);
-      assert.deepEqual(contents(used), old);
-      assert.deepEqual(contents(fresh), {});
+        const refusal = {
+          code: "damaged_content",
+          message: /"files\/precious"/,
+        };
+        for (const machine of [used, fresh]) {
+          assert.deepEqual([await machine.pull(), await machine.pull()], [
+            0,
+            0,
+          ]);
+          assert.equal(rig.warnings.length, 1);
+          assert.match(rig.warnings.pop()!, /"files\/precious" is damaged/);
+        }
+        await assert.rejects(fresh.service.hydrateFile(PATH), refusal);
+        await assert.rejects(fresh.service.fetchContent(PATH), refusal);
+        assert.deepEqual(contents(used), old);
+        assert.deepEqual(contents(fresh), {});
 
-      await repair();
-      for (const machine of [used, fresh]) {
-        assert.deepEqual(await machine.sync(), { pulled: 1, pushed: 0 });
-        assert.deepEqual(contents(machine), stateAfter({ [PATH]: text }));
-      }
-    });
-  });
+        await repair();
+        for (const machine of [used, fresh]) {
+          assert.deepEqual(await machine.sync(), { pulled: 1, pushed: 0 });
+          assert.deepEqual(contents(machine), stateAfter({ [PATH]: text }));
+        }
+      });
+    },
+  );
 }

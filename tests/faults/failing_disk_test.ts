@@ -157,7 +157,7 @@ for (
   ]]
 ) {
   faultTest(
-    `an unreadable ${what} is an error that names it, and no deletion`,
+    `an unreadable ${what} is named once, is no deletion, and stops nothing else`,
     async (rig) => {
       const base = { "files/sub/edited": "old", "files/sub/kept": "old" };
       const ours = { "files/sub/edited": "ours", ...OURS };
@@ -169,15 +169,22 @@ for (
 
       Deno.chmodSync(machine.at(path), 0);
       try {
-        await assert.rejects(child.run(machine, (m) => m.sync()), {
-          code: "cache_failure",
-          message: new RegExp(`${path}.*permissions`),
-        });
+        for (const pushed of [1, 0]) {
+          assert.equal(
+            (await child.run(machine, (m) => m.sync())).pushed,
+            pushed,
+          );
+        }
       } finally {
         Deno.chmodSync(machine.at(path), 0o700);
       }
-      assert.deepEqual(await rig.stored(), base);
-      assert.equal((await child.run(machine, (m) => m.sync())).pushed, 2);
+      assert.equal(rig.warnings.length, 1);
+      assert.match(rig.warnings[0], new RegExp(`"${path}".*permissions`));
+      assert.deepEqual(await rig.stored(), { ...base, ...OURS });
+      // No mark is left to lead to the file, now that it can be read.
+      await child.kill();
+      await machine.push();
+      assert.equal((await machine.sync()).pushed, 0);
       assert.deepEqual(await rig.stored(), { ...base, ...ours });
     },
     unless(AS_USER, "cannot leave root here"),

@@ -76,6 +76,9 @@ function pushUnder(lock: "model" | "global"): Scenario {
         await deliverLate();
         const final = stateAfter(all, later);
         assert.deepEqual(contents(victim), final);
+        // A pull counts the conflict's winner if a push put it on disk.
+        const { pulled, pushed: again } = await sync();
+        assert.ok(pulled <= 1 && again === 0, `${pulled} and ${again}`);
         assert.deepEqual(await sync(), { pulled: 0, pushed: 0 });
         await teammate.pull();
         assert.deepEqual(contents(teammate), final);

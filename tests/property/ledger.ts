@@ -28,7 +28,9 @@ class Account {
   readonly base: Tree = new Map();
   /** Its writes, and the ones it replaced, that no push has acknowledged. */
   readonly writes = new Set<Write>();
-  readonly removals = new Map<Write, { marked: boolean }>();
+  readonly removals = new Set<Write>();
+  /** What a person removed from its cache, and no pull has brought back. */
+  readonly removedByHand: Tree = new Map();
   /** Every write that it replaced or deleted with the write before its eyes. */
   readonly replaced = new Set<Write>();
   /** The paths with unacknowledged edits, and the last edit's number. */
@@ -51,9 +53,33 @@ export class Ledger {
     return this.#written.has(writeOf(path, label));
   }
 
-  /** swamp has changed a cache. */
-  edit(machine: number, disk: Tree, marked: boolean): void {
+  /** Whether the machine has unacknowledged edits at `path`, or in its item. */
+  hasUnpushed(machine: number, path: string): boolean {
+    return this.#accounts[machine].edited.keys()
+      .some((it) => overlap(itemOf(it), itemOf(path)));
+  }
+
+  /** None of this counts as replaced, so the store must not lose it. */
+  removeByHand(machine: number, disk: Tree): void {
     const account = this.#accounts[machine];
+    for (const [path, label] of differences(account.disk, disk)) {
+      account.removedByHand.set(path, label!);
+    }
+    account.disk = disk;
+  }
+
+  /** swamp has changed a cache, and meant to delete the trees in `deleted`. */
+  edit(machine: number, disk: Tree, deleted: string[]): void {
+    const account = this.#accounts[machine];
+    // The machine had taken these. A new version, though, replaces no other.
+    for (const [path, label] of account.removedByHand) {
+      const isDeleted = deleted.some((tree) => overlap(tree, path));
+      const isOverwritten = itemOf(path) === path &&
+        disk.keys().some((it) => overlap(it, path));
+      if (isDeleted || isOverwritten) {
+        account.replaced.add(writeOf(path, label));
+      }
+    }
     for (const [path, before, after] of differences(account.disk, disk)) {
       account.edited.set(path, ++this.#edits);
       if (isPointer(path)) continue;
@@ -64,7 +90,7 @@ export class Ledger {
       if (!before) continue;
       account.writes.delete(writeOf(path, before));
       account.replaced.add(writeOf(path, before));
-      account.removals.set(writeOf(path, before), { marked });
+      account.removals.add(writeOf(path, before));
       // A lazy cache deletes a version without having fetched its content.
       const raw = path.replace(/metadata\.yaml$/, "raw");
       if (raw === path || account.disk.has(raw)) continue;
@@ -84,7 +110,7 @@ export class Ledger {
     this.#noteRivals();
     return {
       writes: [...writes],
-      removals: [...removals.keys()],
+      removals: [...removals],
       upTo: this.#edits,
     };
   }
@@ -142,15 +168,11 @@ export class Ledger {
       const other = disk.get(unitOf(path)[0]) ?? label;
       assert(originOf(other) === originOf(label), `a mix on disk: ${path}`);
     }
-    account.disk = disk;
-  }
-
-  /** A deletion without a mark counts only if its command gets to push. */
-  fail(machine: number): void {
-    const { removals } = this.#accounts[machine];
-    for (const [write, { marked }] of removals) {
-      if (!marked) removals.delete(write);
+    for (const path of account.removedByHand.keys()) {
+      const isBack = disk.get(path) === this.store.files.get(path);
+      if (isBack) account.removedByHand.delete(path);
     }
+    account.disk = disk;
   }
 
   /** A push has returned. */
@@ -191,6 +213,21 @@ export class Ledger {
     }
   }
 
+  /** Under a model's lock, a pull puts the store's versions on disk. */
+  checkHasStoresVersions(
+    machine: number,
+    inScope: (path: string) => boolean,
+  ): void {
+    const { disk, replaced } = this.#accounts[machine];
+    for (const [path, stored] of this.store.files) {
+      if (!inScope(path) || isPointer(path) || !disk.has(path)) continue;
+      assert(
+        disk.get(path) === stored || replaced.has(writeOf(path, stored)),
+        `another version is on disk: ${path}`,
+      );
+    }
+  }
+
   /** A conflict needs a change by another machine that this one had not seen. */
   checkContested(machine: number, path: string): void {
     assert(
@@ -210,8 +247,12 @@ export class Ledger {
           account.rivalled.add(path);
         }
       }
+      // swamp may use the number of a version that it cannot see.
+      for (const path of account.removedByHand.keys()) {
+        if (unitOf(path).length > 1) account.rivalled.add(path);
+      }
       // A version that another machine changed stays whole.
-      for (const write of account.removals.keys()) {
+      for (const write of account.removals) {
         const [path] = write.split(" = ");
         if (unitOf(path).length > 1 && isContested(account, path)) {
           account.removals.delete(write);

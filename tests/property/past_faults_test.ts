@@ -83,6 +83,29 @@ const HISTORIES: Record<string, Step[][]> = {
     a(add, push),
     b(pull),
   ],
+  "a prepared push that takes newer versions hides no append": [
+    a(...adds(5), push),
+    b(pull, append),
+    a(add, add, push),
+    b({ do: "prepare" }),
+  ],
+  "a removal under its item's mark may be marked itself afterwards": [
+    a(add, add, push, { ...drop(0), wide: true, again: true }),
+  ],
+  "a loser whose winner was deleted and collected may write again": [
+    a(write, push),
+    b(write, { do: "prepare" }, {
+      do: "commit",
+      fault: {
+        at: 0,
+        applied: true,
+        meanwhile: [pull, remove, push, collect, collect],
+      },
+    }, write),
+  ],
+  "a bulk mark after a version's removal does not undo it": [
+    a(add, push, drop(0), { ...write, bulk: true }),
+  ],
   "a conflict's winner may be collected before the loser fetches it": [
     a(write, push),
     b(write, { do: "prepare" }, {

@@ -1,5 +1,6 @@
 // What three machines may do, and how a random history of it is drawn.
 import * as fc from "npm:fast-check@5.0.1";
+import { asHost, type Host, type Liberties } from "./hosts.ts";
 
 export const MACHINES = 3;
 /** Few names, so that machines collide; some lie below others. */
@@ -18,13 +19,33 @@ export type Size = "inline" | "chunk" | "chunks";
 
 /** A change to a cache, made as swamp makes it. */
 export type Edit =
-  | { do: "write"; path: string; size: Size; bulk?: boolean }
-  | { do: "delete"; path: string; bulk?: boolean }
-  | { do: "rename"; path: string; to: string; bulk?: boolean }
-  | { do: "add version"; item: string; size: Size }
-  | { do: "append"; item: string }
-  | { do: "delete version"; item: string; nth: number }
-  | { do: "delete model unmarked"; model: string };
+  & Marking
+  & (
+    | { do: "write"; path: string; size: Size }
+    | { do: "delete"; path: string }
+    | { do: "rename"; path: string; to: string }
+    | { do: "add version"; item: string; size: Size }
+    | { do: "append"; item: string }
+    | { do: "delete version"; item: string; nth: number }
+    | { do: "delete model unmarked"; model: string }
+    | { do: "mark only"; path: string }
+  );
+
+/** How an edit is marked. By default its path is, once, just before the change. */
+export interface Marking {
+  bulk?: boolean;
+  /** The directory above is marked instead. */
+  wide?: boolean;
+  /** The marks are made again after the change. */
+  again?: boolean;
+  /** A call that a parallel step makes between the mark and the change. */
+  between?: "push" | "pull";
+}
+
+/** What happens to a cache from outside swamp. */
+export type Outsider =
+  | { do: "remove by hand"; path: string; nth?: number; file?: string }
+  | { do: "copy cache" | "renew directories" | "spoil" | "visit other store" };
 
 /** What befalls a call at its request number `at`, counted from 0. */
 export interface Fault {
@@ -39,7 +60,8 @@ export interface Fault {
 
 /** A call to the datastore. */
 export interface Call {
-  do: "pull" | "push" | "prepare" | "commit" | "hydrate" | "collect";
+  do: "pull" | "push" | "prepare" | "commit" | "hydrate" | "fetch" | "collect";
+  path?: string;
   model?: string;
   subdir?: string;
   metadataOnly?: boolean;
@@ -50,6 +72,7 @@ export interface Call {
 export type Action =
   | Edit
   | Call
+  | Outsider
   | { do: "end process" }
   | { do: "lock"; model?: string; actions: Action[] };
 
@@ -175,7 +198,29 @@ const globalCommand = fc.tuple(sometimes(2, fullPull), edits, push).map((
   actions: [...pull ? [pull] : [], ...edits, push],
 }));
 
-const step: Any<Step> = fc.record({
+const byHand = weighted<Outsider>(
+  [2, action("remove by hand", { path })],
+  [3, action("remove by hand", { path: item })],
+  [1, action("remove by hand", { path: item, file: fc.constant("latest") })],
+  [3, action("remove by hand", { path: item, nth })],
+  [1, action("remove by hand", { path: item, nth, file: fc.constant("raw") })],
+  [
+    2,
+    action("remove by hand", {
+      path: fc.constantFrom("data", "files", "data/t/m"),
+    }),
+  ],
+);
+
+const liberties: Any<Liberties> = fc.record({
+  again: fc.boolean(),
+  wide: sometimes(4, fc.constant(true)).map(Boolean),
+  between: sometimes(2, fc.constantFrom("push", "pull")),
+  reads: sometimes(3, fc.constant(true)).map(Boolean),
+});
+
+const step: Any<Step & { free: Liberties }> = fc.record({
+  free: liberties,
   machine: fc.nat(MACHINES - 1),
   action: weighted<Action>(
     [70, edit],
@@ -189,14 +234,25 @@ const step: Any<Step> = fc.record({
     [10, action("collect", { fault: faultOf(14) })],
     [16, action("end process")],
     [1, killed],
+    [22, byHand],
+    [6, action("mark only", { path: fc.oneof(path, item), bulk })],
+    [8, action("fetch", { path })],
+    [5, action("copy cache")],
+    [5, action("renew directories")],
+    [4, action("spoil")],
+    [4, action("visit other store")],
   ),
 });
 
 /** Turns every edit into one of a single item or file, to crowd the machines. */
-function crowd(steps: Step[], into: "item" | "file"): Step[] {
+function crowd<T>(steps: T[], into: "item" | "file"): T[] {
   const [item, path] = [ITEMS[0], FILES[0]];
   return JSON.parse(JSON.stringify(steps), (key, value) => {
     if (key === "model") return "m";
+    if (/^(remove by hand|mark only|fetch)$/.test(value?.do)) {
+      if (into === "file") return { do: value.do, path };
+      return ITEMS.includes(value.path) ? { ...value, path: item } : value;
+    }
     if (into === "file") {
       if (value?.do === "delete version") return { do: "delete", path };
       if (!value?.item || value.do === "hydrate") return value;
@@ -222,7 +278,7 @@ const LONG_ITEM: Step[] = [
 ];
 
 /** Histories of `length` drawn steps. */
-export function histories(length: number): Any<History> {
+export function histories(host: Host, length: number): Any<History> {
   const drawn = fc.tuple(
     sometimes(4, fc.constant("ns")),
     fc.array(step, { minLength: length, maxLength: length }),
@@ -232,6 +288,6 @@ export function histories(length: number): Any<History> {
   return fc.noBias(drawn).map(([namespace, steps, into, long]) => ({
     namespace,
     steps: (long && into !== "file" ? LONG_ITEM : [])
-      .concat(into ? crowd(steps, into) : steps),
+      .concat(asHost(host, into ? crowd(steps, into) : steps)),
   }));
 }

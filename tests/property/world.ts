@@ -1,7 +1,6 @@
 // Plays a history on real caches and a real store, with the ledger watching.
 import assert from "node:assert/strict";
-import { cpSync, existsSync, readdirSync } from "node:fs";
-import { STATE_DIRECTORY } from "../../extensions/datastores/mongodb/cache/disk.ts";
+import { existsSync, readdirSync } from "node:fs";
 import { parseConfig } from "../../extensions/datastores/mongodb/config/schema.ts";
 import {
   collectStep,
@@ -16,9 +15,24 @@ import { applyEdit } from "./edits.ts";
 import { arm } from "./faults.ts";
 import { Ledger, type Unpushed } from "./ledger.ts";
 import { Observer } from "./observer.ts";
-import { type Action, type Call, type Edit, MACHINES } from "./steps.ts";
+import {
+  copyCache,
+  moveCache,
+  renewDirectories,
+  UNSYNCABLE,
+  visitOtherStore,
+} from "./outsiders.ts";
+import {
+  type Action,
+  type Call,
+  type Edit,
+  MACHINES,
+  type Outsider,
+} from "./steps.ts";
 
-const CALLS = ["pull", "push", "prepare", "commit", "hydrate", "collect"];
+const CALLS = /^(pull|push|prepare|commit|hydrate|fetch|collect)$/;
+const OUTSIDERS =
+  /^(remove by hand|copy cache|renew directories|spoil|visit other store)$/;
 
 /** How often each thing really happened. */
 export type Tally = Record<string, number>;
@@ -27,6 +41,15 @@ interface Seat {
   machine: Machine;
   relay: Relay;
   prepared?: { manifest: unknown; unpushed: Unpushed };
+  /** The locks that its process holds: a model's id, or "" for the global one. */
+  locks?: string[];
+  /** Its process has marked a path outside a command that has ended. */
+  isAtWork?: boolean;
+  wasKilled?: boolean;
+  /** Its last pull of everything left the content out. */
+  isLazy?: boolean;
+  /** It has been told of the file that cannot sync. */
+  wasTold?: boolean;
 }
 
 export class World {
@@ -53,18 +76,23 @@ export class World {
 
   /** False if a crash cut the action short. */
   async act(who: number, action: Action): Promise<boolean> {
-    if (CALLS.includes(action.do)) return await this.#call(who, action as Call);
+    if (CALLS.test(action.do)) return await this.#call(who, action as Call);
     if (action.do === "lock") {
+      const seat = this.#seats[who];
       const model = action.model ? modelOf(action.model) : undefined;
-      return await this.#seats[who].machine.lock(model).withLock(async () => {
+      const outer = seat.locks ?? [];
+      seat.locks = [...outer, action.model ?? ""];
+      return await seat.machine.lock(model).withLock(async () => {
         for (const inner of action.actions) {
           if (!await this.act(who, inner)) return false;
         }
         return true;
-      });
+      }).finally(() => seat.locks = outer);
     }
     if (action.do === "end process") this.#endProcess(who);
-    else await this.#edit(who, action as Edit);
+    else if (OUTSIDERS.test(action.do)) {
+      await this.#intrude(who, action as Outsider);
+    } else await this.#edit(who, action as Edit);
     return true;
   }
 
@@ -87,17 +115,63 @@ export class World {
   }
 
   async #edit(who: number, edit: Edit): Promise<void> {
-    const { machine } = this.#seats[who];
-    await applyEdit({
+    const seat = this.#seats[who];
+    const { machine, locks = [] } = seat;
+    const isLocked = !edit.bulk && "item" in edit &&
+      locks.some((model) => edit.item.startsWith(`data/t/${model}/`));
+    seat.isAtWork ||= !isLocked;
+    const deleted = await applyEdit({
       machine,
       prefix: this.#prefix,
       contents: this.#contents,
       wasWritten: (path, text) =>
         this.#ledger.wasWritten(path, this.#contents.labelOf(path, text)),
+      between: async () => {
+        if (edit.between) await this.act(who, { do: edit.between });
+        if (edit.between) this.#count("between");
+      },
     }, edit);
-    const marked = edit.do !== "delete model unmarked";
-    this.#ledger.edit(who, this.#diskOf(machine), marked);
+    this.#ledger.edit(who, this.#diskOf(machine), deleted);
     this.#count("edits");
+  }
+
+  async #intrude(who: number, action: Outsider): Promise<void> {
+    const seat = this.#seats[who];
+    if (action.do === "remove by hand") return this.#removeByHand(who, action);
+    if (action.do === "copy cache") this.#endProcess(who, copyCache);
+    if (action.do === "renew directories") renewDirectories(seat.machine);
+    if (action.do === "spoil") {
+      seat.machine.write(this.#prefix + UNSYNCABLE, "");
+    }
+    if (action.do === "visit other store") {
+      await this.act(who, { do: "pull" });
+      await visitOtherStore(seat.machine);
+    }
+    this.#count(action.do);
+  }
+
+  /** A person removes synced files, and not while a command is working on them. */
+  async #removeByHand(who: number, { path, nth, file }): Promise<void> {
+    const seat = this.#seats[who];
+    const at = (path: string) => seat.machine.at(this.#prefix + path);
+    if (!existsSync(at(path))) return;
+    if (nth !== undefined) {
+      const versions = readdirSync(at(path)).filter(Number);
+      path += `/${versions.sort((a, b) => +a - +b).at(nth % versions.length)}`;
+    }
+    if (file) path += `/${file}`;
+    if (!existsSync(at(path)) || this.#ledger.hasUnpushed(who, path)) return;
+    if (seat.isAtWork || seat.wasKilled) {
+      // The command ends in good order. If one was killed, another has run since.
+      const { wasKilled } = seat;
+      dispatchEvent(new Event("unload"));
+      this.#endProcess(who);
+      if (wasKilled) await this.act(who, { do: "pull", subdir: "logs" });
+      seat.isAtWork = seat.wasKilled = false;
+    }
+    seat.machine.remove(this.#prefix + path);
+    this.#ledger.removeByHand(who, this.#diskOf(seat.machine));
+    this.#count("remove by hand");
   }
 
   async #call(who: number, call: Call): Promise<boolean> {
@@ -137,18 +211,26 @@ export class World {
     await look();
     ledger.seeDisk(who, this.#diskOf(seat.machine));
     for (const warning of this.team.warnings.splice(0)) {
+      if (warning.includes(JSON.stringify(this.#prefix + UNSYNCABLE))) {
+        assert(!seat.wasTold, `named twice: ${warning}`);
+        seat.wasTold = true;
+        continue;
+      }
       const path = /Conflict on "(.*?)"/.exec(warning)?.[1];
       assert(path, warning);
       ledger.checkContested(who, path.slice(this.#prefix.length));
     }
     if (call.do === "collect") await this.#observer.checkReadable();
-    if (crashed) ledger.fail(who);
-    else if (call.do === "push") ledger.acknowledge(who, unpushed);
+    if (crashed) return false;
+    if (call.do === "pull" && !call.model && !call.subdir) {
+      seat.isLazy = call.metadataOnly;
+    }
+    if (call.do === "push") ledger.acknowledge(who, unpushed);
     else if (call.do === "commit") ledger.acknowledge(who, prepared!.unpushed);
     else if (call.do === "pull" && !(struck && fault!.meanwhile)) {
       this.#checkPulled(who, call);
     }
-    return !crashed;
+    return true;
   }
 
   async #send(seat: Seat, call: Call, unpushed: Unpushed, signal: AbortSignal) {
@@ -185,6 +267,8 @@ export class World {
         const there = await service.hydrateFile(raw, options);
         return assert.equal(there, existsSync(machine.at(raw)), "hydrate lied");
       }
+      case "fetch":
+        return await service.fetchContent(this.#prefix + call.path, options);
       case "collect": {
         const config = parseConfig(machine.config);
         const store = storeOpener(config, machine.repoDir)(signal);
@@ -222,27 +306,27 @@ export class World {
 
   #checkPulled(who: number, { subdir, model, metadataOnly }: Call): void {
     const isTheModels = (path: string) => path.startsWith(`data/t/${model}/`);
+    const mayLack = metadataOnly || (subdir && this.#seats[who].isLazy);
     this.#ledger.checkPulled(
       who,
       (path) => model ? isTheModels(path) : path.startsWith(subdir ?? ""),
-      (path) => path.endsWith("/raw") && !!metadataOnly,
+      (path) => path.endsWith("/raw") && !!mayLack,
     );
+    if (model && this.#seats[who].locks?.includes(model)) {
+      this.#ledger.checkHasStoresVersions(who, isTheModels);
+    }
   }
 
-  /**
-   * Far cheaper than a process: the cache moves to a path that this one has
-   * not seen, and copies of the state's files are no longer locked.
-   */
-  #endProcess(who: number): void {
+  /** The process is killed, so the next one has to close its windows. */
+  #endProcess(who: number, relocate = moveCache): void {
     const seat = this.#seats[who];
-    const { cachePath, repoDir, at } = seat.machine;
     const next = this.#boot(seat.relay);
-    const state = `${repoDir}/state`;
-    const hasState = existsSync(at(STATE_DIRECTORY));
-    if (hasState) Deno.renameSync(at(STATE_DIRECTORY), state);
-    Deno.renameSync(cachePath, next.cachePath);
-    if (hasState) cpSync(state, next.at(STATE_DIRECTORY), { recursive: true });
-    Object.assign(seat, { machine: next, prepared: undefined });
+    relocate(seat.machine, next);
+    Object.assign(seat, {
+      machine: next,
+      prepared: undefined,
+      wasKilled: true,
+    });
   }
 
   #boot({ uri }: Relay): Machine {
@@ -252,7 +336,9 @@ export class World {
 
   #diskOf(machine: Machine): Tree {
     return new Map(
-      Object.entries(machine.files()).map(([path, text]) => [
+      Object.entries(machine.files()).filter(([path]) =>
+        !path.endsWith(UNSYNCABLE)
+      ).map(([path, text]) => [
         path.slice(this.#prefix.length),
         this.#contents.labelOf(path, text),
       ]),

@@ -33,13 +33,16 @@ for (const [what, first, second] of PAIRS) {
     await store(team, first);
     await early.pull();
     await store(team, second);
-    const collision = { code: "name_collision", message: /Rename or delete/ };
-    await assert.rejects(early.pull(), collision);
-    assert.deepEqual(early.files(), { [first]: first });
+    await store(team, "files/other");
+    assert.deepEqual([await early.pull(), await early.pull()], [1, 0]);
+    assert.equal(team.warnings.length, 1);
+    assert.match(team.warnings.pop()!, /differ only in.*Rename or delete/);
+    assert.deepEqual(Object.keys(early.files()), [first, "files/other"]);
 
     const late = machineThatFolds(team, what);
-    await assert.rejects(late.pull(), collision);
-    assert.deepEqual(late.files(), {});
+    assert.equal(await late.pull(), 2);
+    assert.equal(team.warnings.length, 1);
+    assert.equal(await late.push(), 0);
   });
 }
 
@@ -47,7 +50,8 @@ teamTest("unpushed work is safe from another spelling", async (team) => {
   const b = machineThatFolds(team, "case");
   await b.save("files/name", "unpushed");
   await store(team, "files/NAME");
-  await assert.rejects(b.pull(), { code: "name_collision" });
+  assert.equal(await b.pull(), 0);
+  assert.match(team.warnings.join(), /differ only in letter case/);
   assert.deepEqual(b.files(), { "files/name": "unpushed" });
 });
 

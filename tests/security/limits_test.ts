@@ -24,10 +24,8 @@ teamTest("a path may have the most bytes, and no more", async (team) => {
 
   await a.save(longest, "kept");
   a.write(`${longest}x`, "found by the walk");
-  await assert.rejects(a.push(), refusal);
-  assert.equal(await b.pull(), 0);
-  a.remove(`${longest}x`);
   assert.equal(await a.push(), 1);
+  assert.match(team.warnings.join(), refusal.message);
   await b.pull();
   assert.deepEqual(b.files(), { [longest]: "kept" });
 });
@@ -42,14 +40,15 @@ teamTest("a name may have the most bytes, and no more", async (team) => {
   assert.deepEqual(b.files(), { [longest]: "kept" });
 });
 
-teamTest("too large a file is refused before any upload", async (team) => {
+teamTest("too large a file is named, and the rest is pushed", async (team) => {
   const a = team.machine();
   await a.save("files/small", "kept");
   await a.save("files/huge", "");
   Deno.truncateSync(a.at("files/huge"), limits.MAX_FILE_BYTES + 1);
-  await assert.rejects(a.push(), overLimit(limits.MAX_FILE_BYTES));
-  assert.deepEqual(await team.db.listCollections().toArray(), []);
-  a.remove("files/huge");
+  assert.deepEqual([await a.push(), await a.push()], [1, 0]);
+  assert.equal(team.warnings.length, 1);
+  assert.match(team.warnings[0], overLimit(limits.MAX_FILE_BYTES).message);
+  Deno.truncateSync(a.at("files/huge"), 10);
   assert.equal(await a.push(), 1);
 });
 

@@ -131,7 +131,8 @@ teamTest("nothing is written or removed through a link", async (team) => {
   await a.save("files/dir/new", "new");
   await a.push();
   const refusal = { code: "cache_failure", message: /symbolic link/ };
-  await assert.rejects(b.pull(), refusal);
+  await b.pull();
+  assert.match(team.warnings.join(), refusal.message);
   await assert.rejects(b.service.hydrateFile("files/dir/new"), refusal);
   assert.deepEqual(filesIn(outside), { "dir/old": "old", leaf: "leaf" });
 });
@@ -140,7 +141,8 @@ async function assertDamaged(team: Team, reason = /./): Promise<void> {
   const b = team.machine();
   const message = new RegExp(`"files/victim" is damaged: .*${reason.source}`);
   const damaged = { code: "damaged_content", message };
-  await assert.rejects(b.pull(), damaged);
+  assert.equal(await b.pull(), 1);
+  assert.match(team.warnings.splice(0).join(), message);
   await assert.rejects(b.service.hydrateFile("files/victim"), damaged);
   await assert.rejects(b.service.fetchContent("files/victim"), damaged);
   assert.equal(b.files()["files/victim"], undefined);

@@ -11,6 +11,7 @@ export interface Provider<S extends SyncService = SyncService> {
   ): Lock;
   createSyncService(repoDir: string, cachePath: string): S;
   resolveDatastorePath(repoDir: string): string;
+  datastoreControlPlaneStore?(): { get(key: string): Promise<unknown> };
 }
 
 /** A lock, global or on one model. */
@@ -37,6 +38,7 @@ export interface SyncService {
   markDirty(options?: { relPath?: string }): Promise<void>;
   pullChanged(options?: SyncOptions): Promise<number | void>;
   pushChanged(options?: SyncOptions): Promise<number | void>;
+  fetchContent?(relPath: string, options?: SyncOptions): Promise<unknown>;
   preparePush?(options?: SyncOptions): Promise<unknown>;
   commitPush?(manifest: unknown, options?: SyncOptions): Promise<number | void>;
 }

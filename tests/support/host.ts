@@ -23,6 +23,8 @@ export interface HostOptions<S extends SyncService> extends CacheLocation {
   repoDir: string;
   /** How long to wait for a lock. Default: swamp's 60 s. */
   maxWaitMs?: number;
+  /** Whose order of calls a run makes. Default: August's. */
+  swamp?: "August" | "October";
 }
 
 /** The counts that the datastore returned in one command. */
@@ -78,6 +80,7 @@ export function createHost<S extends SyncService>(
 ): Host<S> {
   const { datastore, config, repoDir, cachePath, namespace } = options;
   const { maxWaitMs = 60_000 } = options;
+  const isOctober = options.swamp === "October";
   const scope = namespace ? { namespace } : {};
   Deno.mkdirSync(repoDir, { recursive: true });
   Deno.mkdirSync(cachePath, { recursive: true });
@@ -104,12 +107,16 @@ export function createHost<S extends SyncService>(
   ): Promise<{ provider: Provider<S>; lock: Lock }> {
     while (true) {
       const provider = newProvider();
+      if (isOctober) {
+        await provider.datastoreControlPlaneStore?.().get("datastore-format");
+      }
       const global = lockOf(provider);
       const before = await global.inspect();
       if (before) await waitOut(global, before.ttlMs);
 
       const lock = lockOf(provider, model);
       await lock.acquire();
+      if (isOctober) await lock.inspect();
       const after = await global.inspect().catch(async (error) => {
         await releaseQuietly(lock);
         throw error;
@@ -129,7 +136,12 @@ export function createHost<S extends SyncService>(
     await sync.markDirty({ relPath });
   }
 
-  async function underModelLock<T>(model: Model, body: Body<S, T>) {
+  /** `writtenBy` gives the directories of the versions that October reads back. */
+  async function underModelLock<T>(
+    model: Model,
+    body: Body<S, T>,
+    writtenBy: (value: T) => string[] = () => [],
+  ) {
     const sync = syncService();
     const { scopedSync, twoPhaseSync } = sync.capabilities?.() ?? {};
     const models = [{ modelType: model.modelType, modelId: model.modelId }];
@@ -139,6 +151,12 @@ export function createHost<S extends SyncService>(
     try {
       const pulled = await sync.pullChanged(scoped) ?? 0;
       const value = await body(sync);
+      const written = isOctober ? writtenBy(value) : [];
+      const latestOf = (version: string) => version.replace(/\d+$/, "latest");
+      if (isOctober) await lock.inspect();
+      for (const relPath of written.flatMap((it) => [it, latestOf(it)])) {
+        await sync.markDirty({ relPath });
+      }
       let pushed;
       if (twoPhaseSync && sync.preparePush && sync.commitPush) {
         await exportCatalog(sync, model);
@@ -153,6 +171,12 @@ export function createHost<S extends SyncService>(
           return await sync.pushChanged(scoped);
         });
       }
+      await Promise.all(written.map(async (version) => {
+        for (const path of [`${version}/metadata.yaml`, latestOf(version)]) {
+          if (await sync.fetchContent?.(path, scope) !== null) continue;
+          throw new Error(`The store lacks ${path} after the push.`);
+        }
+      }));
       return { pulled, pushed: pushed ?? 0, value };
     } finally {
       await releaseQuietly(lock);
@@ -179,19 +203,27 @@ export function createHost<S extends SyncService>(
     layDownRuns: (model, count) => layDownRuns(options, model, count),
 
     async runModel(model, { attributes } = {}) {
-      const { value, ...counts } = await underModelLock(model, async (sync) => {
-        let start = performance.now();
-        const { version, steps } = planRun(options, model, attributes);
-        let hostMs = performance.now() - start;
-        for (const { mark, files } of steps) {
-          await sync.markDirty({ relPath: mark });
-          start = performance.now();
-          for (const { relPath, content } of files) write(relPath, content);
-          hostMs += performance.now() - start;
-        }
-        const files = steps.flatMap((s) => s.files).map((f) => f.relPath);
-        return { version, files, hostMs };
-      });
+      const { value, ...counts } = await underModelLock(
+        model,
+        async (sync) => {
+          let start = performance.now();
+          const { version, steps } = planRun(options, model, attributes);
+          let hostMs = performance.now() - start;
+          for (const { mark, files } of steps) {
+            await sync.markDirty({ relPath: mark });
+            start = performance.now();
+            for (const { relPath, content } of files) write(relPath, content);
+            hostMs += performance.now() - start;
+            if (isOctober) await sync.markDirty({ relPath: mark });
+          }
+          const files = steps.flatMap((s) => s.files).map((f) => f.relPath);
+          return { version, files, hostMs };
+        },
+        ({ files }) =>
+          files.filter((it) => it.endsWith("/raw")).map((it) =>
+            it.slice(0, -4)
+          ),
+      );
       return { ...counts, ...value };
     },
 

@@ -45,11 +45,11 @@ export async function createTeam(uri: string) {
     /** The database, through the bare driver. */
     db: client.db(database),
 
-    /** `namespace` is swamp's setting; all other keys go into the config. */
+    /** `namespace` and `swamp` are the host's; all other keys go into the config. */
     machine(settings: { namespace?: string; [key: string]: unknown } = {}) {
-      const { namespace, ...overrides } = settings;
+      const { namespace, swamp, ...overrides } = settings;
       const home = join(dir, `machine-${++machines}`);
-      return createMachine(home, { ...config, ...overrides }, namespace);
+      return createMachine(home, { ...config, ...overrides }, namespace, swamp);
     },
 
     /** Give its `uri` to a machine, to watch or disturb that machine's requests. */
@@ -72,9 +72,17 @@ function createMachine(
   home: string,
   config: Record<string, unknown>,
   namespace?: string,
+  swamp?,
 ) {
   const [repoDir, cachePath] = [join(home, "repo"), join(home, "cache")];
-  const host = createHost({ datastore, config, repoDir, cachePath, namespace });
+  const host = createHost({
+    datastore,
+    config,
+    repoDir,
+    cachePath,
+    namespace,
+    swamp,
+  });
   const service = host.syncService();
   const at = (relPath: string) => join(cachePath, relPath);
   const remove = (relPath: string) =>

@@ -68,6 +68,37 @@ export interface PushPreview {
   deleted: number;
 }
 
+/** The options of `swamp doctor datastores`. */
+export interface RepairOptions {
+  signal?: AbortSignal;
+  namespace?: string;
+  dryRun?: boolean;
+  /** Asks for hashes rather than times. Files are always compared by hash. */
+  exact?: boolean;
+}
+
+/** How the cache's files differ from the store's. A sample has up to 20 paths. */
+export interface RepairResult {
+  /** Files that the store never had, and still lacks. */
+  unpushed: number;
+  samplePaths: string[];
+  /** Files that this cache never synced, and the store has with other bytes. */
+  alreadyPresent: number;
+  sampleAlreadyPresent: string[];
+  locallyModified: number;
+  sampleModified: string[];
+  /** Files that could not be compared. */
+  unknown: number;
+  sampleUnknown: string[];
+  peerDeleted: number;
+  samplePeerDeleted: string[];
+  /** Synced files that the store now has with other bytes. */
+  remoteMovedOn: number;
+  uploaded: number;
+  /** Whether the next ordinary push has something to send. */
+  pendingChanges: boolean;
+}
+
 /** What `preparePush` hands to `commitPush`; opaque to swamp. */
 export type PushManifest = object;
 
@@ -130,6 +161,8 @@ export interface ChunkStorage {
 export interface SyncService {
   capabilities(): Record<string, boolean>;
   markDirty(options?: SyncOptions): Promise<void>;
+  clearDirty(relPaths: readonly string[]): Promise<void>;
+  repairUnpushedFiles(options?: RepairOptions): Promise<RepairResult>;
   pullChanged(options?: SyncOptions): Promise<number>;
   pushChanged(options?: SyncOptions): Promise<number>;
   previewPush(options?: SyncOptions): Promise<PushPreview>;

@@ -78,7 +78,9 @@ export class DamagedContentError extends DatastoreError {
     super(
       "damaged_content",
       `The store's copy of ${quote(path)} is damaged: ${reason}. Run the ` +
-        "admin operation `check` with `repair` on a machine that has the file.",
+        "admin operation `check` with `repair` on a machine that has the " +
+        "file. If none has it, delete or overwrite it through swamp, as with " +
+        "`swamp data delete`.",
     );
   }
 }

@@ -41,9 +41,11 @@ export const RUNS_INDEX = ".runs-index.json";
 
 // Case is ignored because a disk may ignore it too.
 const LOCAL_TOP_NAME =
-  /^(secrets|(.*-)?bundles|\.locks|\.datastore-.*|\.push-queue\.json|_index|_control)$/isu;
+  /^(secrets|(.*-)?bundles|\.locks|\.datastore-.*|\.push-queue\.json|_index|_control|_blobs|_litestream)$/isu;
 const LOCAL_FILE_NAME =
   /^(_catalog\.db.*|\.lock|\.datastore\.lock|\.namespace\.json|\.runs-index\.json|\.[0-9a-f-]{36}\.tmp)$/isu;
+const SYSTEM_FILE_NAME =
+  /^(\.DS_Store|\._.*|Thumbs\.db|ehthumbs\.db|desktop\.ini|\.nfs[0-9a-f]+|\.fuse_hidden[0-9a-f]+)$/isu;
 const VERSION = /^[1-9]\d{0,14}$/;
 const IN_DATA = /^([^/]+\/)?data\/./s;
 
@@ -86,8 +88,13 @@ export function inLocalDirectory(path: string, namespace?: string): boolean {
 
 /** Whether the file at `path` stays on its machine. */
 export function neverSyncs(path: string, namespace?: string): boolean {
-  return LOCAL_FILE_NAME.test(nameOf(path)) ||
+  return LOCAL_FILE_NAME.test(nameOf(path)) || isSystemFile(path) ||
     inLocalDirectory(path, namespace);
+}
+
+/** Whether a file manager or a file system leaves such a file by itself. */
+export function isSystemFile(path: string): boolean {
+  return SYSTEM_FILE_NAME.test(nameOf(path));
 }
 
 /** The directory of swamp's that `path` is in, with its namespace. */
@@ -105,6 +112,22 @@ export function isDerived(path: string, namespace?: string): boolean {
   const { rest } = locate(path, namespace);
   return rest === CATALOG_EXPORT || isWithin(rest, "definitions-evaluated") ||
     isWithin(rest, "workflows-evaluated");
+}
+
+/** Whether `path` is a namespace's list of its data, for other namespaces. */
+export function isCatalogExport(path: string): boolean {
+  return nameOf(path) === CATALOG_EXPORT && isNamespaceName(parentOf(path));
+}
+
+/** The id of the workflow whose run record `path` is. */
+export function workflowOfRun(path: string): string | undefined {
+  return /^(?:[^/]+\/)?workflow-runs\/([^/]+)\/[^/]+$/s.exec(path)?.[1];
+}
+
+/** If `item` is a workflow's report, the directory of that workflow's runs. */
+export function runsOfReport(item: string): string | undefined {
+  const match = /^([^/]+\/)?data\/workflow\/([^/]+)\/report-[^/]+$/s.exec(item);
+  if (match) return `${match[1] ?? ""}workflow-runs/${match[2]}`;
 }
 
 /** Whether `path` is content that a lazy cache fetches on demand. */
@@ -158,6 +181,15 @@ export function namedVersion(
   if (VERSION.test(text)) return Number(text);
 }
 
+/** The `latest` files of the items that `paths` belong to. */
+export function latestFilesOf(paths: Iterable<string>): Set<string> {
+  const files = new Set<string>();
+  for (const path of paths) {
+    if (groupOf(path) !== path) files.add(`${groupOf(path)}/latest`);
+  }
+  return files;
+}
+
 /** Where one model's files are. */
 export class ModelPlace {
   /** `[<ns>/]data/<type>/<id>` */
@@ -204,4 +236,9 @@ export function modelOf(
 /** The key of the lock over a whole namespace, or over the cache's top. */
 export function globalLockKey(namespace?: string): string {
   return namespace ? `.locks/${namespace}.lock` : ".datastore.lock";
+}
+
+/** Whether `key` is that of a lock over a namespace, or over the cache's top. */
+export function isGlobalLockKey(key: string): boolean {
+  return key === globalLockKey() || key.startsWith(".locks/");
 }

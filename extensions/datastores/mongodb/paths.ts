@@ -20,9 +20,23 @@ export function pathProblem(path: string): string | undefined {
   }
   if (path.includes("\\")) return "it has a backslash";
   if (path.includes("\0") || !path.isWellFormed()) return "it is not text";
-  if (Deno.build.os === "windows" && /[:*?"<>|]|[. ](\/|$)/.test(path)) {
+  if (Deno.build.os === "windows" && isRefusedByWindows(path)) {
     return "Windows does not allow such a name";
   }
+}
+
+/**
+ * Whether Windows refuses a name in `path`, or would take it for a device or for
+ * the short form of another name.
+ */
+export function isRefusedByWindows(path: string): boolean {
+  return path.split("/").some((name) =>
+    /[:*?"<>|\p{Control}]|[. ]$/u.test(name) ||
+    /^(CON|PRN|AUX|NUL|CONIN\$|CONOUT\$|(COM|LPT)[1-9¹²³]) *(\.|$)/i.test(
+      name,
+    ) ||
+    /^(?=[^.]{3,8}(\.|$))[^.]+~\d+(\.[^.]{1,3})?$/.test(name)
+  );
 }
 
 /** Returns `path`, or refuses it. */

@@ -1,5 +1,6 @@
 /** Wires the lock, the verifier and the sync service to one config. */
 import { join, resolve, sep } from "node:path";
+import { cachePathFor } from "./cache/location.ts";
 import { parseConfig } from "./config/schema.ts";
 import type { DatastoreProvider } from "./contract.ts";
 import { Lock } from "./lock/lock.ts";
@@ -32,7 +33,7 @@ export function createProvider(rawConfig: unknown): DatastoreProvider {
   return {
     datastoreWideLease: true,
     resolveDatastorePath: (dir) => join(remember(dir), DATASTORE_PATH),
-    resolveCachePath: () => undefined,
+    resolveCachePath: (dir) => cachePathFor(config, remember(dir)),
 
     createLock: (datastorePath, options) =>
       new Lock(opener(datastorePath), options, repoOf(datastorePath)),

@@ -1,6 +1,8 @@
 /** Finds a repo's store and cache the way swamp does. */
 import { existsSync } from "node:fs";
 import { join, resolve } from "node:path";
+import { cachePathFor, defaultCachePath } from "../cache/location.ts";
+import { resolveExpressions } from "../config/expressions.ts";
 import { readRepoMarker } from "../config/repo.ts";
 import { type Config, DATASTORE_TYPE, parseConfig } from "../config/schema.ts";
 import type { ModelRef } from "../contract.ts";
@@ -33,10 +35,11 @@ export function siteOf(directory: string): Site {
         `uses it, or set SWAMP_DATASTORE='${DATASTORE_TYPE}:{"uri":"..."}'.`,
     );
   }
+  const config = parseConfig(resolveExpressions(setting.config, repoDir));
   return {
-    config: parseConfig(setting.config),
+    config,
     repoDir,
-    cachePath: join(swampHome(), "repos", String(marker.repoId ?? "unknown")),
+    cachePath: cachePathFor(config, repoDir) ?? defaultCachePath(repoDir),
     namespace: setting.namespace ? checkedNamespace(setting.namespace) : "",
   };
 }
@@ -66,9 +69,4 @@ function settingIn(
       `What follows "${start}" in SWAMP_DATASTORE is not JSON. Correct it.`,
     );
   }
-}
-
-function swampHome(): string {
-  const home = Deno.env.get("HOME") ?? Deno.env.get("USERPROFILE") ?? "";
-  return Deno.env.get("SWAMP_HOME") || join(home, ".swamp");
 }

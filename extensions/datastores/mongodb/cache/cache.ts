@@ -3,9 +3,11 @@ import { DatastoreError, messageOf, throwIfAborted } from "../errors.ts";
 import { warn } from "../notices.ts";
 import { sleep } from "../pacing.ts";
 import { removeIfPresent } from "../presence.ts";
-import { isCorruption, isSqliteError } from "./database.ts";
+import { Backlog } from "./backlog.ts";
+import { Database, isCorruption, isSqliteError } from "./database.ts";
 import { Disk, STATE_DIRECTORY } from "./disk.ts";
 import { Index } from "./index.ts";
+import { Problems } from "./problems.ts";
 
 const LONGEST_WAIT_MS = 600_000;
 
@@ -13,6 +15,8 @@ const LONGEST_WAIT_MS = 600_000;
 export interface Cache {
   disk: Disk;
   index: Index;
+  backlog: Backlog;
+  problems: Problems;
 }
 
 /** Runs `work` on the cache at `root`; again if the index had to be rebuilt. */
@@ -26,12 +30,18 @@ export async function withCache<T>(
   const attempt = async (lock: Deno.FsFile): Promise<T> => {
     // The disk's own clock, which may differ from this machine's.
     lock.writeSync(new Uint8Array(1));
-    const disk = new Disk(root, lock.statSync());
-    const index = new Index(indexFile);
+    const db = new Database(indexFile);
     try {
-      return await work({ disk, index });
+      const problems = new Problems(db);
+      const disk = new Disk(
+        root,
+        lock.statSync(),
+        (path, error) => problems.reportFault(path, error, "read"),
+      );
+      const [index, backlog] = [new Index(db), new Backlog(db)];
+      return await work({ disk, index, backlog, problems });
     } finally {
-      index.close();
+      db.close();
     }
   };
 

@@ -1,10 +1,11 @@
 /** The SQLite file of the index: its schema, its settings and its errors. */
 import { DatabaseSync, type StatementSync } from "node:sqlite";
+import { crc32 } from "node:zlib";
 import { DatastoreError } from "../errors.ts";
 
-const INDEX_VERSION = 1;
-const SCHEMA = `
-  CREATE TABLE files (
+/** A new index takes every step, and an older release's takes those it lacks. */
+const SCHEMA_STEPS = [
+  `CREATE TABLE files (
     parent TEXT, name TEXT, hash TEXT, size INTEGER, id TEXT, seq INTEGER,
     version INTEGER, stamp TEXT, absent INTEGER, PRIMARY KEY (parent, name)
   ) WITHOUT ROWID;
@@ -19,9 +20,38 @@ const SCHEMA = `
   CREATE TABLE sent (files TEXT);
   CREATE TABLE notes (name TEXT PRIMARY KEY, value TEXT);
   INSERT INTO notes VALUES ('forgotAfter', '0'),
-    ('id', '"' || hex(randomblob(8)) || '"');
-  PRAGMA user_version = ${INDEX_VERSION};
-`;
+    ('id', '"' || hex(randomblob(8)) || '"');`,
+
+  `CREATE INDEX deleted_files ON files (parent) WHERE absent = 3;
+  CREATE INDEX absent_records ON files (parent) WHERE absent AND name <> 'raw';
+  CREATE TABLE marks (serial INTEGER PRIMARY KEY AUTOINCREMENT, path TEXT UNIQUE);
+  CREATE TABLE moves (source TEXT PRIMARY KEY, target TEXT) WITHOUT ROWID;
+  CREATE TABLE problems (
+    path TEXT PRIMARY KEY, code TEXT, revision TEXT, reason TEXT
+  ) WITHOUT ROWID;
+  CREATE TABLE unchecked_items (path TEXT PRIMARY KEY) WITHOUT ROWID;
+  INSERT INTO unchecked_items SELECT parent FROM files
+    WHERE name = 'latest' AND EXISTS (SELECT 1 FROM files WHERE absent);
+  UPDATE directories SET watched = 1 WHERE NOT watched AND EXISTS (
+    SELECT 1 FROM directories d
+      WHERE d.parent = directories.parent || '/' || directories.name
+  );
+  INSERT OR IGNORE INTO marks (path)
+    SELECT doubted.value FROM notes, json_each(notes.value) doubted
+    WHERE notes.name = 'doubted';
+  DELETE FROM notes WHERE name IN ('tops', 'doubted');
+  UPDATE notes SET value = checksum(value) || value;
+  UPDATE disputes SET theirs = checksum(theirs) || theirs;
+  UPDATE sent SET files = checksum(files) || files;`,
+];
+
+/** The version of the index that this release writes. */
+export const INDEX_VERSION: number = SCHEMA_STEPS.length;
+
+const CHECKSUM_DIGITS = 8;
+
+/** A value in the index is not what was written. */
+class GarbledValue extends Error {}
 
 type Value = string | number | null;
 
@@ -40,9 +70,9 @@ export class Database {
       // swamp does not flush the files that the index describes.
       this.#db.exec(`PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = OFF;
         PRAGMA journal_mode = PERSIST; PRAGMA journal_size_limit = 1048576;`);
-      const version = this.rows("PRAGMA user_version")[0].user_version;
-      if (version === 0) this.transaction(() => this.#db.exec(SCHEMA));
-      else if (version !== INDEX_VERSION) throw newerIndex(file);
+      const version = Number(this.rows("PRAGMA user_version")[0].user_version);
+      if (version > INDEX_VERSION) throw newerIndex(file);
+      if (version < INDEX_VERSION) this.#upgradeFrom(version);
     } catch (error) {
       this.close();
       throw error;
@@ -53,7 +83,9 @@ export class Database {
     this.#db.close();
   }
 
+  /** Inside another transaction, `work` is simply a part of that one. */
   transaction(work: () => void): void {
+    if (this.#db.isTransaction) return work();
     this.#db.exec("BEGIN");
     try {
       work();
@@ -73,6 +105,14 @@ export class Database {
     return Number(this.#statement(sql).run(...values).changes);
   }
 
+  #upgradeFrom(version: number): void {
+    this.#db.function("checksum", (text) => checksumOf(String(text)));
+    this.transaction(() => {
+      for (const step of SCHEMA_STEPS.slice(version)) this.#db.exec(step);
+      this.#db.exec(`PRAGMA user_version = ${INDEX_VERSION}`);
+    });
+  }
+
   #statement(sql: string): StatementSync {
     let statement = this.#statements.get(sql);
     if (!statement) {
@@ -82,11 +122,33 @@ export class Database {
   }
 }
 
+/** SQLite has no checksums, so a value in JSON carries its own. */
+export function encode(value: unknown): string {
+  const json = JSON.stringify(value);
+  return checksumOf(json) + json;
+}
+
+/** The value that `encode` was given. */
+export function decode<T>(stored: Value): T {
+  const json = String(stored).slice(CHECKSUM_DIGITS);
+  if (stored !== checksumOf(json) + json) throw new GarbledValue();
+  try {
+    return JSON.parse(json);
+  } catch {
+    // It was garbled before the upgrade gave it a checksum.
+    throw new GarbledValue();
+  }
+}
+
+function checksumOf(text: string): string {
+  return crc32(text).toString(16).padStart(CHECKSUM_DIGITS, "0");
+}
+
 /** Whether `error` means that the index has to be rebuilt. */
 export function isCorruption(error: unknown): boolean {
-  return isSqliteError(error) &&
-    /malformed|not a database|no such (table|index|column)/
-      .test((error as Error).message);
+  return error instanceof GarbledValue || isSqliteError(error) &&
+      /malformed|not a database|no such (table|index|column)/
+        .test((error as Error).message);
 }
 
 /** Whether `error` came from SQLite. */

@@ -7,8 +7,11 @@ export const STATE_DIRECTORY = ".datastore-mongodb";
 /** Listings this long are worth keeping for the rest of the operation. */
 const LONG_LISTING = 64;
 
+/** What the system says of one path. A full disk is not among these. */
+const PATH_FAULT = /^E(ACCES|PERM|INVAL|ILSEQ|NAMETOOLONG|LOOP|BUSY|IO)$/;
+
 /** "other" is a symbolic link, a socket or the like. */
-export type Kind = "file" | "directory" | "other" | "missing";
+export type Kind = "file" | "directory" | "other" | "missing" | "unreadable";
 
 /** What is at a path. */
 export interface Entry {
@@ -19,6 +22,7 @@ export interface Entry {
 }
 
 const MISSING: Entry = { kind: "missing" };
+const UNREADABLE: Entry = { kind: "unreadable" };
 const DIRECTORY: Entry = { kind: "directory" };
 
 /** `lstat`, with `undefined` for a path that is not there. */
@@ -36,6 +40,11 @@ export function isAbsence(error: unknown): boolean {
     error instanceof Deno.errors.NotADirectory;
 }
 
+/** Whether an error is about one path, so that others may still work. */
+export function isPathFault(error: unknown): boolean {
+  return PATH_FAULT.test(String((error as { code?: unknown })?.code));
+}
+
 /** Changes whenever the file does, save within one tick of the disk's clock. */
 export function stampOf(info?: Deno.FileInfo): string {
   if (!info) return "";
@@ -51,9 +60,14 @@ function kindOf(it: { isFile: boolean; isDirectory: boolean }): Kind {
 export class Disk {
   readonly #directories = new Map<string, Entry>();
   readonly #listings = new Map<string, Map<string, Kind>>();
+  readonly #unreadable = new Set<string>();
 
   /** `clock` is a file that was written as the operation began. */
-  constructor(readonly root: string, private readonly clock: Deno.FileInfo) {}
+  constructor(
+    readonly root: string,
+    private readonly clock: Deno.FileInfo,
+    private readonly onUnreadable: (path: string, error: unknown) => void,
+  ) {}
 
   absolute(path: string): string {
     return `${this.root}/${path}`;
@@ -63,12 +77,31 @@ export class Disk {
   look(path: string): Entry {
     const parent = parentOf(path);
     const above = this.directory(parent);
-    if (above.kind === "missing") return above;
+    if (above.kind === "missing" || above.kind === "unreadable") return above;
     if (above.kind !== "directory") {
       return { kind: "missing", blocker: { path: parent, kind: above.kind } };
     }
-    const info = statIfPresent(this.absolute(path));
-    return info ? { kind: kindOf(info), info } : MISSING;
+    try {
+      const info = statIfPresent(this.absolute(path));
+      return info ? { kind: kindOf(info), info } : MISSING;
+    } catch (error) {
+      // `lstat` needs a right on the directory, and none on the file.
+      const denied = error instanceof Deno.errors.PermissionDenied;
+      this.noteUnreadable(denied ? parent : path, error);
+      return UNREADABLE;
+    }
+  }
+
+  /** Reports a path that cannot be read. Throws any wider failure. */
+  noteUnreadable(path: string, error: unknown): void {
+    if (path === "" || !isPathFault(error)) throw error;
+    this.#unreadable.add(path);
+    this.onUnreadable(path, error);
+  }
+
+  /** Whether an earlier look or listing of `path` failed. */
+  isUnreadable(path: string): boolean {
+    return this.#unreadable.has(path);
   }
 
   /** Like `look`, but asks the disk only once. */
@@ -96,18 +129,18 @@ export class Disk {
         names.set(entry.name, kindOf(entry));
       }
     } catch (error) {
-      if (!isAbsence(error)) throw error;
+      if (!isAbsence(error)) this.noteUnreadable(path, error);
     }
     if (names.size >= LONG_LISTING) this.#listings.set(path, names);
     return names;
   }
 
-  /** A small file's bytes; none if it has just gone. */
+  /** A small file's bytes; none if it has just gone, or cannot be read. */
   readIfPresent(path: string): Uint8Array {
     try {
       return Deno.readFileSync(this.absolute(path));
     } catch (error) {
-      if (!isAbsence(error)) throw error;
+      if (!isAbsence(error)) this.noteUnreadable(path, error);
       return new Uint8Array();
     }
   }

@@ -1,5 +1,6 @@
 /** Files on their way into the cache, written beside the index. */
 import { parentOf } from "../paths.ts";
+import { removeIfPresent } from "../presence.ts";
 import { type Disk, STATE_DIRECTORY } from "./disk.ts";
 
 const DRAFTS = `${STATE_DIRECTORY}/drafts`;
@@ -23,6 +24,20 @@ export function writeAll(file: Deno.FsFile, bytes: Uint8Array): void {
   }
 }
 
+/** Writes a new file, and leaves none if the stream or the disk fails. */
+export async function writeStream(
+  absolute: string,
+  pieces: Iterable<Uint8Array> | AsyncIterable<Uint8Array>,
+): Promise<void> {
+  try {
+    using file = Deno.openSync(absolute, { createNew: true, write: true });
+    for await (const piece of pieces) writeAll(file, piece);
+  } catch (error) {
+    removeIfPresent(absolute);
+    throw error;
+  }
+}
+
 /** Only used under the cache's lock. */
 export class Drafts {
   readonly #trees = new Map<string, Tree>();
@@ -43,12 +58,14 @@ export class Drafts {
       Deno.writeFileSync(draft, body);
       return draft;
     }
-    const file = Deno.openSync(draft, { createNew: true, write: true });
-    try {
-      for await (const piece of body) writeAll(file, piece);
-    } finally {
-      file.close();
-    }
+    await writeStream(draft, body);
+    return draft;
+  }
+
+  /** Makes a draft of the finished file at the absolute path `file`. */
+  adopt(file: string): string {
+    const draft = this.#newName();
+    Deno.renameSync(file, draft);
     return draft;
   }
 

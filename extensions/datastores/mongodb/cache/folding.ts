@@ -5,37 +5,52 @@ import { type Disk, STATE_DIRECTORY, statIfPresent } from "./disk.ts";
 
 const PROBE = `${STATE_DIRECTORY}/probe-\u00e9`;
 
+/** A file or directory whose name the disk takes for another's. */
+export interface Collision {
+  path: string;
+  error: DatastoreError;
+}
+
 /** How this disk compares names. Asks the disk only when first used. */
 export class Folding {
   #fold?: ((name: string) => string) | null;
 
   constructor(private readonly disk: Disk) {}
 
-  /** Whether `path` is on disk only under another spelling. */
-  isAlias(path: string): boolean {
-    if (!this.#folder()) return false;
-    return [path, ...ancestorsOf(path)].some((at) =>
-      !this.disk.list(parentOf(at)).has(nameOf(at))
-    );
+  /** If `path` is on disk only under another spelling, the name that collides. */
+  aliasIn(path: string): Collision | undefined {
+    const fold = this.#folder();
+    if (!fold) return undefined;
+    for (const at of [path, ...ancestorsOf(path)].reverse()) {
+      const names = this.disk.list(parentOf(at));
+      if (names.has(nameOf(at))) continue;
+      const other = names.keys().find((it) => fold(it) === fold(nameOf(at)));
+      return other ? collision(at, other) : undefined;
+    }
   }
 
-  /** Refuses new paths that would land on each other, or on another file. */
-  checkDistinct(paths: readonly string[]): void {
+  /** Those of the new `paths` that would land on an earlier one, or on another file. */
+  collisions(paths: readonly string[]): Map<string, Collision> {
+    const found = new Map<string, Collision>();
     const fold = paths.length > 0 && this.#folder();
-    if (!fold) return;
+    if (!fold) return found;
     const directories = new Map<string, Map<string, string>>();
     for (const path of paths) {
-      for (const at of [path, ...ancestorsOf(path)]) {
+      for (const at of [path, ...ancestorsOf(path)].reverse()) {
         const [parent, name] = [parentOf(at), nameOf(at)];
         const names = directories.get(parent) ?? new Map(
           [...this.disk.list(parent).keys()].map((it) => [fold(it), it]),
         );
         directories.set(parent, names);
         const taken = names.get(fold(name)) ?? name;
-        if (taken !== name) throw collision(at, joinPath(parent, taken));
+        if (taken !== name) {
+          found.set(path, collision(at, taken));
+          break;
+        }
         names.set(fold(name), name);
       }
     }
+    return found;
   }
 
   #folder(): ((name: string) => string) | null {
@@ -53,11 +68,11 @@ export class Folding {
   }
 }
 
-function collision(path: string, other: string): DatastoreError {
-  return new DatastoreError(
-    "name_collision",
+function collision(path: string, otherName: string): Collision {
+  const other = joinPath(parentOf(path), otherName);
+  const message =
     `${quote(path)} and ${quote(other)} differ only in letter case or ` +
-      "Unicode form, and this disk cannot hold both. Nothing was " +
-      "overwritten. Rename or delete one of them on a machine that has both.",
-  );
+    "Unicode form, and this disk cannot hold both. Rename or delete one of " +
+    "them on a machine that has both.";
+  return { path, error: new DatastoreError("name_collision", message) };
 }

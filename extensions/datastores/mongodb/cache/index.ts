@@ -1,6 +1,6 @@
 /** What the cache last synced, in SQLite: read by path, never loaded whole. */
 import type { Content } from "../hashing.ts";
-import { isVersionDirectory } from "../layout.ts";
+import { versionDirectoryOf } from "../layout.ts";
 import { batches } from "../pacing.ts";
 import {
   ancestorsOf,
@@ -10,17 +10,28 @@ import {
   rangeBelow,
 } from "../paths.ts";
 import type { CommitRef, Revision } from "../store/format.ts";
-import { Database, type Row } from "./database.ts";
+import { type Database, decode, encode, type Row } from "./database.ts";
 
 const REMEMBERED_DIRECTORIES = 1000;
 const FILE = "parent, name, hash, size, id, seq, version, stamp, absent";
+
+/**
+ * What the index believes of a file's place on disk.
+ * - present: the file is there.
+ * - absent: it was never fetched, or somebody other than swamp removed it.
+ * - overlooked: it was already gone when swamp began to write there.
+ * - deleted: swamp deleted it, and the store has yet to learn that.
+ */
+export type FileState = typeof STATES[number];
+
+/** The column `absent` holds a position in this list. */
+const STATES = ["present", "absent", "overlooked", "deleted"] as const;
 
 /** A file as it was last synced. */
 export interface Known extends Revision {
   /** If the file still has this stamp, it still has this content. */
   stamp: string | null;
-  /** The file is not on disk, and nobody deleted it. */
-  absent: boolean;
+  state: FileState;
 }
 
 /** What a push does to one path. */
@@ -39,8 +50,14 @@ export interface Notes {
   cursors: [directory: string, commit: number][];
   /** The directories that a push has walked in full. */
   walked: string[];
-  /** The identity on disk of each of swamp's top directories. */
-  tops: [directory: string, identity: string][];
+  /** The namespaces that this cache has been used with. */
+  namespaces: string[];
+  /** For each process with a sidecar, the last of its events that was read. */
+  eventsRead: Record<string, number>;
+  /** Rises whenever swamp is seen to have deleted something. */
+  deletionsSeen: number;
+  /** How many files changed on disk that no pull has reported to swamp. */
+  unreported: number;
   /** Files on disk may be copies of revisions after this commit, unknown here. */
   forgotAfter: number;
   /** Tells this index from one that replaces it. */
@@ -50,8 +67,6 @@ export interface Notes {
   pushing: { push: string; store: string; since: number };
   /** What a pull was moving into place, and removing. */
   landing: { arriving: Revision[]; leaving: string[] };
-  /** The `latest` files that a pull will leave disputed. */
-  doubted: string[];
 }
 
 /** Only used under the cache's lock. */
@@ -61,19 +76,10 @@ export class Index {
   #hasFiles: boolean;
   readonly #disputed: Set<string>;
 
-  constructor(file: string) {
-    this.#db = new Database(file);
-    try {
-      this.#hasFiles = this.#db.rows("SELECT 1 FROM files LIMIT 1").length > 0;
-      this.#disputed = new Set(this.disputes().keys());
-    } catch (error) {
-      this.close();
-      throw error;
-    }
-  }
-
-  close(): void {
-    this.#db.close();
+  constructor(db: Database) {
+    this.#db = db;
+    this.#hasFiles = db.rows("SELECT 1 FROM files LIMIT 1").length > 0;
+    this.#disputed = new Set(this.disputes().keys());
   }
 
   transaction(work: () => void): void {
@@ -105,10 +111,33 @@ export class Index {
     return path && this.get(path) ? [path, ...paths] : paths;
   }
 
-  /** The known files below `directory` that are not on disk. */
-  absentBelow(directory: string): string[] {
-    const table = "files INDEXED BY absent_files";
-    return this.#below(table, "parent, name", directory, "absent").map(pathOf);
+  /** The files below `directory` that a pull has yet to bring or bring back. */
+  absentBelow(directory: string, { withRaw }: { withRaw: boolean }): string[] {
+    const [table, where] = withRaw
+      ? ["files INDEXED BY absent_files", "absent"]
+      : ["files INDEXED BY absent_records", "absent AND name <> 'raw'"];
+    const wanted = `${where} AND absent <> 3`;
+    return this.#below(table, "parent, name", directory, wanted).map(pathOf);
+  }
+
+  /** The files whose deletion has yet to be pushed. */
+  deletedPaths(): string[] {
+    const table = "files INDEXED BY deleted_files";
+    return this.#below(table, "parent, name", "", "absent = 3").map(pathOf);
+  }
+
+  /** Whether any file below `directory` is known and not deleted. */
+  keepsFileBelow(directory: string): boolean {
+    return this.#db.rows(
+      `SELECT 1 FROM files WHERE parent >= ? AND parent < ? AND absent <> 3
+        LIMIT 1`,
+      ...rangeBelow(directory),
+    ).length > 0;
+  }
+
+  setState(path: string, state: FileState): void {
+    const sql = "UPDATE files SET absent = ? WHERE parent = ? AND name = ?";
+    this.#db.run(sql, STATES.indexOf(state), parentOf(path), nameOf(path));
   }
 
   /** The files that were synced by a commit after `commit`. */
@@ -165,6 +194,23 @@ export class Index {
       .map((row) => ({ path: pathOf(row), stamp: row.stamp as string | null }));
   }
 
+  /** The first `limit` directories of single versions below `path`. */
+  versionsBelow(path: string, limit: number): string[] {
+    const [from, to] = path ? rangeBelow(path) : ["", "\u{10ffff}"];
+    return this.#db.rows(
+      `SELECT parent, name FROM directories
+        WHERE parent >= ? AND parent < ? AND NOT watched LIMIT ?`,
+      ...[from, to, limit],
+    ).map(pathOf);
+  }
+
+  /** The stamp with which a directory needs no second look. */
+  directoryStamp(path: string): string | null | undefined {
+    const sql = "SELECT stamp FROM directories WHERE parent = ? AND name = ?";
+    const [row] = this.#db.rows(sql, parentOf(path), nameOf(path));
+    return row?.stamp as string | null | undefined;
+  }
+
   /** Records that a directory with this stamp needs no second look. */
   stampDirectory(path: string, stamp: string): void {
     const sql =
@@ -187,11 +233,12 @@ export class Index {
     for (const directory of ancestorsOf(path)) {
       if (this.#knownDirectories.has(directory)) break;
       this.#knownDirectories.add(directory);
+      // An item may be named like a number, so only its files show a version.
       this.#db.run(
         "INSERT OR IGNORE INTO directories VALUES (?, ?, ?, NULL)",
         parentOf(directory),
         nameOf(directory),
-        +!isVersionDirectory(directory),
+        +(directory !== versionDirectoryOf(path)),
       );
     }
     this.#endDispute(path);
@@ -218,8 +265,15 @@ export class Index {
   disputes(): Map<string, Revision | null> {
     const rows = this.#db.rows("SELECT path, theirs FROM disputes");
     return new Map(
-      rows.map((row) => [row.path as string, JSON.parse(row.theirs as string)]),
+      rows.map((row) => [row.path as string, decode(row.theirs)]),
     );
+  }
+
+  /** The store's side of `path`, if it is disputed. */
+  disputeOf(path: string): Revision | null | undefined {
+    const sql = "SELECT theirs FROM disputes WHERE path = ?";
+    const [row] = this.#db.rows(sql, path);
+    return row && decode<Revision | null>(row.theirs);
   }
 
   isDisputed(path: string): boolean {
@@ -229,7 +283,7 @@ export class Index {
   dispute(path: string, theirs: Revision | null): void {
     this.#disputed.add(path);
     const sql = "INSERT OR REPLACE INTO disputes VALUES (?, ?)";
-    this.#db.run(sql, path, JSON.stringify(theirs && withoutBytes(theirs)));
+    this.#db.run(sql, path, encode(theirs && withoutBytes(theirs)));
   }
 
   clearDisputes(): void {
@@ -243,7 +297,7 @@ export class Index {
       this.endPush();
       this.setNote("pushing", push);
       for (const batch of batches(files, 250)) {
-        this.#db.run("INSERT INTO sent VALUES (?)", JSON.stringify(batch));
+        this.#db.run("INSERT INTO sent VALUES (?)", encode(batch));
       }
     });
   }
@@ -251,7 +305,7 @@ export class Index {
   /** The files of the push that was written down, in their order. */
   sentFiles(): Sent[] {
     return this.#db.rows("SELECT files FROM sent ORDER BY rowid")
-      .flatMap((row) => JSON.parse(row.files as string));
+      .flatMap((row) => decode<Sent[]>(row.files));
   }
 
   endPush(): void {
@@ -261,7 +315,7 @@ export class Index {
 
   note<K extends keyof Notes>(name: K): Notes[K] | undefined {
     const [row] = this.#db.rows("SELECT value FROM notes WHERE name = ?", name);
-    return row && JSON.parse(row.value as string);
+    return row && decode<Notes[K]>(row.value);
   }
 
   /** `undefined` removes the note. An unchanged one costs no write. */
@@ -274,8 +328,13 @@ export class Index {
       `INSERT INTO notes VALUES (?1, ?2) ON CONFLICT (name)
         DO UPDATE SET value = ?2 WHERE value IS NOT ?2`,
       name,
-      JSON.stringify(value),
+      encode(value),
     );
+  }
+
+  /** Adds to a note that counts. */
+  count(name: "deletionsSeen" | "unreported", amount: number): void {
+    if (amount) this.setNote(name, (this.note(name) ?? 0) + amount);
   }
 
   #endDispute(path: string): void {
@@ -312,8 +371,8 @@ export class Index {
 
 /** A revision as it can be written into a note. */
 export function withoutBytes(revision: Revision): Revision {
-  const { id, path, commit, hash, size, version } = revision;
-  return { id, path, commit, hash, size, version };
+  const { id, path, commit, hash, size, version, damage } = revision;
+  return { id, path, commit, hash, size, version, damage };
 }
 
 function pathOf(row: Row): string {
@@ -329,6 +388,6 @@ function toKnown(row: Row): Known {
     commit: row.seq as number,
     version: row.version as number | null ?? undefined,
     stamp: row.stamp as string | null,
-    absent: row.absent === 1,
+    state: STATES[row.absent as number] ?? "absent",
   };
 }

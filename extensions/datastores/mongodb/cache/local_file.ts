@@ -7,9 +7,9 @@ import {
   sha256,
 } from "../hashing.ts";
 import { namedVersion } from "../layout.ts";
-import { enforceLimit, MAX_FILE_BYTES } from "../limits.ts";
+import { MAX_FILE_BYTES } from "../limits.ts";
 import { breathe } from "../pacing.ts";
-import { quote } from "../errors.ts";
+import { DatastoreError, quote } from "../errors.ts";
 import { SourceChanged, type Upload } from "../store/staging.ts";
 import { type Disk, isAbsence } from "./disk.ts";
 
@@ -40,12 +40,7 @@ export class LocalFile implements Upload {
     size: number,
     signal?: AbortSignal,
   ): Promise<LocalFile | undefined> {
-    enforceLimit(
-      `The size of ${quote(path)}`,
-      size,
-      MAX_FILE_BYTES,
-      "Split the file, or move it out of the cache.",
-    );
+    if (size > MAX_FILE_BYTES) throw tooLarge(path, size);
     try {
       if (size <= CHUNK_BYTES) {
         const bytes = Deno.readFileSync(disk.absolute(path));
@@ -83,6 +78,14 @@ export class LocalFile implements Upload {
     if (sha256(chunk) === this.chunks[position]) return chunk;
     throw new SourceChanged(this.path);
   }
+}
+
+function tooLarge(path: string, size: number): DatastoreError {
+  return new DatastoreError(
+    "over_limit",
+    `The size of ${quote(path)} is ${size}, and the limit is ` +
+      `${MAX_FILE_BYTES}. Split the file, or move it out of the cache.`,
+  );
 }
 
 function readChunkInto(

@@ -1,17 +1,15 @@
 /** From marks to the files that may have changed. Opens no file. */
 import {
   filesOfVersion,
-  inLocalDirectory,
   isLatestPointer,
   isVersionDirectory,
-  neverSyncs,
 } from "../layout.ts";
 import { breathe } from "../pacing.ts";
 import { joinPath } from "../paths.ts";
 import type { Cache } from "./cache.ts";
 import { stampOf } from "./disk.ts";
 import { appendable, probeVersions } from "./versions.ts";
-import { walk } from "./walk.ts";
+import { type SyncFilter, walk } from "./walk.ts";
 
 /** A directory with fewer entries is cheaper to check than to trust. */
 const TRUSTED_FROM_ENTRIES = 64;
@@ -26,19 +24,19 @@ export class Scan {
 
   constructor(
     private readonly cache: Cache,
-    private readonly namespace?: string,
+    private readonly filter: SyncFilter,
     private readonly signal?: AbortSignal,
   ) {}
 
   /** Every file at or below `path`. */
   async tree(path: string): Promise<void> {
-    if (inLocalDirectory(path, this.namespace)) return;
+    if (!this.filter.hasDirectory(path)) return;
     const { disk, index } = this.cache;
     const { kind, blocker } = path ? disk.look(path) : disk.directory(path);
     if (kind === "file") this.#add(path);
     else if (kind === "directory") await this.#walk(path);
     else if (blocker?.kind === "file") this.#add(blocker.path);
-    for (const known of index.pathsWithin(path)) this.paths.add(known);
+    for (const known of index.pathsWithin(path)) this.#add(known);
   }
 
   /** What a mark on `path`, one of `marked`, can mean. */
@@ -73,7 +71,9 @@ export class Scan {
       }
       const whole = index.fileNames(path).concat(...known)
         .every((name) => entries.has(name));
-      if (clean && whole && trusted) index.stampDirectory(path, trusted);
+      if (clean && whole && trusted && !disk.isUnreadable(path)) {
+        index.stampDirectory(path, trusted);
+      }
     }
   }
 
@@ -114,7 +114,7 @@ export class Scan {
   }
 
   async #walk(directory: string): Promise<void> {
-    for (const run of walk(this.cache.disk, directory, this.namespace)) {
+    for (const run of walk(this.cache.disk, directory, this.filter)) {
       for (const path of run) this.paths.add(path);
       await breathe(this.signal);
     }
@@ -122,11 +122,11 @@ export class Scan {
 
   #isUnchanged(path: string): boolean {
     const { disk, index } = this.cache;
-    return neverSyncs(path, this.namespace) ||
+    return !this.filter.hasFile(path) ||
       index.get(path)?.stamp === stampOf(disk.look(path).info);
   }
 
   #add(path: string): void {
-    if (!neverSyncs(path, this.namespace)) this.paths.add(path);
+    if (this.filter.hasFile(path)) this.paths.add(path);
   }
 }

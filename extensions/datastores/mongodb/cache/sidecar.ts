@@ -1,27 +1,42 @@
 /**
- * The dirty set on disk: one JSON Lines file for each process, so that a mark
+ * Marks and windows on disk: one JSON Lines file for each process, so that a mark
  * is one append and no process overwrites another's.
  */
 import { Buffer } from "node:buffer";
 import { pathProblem } from "../paths.ts";
 import { Presence, probePresence, removeIfPresent } from "../presence.ts";
+import type { MarkWindow, PullWindow } from "./deletions.ts";
 import { isAbsence, STATE_DIRECTORY, statIfPresent } from "./disk.ts";
 import { writeAll } from "./drafts.ts";
 
 /** The mark of a change that swamp cannot name: the whole cache. */
 export const BULK = "";
 
-const HEADER = '{"marks":1}\n';
 /** So little text fits one page, and a kill cannot cut its write short. */
 const ATOMIC_CHARACTERS = 1300;
 
-/** Another process's marks. */
+/** One line. A line that has a number is an event, which the index reads once. */
+export interface Line {
+  n?: number;
+  /** What was at `path` when it was marked; an event without this found nothing. */
+  found?: Omit<MarkWindow, "path">;
+  pulled?: PullWindow;
+  deleted?: string[];
+  /** The number of the line whose window has closed. */
+  closed?: number;
+  /** A mark. */
+  path?: string;
+}
+
+/** Another process's sidecar. */
 export interface ForeignSidecar {
-  marks: string[];
-  /** Some marks may be missing from it. */
+  /** The process, which may write several sidecars one after another. */
+  id: string;
+  lines: Line[];
+  /** Some lines may be missing from it. */
   damaged: boolean;
-  /** Its process has ended, so every write that it marked is over. */
-  ended: boolean;
+  /** If its process has ended, when it was last written, on the disk's clock. */
+  endedAt?: number;
   remove(): void;
 }
 
@@ -33,14 +48,16 @@ interface OpenSidecar {
   length: number;
 }
 
-/** This process's sidecar in one cache. It exists only while it has marks. */
+/** This process's sidecar in one cache. It exists only while it has lines. */
 export class Sidecar {
   readonly #directory: string;
+  readonly #header: string;
   #open?: OpenSidecar;
   #torn = false;
 
-  constructor(root: string) {
+  constructor(root: string, id: string) {
     this.#directory = `${root}/${STATE_DIRECTORY}/marks`;
+    this.#header = `${JSON.stringify({ marks: 2, id })}\n`;
   }
 
   /** False before the first mark, after a failed write, and after a wipe. */
@@ -48,20 +65,20 @@ export class Sidecar {
     return !this.#torn && (this.#open?.file.statSync().nlink ?? 0) > 0;
   }
 
-  append(mark: string): void {
+  append(line: Line): void {
     this.#torn = true;
-    write(this.#open!, lineOf(mark));
+    write(this.#open!, textOf(line));
     this.#torn = false;
   }
 
-  /** A kill at any point leaves all of `marks` readable. */
-  replace(marks: Iterable<string>): void {
-    const text = Array.from(marks, lineOf).join("");
+  /** A kill at any point leaves all of `lines` readable. */
+  replace(lines: readonly Line[]): void {
+    const text = lines.map(textOf).join("");
     const old = this.#open;
     const reuse = text && this.isIntact() && text.length < ATOMIC_CHARACTERS;
     this.#torn = true;
-    if (reuse) rewrite(old!, HEADER + text);
-    else this.#open = text ? this.#create(HEADER + text) : undefined;
+    if (reuse) rewrite(old!, this.#header + text);
+    else this.#open = text ? this.#create(this.#header + text) : undefined;
     this.#torn = false;
     if (old && !reuse) close(old);
   }
@@ -94,7 +111,7 @@ export class Sidecar {
       if (!isAbsence(error)) throw error;
     }
     if (this.#open) stems.delete(this.#open.stem);
-    return Array.from(stems, readSidecar);
+    return [...stems].flatMap((stem) => readSidecar(stem) ?? []);
   }
 }
 
@@ -108,8 +125,8 @@ function close(
   removeIfPresent(`${stem}.jsonl`);
 }
 
-function lineOf(mark: string): string {
-  return `${JSON.stringify(mark === BULK ? { bulk: true } : { path: mark })}\n`;
+function textOf(line: Line): string {
+  return `${JSON.stringify(line)}\n`;
 }
 
 /** The recorded length shows a later cut, even one at the end of a line. */
@@ -126,7 +143,8 @@ function rewrite(sidecar: OpenSidecar, text: string): void {
   sidecar.file.truncateSync(sidecar.length);
 }
 
-function readSidecar(stem: string): ForeignSidecar {
+/** `undefined` if its process has just removed it. */
+function readSidecar(stem: string): ForeignSidecar | undefined {
   // Asked first: a process that ends after the read may have marked more.
   const ended = probePresence(`${stem}.alive`) !== "alive";
   let text = "";
@@ -135,16 +153,22 @@ function readSidecar(stem: string): ForeignSidecar {
   } catch (error) {
     if (!isAbsence(error)) throw error;
   }
-  const lines = text.split("\n").slice(1, -1).map(markOf);
-  const marks = lines.filter((mark) => mark !== undefined);
-  const whole = text.startsWith(HEADER) && text.endsWith("\n") &&
-    marks.length > 0 && marks.length === lines.length &&
-    Buffer.byteLength(text) >= (statIfPresent(`${stem}.alive`)?.size ?? 0);
+  const [info, presence] = ["jsonl", "alive"]
+    .map((ending) => statIfPresent(`${stem}.${ending}`));
+  if (!info && !presence) return undefined;
+
+  const [header, ...parsed] = text.split("\n").slice(0, -1).map(parse);
+  const read = parsed.map(header?.marks === 1 ? fromFormat1 : checkedLine);
+  const lines = read.filter((line) => line !== undefined);
+  const whole = header?.marks && text.endsWith("\n") && lines.length > 0 &&
+    lines.length === read.length &&
+    Buffer.byteLength(text) >= (presence?.size ?? 0);
   return {
-    marks,
-    // A running process is in mid-write, and has its marks in memory.
+    id: String(header?.id ?? stem.slice(-36)),
+    lines,
+    // A running process is in mid-write, and has its lines in memory.
     damaged: ended && !whole,
-    ended,
+    endedAt: ended ? info?.mtime?.getTime() ?? 0 : undefined,
     remove(): void {
       removeIfPresent(`${stem}.alive`);
       removeIfPresent(`${stem}.jsonl`);
@@ -152,12 +176,44 @@ function readSidecar(stem: string): ForeignSidecar {
   };
 }
 
-function markOf(line: string): string | undefined {
+function parse(text: string): Record<string, unknown> | undefined {
   try {
-    const { bulk, path } = JSON.parse(line);
-    if (bulk === true) return BULK;
-    if (typeof path === "string" && !pathProblem(path)) return path;
+    return JSON.parse(text) ?? undefined;
   } catch {
     // Reported as damage by the caller.
   }
+}
+
+/** Format 1 did not say what was there, so only the marked path can have gone. */
+function fromFormat1(
+  line: Record<string, unknown> | undefined,
+  position: number,
+): Line | undefined {
+  if (line?.bulk === true) return { path: BULK };
+  const found = { listings: [], tops: [] };
+  if (isPath(line?.path)) return { n: position + 1, found, path: line.path };
+}
+
+function checkedLine(line?: Line): Line | undefined {
+  if (!line) return undefined;
+  const { n, found, pulled, deleted = [], closed, path = BULK } = line;
+  try {
+    const paths = [
+      path,
+      ...deleted,
+      ...found ? [...found.tops, ...found.listings.map(([at]) => at)] : [],
+      ...pulled ? [...pulled.tops, ...pulled.watch.directories] : [],
+      ...pulled ? pulled.watch.outputs.map(({ newest }) => newest) : [],
+    ];
+    const isWellFormed = paths.every(isPath) &&
+      (found?.listings ?? []).every(([, names]) => typeof names === "string") &&
+      (line.path !== undefined || closed || (n && (pulled || deleted.length)));
+    if (isWellFormed) return line;
+  } catch {
+    // A list is not a list.
+  }
+}
+
+function isPath(value: unknown): value is string {
+  return value === BULK || (typeof value === "string" && !pathProblem(value));
 }

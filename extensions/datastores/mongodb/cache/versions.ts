@@ -3,7 +3,7 @@ import { isLatestPointer, namedVersion } from "../layout.ts";
 import type { Cache } from "./cache.ts";
 
 /** A shorter history is simply listed. */
-const LONG_HISTORY = 64;
+export const LONG_HISTORY = 64;
 
 /**
  * The versions of `item` that the index does not know, and the newest that it
@@ -26,6 +26,8 @@ export function probeVersions(
   const isOnDisk = (n: number): boolean => disk.isDirectory(`${item}/${n}`);
   let newest = named;
   while (isOnDisk(newest + 1)) newest++;
+  // APFS counts files too, also in a Linux container. A version has only files.
+  if (disk.look(`${item}/${newest}`).info?.nlink !== 2) return;
   const added: number[] = [];
   for (; isOnDisk(newest); newest--) {
     if (!index.hasDirectory(`${item}/${newest}`)) added.push(newest);

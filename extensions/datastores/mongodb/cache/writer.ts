@@ -1,10 +1,15 @@
 /** Changing the cache's files so that no reader sees half of one. */
 import { rmdirSync } from "node:fs";
 import { DatastoreError, quote } from "../errors.ts";
-import { RUNS_INDEX, swampDirectoryOf } from "../layout.ts";
+import {
+  isSystemFile,
+  RUNS_INDEX,
+  swampDirectoryOf,
+  workflowOfRun,
+} from "../layout.ts";
 import { ancestorsOf, joinPath, parentOf } from "../paths.ts";
 import { removeIfPresent } from "../presence.ts";
-import type { Disk } from "./disk.ts";
+import { type Disk, STATE_DIRECTORY } from "./disk.ts";
 import { Drafts } from "./drafts.ts";
 
 /** Renames drafts into place, and removes files. */
@@ -14,9 +19,11 @@ export class Writer {
   /** The drafts that went into place with their tree. */
   readonly #placed = new Set<string>();
 
+  readonly #changedWorkflows = new Set<string>();
+
   constructor(
     private readonly disk: Disk,
-    private readonly namespace?: string,
+    private readonly site: { namespace?: string; repoDir?: string } = {},
   ) {
     this.drafts = new Drafts(disk);
   }
@@ -45,7 +52,7 @@ export class Writer {
     if (!this.makeRoom(directory)) return false;
     const { kind } = this.disk.directory(directory);
     if (kind === "file") return false;
-    if (kind === "other") throw throughLink(path, directory);
+    if (kind === "other") throw new LinkInTheWay(directory);
     if (kind === "missing") {
       try {
         Deno.mkdirSync(this.disk.absolute(directory));
@@ -74,9 +81,25 @@ export class Writer {
   }
 
   place(draft: string, path: string): void {
-    if (this.#placed.delete(draft)) return;
     this.#invalidateRunsIndex(path);
+    if (this.#placed.delete(draft)) return;
     Deno.renameSync(draft, this.disk.absolute(path));
+  }
+
+  /** Replaces one file, or makes it. */
+  async write(path: string, bytes: Uint8Array): Promise<void> {
+    const draft = await this.drafts.write(bytes);
+    this.makeRoom(path);
+    this.place(draft, path);
+  }
+
+  /** Takes a file out of the synced ones, and returns where it is now. */
+  setAside(path: string): string {
+    const aside = `${STATE_DIRECTORY}/set-aside/${crypto.randomUUID()}/${path}`;
+    Deno.mkdirSync(this.disk.absolute(parentOf(aside)), { recursive: true });
+    Deno.renameSync(this.disk.absolute(path), this.disk.absolute(aside));
+    this.prune([path]);
+    return this.disk.absolute(aside);
   }
 
   remove(path: string): void {
@@ -90,7 +113,7 @@ export class Writer {
       if (this.disk.directory(parentOf(path)).blocker) continue;
       for (const directory of ancestorsOf(path)) {
         // One of swamp's own directories is missing only after a wipe.
-        if (directory === swampDirectoryOf(path, this.namespace)) break;
+        if (directory === swampDirectoryOf(path, this.site.namespace)) break;
         if (!this.#removeIfEmpty(directory)) break;
       }
     }
@@ -106,30 +129,54 @@ export class Writer {
   /** What was seen of the disk holds only until others have had their turn. */
   forget(): void {
     this.#made.clear();
+    this.#changedWorkflows.clear();
     this.disk.refresh();
   }
 
   #removeIfEmpty(directory: string): boolean {
+    const absolute = this.disk.absolute(directory);
     try {
+      if (!Deno.lstatSync(absolute).isDirectory) return false;
+      // An empty version would pass for a version, so litter must not keep it.
+      const entries = Iterator.from(Deno.readDirSync(absolute)).take(8)
+        .toArray();
+      if (!entries.every((it) => it.isFile && isSystemFile(it.name))) {
+        return false;
+      }
+      for (const { name } of entries) removeIfPresent(`${absolute}/${name}`);
       // Unlike Deno.remove, this cannot take a file that has the name now.
-      rmdirSync(this.disk.absolute(directory));
+      rmdirSync(absolute);
       return true;
     } catch (error) {
       return (error as { code?: string }).code === "ENOENT";
     }
   }
 
-  /** swamp rebuilds it only when it is missing or the number of runs differs. */
+  /**
+   * swamp rebuilds a workflow's list of runs only when it is missing or the number
+   * of runs differs. The list is in the repo; older swamps kept it in the cache.
+   */
   #invalidateRunsIndex(path: string): void {
-    if (!path.includes("workflow-runs/") || this.isInNewDirectory(path)) return;
-    removeIfPresent(this.disk.absolute(`${parentOf(path)}/${RUNS_INDEX}`));
+    const workflow = workflowOfRun(path);
+    if (!workflow || this.#changedWorkflows.has(parentOf(path))) return;
+    this.#changedWorkflows.add(parentOf(path));
+    const { repoDir } = this.site;
+    for (
+      const directory of [
+        this.disk.absolute(parentOf(path)),
+        ...repoDir ? [`${repoDir}/.swamp/workflow-runs/${workflow}`] : [],
+      ]
+    ) removeIfPresent(`${directory}/${RUNS_INDEX}`);
   }
 }
 
-function throughLink(path: string, link: string): DatastoreError {
-  return new DatastoreError(
-    "cache_failure",
-    `Cannot write ${quote(path)}: ${quote(link)} in the cache is a symbolic ` +
-      "link, and links are not followed. Replace it with a directory.",
-  );
+/** A symbolic link stands where the store has a directory. */
+export class LinkInTheWay extends DatastoreError {
+  constructor(readonly link: string) {
+    super(
+      "cache_failure",
+      `${quote(link)} in the cache is a symbolic link, and links are not ` +
+        "followed. Replace it with a directory.",
+    );
+  }
 }

@@ -16,6 +16,7 @@ export class Lease implements Fence {
   released = false;
   /** How many swaps under this lease may still reach the server. */
   swapsInDoubt = 0;
+  readonly #chores = new Set<() => void | Promise<void>>();
 
   /** Without `repoDir`, the lease counts for every repo of the process. */
   constructor(
@@ -26,6 +27,19 @@ export class Lease implements Fence {
     const [, namespace, modelType, modelId] =
       /^(?:([^/]+)\/)??data\/(.+)\/([^/]+)\/\.lock$/s.exec(key) ?? [];
     if (modelId) this.model = new ModelPlace({ modelType, modelId }, namespace);
+  }
+
+  /** Has `chore` done once the lock is free, so that nobody waits for it. */
+  afterRelease(chore: () => void | Promise<void>): void {
+    this.#chores.add(chore);
+  }
+
+  /** A chore's failure must not fail the release, and none is needed for safety. */
+  async runChores(): Promise<void> {
+    for (const chore of this.#chores) {
+      await Promise.try(chore).catch(() => {});
+    }
+    this.#chores.clear();
   }
 }
 

@@ -112,7 +112,8 @@ export class Lock implements DistributedLock {
     const { nonce, swapsInDoubt } = hold.lease;
     // A swap that is still on its way must not land under the next holder.
     const giveUp = swapsInDoubt > 0 ? revokeLock : releaseLock;
-    await leave(giveUp(this.open(), this.key, nonce), hold.presence);
+    await leave(giveUp(this.open(), this.key, nonce), hold.presence)
+      .finally(() => hold.lease.runChores());
   }
 
   async withLock<T>(work: () => Promise<T>): Promise<T> {

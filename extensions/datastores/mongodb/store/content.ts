@@ -17,19 +17,40 @@ import type { Store } from "./store.ts";
 /** A file's bytes: at hand when small, else streamed. */
 export type Body = Uint8Array | AsyncIterable<Uint8Array>;
 
+/** A revision's inline bytes, or the list of its chunks. */
+type Located = Uint8Array | ChunkRef[] | DamagedContentError;
+
 /** The bodies of revisions that add up to a few megabytes of small files. */
 export async function fetchBodies(
   store: Store,
   revisions: readonly Revision[],
 ): Promise<Body[]> {
+  return (await fetchEachBody(store, revisions)).map((body) => {
+    if (body instanceof DamagedContentError) throw body;
+    return body;
+  });
+}
+
+/**
+ * Like `fetchBodies`, but a damaged revision gives its error in place of its body.
+ * A streamed body throws when it gets to the damage.
+ */
+export async function fetchEachBody(
+  store: Store,
+  revisions: readonly Revision[],
+): Promise<(Body | DamagedContentError)[]> {
   const stored = await locateContent(store, revisions);
-  const isWhole = (content: Uint8Array | ChunkRef[]): content is [ChunkRef] =>
+  const isWhole = (content: Located): content is [ChunkRef] =>
     Array.isArray(content) && content.length === 1;
-  const whole = await fetchChunks(store, stored.filter(isWhole).flat());
+  // If one of these is damaged, each is streamed, and fails by itself.
+  const whole = await fetchChunks(store, stored.filter(isWhole).flat())
+    .catch((error) => {
+      if (!(error instanceof DamagedContentError)) throw error;
+    });
   return stored.map((content) =>
-    content instanceof Uint8Array
+    !Array.isArray(content)
       ? content
-      : isWhole(content)
+      : whole && isWhole(content)
       ? whole.get(content[0].hash)!
       : streamChunks(store, content)
   );
@@ -72,19 +93,17 @@ async function* streamChunks(
   for await (const pieces of readAhead(transfers, load)) yield* pieces;
 }
 
-/** For each revision, its inline bytes or the list of its chunks. */
 async function locateContent(
   store: Store,
   revisions: readonly Revision[],
-): Promise<(Uint8Array | ChunkRef[])[]> {
-  const located = new Map<string, Uint8Array | ChunkRef[]>();
+): Promise<Located[]> {
+  const located = new Map<string, Located>();
   const wanted = new Map<string, Revision>();
   for (const revision of revisions) {
-    if (revision.damage) {
-      throw new DamagedContentError(revision.path, revision.damage);
-    }
-    if (!revision.bytes) wanted.set(revision.id, revision);
-    else located.set(revision.id, checkedInline(revision, revision.bytes));
+    const { id, path, damage, bytes } = revision;
+    if (damage) located.set(id, new DamagedContentError(path, damage));
+    else if (bytes) located.set(id, checkedInline(revision, bytes));
+    else wanted.set(id, revision);
   }
   if (wanted.size) {
     await store.request(async () => {
@@ -103,25 +122,23 @@ async function locateContent(
       }
     });
   }
-  return revisions.map(({ id, path }) => {
-    const content = located.get(id);
-    if (content) return content;
-    throw new DamagedContentError(path, "its revision is missing");
-  });
+  return revisions.map(({ id, path }) =>
+    located.get(id) ?? new DamagedContentError(path, "its revision is missing")
+  );
 }
 
-function checkedInline(revision: Revision, bytes?: Uint8Array): Uint8Array {
+function checkedInline(revision: Revision, bytes?: Uint8Array): Located {
   if (bytes?.length === revision.size && sha256(bytes) === revision.hash) {
     return bytes;
   }
-  throw new DamagedContentError(revision.path, "its content fails its hash");
+  return new DamagedContentError(revision.path, "its content fails its hash");
 }
 
-function checkedChunkList(revision: Revision, hashes: unknown): ChunkRef[] {
+function checkedChunkList(revision: Revision, hashes: unknown): Located {
   const { path, size } = revision;
   if (
     !Array.isArray(hashes) || hashes.length !== chunkCount(size) ||
     !hashes.every(isHash) || hashOfChunks(hashes) !== revision.hash
-  ) throw new DamagedContentError(path, "its list of chunks fails its hash");
+  ) return new DamagedContentError(path, "its list of chunks fails its hash");
   return hashes.map((hash, at) => ({ path, hash, size: chunkSize(size, at) }));
 }

@@ -1,7 +1,8 @@
 /** Questions about past commits. */
+import type { Content } from "../hashing.ts";
 import { batches } from "../pacing.ts";
 import { REVISION_FIELDS, toRevision } from "./revision.ts";
-import { COMMIT_SPACE, type Revision, STAGED } from "./format.ts";
+import { COMMIT_SPACE, STAGED } from "./format.ts";
 import type { Head } from "./head.ts";
 import type { Store } from "./store.ts";
 
@@ -26,13 +27,20 @@ export async function commitAt(
   return commit >= head.horizon ? commit : undefined;
 }
 
+/** What a path once held. Nothing is known of content that was purged. */
+export interface PastRevision {
+  path: string;
+  commit: number;
+  content: Content | "purged";
+}
+
 /** The revisions of `paths` that a commit up to `asOf` replaced. */
 export async function replacedRevisions(
   store: Store,
   paths: Iterable<string>,
   asOf: number,
-): Promise<Revision[]> {
-  const revisions: Revision[] = [];
+): Promise<PastRevision[]> {
+  const revisions: PastRevision[] = [];
   for (const $in of batches(paths, 5000)) {
     const documents = await store.request(() =>
       store.revisions.find({ path: { $in }, until: { $lte: asOf } }, {
@@ -40,8 +48,9 @@ export async function replacedRevisions(
       }).toArray()
     );
     for (const document of documents) {
-      const revision = toRevision(document);
-      if (revision) revisions.push(revision);
+      const { path, from: commit, purged } = document;
+      const content = purged ? "purged" : toRevision(document);
+      if (content) revisions.push({ path: path!, commit, content });
     }
   }
   return revisions;

@@ -1,6 +1,6 @@
 /** Learns what the store has that the cache has not synced. Moves no file. */
-import type { Cache } from "../cache/cache.ts";
 import type { Index, Notes } from "../cache/index.ts";
+import { checkOwner } from "../cache/location.ts";
 import { storeBusy } from "../errors.ts";
 import { isWithin } from "../paths.ts";
 import { type Changes, newestIn, readChanges } from "../store/changes.ts";
@@ -8,7 +8,7 @@ import type { CommitRef, Revision } from "../store/format.ts";
 import { awaitCurrentReads, commitOfPush, type Head } from "../store/head.ts";
 import type { Page } from "../store/pages.ts";
 import { rebase } from "./recovery.ts";
-import type { SyncRequest } from "./request.ts";
+import type { Session } from "./request.ts";
 
 /** The store's side, as of `head`. */
 export interface News {
@@ -34,13 +34,9 @@ export interface Interest {
 
 /** Also repairs the index after the store was replaced. */
 export async function catchUp(
-  request: SyncRequest,
-  cache: Cache,
+  { store, index, namespace, root, address }: Session,
   interest: Interest,
 ): Promise<News> {
-  const { store, namespace } = request;
-  const { index } = cache;
-
   for (let attempt = 0; attempt < 6; attempt++) {
     const anchor = index.note("anchor");
     const after = Math.min(...interest.scope.map((it) => cursorOf(index, it)));
@@ -57,7 +53,9 @@ export async function catchUp(
       pushes: anchor && [anchor.push],
     });
     const { head } = changes;
+    const ids = { store: head?.store, synced: anchor?.store };
     if (!anchor || continues(head, anchor)) {
+      checkOwner(root, address, ids);
       const newest = head && newestIn(head, interest.scope);
       if (newest) raiseAnchor(index, head.store, newest);
       return {
@@ -67,7 +65,10 @@ export async function catchUp(
       };
     }
     if (attempt % 2 === 0) await awaitCurrentReads(store);
-    else await rebase(store, index, head, anchor);
+    else {
+      checkOwner(root, address, ids);
+      await rebase(store, index, head, anchor);
+    }
   }
   throw storeBusy("sync");
 }

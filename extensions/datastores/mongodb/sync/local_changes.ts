@@ -1,150 +1,166 @@
-/** What has changed in the cache, as far as its marks and locks can tell. */
-import type { Cache } from "../cache/cache.ts";
-import type { MarksInPush } from "../cache/dirty_set.ts";
+/** Observes the cache's side: where the marks point, or everything. */
+import type { Marks } from "../cache/marks.ts";
+import { basesOf } from "../cache/missing.ts";
 import { Scan } from "../cache/scan.ts";
-import { basesOf } from "../cache/wipes.ts";
-import {
-  SWAMP_DIRECTORIES,
-  UNMARKED_DIRECTORIES,
-  UNMARKED_IN_RUNS,
-} from "../layout.ts";
-import type { Lease } from "../lock/leases.ts";
+import { walk } from "../cache/walk.ts";
+import { unitOf, UNMARKED_DIRECTORIES, UNMARKED_IN_RUNS } from "../layout.ts";
+import { batches } from "../pacing.ts";
 import { directoriesAbove, isWithin, joinPath } from "../paths.ts";
-import { Comparison, isChangedLocally } from "./comparison.ts";
-import { Deletions } from "./deletions.ts";
-import { compareEverything } from "./full_comparison.ts";
+import { recordAsTheyAre } from "./apply.ts";
 import { NewFiles } from "./new_files.ts";
-import { isLazy, type SyncRequest } from "./request.ts";
-import { missingIn, vanishedFrom, witnessedUnder } from "./witness.ts";
+import { isChangedLocally, Observation, type Observed } from "./observe.ts";
+import { isOfRun, type Session } from "./request.ts";
 
-/** How a push looks for changes. */
-export interface PushOptions {
-  /** Walks everything although no mark asks for it. */
-  walk?: boolean;
-  /** Leaves no trace of the looking. */
-  preview?: boolean;
-}
+const FILES_IN_SLICE = 1000;
 
 /** The cache's side of a push. */
 export interface LocalChanges {
-  comparison: Comparison;
-  /** New files that are not in `comparison`. */
+  observation: Observation;
+  /** New files that a walk found. They are not in `observation`. */
   newFiles: NewFiles;
-  marks: MarksInPush;
-  walked: boolean;
-  /** From each path that `namespace migrate` moved to where it is now. */
-  moves: Map<string, string>;
 }
 
-/** `leases` are the locks under which an unmarked deletion counts. */
+/** Looks where `marks` point; with `walks`, at every file of the namespace. */
 export async function findLocalChanges(
-  request: SyncRequest,
-  cache: Cache,
-  leases: readonly Lease[],
-  options: PushOptions,
+  session: Session,
+  marks: Marks,
+  { walks }: { walks: boolean },
 ): Promise<LocalChanges> {
-  const { namespace, models, dirty, signal } = request;
-  const { index } = cache;
-  const watch = witnessedUnder(leases, request.root);
-  const missing = await missingIn(request, cache, watch);
-  const evidence = {
-    vanished: vanishedFrom(cache, watch),
-    namespace,
-    models,
-    lazy: isLazy(request, cache),
-  };
-  if (missing.length && !options.preview) {
-    // As marks, these deletions outlive the lock if this push fails.
-    const deletions = new Deletions(cache, {
-      ...evidence,
-      marks: dirty.read(),
-    });
-    for (const path of missing) {
-      const gone = cache.disk.look(path).kind === "missing";
-      if (gone && deletions.isDeleted(index.get(path)!)) {
-        dirty.addAfterwards(path);
-      }
-    }
-  }
-
-  const marks = dirty.beginPush(models);
-  const deletions = new Deletions(cache, { ...evidence, marks });
-  const walked = !!options.walk || marks.bulk || marks.damaged ||
-    !index.note("walked")?.some((within) => isWithin(namespace, within));
-  const moves = marks.bulk
-    ? findMoves(cache, deletions, namespace)
-    : new Map<string, string>();
-  const comparison = new Comparison(cache, deletions, { signal });
-  const newFiles = new NewFiles(cache.disk);
-  const scan = new Scan(cache, namespace, signal);
-  if (!walked) {
-    await scanMarked(scan, cache, marks, request);
-  } else if (moves.size || !cache.disk.isDirectory(namespace)) {
+  const { disk, filter, namespace, signal } = session;
+  const observation = new Observation(session);
+  const changes = { observation, newFiles: new NewFiles(disk) };
+  const scan = new Scan(session, filter, signal);
+  if (!walks) await scanMarked(session, scan, marks);
+  else if (observation.moves.size || !disk.isDirectory(namespace)) {
     // A moved file looks new, but has to be decided with its old path.
     await scan.tree(namespace);
-  } else {
-    await compareEverything(request, cache, { comparison, newFiles }, options);
-  }
+  } else await observeEverything(session, changes);
 
-  await comparison.addPointers(scan.paths);
-  await comparison.add(scan.paths);
-  await comparison.add([...missing, ...moves.keys(), ...moves.values()]);
-  await addRewrittenItems(comparison, scan);
-  await comparison.add(displacedFiles(comparison, cache));
-  return { comparison, newFiles, marks, walked, moves };
+  await observeScanned(observation, scan);
+  await observation.add([...observation.moves].flat());
+  await observation.add(pendingDeletions(session));
+  await observation.add(displacedFiles(session, observation));
+  reportAliases(session, observation, marks);
+  return changes;
+}
+
+/** Observes what `scan` has gathered. */
+export async function observeScanned(
+  observation: Observation,
+  scan: Scan,
+): Promise<void> {
+  await observation.addLatest(scan.paths);
+  await observation.add(scan.paths);
+  // An item whose old version changed was deleted and written anew.
+  for (const [item, old] of scan.sentinels) {
+    const files = old.flatMap((path) => observation.files.get(path) ?? []);
+    if (!files.some(isChangedLocally)) continue;
+    await scan.tree(item);
+    await observation.add(scan.paths);
+  }
 }
 
 async function scanMarked(
+  session: Session,
   scan: Scan,
-  cache: Cache,
-  marks: MarksInPush,
-  { namespace, models }: SyncRequest,
+  marks: Marks,
 ): Promise<void> {
+  const { index, problems, namespace, models } = session;
   for (const path of marks.paths) {
     if (isWithin(path, namespace)) await scan.mark(path, marks.paths);
   }
-  for (const path of cache.index.disputes().keys()) {
+  for (const path of [...index.disputes().keys(), ...problems.localPaths()]) {
     if (isWithin(path, namespace)) await scan.tree(path);
   }
-  for (const base of basesOf(cache, namespace)) {
+  for (const base of basesOf(session, namespace)) {
     for (const name of models ? UNMARKED_IN_RUNS : UNMARKED_DIRECTORIES) {
       await scan.unmarked(joinPath(base, name));
     }
   }
 }
 
-function findMoves(
-  { index }: Cache,
-  deletions: Deletions,
-  namespace: string,
-): Map<string, string> {
-  const moves = new Map<string, string>();
-  for (const top of index.directoryNames("")) {
-    if (SWAMP_DIRECTORIES.has(top) !== (namespace !== "")) continue;
-    for (const path of index.pathsWithin(top)) {
-      const twin = deletions.movedTo(index.get(path)!);
-      if (twin) moves.set(path, twin);
-    }
-  }
-  return moves;
-}
-
-/** An item whose old version changed was deleted and written anew. */
-async function addRewrittenItems(
-  comparison: Comparison,
-  scan: Scan,
-): Promise<void> {
-  for (const [item, old] of scan.sentinels) {
-    const files = old.flatMap((path) => comparison.files.get(path) ?? []);
-    if (!files.some(isChangedLocally)) continue;
-    await scan.tree(item);
-    await comparison.add(scan.paths);
-  }
+/** A parallel step's deletions wait for that step's own push. */
+function pendingDeletions(session: Session): string[] {
+  const { index, namespace, models } = session;
+  const parallel = session.leases().filter((it) =>
+    models && !isOfRun(session, it)
+  );
+  return index.deletedPaths().filter((path) =>
+    isWithin(path, namespace) && !parallel.some((it) => it.model?.owns(path))
+  );
 }
 
 /** The synced files that stood where new files now have their directories. */
-function displacedFiles(comparison: Comparison, { index }: Cache): string[] {
-  const added = comparison.files.values().filter((it) => !it.base && it.local);
+function displacedFiles({ index }: Session, { files }: Observation): string[] {
+  const added = files.values().filter((it) => !it.base && it.local);
   const directories = directoriesAbove(added.map(({ path }) => path));
   return [...directories].filter((path) => index.get(path));
+}
+
+/** On a disk that folds case, swamp may have written into another name's place. */
+function reportAliases(
+  { index, problems }: Session,
+  { folding }: Observation,
+  marks: Marks,
+): void {
+  for (const path of marks.paths) {
+    const alias = folding.aliasIn(path);
+    // A pull names the collision of a path that the store has too.
+    if (alias && !index.get(path)) problems.report(alias.path, alias.error, "");
+  }
+}
+
+/**
+ * Walks a slice at a time. New files go to `newFiles` and unchanged ones are let
+ * go, so only the known files that changed cost an object each.
+ */
+async function observeEverything(
+  session: Session,
+  { observation, newFiles }: LocalChanges,
+): Promise<void> {
+  const { disk, index, filter, namespace } = session;
+  const { files } = observation;
+  const unseen = new Set(index.pathsWithin(namespace));
+  /** Versions that were observed with their `latest`, before the walk got there. */
+  const early = new Set<string>();
+  const isNew = ({ known, hasProblem }: Observed): boolean =>
+    !known && !hasProblem;
+  const isUnchanged = (file: Observed): boolean =>
+    !isChangedLocally(file) && !index.isDisputed(file.path) &&
+    !file.hasProblem && !file.wasOverlooked;
+
+  const sortOut = (paths: string[]): void => {
+    const [fresh, unchanged]: Observed[][] = [[], []];
+    for (const given of paths) {
+      if (!files.has(given)) continue;
+      const unit = unitOf(given).map((path) => files.get(path)!);
+      for (const { path } of unit) unseen.delete(path);
+      const kind = unit.every(isNew)
+        ? fresh
+        : unit.every(isUnchanged) && unchanged;
+      if (!kind) continue;
+      for (const file of unit) {
+        files.delete(file.path);
+        if (file.local) kind.push(file);
+      }
+    }
+    newFiles.add(fresh);
+    recordAsTheyAre(session, unchanged);
+    disk.refresh();
+  };
+
+  const runs = walk(disk, namespace, filter);
+  const lengthOf = (run: string[]): number => run.length;
+  for (const slice of batches(runs, FILES_IN_SLICE, FILES_IN_SLICE, lengthOf)) {
+    const listed = slice.flat();
+    const named = await observation.addLatest(listed);
+    for (const path of named) early.add(path);
+    const due = listed.filter((path) => !early.delete(path));
+    await observation.add(due);
+    sortOut([...named, ...due]);
+  }
+  for (const slice of batches(unseen, FILES_IN_SLICE)) {
+    await observation.add(slice);
+    sortOut(slice);
+  }
 }

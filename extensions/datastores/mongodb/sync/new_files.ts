@@ -8,7 +8,7 @@ import type { Disk } from "../cache/disk.ts";
 import { LocalFile } from "../cache/local_file.ts";
 import { CHUNK_BYTES } from "../hashing.ts";
 import type { Sequence } from "../sequence.ts";
-import type { Compared } from "./comparison.ts";
+import type { Observed } from "./observe.ts";
 
 type Row = [
   path: string,
@@ -30,14 +30,14 @@ interface Pack {
 }
 
 /** Each reading makes new objects, so a change to one does not last. */
-export class NewFiles implements Sequence<Compared> {
+export class NewFiles implements Sequence<Observed> {
   length = 0;
   #packs: Pack[] = [];
 
   constructor(private readonly disk: Disk) {}
 
   /** `files` are on disk, and neither in the index nor in the store. */
-  add(files: readonly Compared[]): void {
+  add(files: readonly Observed[]): void {
     if (files.length === 0) return;
     const contents: Uint8Array[] = [];
     const rows = files.map(({ path, stamp, trusted, local }): Row => {
@@ -55,8 +55,8 @@ export class NewFiles implements Sequence<Compared> {
   }
 
   /** Takes out the files whose path is wanted. */
-  extract(isWanted: (path: string) => boolean): Compared[] {
-    const extracted: Compared[][] = [];
+  extract(isWanted: (path: string) => boolean): Observed[] {
+    const extracted: Observed[][] = [];
     const packs = this.#packs;
     this.#packs = [];
     this.length = 0;
@@ -68,11 +68,11 @@ export class NewFiles implements Sequence<Compared> {
     return extracted.flat();
   }
 
-  *[Symbol.iterator](): Generator<Compared> {
+  *[Symbol.iterator](): Generator<Observed> {
     for (const pack of this.#packs) yield* this.#unpack(pack);
   }
 
-  #unpack(pack: Pack): Compared[] {
+  #unpack(pack: Pack): Observed[] {
     let offset = 0;
     const rows: Row[] = JSON.parse(zstdDecompressSync(pack.rows).toString());
     return rows.map((row) => {

@@ -1,32 +1,39 @@
 /** Bringing the cache up to the store, around any unpushed work. */
-import { type Cache, withCache } from "../cache/cache.ts";
-import { Folding } from "../cache/folding.ts";
-import { findWiped, recordTops } from "../cache/wipes.ts";
-import { DamagedContentError } from "../errors.ts";
-import { globalLockKey, isRaw, unitOf } from "../layout.ts";
-import { Progress } from "../notices.ts";
-import { newestIn } from "../store/changes.ts";
-import type { Revision } from "../store/format.ts";
-import { type Head, readHead } from "../store/head.ts";
-import { SourceChanged } from "../store/staging.ts";
-import { advanceCursor, catchUp } from "./catch_up.ts";
-import { Comparison } from "./comparison.ts";
-import { decide } from "./decide.ts";
-import { Deletions } from "./deletions.ts";
-import { disputingMarkedItems } from "./pointers.ts";
-import { recoverFromCrash } from "./recovery.ts";
-import { isLazy, type SyncRequest } from "./request.ts";
-import { take } from "./take.ts";
+import type { Marks } from "../cache/marks.ts";
 import {
-  missingIn,
-  vanishedFrom,
+  findMissing,
+  knownTops,
   type Watch,
   watchOfModels,
-  witness,
-  witnessedUnder,
-} from "./witness.ts";
+} from "../cache/missing.ts";
+import { storeBusy } from "../errors.ts";
+import { globalLockKey, groupOf } from "../layout.ts";
+import { Progress } from "../notices.ts";
+import { isWithin, joinPath } from "../paths.ts";
+import { newestIn } from "../store/changes.ts";
+import type { Revision } from "../store/format.ts";
+import { SourceChanged } from "../store/staging.ts";
+import type { ApplyOptions } from "./apply.ts";
+import { bringIn, rereadDamaged } from "./bring_in.ts";
+import { advanceCursor, catchUp } from "./catch_up.ts";
+import { applyLocally, PreparedPush } from "./commit_plan.ts";
+import { fetchNewestJson } from "./lazy.ts";
+import { adoptFinishedMoves } from "./migration.ts";
+import { NewFiles } from "./new_files.ts";
+import { Observation } from "./observe.ts";
+import { planPush } from "./plan.ts";
+import { planMarked } from "./push.ts";
+import { UNKNOWN_BASE } from "./reconcile.ts";
+import {
+  inSession,
+  isLazy,
+  isOfModels,
+  isOfRun,
+  type Session,
+  type SyncRequest,
+} from "./request.ts";
 
-const ATTEMPTS = 10;
+const MOST_PASSES = 10;
 
 /** How much of the store a pull is about. */
 export interface PullOptions {
@@ -35,158 +42,232 @@ export interface PullOptions {
   metadataOnly?: boolean;
 }
 
-/** Returns how many files changed on disk. */
-export function pull(
+/** Returns how many files changed on disk since a pull last said so. */
+export async function pull(
   request: SyncRequest,
   options: PullOptions,
 ): Promise<number> {
-  return withCache(request.root, request.signal, async (cache) => {
-    const { index } = cache;
-    const { namespace, models } = request;
-    const scope = options.directories ?? [namespace];
-    const leases = request.leases();
-    const lazy = options.metadataOnly ||
-      (models !== undefined && isLazy(request, cache));
-    const wantsContent = (path: string): boolean =>
-      !lazy || !isRaw(path, namespace) ||
-      (models?.some((model) => model.owns(path)) ?? false);
-
-    let changed = 0;
-    await untilSteady(request, cache, async (noteHead) => {
-      const interest = { scope, withBytes: !lazy, inPages: true };
-      const { head, theirs, pages } = await catchUp(request, cache, interest);
-      noteHead(head);
-      const hydrated = lazy ? models?.map(({ data }) => data) ?? [] : scope;
-      const missing = [
-        ...await missingIn(request, cache, watchOf(request, cache, options)),
-        ...hydrated.flatMap((directory) => index.absentBelow(directory)),
-      ];
-      changed += await bringIn(request, cache, theirs, missing, wantsContent);
-      await new Progress("Pulling files").during(async (progress) => {
-        for await (const page of pages ?? []) {
-          changed += await bringIn(request, cache, page, [], wantsContent);
-          progress.advance(page.size);
-        }
-      });
-      for (const directory of scope) {
-        const newest = head && newestIn(head, [directory]);
-        advanceCursor(index, directory, newest?.commit);
-      }
-    });
-
-    if (options.directories) return changed;
-    recordTops(cache, namespace, { restored: true });
-    if (options.metadataOnly) index.setNote("lazy", true);
-    else if (!models) index.setNote("lazy", undefined);
-    for (const lease of leases) {
-      const { model, key } = lease;
-      if (model && (models ?? [model]).some((it) => it.data === model.data)) {
-        witness(lease, request.root, watchOfModels(cache, [model], namespace));
-      } else if (!models && key === globalLockKey(namespace)) {
-        witness(lease, request.root, { directories: scope, outputs: [] });
-      }
+  const pull = new Pull(options);
+  request.marks.beforePull();
+  for (let pass = 0; pass < MOST_PASSES; pass++) {
+    try {
+      const count = await inSession(request, (session) => pull.run(session));
+      if (count !== undefined) return count;
+      await pull.settleConflicts(request);
+    } catch (error) {
+      if (!(error instanceof SourceChanged)) throw error;
     }
-    return changed;
-  });
-}
-
-/** Fetches one file, with the rest of its version. True once it is on disk. */
-export function hydrate(request: SyncRequest, path: string): Promise<boolean> {
-  return withCache(request.root, request.signal, async (cache) => {
-    const isThere = (): boolean => cache.disk.look(path).kind === "file";
-    if (isThere()) return true;
-    await untilSteady(request, cache, async (noteHead) => {
-      const scope = unitOf(path);
-      const { head, theirs } = await catchUp(request, cache, {
-        scope,
-        withBytes: true,
-      });
-      noteHead(head);
-      if (!(theirs.has(path) ? theirs.get(path) : cache.index.get(path))) {
-        return;
-      }
-      await bringIn(request, cache, theirs, [path], () => true);
-    });
-    return isThere();
-  });
-}
-
-/** Where this pull looks for files that someone removed by hand. */
-function watchOf(
-  { models, namespace }: SyncRequest,
-  cache: Cache,
-  { directories }: PullOptions,
-): Watch {
-  if (directories || !models) {
-    return { directories: directories ?? [namespace], outputs: [] };
   }
-  const watch = watchOfModels(cache, models, namespace);
-  const wiped = findWiped(cache, namespace);
-  return { ...watch, directories: [...watch.directories, ...wiped] };
+  throw storeBusy("pull");
 }
 
-async function bringIn(
-  request: SyncRequest,
-  cache: Cache,
-  theirs: ReadonlyMap<string, Revision | null>,
-  missing: readonly string[],
-  wantsContent: (path: string) => boolean,
-): Promise<number> {
-  if (theirs.size === 0 && missing.length === 0) return 0;
-  const { namespace, signal } = request;
-  const watched = witnessedUnder(request.leases(), request.root);
-  const marks = request.dirty.read();
-  const deletions = new Deletions(cache, {
-    marks,
-    vanished: vanishedFrom(cache, watched),
-    namespace,
-    lazy: isLazy(request, cache),
-  });
-  const folding = new Folding(cache.disk);
-  const comparison = new Comparison(cache, deletions, { signal, folding });
-  await comparison.add(theirs.keys());
-  await comparison.add(missing);
-  comparison.learn(theirs);
+class Pull {
+  #changed = 0;
+  /** The observed paths of each locked item that is in conflict. */
+  #contested: string[] = [];
+  #hasSettled = false;
 
-  const actions = decide(comparison.files, namespace);
-  const { taken = [], held = [] } = Object.groupBy(
-    comparison.files.values(),
-    ({ path }) => /agree|take/.test(actions.get(path)!) ? "taken" : "held",
-  );
-  cache.index.transaction(() => {
-    for (const { path, remote } of held) {
-      if (theirs.has(path)) cache.index.dispute(path, remote);
+  constructor(private readonly options: PullOptions) {}
+
+  /** One pass. `undefined` if another is needed. */
+  async run(session: Session): Promise<number | undefined> {
+    const { index, models, namespace, downloads } = session;
+    const { directories, metadataOnly } = this.options;
+    const scope = directories ?? [namespace];
+    const damagedBefore = downloads.damaged.size;
+    const how = this.#applyOptions(session);
+    const lazy = !!how.wantsRaw;
+
+    let marks = await session.marks.read(session, session);
+    await dropStaleCopies(session, marks);
+    await adoptFinishedMoves(session);
+    const bring = async (
+      theirs: ReadonlyMap<string, Revision | null>,
+      missing: readonly string[],
+      more?: Partial<ApplyOptions>,
+    ): Promise<void> => {
+      const brought = await bringIn(session, { theirs, missing, marks }, {
+        ...how,
+        ...more,
+      });
+      this.#changed += brought.changed;
+      this.#noteConflicts(session, brought);
+    };
+    if (namespace && !directories) await bring(await leftRoot(session), []);
+
+    const interest = { scope, withBytes: !lazy, inPages: true };
+    const { head, theirs, pages, rebased } = await catchUp(session, interest);
+    if (rebased) return undefined;
+    const search = { ...session, intoVersions: true };
+    const gone = await findMissing(session, this.#watch(session), search);
+    // swamp may have deleted some of them while the store was being read.
+    if (gone.length) marks = await session.marks.read(session, session);
+    const missing = [
+      ...noteAbsent(session, gone),
+      ...absentIn(session, scope, lazy),
+    ];
+    await rereadDamaged(session, theirs, head, how);
+    await bring(theirs, missing);
+    await new Progress("Pulling files").during(async (progress) => {
+      for await (const page of pages ?? []) {
+        await bring(page, [], { inOneGo: true });
+        progress.advance(page.size);
+      }
+    });
+    for (const directory of scope) {
+      const newest = head && newestIn(head, [directory]);
+      advanceCursor(index, directory, newest?.commit);
     }
-  });
-  return await disputingMarkedItems(
-    cache,
-    theirs,
-    marks,
-    () => take(request, cache, taken, wantsContent, marks),
-  );
+    if (lazy && models && !metadataOnly) {
+      const all = { wantsRaw: undefined };
+      await fetchNewestJson(session, (paths) => bring(new Map(), paths, all));
+    }
+    if (this.#contested.length || downloads.damaged.size > damagedBefore) {
+      return;
+    }
+
+    if (!directories) {
+      if (metadataOnly) index.setNote("lazy", true);
+      else if (!models) index.setNote("lazy", undefined);
+      openWindows(session);
+    }
+    if (!this.#coversData(session)) return this.#changed;
+    const count = index.note("unreported") ?? 0;
+    index.setNote("unreported", undefined);
+    return count;
+  }
+
+  /**
+   * Under a model's lock, swamp expects the store's version on disk. So the
+   * cache's side is kept in the store now, rather than by the push to come.
+   */
+  async settleConflicts(request: SyncRequest): Promise<void> {
+    const paths = this.#contested.splice(0);
+    if (paths.length === 0) return;
+    this.#hasSettled = true;
+    const prepared = await PreparedPush.prepare(request, async (session) => {
+      const marks = await session.marks.read(session, session);
+      const plan = await planPush(session, async () => {
+        const observation = new Observation(session);
+        await observation.add(paths);
+        return { observation, newFiles: new NewFiles(session.disk) };
+      }, { marks });
+      // It changes no file in the store, so it needs no lock.
+      return { ...plan, uploads: [], catchesUp: false, fenced: false };
+    });
+    await prepared.commit();
+  }
+
+  #noteConflicts(
+    session: Session,
+    { conflicts, observed }: { conflicts: string[]; observed: string[] },
+  ): void {
+    if (this.#hasSettled || conflicts.length === 0) return;
+    const held = session.leases().filter((it) =>
+      !it.lost && isOfRun(session, it)
+    );
+    const items = new Set(
+      conflicts.filter((path) => held.some(({ model }) => model!.owns(path)))
+        .map(groupOf),
+    );
+    this.#contested.push(...observed.filter((it) => items.has(groupOf(it))));
+  }
+
+  #applyOptions(session: Session): ApplyOptions {
+    const { models } = session;
+    const { directories, metadataOnly } = this.options;
+    // Only a pull of everything, as in `datastore sync`, fills a lazy cache.
+    const isPartial = !!(models ?? directories);
+    const isOwn = (path: string): boolean => isOfModels(session, path);
+    const reports = this.#coversData(session);
+    return {
+      wantsRaw: metadataOnly || (isPartial && isLazy(session))
+        ? isOwn
+        : undefined,
+      retriesDamaged: (path) => !isPartial || isOwn(path),
+      isReported: () => reports,
+    };
+  }
+
+  /** swamp rebuilds its catalog only after a pull of data that counts a change. */
+  #coversData({ namespace }: Session): boolean {
+    return this.options.directories?.includes(joinPath(namespace, "data")) ??
+      true;
+  }
+
+  /** Where this pull looks for files that somebody has removed. */
+  #watch(session: Session): Watch {
+    const { disk, models, namespace } = session;
+    const { directories } = this.options;
+    if (directories || !models) {
+      return { directories: directories ?? [namespace], outputs: [] };
+    }
+    const watch = watchOfModels(session, models, namespace);
+    const wiped = knownTops(session, namespace).filter((it) =>
+      !disk.isDirectory(it)
+    );
+    return { ...watch, directories: [...watch.directories, ...wiped] };
+  }
+}
+
+/** A file can be told for a stale copy only before new files are put beside it. */
+async function dropStaleCopies(session: Session, marks: Marks): Promise<void> {
+  if (session.index.note("forgotAfter") === undefined) return;
+  const plan = await planMarked(session, marks, { walk: true });
+  await applyLocally(session, plan);
+  if (plan.decided.conflict.some(({ base }) => base === UNKNOWN_BASE)) return;
+  session.index.setNote("forgotAfter", undefined);
 }
 
 /**
- * Content can be collected while a slow reader is on its way to it. That is
- * damage only if the store has not moved on since the reader's head.
+ * The deletions of files that this cache synced before its repo had a namespace. A
+ * teammate's migration made them, and the old files would collide with the moved.
  */
-async function untilSteady(
-  { store }: SyncRequest,
-  cache: Cache,
-  read: (noteHead: (head: Head | null) => void) => Promise<void>,
-): Promise<void> {
-  for (let attempt = 1;; attempt++) {
-    let seen: Head | null = null;
-    try {
-      await recoverFromCrash(store, cache);
-      return await read((head) => seen = head);
-    } catch (error) {
-      if (attempt === ATTEMPTS) throw error;
-      if (error instanceof DamagedContentError && seen) {
-        const now = await readHead(store, { spaces: [] });
-        if (now?.commit === (seen as Head).commit) throw error;
-      } else if (!(error instanceof SourceChanged)) throw error;
+async function leftRoot(session: Session): Promise<Map<string, null>> {
+  const { disk, namespace } = session;
+  const scope = knownTops(session, "")
+    .filter((top) => top !== namespace && disk.isDirectory(top));
+  if (scope.length === 0) return new Map();
+  const { theirs } = await catchUp(session, { scope });
+  return new Map(
+    theirs.keys().filter((it) => !theirs.get(it)).map((it) => [it, null]),
+  );
+}
+
+/** Records that the files in `gone` are to be brought back, and returns them. */
+function noteAbsent({ index }: Session, gone: readonly string[]): string[] {
+  if (gone.length === 0) return [];
+  const paths = gone.flatMap((path) => index.pathsWithin(path))
+    .filter((path) => index.get(path)!.state !== "deleted");
+  index.transaction(() => {
+    for (const path of paths) {
+      if (index.get(path)!.state === "present") index.setState(path, "absent");
     }
-    cache.disk.refresh();
+  });
+  return paths;
+}
+
+function absentIn(
+  { index, models = [] }: Session,
+  scope: readonly string[],
+  lazy: boolean,
+): string[] {
+  const ofModels = lazy ? models.map(({ data }) => data) : [];
+  return [
+    ...scope.flatMap((it) => index.absentBelow(it, { withRaw: !lazy })),
+    ...ofModels.flatMap((it) => index.absentBelow(it, { withRaw: true })),
+  ];
+}
+
+/** All that the held locks cover is on disk now, so what goes next, swamp deleted. */
+function openWindows(session: Session): void {
+  const { marks, models, namespace } = session;
+  for (const lease of session.leases()) {
+    const { model, key } = lease;
+    const isCovered = model
+      ? isWithin(key, namespace) && (!models || isOfRun(session, lease))
+      : !models && key === globalLockKey(namespace);
+    if (!isCovered || lease.lost) continue;
+    marks.openPullWindow(lease, session, namespace);
   }
 }

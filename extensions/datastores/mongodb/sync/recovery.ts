@@ -15,7 +15,6 @@ import {
 } from "../store/head.ts";
 import { commitAt } from "../store/history.ts";
 import type { Store } from "../store/store.ts";
-import { disputeDoubted } from "./pointers.ts";
 
 /** Without this, half-recorded work would pass for a local change. */
 export async function recoverFromCrash(
@@ -23,7 +22,6 @@ export async function recoverFromCrash(
   cache: Cache,
 ): Promise<void> {
   await recoverLanding(cache);
-  disputeDoubted(cache.index);
   await recoverPush(store, cache.index);
 }
 
@@ -44,6 +42,7 @@ async function recoverLanding({ disk, index }: Cache): Promise<void> {
       if (disk.look(path).kind !== "file") index.remove(path);
     }
     for (const revision of landed) index.put(revision, null);
+    index.count("unreported", landed.length + landing.leaving.length);
     index.setNote("landing", undefined);
   });
 }
@@ -109,8 +108,12 @@ export async function rebase(
     const lost = index.pathsWithin("").filter((path) => !files.has(path));
     for (const path of [...lost, ...index.syncedAfter(fork)]) {
       const revision = files.get(path);
-      if (revision) index.put(revision, null, index.get(path)?.absent);
-      else index.remove(path);
+      const state = index.get(path)?.state ?? "present";
+      if (!revision) index.remove(path);
+      else {
+        index.put(revision, null);
+        index.setState(path, state);
+      }
     }
     index.clearDisputes();
     for (const note of ["anchor", "cursors", "walked"] as const) {

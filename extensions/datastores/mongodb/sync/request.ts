@@ -1,30 +1,105 @@
-/** One pull or push: what it is about, and the locks that it runs under. */
-import type { Cache } from "../cache/cache.ts";
-import type { DirtySet } from "../cache/dirty_set.ts";
+/** One sync call: what it is about, and how it opens the cache. */
+import { type Cache, withCache } from "../cache/cache.ts";
+import type { Address } from "../cache/location.ts";
+import type { MarkSet } from "../cache/marks.ts";
+import { SyncFilter, walk } from "../cache/walk.ts";
 import type { ModelPlace } from "../layout.ts";
 import type { Lease } from "../lock/leases.ts";
 import type { Store } from "../store/store.ts";
+import { ContentNeeded, type Downloads } from "./downloads.ts";
+import { recoverFromCrash } from "./recovery.ts";
 
 /** The checked options of a sync call, with what the service knows. */
 export interface SyncRequest {
   store: Store;
+  address: Address;
+  repoDir: string;
   /** The cache's absolute path. */
   root: string;
-  dirty: DirtySet;
+  marks: MarkSet;
+  downloads: Downloads;
   signal?: AbortSignal;
   /** "" for everything. */
   namespace: string;
   /** The models that the command is about, if it says. */
   models?: ModelPlace[];
-  /** The revisions that `fetchContent` showed to this service's caller. */
-  fetched: ReadonlyMap<string, string>;
-  /** Whether the repo's config asks for content on demand. */
-  prefersLazy(): boolean;
+  /** By path, the revisions that the caller may replace without a pull. */
+  replaceable: ReadonlyMap<string, string>;
+  /** What the repo's config says. */
+  settings(): { lazy: boolean; namespace?: string };
   /** The locks that this process holds now, for this repo and store. */
   leases(): Lease[];
 }
 
+/** A request at work on its cache, which it has locked. */
+export interface Session extends SyncRequest, Cache {
+  filter: SyncFilter;
+}
+
+/**
+ * Runs `work` on a cache that has recovered from any crash. A commit waits for the
+ * cache while it holds the team's global lock, so large downloads happen with the
+ * cache unlocked, and `work` then starts again.
+ */
+export async function inSession<T>(
+  request: SyncRequest,
+  work: (session: Session) => Promise<T>,
+): Promise<T> {
+  for (;;) {
+    try {
+      return await withCache(request.root, request.signal, async (cache) => {
+        const session = sessionOf(request, cache);
+        await recoverFromCrash(request.store, cache);
+        noteEmptyCache(session);
+        return await work(session);
+      });
+    } catch (error) {
+      if (!(error instanceof ContentNeeded)) throw error;
+      await request.downloads.fetch(error.revisions);
+    }
+  }
+}
+
+/** Also remembers the request's namespace, for later calls that name none. */
+export function sessionOf(request: SyncRequest, cache: Cache): Session {
+  const { namespace } = request;
+  const { disk, index } = cache;
+  const used = index.note("namespaces") ?? [];
+  if (namespace && !used.includes(namespace)) {
+    index.setNote("namespaces", [...used, namespace]);
+  }
+  const isNamespace = (name: string): boolean =>
+    used.includes(name) || request.settings().namespace === name ||
+    disk.look(`${name}/.namespace.json`).kind === "file";
+  return {
+    ...request,
+    ...cache,
+    filter: new SyncFilter(namespace, isNamespace),
+  };
+}
+
 /** Whether content is fetched on demand in this cache. */
-export function isLazy(request: SyncRequest, { index }: Cache): boolean {
-  return index.note("lazy") ?? request.prefersLazy();
+export function isLazy(session: Session): boolean {
+  return session.index.note("lazy") ?? session.settings().lazy;
+}
+
+/** Whether `lease` is the lock of a model that the command is about. */
+export function isOfRun({ models }: SyncRequest, { model }: Lease): boolean {
+  return models?.some(({ data }) => data === model?.data) ?? false;
+}
+
+/** Whether `path` belongs to a model that the command is about. */
+export function isOfModels({ models }: SyncRequest, path: string): boolean {
+  return models?.some((model) => model.owns(path)) ?? false;
+}
+
+/** A new index on an empty cache has missed nothing, so no walk is needed. */
+function noteEmptyCache({ disk, index, filter }: Session): void {
+  if (index.note("forgotAfter") === undefined) return;
+  if (!index.knowsNothingOf("")) return;
+  if (walk(disk, "", filter).some((paths) => paths.length > 0)) return;
+  index.transaction(() => {
+    index.setNote("forgotAfter", undefined);
+    index.setNote("walked", [""]);
+  });
 }

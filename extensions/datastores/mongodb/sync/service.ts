@@ -1,7 +1,9 @@
 /** swamp's sync calls: checks their options, and hands them on. */
 import { resolve } from "node:path";
 import { explainCacheFailure, withCache } from "../cache/cache.ts";
-import { dirtySetOf } from "../cache/dirty_set.ts";
+import { statIfPresent } from "../cache/disk.ts";
+import { addressOf, claimIfNew } from "../cache/location.ts";
+import { markSetOf } from "../cache/marks.ts";
 import { BULK } from "../cache/sidecar.ts";
 import { Writer } from "../cache/writer.ts";
 import { readRepoMarker } from "../config/repo.ts";
@@ -11,21 +13,23 @@ import { DatastoreError } from "../errors.ts";
 import {
   CATALOG_EXPORT,
   checkedNamespace,
+  isRaw,
   ModelPlace,
-  neverSyncs,
+  versionDirectoryOf,
 } from "../layout.ts";
 import { leasesOf } from "../lock/leases.ts";
 import { checkedPath, firstNameOf, joinPath } from "../paths.ts";
 import { createControlPlane } from "../store/control_plane.ts";
 import type { Revision } from "../store/format.ts";
 import { storeOpener } from "../store/store.ts";
+import { PreparedPush } from "./commit_plan.ts";
+import { Downloads } from "./downloads.ts";
 import { fetchCatalogs, fetchContent } from "./fetch.ts";
-import type { PushOptions } from "./local_changes.ts";
-import { hydrate, pull } from "./pull.ts";
-import { commitPush, PreparedPush, preparePush, previewPush } from "./push.ts";
+import { hydrate } from "./hydrate.ts";
+import { pull } from "./pull.ts";
+import { preparePush, previewPush, type PushOptions } from "./push.ts";
+import { repairUnpushedFiles } from "./repair.ts";
 import type { SyncRequest } from "./request.ts";
-
-const REMEMBERED_FETCHES = 256;
 
 /** Where a sync service works. */
 export interface ServiceSetting {
@@ -42,16 +46,18 @@ export function createSyncService(setting: ServiceSetting): SyncService {
   const repoDir = resolve(setting.repoDir);
   const root = resolve(setting.cachePath);
   const open = storeOpener(config, repoDir);
-  const dirty = dirtySetOf(root);
+  const marks = markSetOf(root);
   let boundNamespace: string | undefined;
-  let prefersLazy: boolean | undefined;
-  const fetched = new Map<string, string>();
-  const remember = ({ path, id }: Revision): void => {
-    fetched.delete(path);
-    fetched.set(path, id);
-    if (fetched.size > REMEMBERED_FETCHES) {
-      fetched.delete([...fetched.keys()][0]);
-    }
+  let settings: ReturnType<SyncRequest["settings"]> | undefined;
+  let isClaimed = false;
+
+  // A fetch is only a look. swamp's conformance suite makes one exception: it
+  // creates a `raw` that it has only fetched, outside any version, and expects
+  // that to replace the store's. swamp itself writes no such file.
+  const replaceable = new Map<string, string>();
+  const noteFetched = ({ path, id }: Revision): void => {
+    if (!isRaw(path) || versionDirectoryOf(path)) return;
+    if (!statIfPresent(`${root}/${path}`)) replaceable.set(path, id);
   };
 
   const requestOf = (options: SyncOptions = {}): SyncRequest => {
@@ -62,24 +68,38 @@ export function createSyncService(setting: ServiceSetting): SyncService {
     const store = open(signal);
     return {
       store,
+      address: addressOf(config, store.target),
+      repoDir,
       root,
-      dirty,
-      fetched,
+      marks,
+      downloads: new Downloads(store, root),
+      replaceable,
       signal,
       namespace,
       models: context?.models?.map((it) => new ModelPlace(it, namespace)),
       leases: () => leasesOf(repoDir, store.key),
-      prefersLazy: () =>
-        prefersLazy ??= (config.hydrationStrategy ??
-          readRepoMarker(repoDir).datastore?.hydrationStrategy) === "lazy",
+      settings: () => settings ??= settingsOf(config, repoDir),
     };
+  };
+  /** Runs one call, and gives a failure of the disk its remedy. */
+  const serve = async <T>(
+    options: SyncOptions | undefined,
+    call: (request: SyncRequest) => Promise<T>,
+  ): Promise<T> => {
+    const request = requestOf(options);
+    try {
+      const result = await call(request);
+      request.downloads.discardUnused();
+      return result;
+    } catch (error) {
+      throw explainCacheFailure(error, root);
+    }
   };
   const pushOptions = (request: SyncRequest): PushOptions => ({
     walk: setting.walkFirst && boundNamespace === undefined &&
       request.leases().length === 0,
   });
-  const prepare = (options?: SyncOptions): Promise<PreparedPush> => {
-    const request = requestOf(options);
+  const prepare = (request: SyncRequest): Promise<PreparedPush> => {
     const how = pushOptions(request);
     boundNamespace ??= request.namespace;
     return preparePush(request, how);
@@ -99,55 +119,64 @@ export function createSyncService(setting: ServiceSetting): SyncService {
     markDirty(options): Promise<void> {
       try {
         const mark = markOf(options?.relPath);
-        if (mark !== undefined) dirty.add(mark, leasesOf(repoDir));
+        if (mark === undefined) return Promise.resolve();
+        if (!isClaimed) claimIfNew(root, config, repoDir);
+        isClaimed = true;
+        marks.add(mark, leasesOf(repoDir));
         return Promise.resolve();
       } catch (error) {
         return Promise.reject(explainCacheFailure(error, root));
       }
     },
 
-    async pullChanged(options): Promise<number> {
-      const request = requestOf(options);
-      boundNamespace ??= request.namespace;
-      const directories = options?.subdirs?.map((subdir) =>
-        joinPath(request.namespace, checkedPath(subdir.replace(/\/+$/, "")))
-      );
-      return await pull(request, {
-        directories: directories?.length ? directories : undefined,
-        metadataOnly: options?.metadataOnly,
-      });
-    },
+    clearDirty: async (relPaths) =>
+      await marks.clear(relPaths.flatMap((path) => markOf(path) || [])),
 
-    async previewPush(options) {
-      const request = requestOf(options);
-      return await previewPush(request, pushOptions(request));
-    },
+    pullChanged: (options) =>
+      serve(options, (request) => {
+        boundNamespace ??= request.namespace;
+        const directories = options?.subdirs?.map((subdir) =>
+          joinPath(request.namespace, checkedPath(subdir.replace(/\/+$/, "")))
+        );
+        return pull(request, {
+          directories: directories?.length ? directories : undefined,
+          metadataOnly: options?.metadataOnly,
+        });
+      }),
 
-    preparePush: async (options) => await prepare(options),
+    previewPush: (options) =>
+      serve(options, (request) => previewPush(request, pushOptions(request))),
 
-    async commitPush(manifest, options): Promise<number> {
-      if (manifest instanceof PreparedPush && manifest.request.root === root) {
-        return await commitPush(requestOf(options), manifest);
-      }
-      throw new DatastoreError(
-        "bad_input",
-        "commitPush needs the manifest that preparePush returned for this " +
-          "cache, in this process. Nothing was committed; prepare again.",
-      );
-    },
+    preparePush: (options) => serve(options, prepare),
 
-    async pushChanged(options): Promise<number> {
-      const prepared = await prepare(options);
-      return await commitPush(prepared.request, prepared);
-    },
+    commitPush: (manifest, options) =>
+      serve(options, (request) => {
+        if (
+          manifest instanceof PreparedPush && manifest.request.root === root
+        ) {
+          return manifest.commit(request);
+        }
+        throw new DatastoreError(
+          "bad_input",
+          "commitPush needs the manifest that preparePush returned for this " +
+            "cache, in this process. Nothing was committed; prepare again.",
+        );
+      }),
+
+    pushChanged: (options) =>
+      serve(
+        options,
+        async (request) => await (await prepare(request)).commit(),
+      ),
+
+    repairUnpushedFiles: (options = {}) =>
+      serve(options, (request) => repairUnpushedFiles(request, options)),
 
     async hydrateFile(relPath, options): Promise<boolean> {
+      const path = checkedPath(relPath);
       const namespace = options?.namespace ??
-        (firstNameOf(checkedPath(relPath)) === boundNamespace
-          ? boundNamespace
-          : "");
-      if (neverSyncs(checkedPath(relPath), namespace)) return false;
-      return await hydrate(requestOf({ ...options, namespace }), relPath);
+        (firstNameOf(path) === boundNamespace ? boundNamespace : "");
+      return await serve({ ...options, namespace }, (it) => hydrate(it, path));
     },
 
     fetchContent: async (relPath, options) =>
@@ -155,7 +184,7 @@ export function createSyncService(setting: ServiceSetting): SyncService {
         open(options?.signal),
         relPath,
         options?.namespace,
-        remember,
+        noteFetched,
       ),
 
     async fetchForeignContent(namespace, relPath, signal) {
@@ -179,6 +208,16 @@ export function createSyncService(setting: ServiceSetting): SyncService {
   return service;
 }
 
+function settingsOf(
+  config: Config,
+  repoDir: string,
+): ReturnType<SyncRequest["settings"]> {
+  const { hydrationStrategy, namespace } = readRepoMarker(repoDir).datastore ??
+    {};
+  const lazy = (config.hydrationStrategy ?? hydrationStrategy) === "lazy";
+  return { lazy, namespace };
+}
+
 /** `undefined` for a path outside the cache, which swamp sometimes marks. */
 function markOf(relPath: string = BULK): string | undefined {
   const names = relPath.split("/").filter((name) => name && name !== ".");
@@ -194,9 +233,7 @@ function writeJson(
 ): Promise<void> {
   return withCache(root, signal, async ({ disk }) => {
     const writer = new Writer(disk);
-    writer.makeRoom(path);
-    const bytes = new TextEncoder().encode(JSON.stringify(value));
-    writer.place(await writer.drafts.write(bytes), path);
+    await writer.write(path, new TextEncoder().encode(JSON.stringify(value)));
     writer.finish();
   });
 }

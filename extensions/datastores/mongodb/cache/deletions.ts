@@ -1,0 +1,300 @@
+/**
+ * Is this missing file a deletion? Only if it was seen to go inside a window that
+ * swamp opened, with a mark or with a pull under a lock. The index then records
+ * it, and only that record deletes. See design/cache.md.
+ */
+import {
+  inLocalDirectory,
+  isRaw,
+  isVersionDirectory,
+  locate,
+  type ModelPlace,
+  neverSyncs,
+  SWAMP_DIRECTORIES,
+  swampDirectoryOf,
+  versionDirectoryOf,
+} from "../layout.ts";
+import {
+  ancestorsOf,
+  firstNameOf,
+  isWithin,
+  joinPath,
+  nameOf,
+  parentOf,
+} from "../paths.ts";
+import type { Cache } from "./cache.ts";
+import { type Entry, isAbsence } from "./disk.ts";
+import type { Known } from "./index.ts";
+import {
+  basesOf,
+  findMissing,
+  knownTops,
+  type Search,
+  type Watch,
+  watchOfModels,
+} from "./missing.ts";
+
+/** swamp removes a path right after it marks it, so a mark's window is short. */
+export const WINDOW_MS = 10_000;
+
+/** What was on disk when swamp marked `path`. */
+export interface MarkWindow {
+  path: string;
+  /** Each directory at or below `path`, and its names with "/" between them. */
+  listings: [directory: string, names: string][];
+  tops: string[];
+}
+
+/** What a pull under a lock has just made whole, so the index lists it. */
+export interface PullWindow {
+  watch: Watch;
+  /** For a model's lock, the model's data directory. */
+  model?: string;
+  tops: string[];
+}
+
+/** What one process has seen since the index last read its events. */
+export interface Evidence {
+  /** In their order: a path was seen to go, or was marked. */
+  events: Event[];
+  marks: MarkWindow[];
+  /** Each with the paths that were marked after it opened. */
+  pulls: { window: PullWindow; markedSince: string[] }[];
+  /** For a process that has ended, its last write, on the disk's clock. */
+  endedAt?: number;
+}
+
+/** A mark has no window if its path was missing. */
+export type Event = { deleted: string[] } | {
+  marked: string;
+  window?: MarkWindow;
+};
+
+/**
+ * Whether a known file that is not on disk was deleted. Besides a record, one
+ * thing counts: swamp wrote a file where its directory was, or the reverse.
+ */
+export function isDeleted(known: Known, { kind, blocker }: Entry): boolean {
+  return known.state === "deleted" || kind === "directory" ||
+    blocker?.kind === "file";
+}
+
+/** `lists` is false where only the removal of `path` itself is to be seen. */
+export function openAtMark(
+  root: string,
+  path: string,
+  { lists }: { lists: boolean },
+): MarkWindow {
+  const listings = lists ? [...listTree(root, path)] : [];
+  const tops = listings.length ? listTops(root, path) : [];
+  return { path, listings, tops };
+}
+
+/** Call this when the pull has brought back all that the lock covers. */
+export function openAtPull(
+  cache: Cache,
+  namespace: string,
+  model?: ModelPlace,
+): PullWindow {
+  const watch = model
+    ? watchOfModels(cache, [model], namespace)
+    : { directories: [namespace], outputs: [] };
+  const bases = model ? [namespace] : basesOf(cache, namespace);
+  const tops = bases.flatMap((base) => [base, ...knownTops(cache, base)])
+    .filter((top) => top && cache.disk.isDirectory(top));
+  return { watch, model: model?.data, tops };
+}
+
+/** The paths that were there when `window` opened, and are gone now. */
+export function goneSince(root: string, window: MarkWindow): string[] {
+  const { path, listings, tops } = window;
+  if (path && isGone(root, path)) {
+    return topOf(path) === path || !isGone(root, topOf(path)) ? [path] : [];
+  }
+  const gone = listings.flatMap(([directory, before]) => {
+    const now = list(root, directory);
+    return before.split("/").filter((name) => now && name && !now.has(name))
+      .map((name) => joinPath(directory, name));
+  });
+  return gone.length && isWiped(root, tops) ? [] : gone;
+}
+
+/** Like `goneSince`, for one path below the marked one that is known to be missing. */
+export function wentSince(
+  root: string,
+  window: MarkWindow,
+  path: string,
+): boolean {
+  const listing = window.listings.find(([directory]) =>
+    directory === parentOf(path)
+  );
+  return !!listing?.[1].split("/").includes(nameOf(path)) &&
+    !isWiped(root, window.tops);
+}
+
+/** Like `goneSince`. A directory that the pull could not make has not gone. */
+export async function goneSincePull(
+  cache: Cache,
+  { window: { watch, model, tops }, markedSince }: Evidence["pulls"][number],
+  search: Search,
+): Promise<string[]> {
+  const { disk, index } = cache;
+  // Only `model delete` leaves out its marks, and it writes no data.
+  const writes = (path: string): boolean =>
+    isWithin(path, model!) && !isGone(disk.root, path);
+  if (model && markedSince.some(writes)) return [];
+  const gone = (await findMissing(cache, watch, search)).filter((path) =>
+    isGone(disk.root, path) &&
+    index.pathsWithin(path).some((it) => index.get(it)!.state !== "absent")
+  );
+  return gone.length && isWiped(disk.root, tops) ? [] : gone;
+}
+
+/**
+ * swamp is about to make the directories above `missing`, which would hide a
+ * wipe. This says which top directory, if any, has to be made again.
+ */
+export function wipedTopOf(root: string, missing: string): string | undefined {
+  return isGone(root, topOf(missing)) ? topOf(missing) : undefined;
+}
+
+/** Brings the index up to what a process has seen, and can see now. */
+export async function recordDeletions(
+  cache: Cache,
+  { events, marks, pulls, endedAt }: Evidence,
+  search: Search,
+): Promise<void> {
+  const { disk, index } = cache;
+  const gone = [marks.flatMap((window) => goneSince(disk.root, window))];
+  for (const pull of pulls) gone.push(await goneSincePull(cache, pull, search));
+  // A dead process cannot say when its work ended, but the disk can say when a
+  // path went: no later than its directory last changed.
+  const deleted = gone.flat().filter((path) =>
+    endedAt === undefined ||
+    lastChangeAbove(disk.root, path) <= endedAt + WINDOW_MS
+  );
+  if (events.length + deleted.length === 0) return;
+  index.transaction(() => {
+    for (const event of [...events, { deleted }]) {
+      if ("deleted" in event) recordGone(cache, event.deleted);
+      else if (isUnfetchable(cache, event.marked)) {
+        index.setState(event.marked, "deleted");
+      } else recordOverlooked(cache, event.marked, event.window);
+    }
+  });
+}
+
+/** A damaged file never gets to the disk, so its own mark is all that can delete it. */
+function isUnfetchable({ index, problems }: Cache, path: string): boolean {
+  const known = problems.all().has(path) && index.get(path);
+  return !!known && known.state === "absent" && problems.isDamaged(known);
+}
+
+function recordGone({ index }: Cache, gone: readonly string[]): void {
+  for (const path of gone) {
+    // A pull drops a stale `raw` from a lazy cache, and that is no deletion.
+    if (isRaw(path) && index.get(path)?.state === "absent") continue;
+    for (const file of index.pathsWithin(path)) {
+      // What went from the place of an overlooked version was another version.
+      const isOther = versionDirectoryOf(file) === path &&
+        index.get(file)!.state === "overlooked";
+      if (!isOther) index.setState(file, "deleted");
+    }
+  }
+  index.count("deletionsSeen", gone.length);
+}
+
+/**
+ * swamp numbers a version by the directories that it finds. If a known one was
+ * already gone at a mark, what swamp writes there is another version, not an edit.
+ */
+function recordOverlooked(
+  { index }: Cache,
+  marked: string,
+  window?: MarkWindow,
+): void {
+  const missing = window?.listings.flatMap(([directory, names]) => {
+    const found = new Set(names.split("/"));
+    return index.directoryNames(directory).filter((name) => !found.has(name))
+      .map((name) => joinPath(directory, name));
+  }) ?? [marked];
+  for (const path of missing.flatMap((it) => index.pathsWithin(it))) {
+    const isKept = index.get(path)!.state !== "deleted";
+    if (isKept && path !== marked && versionDirectoryOf(path)) {
+      index.setState(path, "overlooked");
+    }
+  }
+}
+
+/** swamp never removes a top directory without marking it, but a wipe does. */
+function isWiped(root: string, tops: readonly string[]): boolean {
+  return tops.some((top) => isGone(root, top));
+}
+
+function topOf(path: string): string {
+  return swampDirectoryOf(path) ?? firstNameOf(path);
+}
+
+/** The top directories of the namespace of `path`; for a bulk mark, of all. */
+function listTops(root: string, path: string): string[] {
+  const { namespace } = locate(path);
+  const inside = (base: string): string[] =>
+    [...list(root, base) ?? []].filter(([, isDirectory]) => isDirectory)
+      .map(([name]) => joinPath(base, name))
+      .filter((it) => !inLocalDirectory(it, namespace));
+  const tops = inside(namespace);
+  if (path !== "") return tops;
+  return tops.concat(
+    tops.filter((top) => !SWAMP_DIRECTORIES.has(top)).flatMap(inside)
+      .filter((it) => SWAMP_DIRECTORIES.has(nameOf(it))),
+  );
+}
+
+/** swamp removes a version as a whole, so its own files are left out. */
+function* listTree(
+  root: string,
+  directory: string,
+): Generator<[string, string]> {
+  const entries = list(root, directory);
+  const has = (name: string): boolean => entries?.get(name) === false;
+  const isVersion = isVersionDirectory(directory) &&
+    (has("raw") || has("metadata.yaml"));
+  if (!entries || isVersion) return;
+  const names = [...entries.keys()]
+    .filter((name) => !neverSyncs(joinPath(directory, name)));
+  yield [directory, names.join("/")];
+  for (const name of names) {
+    const path = joinPath(directory, name);
+    if (entries.get(name) && !(has("latest") && isVersionDirectory(path))) {
+      yield* listTree(root, path);
+    }
+  }
+}
+
+/** Whether each name is a directory's; `undefined` if it cannot be listed. */
+function list(
+  root: string,
+  directory: string,
+): Map<string, boolean> | undefined {
+  try {
+    const entries = Deno.readDirSync(`${root}/${directory}`);
+    return new Map(Array.from(entries, (it) => [it.name, it.isDirectory]));
+  } catch {
+    return undefined;
+  }
+}
+
+/** A path that cannot be looked at has not gone. */
+function isGone(root: string, path: string): boolean {
+  try {
+    Deno.lstatSync(`${root}/${path}`);
+    return false;
+  } catch (error) {
+    return isAbsence(error);
+  }
+}
+
+function lastChangeAbove(root: string, path: string): number {
+  const directory = ancestorsOf(path).find((it) => !isGone(root, it)) ?? "";
+  return Deno.statSync(`${root}/${directory}`).mtime?.getTime() ?? Infinity;
+}

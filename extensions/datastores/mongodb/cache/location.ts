@@ -1,0 +1,202 @@
+/**
+ * Which cache belongs to which store. swamp picks a cache by the repo's id alone,
+ * so a file in each cache names its store, and a second store gets a second cache.
+ */
+import { join } from "node:path";
+import { readRepoMarker } from "../config/repo.ts";
+import type { Config } from "../config/schema.ts";
+import { resolveTarget, type Target } from "../config/target.ts";
+import { DatastoreError } from "../errors.ts";
+import { sha256 } from "../hashing.ts";
+import { warn } from "../notices.ts";
+import { isAbsence, STATE_DIRECTORY, statIfPresent } from "./disk.ts";
+import { writeAll } from "./drafts.ts";
+
+/** A repo's further caches lie in the directory that has its first one's name and this. */
+const FURTHER = ".mongodb";
+
+/** Where a store is. It holds no login, and no option of the URI. */
+export interface Address {
+  hosts: string[];
+  database: string;
+  prefix: string;
+}
+
+/** The store that a cache belongs to. */
+export interface CacheOwner extends Address {
+  /** The store's id, once it has one. */
+  store?: string;
+}
+
+/** A sync was given the wrong cache. swamp picks `ownCache` from now on. */
+export class AnotherStoresCache extends DatastoreError {
+  constructor(root: string, readonly ownCache: string) {
+    super(
+      "bad_config",
+      `The cache at ${root} belongs to another store, so nothing was synced. ` +
+        "Run the command again, and this store gets a cache of its own.",
+    );
+  }
+}
+
+/** The address of the store that `config` selects on `target`. */
+export function addressOf({ prefix }: Config, target: Target): Address {
+  const hosts = target.hosts.toLowerCase().split(",").map((host) =>
+    host.replace(/:27017$/, "")
+      .replace(/^(127\.0\.0\.1|\[::1\])(?=:|$)/, "localhost")
+  );
+  return {
+    hosts: [...new Set(hosts)].sort(),
+    database: target.database,
+    prefix,
+  };
+}
+
+/** The cache that swamp gives a repo unless it is told otherwise. */
+export function defaultCachePath(repoDir: string): string {
+  const home = Deno.env.get("HOME") ?? Deno.env.get("USERPROFILE") ?? "";
+  const swampHome = Deno.env.get("SWAMP_HOME") || join(home, ".swamp");
+  const { repoId = "unknown" } = readRepoMarker(repoDir);
+  return join(swampHome, "repos", String(repoId));
+}
+
+/** The repo's cache for the store of `config`; `undefined` for the default one. */
+export function cachePathFor(
+  config: Config,
+  repoDir: string,
+): string | undefined {
+  const address = configuredAddress(config, repoDir);
+  if (!address) return undefined;
+  const first = defaultCachePath(repoDir);
+  const own = furtherCaches(first)
+    .find((path) => isAt(ownerOf(path), address));
+  if (own) return own;
+  const owner = ownerOf(first);
+  return !owner || isAt(owner, address)
+    ? undefined
+    : furtherPath(first, address);
+}
+
+/** The repo's other caches: those of other stores, or of another datastore. */
+export function otherCaches(root: string): string[] {
+  const first = firstCacheOf(root);
+  return [first, ...furtherCaches(first)]
+    .filter((path) => path !== root && statIfPresent(path));
+}
+
+/** The store that the cache at `root` says that it belongs to. */
+export function ownerOf(root: string): CacheOwner | undefined {
+  try {
+    const owner = JSON.parse(Deno.readTextFileSync(ownerFile(root)));
+    if (Array.isArray(owner?.hosts)) return owner;
+  } catch (error) {
+    // A garbled file names no store, and the index still knows the store's id.
+    if (!isAbsence(error) && !(error instanceof SyntaxError)) throw error;
+  }
+}
+
+/** Gives a cache that has never synced to the store that swamp writes for. */
+export function claimIfNew(
+  root: string,
+  config: Config,
+  repoDir: string,
+): void {
+  const isUsed = statIfPresent(ownerFile(root)) ??
+    statIfPresent(`${root}/${STATE_DIRECTORY}/index.db`);
+  const address = !isUsed && configuredAddress(config, repoDir);
+  if (address) writeOwner(root, address);
+}
+
+/**
+ * Refuses a cache of another store, and else notes whose it is. `store` is the id
+ * found at `address`, and `synced` the id that the cache last synced with.
+ */
+export function checkOwner(
+  root: string,
+  address: Address,
+  { store, synced }: { store?: string; synced?: string },
+): void {
+  const owner = ownerOf(root);
+  const isAlias = !!owner && isNamedAlike(owner, address) &&
+    store !== undefined &&
+    store === (synced ?? owner.store);
+  // Format 1 named no address, so there the store's id has to decide.
+  const isOwn = owner ? isAt(owner, address) : (synced ?? store) === store;
+  if (!isOwn && isAlias) return;
+  if (!isOwn) {
+    const own = furtherPath(firstCacheOf(root), address);
+    if (!ownerOf(own)) writeOwner(own, address);
+    throw new AnotherStoresCache(root, own);
+  }
+  const now = { ...address, store: store ?? owner?.store };
+  if (JSON.stringify(now) === JSON.stringify(owner)) return;
+  writeOwner(root, now);
+  if (store && store !== owner?.store) warnOfTwin(root, store);
+}
+
+/** `undefined` if the config is at fault, which the next request will explain. */
+function configuredAddress(
+  config: Config,
+  repoDir: string,
+): Address | undefined {
+  // Reading a cache needs no login, so a password that is not set is no obstacle.
+  const withLogin = { ...config, username: "any", password: "any" };
+  try {
+    return addressOf(config, resolveTarget(withLogin, repoDir));
+  } catch (error) {
+    if (!(error instanceof DatastoreError)) throw error;
+  }
+}
+
+/** A new address cannot be told from a copy of the database, so a person decides. */
+function warnOfTwin(root: string, store: string): void {
+  const twin = otherCaches(root).find((path) => ownerOf(path)?.store === store);
+  if (!twin) return;
+  warn(
+    "This store, or a copy of it, was used at another address before, with " +
+      `the cache ${twin}. If it is the same store, push what is left there ` +
+      `with the admin operation \`rescan --from ${twin}\`.`,
+  );
+}
+
+/** A replica set's members change, so one host in common is enough. */
+function isAt(owner: CacheOwner | undefined, address: Address): boolean {
+  return !!owner && isNamedAlike(owner, address) &&
+    owner.hosts.some((host) => address.hosts.includes(host));
+}
+
+/** Whether two addresses differ in their hosts at most. */
+export function isNamedAlike(a: Address, b: Address): boolean {
+  return a.database === b.database && a.prefix === b.prefix;
+}
+
+function ownerFile(root: string): string {
+  return `${root}/${STATE_DIRECTORY}/store.json`;
+}
+
+/** Others read it without a lock, so it is one write, and never gets shorter. */
+function writeOwner(root: string, owner: CacheOwner): void {
+  Deno.mkdirSync(`${root}/${STATE_DIRECTORY}`, { recursive: true });
+  using file = Deno.openSync(ownerFile(root), { create: true, write: true });
+  const text = JSON.stringify(owner).padEnd(file.statSync().size);
+  writeAll(file, new TextEncoder().encode(text));
+}
+
+function furtherPath(first: string, address: Address): string {
+  return join(first + FURTHER, sha256(JSON.stringify(address)).slice(0, 16));
+}
+
+function firstCacheOf(root: string): string {
+  return root.replace(/\.mongodb[\\/][0-9a-f]{16}$/, "");
+}
+
+function furtherCaches(first: string): string[] {
+  try {
+    return Array.from(Deno.readDirSync(first + FURTHER), ({ name }) => name)
+      .filter((name) => /^[0-9a-f]{16}$/.test(name)).sort()
+      .map((name) => join(first + FURTHER, name));
+  } catch (error) {
+    if (!isAbsence(error)) throw error;
+    return [];
+  }
+}

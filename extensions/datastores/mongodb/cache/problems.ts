@@ -1,0 +1,101 @@
+/** The paths that cannot sync. Each is named once, and stops only itself. */
+import { DatastoreError, messageOf, quote } from "../errors.ts";
+import { warn } from "../notices.ts";
+import { ancestorsOf } from "../paths.ts";
+import type { Revision } from "../store/format.ts";
+import type { Database } from "./database.ts";
+
+const MOST_WARNINGS = 50;
+
+/** Why one path does not sync. */
+export interface Problem {
+  code: string;
+  /** The message, with its remedy. */
+  reason: string;
+  /**
+   * `null` if a local file cannot be read or sent. If the store's cannot be pulled,
+   * the id of its damaged revision, or else "".
+   */
+  revision: string | null;
+}
+
+/** Only used under the cache's lock. */
+export class Problems {
+  /** What this operation has run into, whether or not it was named before. */
+  readonly found = new Map<string, DatastoreError>();
+  readonly #named: Map<string, Problem>;
+  #warnings = 0;
+
+  constructor(private readonly db: Database) {
+    this.#named = new Map(
+      db.rows("SELECT * FROM problems").map((
+        { path, ...problem },
+      ) => [String(path), problem as unknown as Problem]),
+    );
+  }
+
+  /** Every path that was named, and has not synced since. */
+  all(): ReadonlyMap<string, Problem> {
+    return this.#named;
+  }
+
+  /** The local files among them, which every push looks at again. */
+  localPaths(): string[] {
+    return [...this.#named].filter(([, it]) => it.revision === null)
+      .map(([path]) => path);
+  }
+
+  /** Whether `revision` was named because its content is damaged. */
+  isDamaged(revision: Revision | null): boolean {
+    return !!revision &&
+      this.#named.get(revision.path)?.revision === revision.id;
+  }
+
+  /** `error` names the path and the remedy. */
+  report(
+    path: string,
+    error: DatastoreError,
+    revision: string | null = null,
+  ): void {
+    if (this.found.has(path)) return;
+    this.found.set(path, error);
+    const { code, message: reason } = error;
+    const earlier = this.#named.get(path);
+    if (earlier?.code === code && earlier.revision === revision) return;
+    this.#named.set(path, { code, reason, revision });
+    const sql = "INSERT OR REPLACE INTO problems VALUES (?, ?, ?, ?)";
+    this.db.run(sql, path, code, revision, reason);
+    if (++this.#warnings <= MOST_WARNINGS) {
+      warn(`Skipped one path; all else syncs. ${reason}`);
+    } else if (this.#warnings === MOST_WARNINGS + 1) {
+      warn("Skipped more paths. The admin operation `rescan` lists them all.");
+    }
+  }
+
+  /** Reports what the disk said of `path`. */
+  reportFault(path: string, fault: unknown, action: "read" | "write"): void {
+    // The rest of the system's message repeats the path.
+    const said = messageOf(fault).replace(/(\(os error \d+\)).*/s, "$1");
+    const remedy = fault instanceof Deno.errors.PermissionDenied
+      ? "Correct its permissions and its directory's, or close the program " +
+        "that has it open."
+      : "Check the disk. If the name is one that this disk refuses, rename " +
+        "or delete it through swamp on another machine.";
+    const message = `Cannot ${action} ${quote(path)}: ${said}. ${remedy}`;
+    const error = new DatastoreError("cache_failure", message);
+    this.report(path, error, action === "write" ? "" : null);
+  }
+
+  /** The store's side of `path` has arrived, so nothing is in its way any more. */
+  clearPulled(path: string): void {
+    if (this.#named.size === 0) return;
+    for (const at of [path, ...ancestorsOf(path)]) {
+      if (this.#named.get(at)?.revision !== null) this.clear(at);
+    }
+  }
+
+  clear(path: string): void {
+    if (!this.#named.delete(path)) return;
+    this.db.run("DELETE FROM problems WHERE path = ?", path);
+  }
+}

@@ -1,0 +1,344 @@
+/** Makes files in the cache what was decided, and records that they are. */
+import { isPathFault, stampOf } from "../cache/disk.ts";
+import { Folding } from "../cache/folding.ts";
+import { withoutBytes } from "../cache/index.ts";
+import { LinkInTheWay, Writer } from "../cache/writer.ts";
+import type { DamagedContentError } from "../errors.ts";
+import { sameContent } from "../hashing.ts";
+import {
+  groupOf,
+  isLatestPointer,
+  isRaw,
+  versionDirectoryOf,
+} from "../layout.ts";
+import { Progress } from "../notices.ts";
+import { batches, breathe, readAhead } from "../pacing.ts";
+import { type Body, fetchEachBody, transferBatches } from "../store/content.ts";
+import type { Revision } from "../store/format.ts";
+import { counted } from "./downloads.ts";
+import { type Observed, stampToRecord } from "./observe.ts";
+import type { Side } from "./reconcile.ts";
+import type { Session } from "./request.ts";
+
+/** Files that change together: one version's, or a single one. */
+type Unit = Observed[];
+
+/** How files are brought in. */
+export interface ApplyOptions {
+  /** Whether to fetch a version's content, in a lazy cache. By default all is. */
+  wantsRaw?(path: string): boolean;
+  /** Whether swamp has to hear of this change, with the count of a pull. */
+  isReported(path: string): boolean;
+  /** Whether to try again content that was named as damaged. */
+  retriesDamaged?(path: string): boolean;
+  /** What is on disk is kept in the store, so it goes even if nothing can come. */
+  isKept?: boolean;
+  /** Fetches even large files with the cache locked. */
+  inOneGo?: boolean;
+}
+
+/**
+ * Returns how many files changed on disk. A file that swamp has written since
+ * it was observed is left alone, as a dispute for the next push to settle.
+ */
+export async function apply(
+  session: Session,
+  files: readonly Observed[],
+  options: ApplyOptions,
+): Promise<number> {
+  const { settled = [], pending = [] } = Object.groupBy(
+    files,
+    (file) => isSettled(file) ? "settled" : "pending",
+  );
+  const applying = new Applying(session, options);
+  try {
+    // It comes first, so that a version's two files are never recorded apart.
+    applying.requireContent(pending);
+    recordAsTheyAre(session, settled);
+    if (pending.length === 0) return 0;
+    const units = Map.groupBy(
+      pending,
+      (f) => versionDirectoryOf(f.path) ?? f.path,
+    );
+    return await applying.run([...units.values()]);
+  } finally {
+    applying.writer.finish();
+  }
+}
+
+/** Records files that need no transfer. One that is missing is left to a pull. */
+export function recordAsTheyAre(
+  session: Session,
+  files: readonly Observed[],
+): void {
+  const { index } = session;
+  const isRecorded = (file: Observed): boolean => {
+    const { path, known, remote, stamp } = file;
+    if (index.isDisputed(path) || known?.id !== remote?.id) return false;
+    if (file.correction !== undefined) return false;
+    if (stamp === undefined) return known?.state !== "present";
+    return known?.state === "present" && known.stamp === stampToRecord(file);
+  };
+  const stale = files.filter((file) => !isRecorded(file));
+  if (stale.length === 0) return;
+  index.transaction(() => {
+    for (const file of stale) {
+      record(session, file, stampToRecord(file), file.stamp !== undefined);
+    }
+  });
+}
+
+/** What the cache is to have. */
+function targetOf({ correction, remote }: Observed): Side {
+  return correction === undefined ? remote : correction;
+}
+
+/** Whether the disk already has it. */
+function isSettled(file: Observed): boolean {
+  if (file.stamp !== undefined) return sameContent(file.local, targetOf(file));
+  // A lazy version leaves a directory behind.
+  return !targetOf(file) && (file.known?.state ?? "present") === "present";
+}
+
+/** The store's side is the base from now on. */
+function record(
+  { index, backlog, problems }: Session,
+  { path, remote, correction }: Observed,
+  stamp: string | null,
+  isOnDisk: boolean,
+): void {
+  if (remote) index.put(remote, stamp, !isOnDisk);
+  else index.remove(path);
+  if (isOnDisk || !remote) problems.clearPulled(path);
+  // A corrected `latest` is a change of the cache's own, which a push will send.
+  if (correction !== undefined) backlog.mark(path);
+  if (correction === null) index.setState(path, "deleted");
+}
+
+class Applying {
+  readonly writer: Writer;
+  /** The files whose unit is to stay as it is. */
+  readonly #stopped = new Set<Observed>();
+  /** The revisions that were found damaged before the store was last read. */
+  readonly #suspects: Map<string, DamagedContentError>;
+  #changed = 0;
+  #unreported = 0;
+
+  constructor(
+    private readonly session: Session,
+    private readonly options: ApplyOptions,
+  ) {
+    this.writer = new Writer(session.disk, session);
+    this.#suspects = new Map(session.downloads.damaged);
+  }
+
+  requireContent(files: readonly Observed[]): void {
+    if (this.options.inOneGo) return;
+    const wanted = files.filter((file) => this.#isFetched(file));
+    this.session.downloads.require(wanted.map(({ remote }) => remote!));
+  }
+
+  /** In an order that never leaves a `latest` naming a missing version. */
+  async run(units: Unit[]): Promise<number> {
+    const isRemoval = (unit: Unit): boolean => !unit.some(targetOf);
+    const writes = units.filter((unit) => !isRemoval(unit));
+    const latest = writes.filter(([{ path }]) => isLatestPointer(path));
+    const repointed = new Set(latest.map(([{ path }]) => groupOf(path)));
+    const { early = [], late = [] } = Object.groupBy(
+      units.filter(isRemoval).sort(latestFirst),
+      ([{ path }]) => repointed.has(groupOf(path)) ? "late" : "early",
+    );
+
+    await this.#remove(early);
+    this.#stopCollisions(writes.flat().filter(({ known }) => !known));
+    await this.#write([
+      ...writes.filter(([{ path }]) => !isLatestPointer(path)),
+      ...latest,
+    ]);
+    await this.#remove(late);
+    return this.#changed;
+  }
+
+  #stopCollisions(files: Observed[]): void {
+    const { disk, problems } = this.session;
+    const found = new Folding(disk).collisions(files.map(({ path }) => path));
+    for (const file of found.size ? files : []) {
+      const collision = found.get(file.path);
+      if (!collision) continue;
+      problems.report(collision.path, collision.error, "");
+      this.#stopped.add(file);
+    }
+  }
+
+  #isWanted({ path, remote, correction }: Observed): boolean {
+    const { wantsRaw } = this.options;
+    return !!remote && correction === undefined &&
+      (!wantsRaw || !isRaw(path, this.session.namespace) || wantsRaw(path));
+  }
+
+  #isFetched(file: Observed): boolean {
+    if (!this.#isWanted(file) || this.#stopped.has(file)) return false;
+    if (this.#suspects.has(file.remote!.id)) return false;
+    return !this.session.problems.isDamaged(file.remote) ||
+      !!this.options.retriesDamaged?.(file.path);
+  }
+
+  async #remove(units: Unit[]): Promise<void> {
+    for (const batch of batches(units, 1000)) {
+      await breathe(this.session.signal);
+      this.#landAll(batch, new Map());
+    }
+  }
+
+  async #write(units: Unit[]): Promise<void> {
+    const { store, downloads, signal } = this.session;
+    const toFetch = (unit: Unit): Revision[] =>
+      unit.filter((it) => this.#isFetched(it) && !downloads.fileOf(it.remote!))
+        .map(({ remote }) => remote!);
+    const bytesOf = (unit: Unit): number =>
+      toFetch(unit).reduce((sum, { size }) => sum + size, 0);
+    const fetch = async (
+      batch: Unit[],
+    ): Promise<[Unit[], Map<Revision, Body | DamagedContentError>]> => {
+      const revisions = batch.flatMap(toFetch);
+      const bodies = await fetchEachBody(store, revisions);
+      return [batch, new Map(revisions.map((it, at) => [it, bodies[at]]))];
+    };
+
+    const total = units.reduce((sum, unit) => sum + bytesOf(unit), 0);
+    await new Progress("Pulling", total).during(async (progress) => {
+      const transfers = readAhead(transferBatches(units, bytesOf), fetch);
+      for await (const [batch, bodies] of transfers) {
+        const drafts = new Map<Observed, string>();
+        for (const file of batch.flat()) {
+          await breathe(signal);
+          try {
+            await this.#draft(file, bodies.get(file.remote!), drafts, progress);
+          } catch (error) {
+            this.#reportFault(file, error);
+          }
+        }
+        this.#landAll(batch, drafts);
+      }
+    });
+  }
+
+  async #draft(
+    file: Observed,
+    body: Body | DamagedContentError | undefined,
+    drafts: Map<Observed, string>,
+    progress: Progress,
+  ): Promise<void> {
+    const { path, remote, correction } = file;
+    const { downloads } = this.session;
+    const { writer } = this;
+    if (correction) {
+      drafts.set(file, await writer.drafts.write(correction.readChunk()));
+    } else if (body) {
+      // Outside a tree, a `latest` lands after its versions.
+      const inTree = isLatestPointer(path) ? undefined : path;
+      await downloads.unlessDamaged(remote!, body, async (whole) => {
+        drafts.set(
+          file,
+          await writer.drafts.write(counted(whole, progress), inTree),
+        );
+      });
+    } else if (this.#isFetched(file)) {
+      const downloaded = downloads.fileOf(remote!);
+      if (downloaded) drafts.set(file, writer.drafts.adopt(downloaded));
+    }
+  }
+
+  /** Writes down first what a crash would leave half done. */
+  #landAll(units: Unit[], drafts: ReadonlyMap<Observed, string>): void {
+    const { index } = this.session;
+    const fromStore = units.flat().filter((it) => it.correction === undefined);
+    const arriving = fromStore.filter((it) => drafts.has(it))
+      .map(({ remote }) => withoutBytes(remote!));
+    const leaving = fromStore.filter((it) => !it.remote).map((it) => it.path);
+    index.setNote("landing", { arriving, leaving });
+    index.transaction(() => {
+      this.writer.placeTrees();
+      for (const unit of units) this.#land(unit, drafts);
+      const removed = units.flat().filter((it) => !targetOf(it));
+      if (removed.length) this.writer.prune(removed.map(({ path }) => path));
+      index.count("unreported", this.#unreported);
+      index.setNote("landing", undefined);
+    });
+    this.#unreported = 0;
+    this.writer.forget();
+  }
+
+  /** Synchronous, so that nothing in this process comes between check and act. */
+  #land(unit: Unit, drafts: ReadonlyMap<Observed, string>): void {
+    const { index, problems } = this.session;
+    const lacking = unit.filter((it) => this.#isWanted(it) && !drafts.has(it));
+    for (const { path, remote } of lacking) {
+      // Content can be collected under a slow reader. It is damaged only if a
+      // later reading of the store still shows its revision.
+      const damage = this.#suspects.get(remote!.id);
+      if (damage) problems.report(path, damage, remote!.id);
+    }
+    // An older file is of more use than none, and must not be mixed with newer.
+    const keepsOld = lacking.length > 0 && !this.options.isKept &&
+      lacking.some(({ stamp }) => stamp !== undefined);
+    // `metadata.yaml` is what makes a version visible, so it comes last.
+    const waiting = [...unit];
+    try {
+      if (!keepsOld && unit.every((file) => this.#isFree(file))) {
+        for (; waiting.length; waiting.pop()) {
+          this.#landFile(waiting.at(-1)!, drafts.get(waiting.at(-1)!));
+        }
+      }
+    } catch (error) {
+      this.#reportFault(waiting.at(-1)!, error);
+    }
+    const unsure = lacking.filter(({ remote }) => !problems.isDamaged(remote));
+    for (const { path, remote } of [...waiting, ...unsure]) {
+      index.dispute(path, remote);
+    }
+  }
+
+  #landFile(file: Observed, draft?: string): void {
+    const { path, stamp } = file;
+    if (draft) this.writer.place(draft, path);
+    else if (stamp !== undefined) this.writer.remove(path);
+    if (draft || stamp !== undefined) {
+      this.#changed++;
+      if (this.options.isReported(path)) this.#unreported++;
+    }
+    record(this.session, file, null, !!draft);
+    const mayHideNewest = draft ? isLatestPointer(path) : isRaw(path);
+    if (this.options.wantsRaw && mayHideNewest && file.remote) {
+      this.session.backlog.addUncheckedItem(groupOf(path));
+    }
+  }
+
+  /** Whether the path is still as observed, with nothing else in its way. */
+  #isFree(file: Observed): boolean {
+    const { path, stamp } = file;
+    const comes = !!targetOf(file);
+    if (this.#stopped.has(file)) return false;
+    if (comes && !this.writer.makeRoom(path)) return false;
+    if (this.writer.isInNewDirectory(path)) return true;
+    const { kind, info } = this.session.disk.look(path);
+    if (kind === "unreadable") return false;
+    if (kind === "file") return stampOf(info) === stamp;
+    if (kind === "directory" && comes) return this.writer.removeEmptyTree(path);
+    return stamp === undefined || !comes;
+  }
+
+  /** Throws any failure that is not this path's alone, such as a full disk. */
+  #reportFault(file: Observed, error: unknown): void {
+    const { problems } = this.session;
+    if (error instanceof LinkInTheWay) problems.report(error.link, error, "");
+    else if (isPathFault(error)) {
+      problems.reportFault(file.path, error, "write");
+    } else throw error;
+    this.#stopped.add(file);
+  }
+}
+
+function latestFirst([a]: Unit, [b]: Unit): number {
+  return +isLatestPointer(b.path) - +isLatestPointer(a.path);
+}

@@ -1,0 +1,167 @@
+/** The three steps for some of the store's changes: observe, reconcile, apply. */
+import type { Marks } from "../cache/marks.ts";
+import { Scan } from "../cache/scan.ts";
+import { groupOf, latestFilesOf, versionDirectoryOf } from "../layout.ts";
+import { batches } from "../pacing.ts";
+import { isCovered, isWithin, parentOf } from "../paths.ts";
+import { readChanges } from "../store/changes.ts";
+import type { Revision } from "../store/format.ts";
+import type { Head } from "../store/head.ts";
+import { SourceChanged } from "../store/staging.ts";
+import { apply, type ApplyOptions } from "./apply.ts";
+import { observeScanned } from "./local_changes.ts";
+import {
+  type Decided,
+  isChangedLocally,
+  Observation,
+  type Observed,
+} from "./observe.ts";
+import { renumberReports } from "./reports.ts";
+import type { Session } from "./request.ts";
+import { setAsidePurged } from "./stale_copies.ts";
+
+/** What is to be brought into the cache. */
+export interface Incoming {
+  theirs: ReadonlyMap<string, Revision | null>;
+  /** Known files that are not on disk. */
+  missing: readonly string[];
+  marks: Marks;
+}
+
+/** What became of it. */
+export interface Brought {
+  changed: number;
+  /** The paths that both sides changed. They stay as the cache has them. */
+  conflicts: string[];
+  observed: string[];
+}
+
+/** Unpushed work stays, and the store's side of it is noted as a dispute. */
+export async function bringIn(
+  session: Session,
+  incoming: Incoming,
+  options: ApplyOptions,
+): Promise<Brought> {
+  const { theirs, missing } = incoming;
+  if (theirs.size === 0 && missing.length === 0) {
+    return { changed: 0, conflicts: [], observed: [] };
+  }
+  const observation = new Observation(session);
+  await observation.add([...theirs.keys(), ...missing]);
+  await observeUnpushed(session, observation, incoming);
+  observation.learn(theirs);
+  return await applyIncoming(session, observation, incoming, options);
+}
+
+/** Reconciles an observation, and does all of it that needs no commit. */
+export async function applyIncoming(
+  session: Session,
+  observation: Observation,
+  { theirs, marks }: Omit<Incoming, "missing">,
+  options: ApplyOptions,
+): Promise<Brought> {
+  const { index } = session;
+  const decided = observation.decide();
+  const { same, download, upload, conflict, problem } = decided;
+  await makeWay(session, decided, marks);
+  index.transaction(() => {
+    for (const { path, remote } of [...upload, ...conflict, ...problem]) {
+      if (theirs.has(path)) index.dispute(path, remote);
+    }
+  });
+  const incoming = [...same, ...download, ...correctedIn(decided)];
+  return {
+    changed: await apply(session, incoming, options),
+    conflicts: conflict.map(({ path }) => path),
+    observed: conflict.length ? [...observation.files.keys()] : [],
+  };
+}
+
+/**
+ * Call this before a decision is applied. If local files have to move, it moves
+ * them and throws `SourceChanged`, since the decision is void.
+ */
+export async function makeWay(
+  session: Session,
+  decided: Decided,
+  marks: Marks,
+): Promise<void> {
+  const { index, backlog } = session;
+  const { same, download, upload, conflict } = decided;
+  const ours = [...upload, ...conflict];
+  if (
+    setAsidePurged(session, ours) ||
+    await renumberReports(session, decided, marks)
+  ) {
+    throw new SourceChanged(ours[0].path);
+  }
+
+  // To save time, a push compares only a few versions of a marked item. A download
+  // may change which those are, so each of them gets a mark of its own.
+  const items = new Set(
+    [...download, ...conflict].map(({ path }) => groupOf(path)),
+  )
+    .intersection(marks.paths);
+  const sampled = new Set(
+    [...same, ...ours].filter(({ path }) => items.has(groupOf(path)))
+      .flatMap(({ path }) => versionDirectoryOf(path) ?? []),
+  );
+  if (sampled.size) {
+    index.transaction(() => sampled.forEach((it) => backlog.mark(it)));
+  }
+}
+
+/** The `latest` files that are written on disk, and then uploaded. */
+export function correctedIn({ upload }: Decided): Observed[] {
+  return upload.filter((it) => it.correction !== undefined);
+}
+
+/**
+ * `check --repair` mends a revision in place, which no list of changes shows. So
+ * the damaged paths that are to be tried again are read afresh, into `theirs`.
+ */
+export async function rereadDamaged(
+  { store, problems, namespace }: Session,
+  theirs: Map<string, Revision | null>,
+  head: Head | null,
+  { retriesDamaged }: ApplyOptions,
+): Promise<void> {
+  const damaged = [...problems.all()].filter(([path, { revision }]) =>
+    revision && isWithin(path, namespace) && retriesDamaged?.(path)
+  ).map(([path]) => path);
+  for (const scope of batches(head ? damaged : [], 200)) {
+    const query = { scope, namespace, after: 0, asOf: head!.commit };
+    const { files } = await readChanges(store, query);
+    for (const path of scope) theirs.set(path, files.get(path) ?? null);
+  }
+}
+
+/** Adds the unpushed work in each item that the store has changed too. */
+async function observeUnpushed(
+  session: Session,
+  observation: Observation,
+  { theirs, marks }: Incoming,
+): Promise<void> {
+  const { disk, index, filter, signal } = session;
+  const changed = observation.files.values().filter(isChangedLocally);
+  const touched = [
+    ...marks.paths,
+    ...index.deletedPaths(),
+    ...changed.map((it) => it.path),
+  ];
+  const inItems = Map.groupBy(
+    touched,
+    (path) => groupOf(path) === path ? parentOf(path) : groupOf(path),
+  );
+  const scan = new Scan(session, filter, signal);
+  for (const latest of latestFilesOf(theirs.keys())) {
+    const item = groupOf(latest);
+    const isMarked = (marks.bulk || isCovered(item, marks.paths)) &&
+      (index.hasDirectory(item) || disk.isDirectory(item));
+    if (!isMarked && !inItems.has(item)) continue;
+    scan.paths.add(latest);
+    await scan.mark(item, marks.paths);
+    for (const path of inItems.get(item) ?? []) await scan.tree(path);
+  }
+  await observeScanned(observation, scan);
+}

@@ -1,0 +1,122 @@
+/** `swamp doctor datastores`: finds the files that the store never had, and adds them. */
+import type { Marks } from "../cache/marks.ts";
+import type { RepairResult } from "../contract.ts";
+import { sameContent } from "../hashing.ts";
+import { groupOf, isLatestPointer, unitOf } from "../layout.ts";
+import { isCovered, isWithin } from "../paths.ts";
+import type { Sequence } from "../sequence.ts";
+import { type Job, PreparedPush } from "./commit_plan.ts";
+import { findLocalChanges } from "./local_changes.ts";
+import type { Observed } from "./observe.ts";
+import { pathsOf, type Plan, planPush } from "./plan.ts";
+import { inSession, type Session, type SyncRequest } from "./request.ts";
+
+const SAMPLE = 20;
+
+type Finding = "unpushed" | "alreadyPresent" | "modified" | "peerDeleted";
+
+/** Overwrites and deletes nothing, in the store or in the cache, and retires no mark. */
+export async function repairUnpushedFiles(
+  request: SyncRequest,
+  { dryRun }: { dryRun?: boolean },
+): Promise<RepairResult> {
+  if (dryRun) return (await inSession(request, examine)).result;
+  let result: RepairResult;
+  const prepared = await PreparedPush.prepare(request, async (session) => {
+    const examined = await examine(session);
+    result = examined.result;
+    return examined.job;
+  });
+  const uploaded = await prepared.commit();
+  return { ...result!, uploaded, unpushed: 0, samplePaths: [] };
+}
+
+async function examine(
+  session: Session,
+): Promise<{ job: Job; result: RepairResult }> {
+  const { disk, index, namespace, problems } = session;
+  const marks = await session.marks.read(session, session);
+  const plan = await planPush(
+    session,
+    () => findLocalChanges(session, marks, { walks: true }),
+    { marks, doubtsAll: true },
+  );
+  const { upload, download, conflict } = plan.decided;
+  const found = Map.groupBy([...upload, ...download, ...conflict], findingOf);
+  const uploads = additions(plan);
+  const sample = (files: Iterable<Observed> = []): string[] =>
+    Iterator.from(files).take(SAMPLE).map(({ path }) => path).toArray();
+  // A file that is new, but belongs to a version in conflict, cannot be added.
+  const stuck = conflict.filter((it) => findingOf(it) === "unpushed");
+  const present = [...found.get("alreadyPresent") ?? [], ...stuck];
+
+  // The walk let go of the unchanged files, which a teammate may have deleted too.
+  const peerDeleted = new Set([
+    ...pathsOf(found.get("peerDeleted") ?? []),
+    ...plan.theirs.keys().filter((path) =>
+      !plan.theirs.get(path) && index.get(path) &&
+      disk.look(path).kind === "file"
+    ),
+  ]);
+
+  const result = {
+    unpushed: uploads.length,
+    samplePaths: sample(uploads),
+    alreadyPresent: present.length,
+    sampleAlreadyPresent: sample(present),
+    locallyModified: found.get("modified")?.length ?? 0,
+    sampleModified: sample(found.get("modified")),
+    unknown: problems.found.size,
+    sampleUnknown: [...problems.found.keys()].slice(0, SAMPLE),
+    peerDeleted: peerDeleted.size,
+    samplePeerDeleted: [...peerDeleted].slice(0, SAMPLE),
+    remoteMovedOn:
+      [...plan.theirs].filter(([path, remote]) =>
+        remote && !sameContent(index.get(path) ?? remote, remote)
+      ).length,
+    uploaded: 0,
+    pendingChanges: hasPendingChanges(plan, marks) ||
+      index.deletedPaths().some((path) => isWithin(path, namespace)),
+  };
+  const decided = {
+    same: [],
+    upload: [],
+    download: [],
+    conflict: [],
+    problem: [],
+  };
+  const job = { ...plan, decided, uploads, catchesUp: false, fenced: true };
+  return { job, result };
+}
+
+function findingOf(file: Observed): Finding | undefined {
+  const { known, base, local, remote, stamp } = file;
+  if (stamp === undefined) return undefined;
+  // Without `known`, a base is one that the store's history gave a stale copy.
+  if (!remote) return base ? "peerDeleted" : "unpushed";
+  if (!known) return "alreadyPresent";
+  if (!sameContent(local, known)) return "modified";
+}
+
+/** The uploads that replace nothing, and leave each version whole. */
+function additions({ uploads, decided }: Plan): Sequence<Observed> {
+  const others = new Set(
+    decided.upload.filter((it) => findingOf(it) !== "unpushed")
+      .flatMap(({ path }) => unitOf(path)),
+  );
+  const contested = new Set(decided.conflict.map(({ path }) => groupOf(path)));
+  const isAdded = ({ path, correction }: Observed): boolean =>
+    !others.has(path) && correction !== null &&
+    !(isLatestPointer(path) && contested.has(groupOf(path)));
+  const added = (): IteratorObject<Observed> =>
+    Iterator.from(uploads).filter(isAdded);
+  return { length: added().reduce((n) => n + 1, 0), [Symbol.iterator]: added };
+}
+
+/** A mark that has outlived its push points at no change, and does not count. */
+function hasPendingChanges({ uploads, decided }: Plan, marks: Marks): boolean {
+  const isMarked = ({ path }: Observed): boolean =>
+    marks.bulk || isCovered(path, marks.paths);
+  return Iterator.from(uploads).some(isMarked) ||
+    decided.conflict.some(isMarked);
+}

@@ -1,0 +1,253 @@
+// One bad path is named once, with a remedy that works, and stops only itself.
+import assert from "node:assert/strict";
+import { existsSync } from "node:fs";
+import { MAX_FILE_BYTES } from "../../extensions/datastores/mongodb/limits.ts";
+import { isRefusedByWindows } from "../../extensions/datastores/mongodb/paths.ts";
+import { admin, commit, storedFiles } from "../admin/support.ts";
+import { modelDir, modelNamed } from "../support/host.ts";
+import { noise, teamTest } from "../support/team.ts";
+
+const [web, db] = [modelNamed("web"), modelNamed("db")];
+const result = `${modelDir(web)}/result`;
+const loseChunks = (team) => team.db.collection("swamp_chunks").deleteMany({});
+const large = () => ({ attributes: { text: noise(40_000).join() } });
+
+teamTest(
+  "a file with a bad name stops no run, and syncs once renamed",
+  async (team) => {
+    const a = team.machine();
+    await a.runModel(web);
+    a.write("auto-definitions/a\\b.yaml", "x");
+    for (let run = 0; run < 2; run++) {
+      assert.equal(
+        (await a.runModel(web)).pushed,
+        13,
+      );
+    }
+    assert.equal(team.warnings.length, 1);
+    assert.match(
+      team.warnings[0],
+      /a\\\\b\.yaml.*backslash\. Rename or remove it/,
+    );
+    const { ok, skipped } = await admin(a, "rescan");
+    assert.deepEqual([ok, skipped.map(({ path }) => path)], [false, [
+      "auto-definitions/a\\b.yaml",
+    ]]);
+
+    Deno.renameSync(
+      a.at("auto-definitions/a\\b.yaml"),
+      a.at("auto-definitions/ab.yaml"),
+    );
+    assert.equal((await a.sync()).pushed, 1);
+    assert.equal((await admin(a, "rescan")).ok, true);
+  },
+);
+
+teamTest(
+  "a run fails if its own result cannot be sent, and the next works",
+  async (team) => {
+    const a = team.machine();
+    await a.runModel(web);
+    const run = a.underModelLock(web, async (sync) => {
+      await a.save("files/other", "x");
+      await sync.markDirty({ relPath: result });
+      for (const name of ["raw", "metadata.yaml"]) {
+        a.write(`${result}/2/${name}`, "");
+      }
+      Deno.truncateSync(a.at(`${result}/2/raw`), MAX_FILE_BYTES + 1);
+      a.write(`${result}/latest`, "2");
+    });
+    await assert.rejects(run, {
+      code: "over_limit",
+      message: /result\/2\/raw/,
+    });
+    let stored = await storedFiles(team);
+    assert.deepEqual(
+      ["files/other", `${result}/latest`, `${result}/2/metadata.yaml`].map((
+        it,
+      ) => stored[it]),
+      ["x", "1", undefined],
+    );
+
+    assert.equal((await a.runModel(web)).version, 3);
+    stored = await storedFiles(team);
+    assert.equal(stored[`${result}/latest`], "3");
+    assert.equal(team.warnings.length, 1);
+  },
+);
+
+teamTest(
+  "a damaged version keeps its number, and cannot be read",
+  async (team) => {
+    await team.machine().runModel(web, large());
+    await loseChunks(team);
+    const b = team.machine();
+    await b.runModel(db);
+    assert.equal((await b.runModel(web)).version, 2);
+    assert.equal(existsSync(b.at(`${result}/1/raw`)), false);
+    await assert.rejects(b.service.hydrateFile(`${result}/1/raw`), {
+      code: "damaged_content",
+    });
+    assert.equal(team.warnings.length, 1);
+    assert.match(
+      team.warnings[0],
+      /result\/1\/raw" is damaged.*`check`.*delete or overwrite/,
+    );
+  },
+);
+
+const REMEDIES = {
+  "repaired": async (holder) => {
+    await admin(holder, "check", { repair: true });
+    return holder.read("files/big");
+  },
+  "overwritten": async (_holder, machine) => {
+    await commit(machine, { "files/big": "replacement" });
+    return "replacement";
+  },
+  "deleted": async (_holder, machine) => {
+    await machine.service.markDirty({ relPath: "files/big" });
+    if (existsSync(machine.at("files/big"))) machine.remove("files/big");
+    await machine.push();
+  },
+};
+
+for (const [what, remedy] of Object.entries(REMEDIES)) {
+  for (const hadOlder of [false, true]) {
+    teamTest(
+      `a damaged file can be ${what}${hadOlder ? " over an older copy" : ""}`,
+      async (team) => {
+        const [holder, b] = [team.machine(), team.machine()];
+        if (hadOlder) await commit(holder, { "files/big": "older" });
+        await b.sync();
+        await commit(holder, {
+          "files/big": noise(40_000).join(),
+          "files/fine": "x",
+        });
+        await loseChunks(team);
+        assert.deepEqual(await b.sync(), { pulled: 1, pushed: 0 });
+
+        const expected = await remedy(holder, b);
+        await b.sync();
+        assert.equal(b.files()["files/big"], expected);
+        assert.deepEqual(await storedFiles(team), b.files());
+        assert.equal(team.warnings.length, 1);
+        assert.equal((await admin(b, "rescan")).ok, true);
+      },
+    );
+  }
+}
+
+teamTest("a loser to a damaged file is kept once", async (team) => {
+  const [a, b] = [team.machine(), team.machine()];
+  await commit(a, { "files/big": noise(100_000) });
+  await loseChunks(team);
+  await b.save("files/big", "loser");
+  for (let push = 0; push < 3; push++) assert.equal(await b.push(), 0);
+  assert.equal((await admin(b, "conflicts")).count, 1);
+});
+
+teamTest(
+  "a malformed revision stops no pull, and arrives once mended",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    await commit(a, { "files/x": "x", "files/y": "y" });
+    const setSize = (size) =>
+      team.db.collection("swamp_revisions").updateOne({ path: "files/x" }, {
+        $set: { size },
+      });
+    await setSize("one");
+    assert.equal(await b.pull(), 1);
+    await setSize(1);
+    assert.equal(await b.pull(), 1);
+    assert.deepEqual(b.files(), a.files());
+  },
+);
+
+for (const text of ['{"store":', '[["",1]]']) {
+  teamTest(
+    `an index with a flipped bit in ${text} is rebuilt`,
+    async (team) => {
+      const [a, b] = [team.machine(), team.machine()];
+      await commit(a, { "files/x": "1" });
+      const file = a.at(".datastore-mongodb/index.db");
+      const stored = Deno.readFileSync(file);
+      const whole = new TextDecoder("latin1").decode(stored);
+      assert.ok(whole.includes(text));
+      // The cursor then reads as 3, and would skip the next commit.
+      for (
+        let at = -1;
+        (at = whole.indexOf(text, at + 1)) >= 0;
+      ) stored[at + 5] ^= 2;
+      Deno.writeFileSync(file, stored);
+      await commit(b, { "files/y": "2" });
+      assert.deepEqual(await a.sync(), { pulled: 1, pushed: 0 });
+      assert.match(team.warnings.join(), /index\.db was damaged/);
+    },
+  );
+}
+
+for (const transfer of ["upload", "download"]) {
+  teamTest(
+    `a commit does not wait for a parallel step's ${transfer}`,
+    async (team) => {
+      const [started, mayGoOn] = [
+        Promise.withResolvers(),
+        Promise.withResolvers(),
+      ];
+      const relay = team.relay();
+      const a = team.machine({ uri: relay.uri });
+      await a.runModel(web);
+      await a.save("files/small", "x");
+      const manifest = await a.service.preparePush();
+      const sender = transfer === "upload" ? a : team.machine();
+      await sender.save("files/large", noise(200_000));
+      if (transfer === "download") await sender.push();
+
+      relay.onRequest = async ({ body }) => {
+        if ((body.insert ?? body.find) !== "swamp_chunks") return;
+        started.resolve();
+        await mayGoOn.promise;
+      };
+      const slow = transfer === "upload" ? a.push() : a.pull();
+      await started.promise;
+      const signal = AbortSignal.timeout(20_000);
+      assert.equal(
+        await a.service.commitPush(manifest, { signal }).finally(
+          mayGoOn.resolve,
+        ),
+        1,
+      );
+      assert.equal(await slow, 1);
+      assert.deepEqual(a.files(), await storedFiles(team));
+    },
+  );
+}
+
+Deno.test("the names that Windows refuses or misreads are known", () => {
+  const refused = [
+    "CON",
+    "nul.yaml",
+    "a/Aux/b",
+    "COM1",
+    "lpt9.txt",
+    "a:b",
+    "a\tb",
+    "end.",
+    "DATAST~1",
+    "SECRET~1/key",
+    "REPOR~12.TXT",
+  ];
+  const allowed = [
+    "console",
+    "COM10",
+    "null.yaml",
+    "a~b",
+    "a long name~1",
+    "data/t/id/1/raw",
+  ];
+  assert.deepEqual(
+    [...refused, ...allowed].filter(isRefusedByWindows),
+    refused,
+  );
+});

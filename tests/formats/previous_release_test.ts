@@ -1,0 +1,135 @@
+// The code of the previous release, taken from git, beside this one.
+import assert from "node:assert/strict";
+import { cpSync } from "node:fs";
+import { datastore } from "../../extensions/datastores/mongodb/mod.ts";
+import { storedFiles } from "../admin/support.ts";
+import { createHost, modelDir, modelNamed } from "../support/host.ts";
+import { sharedServerUri } from "../support/mongod.ts";
+import { createTeam, filesIn } from "../support/team.ts";
+
+const RELEASE = "00a2e9d";
+const [web, db] = [modelNamed("web"), modelNamed("db")];
+const result = `${modelDir(web)}/result`;
+
+function git(...args: string[]) {
+  const cwd = `${import.meta.dirname}/../..`;
+  return new Deno.Command("git", { args, cwd }).outputSync();
+}
+
+/** `body` gets a function that runs the previous release on a machine's cache. */
+function releaseTest(name: string, body) {
+  Deno.test({
+    name,
+    // A shallow clone lacks the commit.
+    ignore: !git("cat-file", "-e", RELEASE).success,
+    sanitizeOps: false,
+    sanitizeResources: false,
+    async fn() {
+      await using team = await createTeam(await sharedServerUri());
+      const archive = `${team.dir}/release.tar`;
+      git("archive", "-o", archive, RELEASE, "extensions");
+      new Deno.Command("tar", { args: ["xf", archive, "-C", team.dir] })
+        .outputSync();
+      const source = `file://${team.dir}/extensions/datastores/mongodb`;
+      const { datastore } = await import(`${source}/mod.ts`);
+      const { closeConnections } = await import(
+        `${source}/store/connection.ts`
+      );
+      await body(team, (machine) => createHost({ ...machine, datastore }))
+        .finally(closeConnections);
+    },
+  });
+}
+
+/** The copy's sidecars read as those of a process that has ended. */
+function upgraded(team, { cachePath }, settings = {}) {
+  const machine = team.machine(settings);
+  cpSync(cachePath, machine.cachePath, {
+    recursive: true,
+    preserveTimestamps: true,
+  });
+  return machine;
+}
+
+releaseTest(
+  "a team shares a store while it upgrades one machine at a time",
+  async (team, previous) => {
+    const [old, current] = [
+      previous(team.machine()),
+      team.machine({ swamp: "October" }),
+    ];
+    for (const [at, machine] of [old, current, old, current].entries()) {
+      assert.equal((await machine.runModel(web)).version, at + 1);
+    }
+    await current.delete(`${result}/1`);
+    await current.push();
+    await old.sync();
+    assert.deepEqual(filesIn(old.cachePath), current.files());
+    assert.deepEqual(team.warnings, []);
+  },
+);
+
+releaseTest(
+  "the previous release's unpushed work survives the upgrade",
+  async (team, previous) => {
+    const machine = team.machine();
+    const old = previous(machine);
+    const sync = old.syncService();
+    const numeric = "data/t/id/123";
+    old.write(`${numeric}/1/raw`, "x");
+    old.write(`${numeric}/latest`, "1");
+    for (const model of [web, web, db]) await old.runModel(model);
+    await assert.rejects(
+      old.underModelLock(db, async () => {
+        machine.remove(modelDir(db));
+        await sync.preparePush({ context: { models: [db] } });
+        throw new Error("failed");
+      }),
+      /failed/,
+    );
+    await sync.markDirty({ relPath: `${result}/1` });
+    machine.remove(`${result}/1`);
+    await sync.markDirty({ relPath: "files/new" });
+    old.write("files/new", "new");
+    const files = machine.files();
+
+    const a = upgraded(team, machine);
+    a.remove(`${numeric}/1`);
+    assert.deepEqual(await a.sync(), { pulled: 1, pushed: 12 + 2 + 1 });
+    assert.deepEqual(await storedFiles(team), files);
+    await assert.rejects(previous(a).sync(), { code: "newer_format" });
+  },
+);
+
+releaseTest(
+  "an upgraded lazy cache gets the newest JSON with its next run",
+  async (team, previous) => {
+    const [writer, lazy] = [team.machine(), team.machine()];
+    await writer.runModel(web);
+    await previous(lazy).syncService().pullChanged({ metadataOnly: true });
+    const a = upgraded(team, lazy);
+    await a.runModel(db);
+    assert.equal(a.read(`${result}/1/raw`), writer.read(`${result}/1/raw`));
+    assert.equal(a.files()[`${modelDir(web)}/log/1/raw`], undefined);
+  },
+);
+
+releaseTest(
+  "a cache that is upgraded at another store stays the first one's",
+  async (team, previous) => {
+    const machine = team.machine();
+    await previous(machine).runModel(web);
+    const a = upgraded(team, machine);
+    const config = { ...a.config, prefix: "other" };
+    await assert.rejects(
+      createHost({ ...a, datastore, config }).sync(),
+      /another store/,
+    );
+    assert.equal(
+      await team.db.collection("other_revisions").countDocuments(),
+      0,
+    );
+    assert.deepEqual(await a.sync(), { pulled: 0, pushed: 0 });
+    assert.deepEqual(team.warnings, []);
+  },
+);
