@@ -11,6 +11,10 @@ const TESTS = join(ROOT, "tests");
 /** Flags of `deno test` whose value may be the next argument. */
 const TAKES_VALUE = /^--(filter|seed|reporter)$/;
 
+/** These run on a standalone server too. The rest run on a replica set, or on their own. */
+const ON_BOTH =
+  /^(sync|store|lock|views|admin\/(import|reading|restore|upkeep))[/_]/;
+
 const total = { passed: 0, failed: 0, skipped: 0 };
 
 function parseArguments(): { files: string[]; flags: string[] } {
@@ -31,9 +35,8 @@ function testFiles(path: string): string[] {
     .map((name) => join(path, name));
 }
 
-/** Tests in subfolders of tests/ bring their own servers, or are slow. */
 function runsOnce(file: string): boolean {
-  return dirname(file).startsWith(TESTS + sep);
+  return !ON_BOTH.test(relative(TESTS, file).replaceAll(sep, "/"));
 }
 
 async function runAgainst(members: 0 | 1, files: string[], flags: string[]) {

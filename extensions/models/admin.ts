@@ -11,7 +11,7 @@ import {
   perform,
 } from "../datastores/mongodb/admin/operations.ts";
 import { siteOf } from "../datastores/mongodb/admin/site.ts";
-import { printable } from "../datastores/mongodb/errors.ts";
+import { printable } from "../datastores/mongodb/base/errors.ts";
 
 /** The part of swamp's method context that this model uses. */
 export interface MethodContext {

@@ -1,8 +1,8 @@
 // One bad path is named once, with a remedy that works, and stops only itself.
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
-import { MAX_FILE_BYTES } from "../../extensions/datastores/mongodb/limits.ts";
-import { isRefusedByWindows } from "../../extensions/datastores/mongodb/paths.ts";
+import { MAX_FILE_BYTES } from "../../extensions/datastores/mongodb/base/limits.ts";
+import { isRefusedByWindows } from "../../extensions/datastores/mongodb/base/paths.ts";
 import { admin, commit, storedFiles } from "../admin/support.ts";
 import { modelDir, modelNamed } from "../support/host.ts";
 import { noise, teamTest } from "../support/team.ts";

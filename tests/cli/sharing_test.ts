@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { joinPath } from "../../extensions/datastores/mongodb/paths.ts";
+import { joinPath } from "../../extensions/datastores/mongodb/base/paths.ts";
 import { cliTest } from "../support/swamp_cli.ts";
 import { assertInStep, storedPaths } from "./checks.ts";
 import { createModel, runAutoCreated, writeWorkflow } from "./definitions.ts";

@@ -1,8 +1,8 @@
 // `deno task demo [mongodb://...]`: two machines share runs through MongoDB.
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
+import { messageOf } from "../../extensions/datastores/mongodb/base/errors.ts";
 import { parseConfig } from "../../extensions/datastores/mongodb/config/schema.ts";
-import { messageOf } from "../../extensions/datastores/mongodb/errors.ts";
 import { datastore } from "../../extensions/datastores/mongodb/mod.ts";
 import {
   type Store,

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { MAX_CONTROL_RECORD_BYTES } from "../../extensions/datastores/mongodb/limits.ts";
+import { MAX_CONTROL_RECORD_BYTES } from "../../extensions/datastores/mongodb/base/limits.ts";
 import type { Machine } from "../support/team.ts";
 import { interceptOnce, isSwap } from "./support/requests.ts";
 import { commit, faultTest, type Rig } from "./support/rig.ts";

@@ -3,8 +3,8 @@ import {
   LockLostError,
   LockTimeoutError,
   quote,
-} from "../../extensions/datastores/mongodb/errors.ts";
-import { warn } from "../../extensions/datastores/mongodb/notices.ts";
+} from "../../extensions/datastores/mongodb/base/errors.ts";
+import { warn } from "../../extensions/datastores/mongodb/base/notices.ts";
 import { storeOf } from "../security/store_of.ts";
 import { teamTest } from "../support/team.ts";
 

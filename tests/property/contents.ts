@@ -1,6 +1,6 @@
 // Every write has content of its own, whose last line is its label.
 import assert from "node:assert/strict";
-import { CHUNK_BYTES } from "../../extensions/datastores/mongodb/hashing.ts";
+import { CHUNK_BYTES } from "../../extensions/datastores/mongodb/base/hashing.ts";
 import { INLINE_BYTES } from "../../extensions/datastores/mongodb/store/format.ts";
 import type { Size } from "./steps.ts";
 

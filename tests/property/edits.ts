@@ -1,7 +1,7 @@
 // Changes a cache as swamp does, with the marks that each kind of host makes.
 import { existsSync, readdirSync, statSync } from "node:fs";
 import { dirname } from "node:path";
-import { ancestorsOf } from "../../extensions/datastores/mongodb/paths.ts";
+import { ancestorsOf } from "../../extensions/datastores/mongodb/base/paths.ts";
 import type { Machine } from "../support/team.ts";
 import type { Contents } from "./contents.ts";
 import type { Edit } from "./steps.ts";

@@ -1,7 +1,6 @@
 // Reads the store from outside, past every relay, and never writes to it.
 import assert from "node:assert/strict";
 import { readChanges } from "../../extensions/datastores/mongodb/store/changes.ts";
-import { toRevision } from "../../extensions/datastores/mongodb/store/revision.ts";
 import {
   bytesOfBody,
   fetchBodies,
@@ -11,6 +10,7 @@ import {
   CONFLICT_SPACE,
   type Revision,
   STAGED,
+  toRevision,
 } from "../../extensions/datastores/mongodb/store/format.ts";
 import type { Store } from "../../extensions/datastores/mongodb/store/store.ts";
 import type { Contents } from "./contents.ts";

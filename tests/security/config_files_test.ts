@@ -2,8 +2,8 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { dirname } from "node:path";
-import { readRepoMarker } from "../../extensions/datastores/mongodb/config/repo.ts";
 import { readVariable } from "../../extensions/datastores/mongodb/config/variables.ts";
+import { readRepoMarker } from "../../extensions/datastores/mongodb/swamp/repo.ts";
 
 const NAME = "ONLY_IN_THIS_TEST";
 type Saved = string | Uint8Array;

@@ -1,5 +1,5 @@
 // The verifier's verdict, on a machine that may be too loaded for its deadline.
-import type { Health } from "../../extensions/datastores/mongodb/contract.ts";
+import type { Health } from "../../extensions/datastores/mongodb/swamp/contract.ts";
 import type { Machine } from "../support/team.ts";
 
 export async function healthOf(machine: Machine): Promise<Health> {

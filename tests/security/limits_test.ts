@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
-import { sha256 } from "../../extensions/datastores/mongodb/hashing.ts";
-import * as limits from "../../extensions/datastores/mongodb/limits.ts";
+import { sha256 } from "../../extensions/datastores/mongodb/base/hashing.ts";
 import { stage } from "../../extensions/datastores/mongodb/store/staging.ts";
 import { teamTest } from "../support/team.ts";
 import { storeOf } from "./store_of.ts";
+import * as limits from "../../extensions/datastores/mongodb/base/limits.ts";
 
 function overLimit(limit: number) {
   return { code: "over_limit", message: new RegExp(`limit is ${limit}\\.`) };

@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { readdirSync } from "node:fs";
 import { zstdCompressSync } from "node:zlib";
+import { DatastoreError } from "../../extensions/datastores/mongodb/base/errors.ts";
+import { MIB } from "../../extensions/datastores/mongodb/base/limits.ts";
 import { STATE_DIRECTORY } from "../../extensions/datastores/mongodb/cache/disk.ts";
-import { DatastoreError } from "../../extensions/datastores/mongodb/errors.ts";
-import { MIB } from "../../extensions/datastores/mongodb/limits.ts";
 import { filesIn, noise, type Team, teamTest } from "../support/team.ts";
 
 /** A store of one good file and one `victim`, and the means to alter it. */

@@ -1,20 +1,24 @@
 /** Wires the lock, the verifier and the sync service to one config. */
 import { join, resolve, sep } from "node:path";
+import { processWide } from "./base/process.ts";
 import { cachePathFor } from "./cache/location.ts";
 import { parseConfig } from "./config/schema.ts";
-import type { DatastoreProvider } from "./contract.ts";
 import { Lock } from "./lock/lock.ts";
 import { createChunkStorage } from "./store/chunk_storage.ts";
-import { createControlPlane } from "./store/control_plane.ts";
-import { listNamespaces, registerNamespace } from "./store/namespaces.ts";
+import {
+  createControlPlane,
+  listNamespaces,
+  registerNamespace,
+} from "./store/control_plane.ts";
+import { verify } from "./store/health.ts";
 import { type StoreOpener, storeOpener } from "./store/store.ts";
+import type { DatastoreProvider } from "./swamp/contract.ts";
 import { createSyncService } from "./sync/service.ts";
-import { verify } from "./verifier.ts";
 
 const DATASTORE_PATH = sep + join(".swamp", "mongodb-datastore");
 
 /** swamp names the repo to one provider, and then uses others without it. */
-let lastRepoDir: string | undefined;
+const lastRepo = processWide<{ dir?: string }>("repo", () => ({}));
 
 /** Cheap: nothing is read or sent until a member needs it. */
 export function createProvider(rawConfig: unknown): DatastoreProvider {
@@ -23,9 +27,9 @@ export function createProvider(rawConfig: unknown): DatastoreProvider {
   let verified = false;
 
   const remember = (repoDir: string): string =>
-    ownRepoDir = lastRepoDir = resolve(repoDir);
+    ownRepoDir = lastRepo.dir = resolve(repoDir);
   const repoDir = (datastorePath?: string): string =>
-    repoOf(datastorePath) ?? ownRepoDir ?? lastRepoDir ??
+    repoOf(datastorePath) ?? ownRepoDir ?? lastRepo.dir ??
       resolve(Deno.env.get("SWAMP_REPO_DIR") ?? ".");
   const opener = (datastorePath?: string): StoreOpener => (signal) =>
     storeOpener(config, repoDir(datastorePath))(signal);

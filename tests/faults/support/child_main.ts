@@ -1,12 +1,12 @@
 // A swamp process that runs the functions which `child.ts` sends it.
 import { createInterface } from "node:readline";
-import process from "node:process";
-import type { LockOptions } from "../../../extensions/datastores/mongodb/contract.ts";
-import { datastore } from "../../../extensions/datastores/mongodb/mod.ts";
 import { writeAll } from "../../../extensions/datastores/mongodb/cache/drafts.ts";
+import { datastore } from "../../../extensions/datastores/mongodb/mod.ts";
+import type { LockOptions } from "../../../extensions/datastores/mongodb/swamp/contract.ts";
 import { createHost } from "../../support/host.ts";
 import { contents } from "./contents.ts";
 import { watchDiskWrites } from "./disk_writes.ts";
+import process from "node:process";
 
 /** Which machine a call is about. */
 export interface Place {

@@ -1,12 +1,12 @@
 /** `check`: reads everything that the store promises. */
 import { existsSync } from "node:fs";
 import { z } from "npm:zod@4";
+import { quote } from "../base/errors.ts";
+import { isHash } from "../base/hashing.ts";
+import { pathProblem } from "../base/paths.ts";
 import { withCache } from "../cache/cache.ts";
 import type { Disk } from "../cache/disk.ts";
 import { LocalFile } from "../cache/local_file.ts";
-import { quote } from "../errors.ts";
-import { isHash } from "../hashing.ts";
-import { pathProblem } from "../paths.ts";
 import { finishPublishing } from "../store/publish.ts";
 import { endRevisions, relistChunk, rewriteContent } from "../store/repair.ts";
 import { checkHeadNotLost } from "../store/setup.ts";

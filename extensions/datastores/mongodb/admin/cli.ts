@@ -1,6 +1,6 @@
 /** `deno task admin <operation> [flags]`, for when swamp itself cannot start. */
 import { resolve } from "node:path";
-import { DatastoreError, messageOf, printable } from "../errors.ts";
+import { DatastoreError, messageOf, printable } from "../base/errors.ts";
 import { closeConnections } from "../store/connection.ts";
 import { parseFlags, usage } from "./flags.ts";
 import { checkedName, perform } from "./operations.ts";

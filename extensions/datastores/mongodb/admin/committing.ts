@@ -1,13 +1,13 @@
 /** How `restore` and `import` commit: under the locks that a run would take. */
-import { globalLockKey, locate } from "../layout.ts";
+import { firstNameOf } from "../base/paths.ts";
 import type { Lease } from "../lock/leases.ts";
 import { Lock } from "../lock/lock.ts";
-import { firstNameOf } from "../paths.ts";
 import type { Head } from "../store/head.ts";
 import type { SourceChanged, Write } from "../store/staging.ts";
 import { type Store, storeOpener } from "../store/store.ts";
 import { PLAN_AGAIN, Transaction } from "../store/transaction.ts";
 import { bearingOn } from "../swamp/item.ts";
+import { globalLockKey, locate } from "../swamp/layout.ts";
 import type { Site } from "./site.ts";
 
 /** What an operation would commit. */
@@ -42,15 +42,15 @@ export async function carryOut<P extends AdminPlan>(
       await globals.take(
         paths.map((path) => globalLockKey(locate(path, namespace).namespace)),
       );
-      const fences = [...models.leases, ...globals.leases];
-      for (const lease of fences) lease.swapsInDoubt++;
+      const heldLocks = [...models.leases, ...globals.leases];
+      for (const lease of heldLocks) lease.swapsInDoubt++;
       const committed = await swap({
-        fences,
+        heldLocks,
         unverified: true,
         isVoidedBy: (changes) => bearingOn(paths, changes.keys()).length > 0,
       });
       // Not after an error: then the swap may still be on its way.
-      for (const lease of fences) lease.swapsInDoubt--;
+      for (const lease of heldLocks) lease.swapsInDoubt--;
       await globals.release();
       return committed ? { plan: made, commit: committed.commit } : PLAN_AGAIN;
     });

@@ -2,7 +2,7 @@
 import { open, rm } from "node:fs/promises";
 import { resolve } from "node:path";
 import { z } from "npm:zod@4";
-import { DamagedContentError, messageOf, quote } from "../errors.ts";
+import { DamagedContentError, messageOf, quote } from "../base/errors.ts";
 import { fetchBodies, piecesOf } from "../store/content.ts";
 import { commitTimes } from "../store/log.ts";
 import { removeConflicts } from "../store/purge.ts";

@@ -1,17 +1,18 @@
 /** `gc`: all the collection that is due, at once. */
 import { z } from "npm:zod@4";
-import { quote } from "../errors.ts";
+import { quote } from "../base/errors.ts";
 import type { Removed } from "../store/collect.ts";
 import { collectAll, previewCollection } from "../store/gc.ts";
 import { readHead } from "../store/head.ts";
 import {
   confirm,
   counted,
+  DAY_MS,
   NOT_CONFIRMED,
   type Operation,
   type Report,
+  windowNote,
 } from "./operation.ts";
-import { DAY_MS, windowNote } from "./time.ts";
 
 /** The result of `gc`. */
 export interface Garbage extends Report, Removed {

@@ -1,28 +1,18 @@
 /** `import`: copies a store of @keeb/mongodb-datastore into this one. */
 import { z } from "npm:zod@4";
-import { DATABASE_NAME } from "../config/schema.ts";
-import { resolveTarget } from "../config/target.ts";
-import { CHUNK_BYTES, sameContent } from "../hashing.ts";
-import {
-  checkedNamespace,
-  groupOf,
-  isDerived,
-  locate,
-  neverSyncs,
-  SWAMP_DIRECTORIES,
-  swampDirectoryOf,
-  versionDirectoryOf,
-} from "../layout.ts";
-import { MIB } from "../limits.ts";
-import { Progress } from "../notices.ts";
-import { batches } from "../pacing.ts";
+import { CHUNK_BYTES, sameContent } from "../base/hashing.ts";
+import { MIB } from "../base/limits.ts";
+import { Progress } from "../base/notices.ts";
+import { batches } from "../base/pacing.ts";
 import {
   directoriesAbove,
   firstNameOf,
   isWithin,
   joinPath,
   pathProblem,
-} from "../paths.ts";
+} from "../base/paths.ts";
+import { DATABASE_NAME } from "../config/schema.ts";
+import { resolveTarget } from "../config/target.ts";
 import { type Changes, readChanges } from "../store/changes.ts";
 import type { Revision } from "../store/format.ts";
 import type { Head } from "../store/head.ts";
@@ -36,6 +26,16 @@ import { Snapshot } from "../store/snapshot.ts";
 import type { Write } from "../store/staging.ts";
 import { Store } from "../store/store.ts";
 import { bearingOn, clashWith } from "../swamp/item.ts";
+import {
+  checkedNamespace,
+  isDerived,
+  itemOf,
+  locate,
+  neverSyncs,
+  SWAMP_DIRECTORIES,
+  swampDirectoryOf,
+  versionDirectoryOf,
+} from "../swamp/layout.ts";
 import { type AdminPlan, carryOut } from "./committing.ts";
 import {
   confirm,
@@ -170,7 +170,7 @@ async function* inWholeItems(
   for await (const file of files) {
     if (
       batch.length >= COMMIT_FILES &&
-      !isWithin(file.path, groupOf(batch.at(-1)!.path))
+      !isWithin(file.path, itemOf(batch.at(-1)!.path))
     ) {
       yield batch;
       batch = [];
@@ -240,15 +240,16 @@ class Job {
   async #plan(): Promise<Step> {
     const head = await this.#compare();
     // A version's two files share a commit, and `latest` sorts after them.
-    const units = Map.groupBy(
+    const versions = Map.groupBy(
       this.#pending.slice(0, 2 * COMMIT_FILES + 2),
       (it) => versionDirectoryOf(it.path) ?? it.path,
     );
     const [first = []] = batches(
-      units.values(),
+      versions.values(),
       COMMIT_FILES,
       COMMIT_BYTES,
-      (unit) => unit.reduce((sum, { size }) => sum + (Number(size) || 0), 0),
+      (version) =>
+        version.reduce((sum, { size }) => sum + (Number(size) || 0), 0),
     );
     const files = first.flat();
     const loaded = await this.source.load(files);
@@ -281,7 +282,7 @@ class Job {
       }
     }
     if (!changes) {
-      const items = paths.map(groupOf);
+      const items = paths.map(itemOf);
       changes = await read(items, 0);
       const above = await new Snapshot(this.store, changes.head)
         .liveAmong(directoriesAbove(items));
@@ -317,12 +318,12 @@ class Job {
 
     // After a migration, a source can have a file at its root and in the namespace.
     const newer = await this.source.hashesWithin(
-      new Set(moved.values().map(({ path }) => groupOf(path))),
+      new Set(moved.values().map(({ path }) => itemOf(path))),
     );
-    const superseded = new Set(newer.keys().map(groupOf));
+    const superseded = new Set(newer.keys().map(itemOf));
     return placed.filter((file) => {
       const { path, hash } = file;
-      if (!moved.has(file) || !superseded.has(groupOf(path))) return true;
+      if (!moved.has(file) || !superseded.has(itemOf(path))) return true;
       if (newer.get(path) === hash) this.counts.ignored++;
       else this.#leaveOut(path, "differing", SUPERSEDED);
       return false;
@@ -355,9 +356,9 @@ class Job {
         reasons.set(path, "a file and a directory would share a name");
       }
     }
-    const disputed = new Set([...reasons.keys()].map(groupOf));
+    const disputed = new Set([...reasons.keys()].map(itemOf));
     return absent.filter(({ path }) => {
-      if (!disputed.has(groupOf(path))) return true;
+      if (!disputed.has(itemOf(path))) return true;
       const reason = reasons.get(path) ?? "another file of its item differs";
       this.#leaveOut(path, "differing", reason);
       return false;

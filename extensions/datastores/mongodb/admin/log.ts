@@ -7,10 +7,10 @@ import {
   counted,
   maxFiles,
   type Operation,
+  parseTime,
   type Report,
   typedPath,
 } from "./operation.ts";
-import { parseTime } from "./time.ts";
 
 interface LogArguments {
   path?: string;

@@ -1,5 +1,5 @@
 /** The table of operations that the model and the command line both serve. */
-import { quote } from "../errors.ts";
+import { quote } from "../base/errors.ts";
 import { storeOpener } from "../store/store.ts";
 import { check } from "./check.ts";
 import { conflicts } from "./conflicts.ts";

@@ -1,8 +1,8 @@
 /** `purge`: takes a path's past content out of the store for good. */
 import { z } from "npm:zod@4";
-import { quote } from "../errors.ts";
-import { isHash } from "../hashing.ts";
-import { warn } from "../notices.ts";
+import { quote } from "../base/errors.ts";
+import { isHash } from "../base/hashing.ts";
+import { warn } from "../base/notices.ts";
 import { closeAndCollect } from "../store/gc.ts";
 import { purgeRevisions } from "../store/purge.ts";
 import { type Kind, Snapshot, type StoredRevision } from "../store/snapshot.ts";

@@ -1,6 +1,6 @@
 /** `reindex`: gives the views what was pushed without them. */
 import { z } from "npm:zod@4";
-import { DatastoreError } from "../errors.ts";
+import { DatastoreError } from "../base/errors.ts";
 import { reindexStore } from "../store/reindex.ts";
 import { counted, maxFiles, type Operation, type Report } from "./operation.ts";
 

@@ -1,5 +1,5 @@
 /** A result as text for a person: its figures, its tables, then its summary. */
-import { printable } from "../errors.ts";
+import { printable } from "../base/errors.ts";
 import type { Report } from "./operation.ts";
 
 type Row = Record<string, unknown>;

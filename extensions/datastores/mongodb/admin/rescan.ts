@@ -1,6 +1,8 @@
 /** `rescan`: pushes what reached a cache without a mark. */
 import { resolve } from "node:path";
 import { z } from "npm:zod@4";
+import { quote } from "../base/errors.ts";
+import { isWithin } from "../base/paths.ts";
 import { withCache } from "../cache/cache.ts";
 import { Disk } from "../cache/disk.ts";
 import {
@@ -10,16 +12,18 @@ import {
   otherCaches,
   ownerOf,
 } from "../cache/location.ts";
-import { SyncFilter, walk } from "../cache/walk.ts";
+import { SyncFilter, walk } from "../cache/scan.ts";
 import { Writer } from "../cache/writer.ts";
 import { DATASTORE_TYPE } from "../config/schema.ts";
-import type { SyncService } from "../contract.ts";
-import { quote } from "../errors.ts";
-import { isDerived, unitOf } from "../layout.ts";
-import { isWithin } from "../paths.ts";
 import { readChanges } from "../store/changes.ts";
 import { readHead } from "../store/head.ts";
 import type { Store } from "../store/store.ts";
+import type { SyncService } from "../swamp/contract.ts";
+import {
+  isDerived,
+  NAMESPACE_MANIFEST,
+  withItsVersion,
+} from "../swamp/layout.ts";
 import { createSyncService } from "../sync/service.ts";
 import { badInput, counted, type Operation, type Report } from "./operation.ts";
 import { existingCache, type Site } from "./site.ts";
@@ -139,7 +143,7 @@ function copyFiles(source: string, site: Site): Promise<void> {
       throw error;
     });
     const isNamespace = (name: string): boolean =>
-      from.look(`${name}/.namespace.json`).kind === "file";
+      from.look(`${name}/${NAMESPACE_MANIFEST}`).kind === "file";
     const isFree = (path: string): boolean =>
       disk.look(path).kind === "missing" && !index.get(path);
     const writer = new Writer(disk, site);
@@ -150,7 +154,9 @@ function copyFiles(source: string, site: Site): Promise<void> {
         new SyncFilter(namespace, isNamespace),
       )
     ) {
-      for (const path of paths.filter((it) => unitOf(it).every(isFree))) {
+      for (
+        const path of paths.filter((it) => withItsVersion(it).every(isFree))
+      ) {
         const file = await Deno.open(from.absolute(path));
         const draft = await writer.drafts.write(file.readable);
         if (writer.makeRoom(path)) writer.place(draft, path);
@@ -158,6 +164,6 @@ function copyFiles(source: string, site: Site): Promise<void> {
     }
     writer.finish();
     // The copies may be older than what this store has since deleted or replaced.
-    index.setNote("forgotAfter", 0);
+    index.setValue("forgotAfter", 0);
   });
 }

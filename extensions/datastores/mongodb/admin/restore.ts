@@ -1,15 +1,15 @@
 /** `restore`: a new commit that names old content. */
 import { z } from "npm:zod@4";
-import { modelOf, ModelPlace, neverSyncs } from "../layout.ts";
-import { Progress } from "../notices.ts";
-import { directoriesAbove, pathProblem } from "../paths.ts";
+import { Progress } from "../base/notices.ts";
+import { directoriesAbove, pathProblem } from "../base/paths.ts";
 import { bytesOfBody, fetchBodies } from "../store/content.ts";
 import type { Revision } from "../store/format.ts";
 import { type Head, readHead } from "../store/head.ts";
-import { commitAt } from "../store/history.ts";
+import { commitAt } from "../store/log.ts";
 import { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import { readContents } from "../store/verify.ts";
+import { modelOf, ModelPlace, neverSyncs } from "../swamp/layout.ts";
 import { type AdminPlan, carryOut } from "./committing.ts";
 import {
   badInput,
@@ -18,6 +18,7 @@ import {
   maxFiles,
   NOT_CONFIRMED,
   type Operation,
+  parseTime,
   type Report,
 } from "./operation.ts";
 import {
@@ -27,7 +28,6 @@ import {
 } from "./restore_plan.ts";
 import { select, type Selection } from "./restore_selection.ts";
 import type { Site } from "./site.ts";
-import { parseTime } from "./time.ts";
 
 /** In the order of listing: what takes live content away comes first. */
 const ACTIONS = ["delete", "replace", "move", "add"] as const;

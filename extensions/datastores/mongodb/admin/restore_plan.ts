@@ -1,15 +1,8 @@
 /** From the files then and now to the writes of a restore. */
 import { Buffer } from "node:buffer";
-import { DamagedContentError } from "../errors.ts";
-import { sameContent } from "../hashing.ts";
-import {
-  filesOfVersion,
-  groupOf,
-  isLatestPointer,
-  unitOf,
-  versionDirectoryOf,
-} from "../layout.ts";
-import { nameOf, parentOf } from "../paths.ts";
+import { DamagedContentError } from "../base/errors.ts";
+import { sameContent } from "../base/hashing.ts";
+import { nameOf, parentOf } from "../base/paths.ts";
 import type { Revision } from "../store/format.ts";
 import { uploadOf, type Write } from "../store/staging.ts";
 import {
@@ -18,6 +11,13 @@ import {
   newestVersion,
   renumbered,
 } from "../swamp/item.ts";
+import {
+  filesOfVersion,
+  isLatestFile,
+  itemOf,
+  versionDirectoryOf,
+  withItsVersion,
+} from "../swamp/layout.ts";
 
 const CREATED_AT = /^createdAt: *['"]?([^'"\r\n]+)/m;
 const CLASHES = {
@@ -89,7 +89,7 @@ class Planner {
   readonly #versionsNow: Map<string, number[]>;
   readonly #renumbered = new Map<string, number[]>();
   /** The old `latest` files that differ from the live ones, and are sound. */
-  readonly #oldPointers = new Map<string, Revision>();
+  readonly #oldLatestFiles = new Map<string, Revision>();
   #hasDamage = false;
 
   constructor(private readonly at: Situation) {
@@ -100,28 +100,28 @@ class Planner {
   goBack(): void {
     const { then, now, exact, isSelected, purged } = this.at;
     for (const path of new Set([...then.keys(), ...now.keys()])) {
-      if (!isSelected(path) || this.#isPointer(path)) continue;
+      if (!isSelected(path) || this.#isLatest(path)) continue;
       // A version that existed then comes back as it was, never as a mix.
-      const existed = unitOf(path).some((file) => then.has(file));
+      const existed = withItsVersion(path).some((file) => then.has(file));
       if (existed || exact) this.#want(path, then.get(path) ?? null);
     }
     for (const path of purged.filter(isSelected)) {
-      if (!this.#isPointer(path)) this.#skip(path, "its content was purged");
+      if (!this.#isLatest(path)) this.#skip(path, "its content was purged");
     }
   }
 
   /** The server copies content unread, and damage must not become live. */
   async avoidDamage(): Promise<void> {
-    const pointers = this.#changedPointers();
+    const latestFiles = this.#changedLatestFiles();
     const old = [...this.#wanted.keys()]
       .flatMap((path) => this.at.then.get(path) ?? []);
-    const damage = await this.at.findDamage(old.concat(pointers));
+    const damage = await this.at.findDamage(old.concat(latestFiles));
     for (const revision of old.filter((it) => damage.has(it))) {
       this.#skip(revision.path, `it is damaged: ${damage.get(revision)}`);
       this.#hasDamage = true;
     }
-    for (const pointer of pointers.filter((it) => !damage.has(it))) {
-      this.#oldPointers.set(pointer.path, pointer);
+    for (const latest of latestFiles.filter((it) => !damage.has(it))) {
+      this.#oldLatestFiles.set(latest.path, latest);
     }
   }
 
@@ -138,9 +138,9 @@ class Planner {
 
   /** Also those of which only `latest` was lost or changed. */
   changedItems(): Set<string> {
-    const pointers = this.#changedPointers().map(({ path }) => path);
+    const latestFiles = this.#changedLatestFiles().map(({ path }) => path);
     const versions = [...this.#wanted.keys()].filter(versionDirectoryOf);
-    return new Set([...versions, ...pointers].map(groupOf));
+    return new Set([...versions, ...latestFiles].map(itemOf));
   }
 
   /**
@@ -193,8 +193,8 @@ class Planner {
     );
     const path = `${item}/latest`;
     if (!newest) return this.#want(path, null);
-    const stored = [now.get(path), this.#oldPointers.get(path)]
-      .find((pointer) => pointer?.version === newest);
+    const stored = [now.get(path), this.#oldLatestFiles.get(path)]
+      .find((latest) => latest?.version === newest);
     this.#want(path, stored ?? latestNaming(newest));
   }
 
@@ -205,18 +205,18 @@ class Planner {
     return { writes, moves, skipped, hasDamage: this.#hasDamage };
   }
 
-  #changedPointers(): Revision[] {
+  #changedLatestFiles(): Revision[] {
     const { then, now, isSelected } = this.at;
-    return [...then.values()].filter((pointer) =>
-      this.#isPointer(pointer.path) && isSelected(pointer.path) &&
-      !sameContent(pointer, now.get(pointer.path) ?? null)
+    return [...then.values()].filter((latest) =>
+      this.#isLatest(latest.path) && isSelected(latest.path) &&
+      !sameContent(latest, now.get(latest.path) ?? null)
     );
   }
 
-  #isPointer(path: string): boolean {
-    return isLatestPointer(path) &&
-      (this.#versionsThen.has(groupOf(path)) ||
-        this.#versionsNow.has(groupOf(path)));
+  #isLatest(path: string): boolean {
+    return isLatestFile(path) &&
+      (this.#versionsThen.has(itemOf(path)) ||
+        this.#versionsNow.has(itemOf(path)));
   }
 
   #want(path: string, content: Write["content"]): void {
@@ -226,7 +226,7 @@ class Planner {
   }
 
   #skip(path: string, reason: string): void {
-    for (const file of unitOf(path)) this.#wanted.delete(file);
+    for (const file of withItsVersion(path)) this.#wanted.delete(file);
     this.#skipped.push({ path, reason });
   }
 

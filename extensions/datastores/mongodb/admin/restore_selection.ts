@@ -1,16 +1,16 @@
 /** Which files a restore is about. */
-import type { ModelRef } from "../contract.ts";
-import { quote } from "../errors.ts";
+import { quote } from "../base/errors.ts";
+import { isWithin, joinPath, parentOf } from "../base/paths.ts";
+import type { Snapshot } from "../store/snapshot.ts";
+import type { ModelRef } from "../swamp/contract.ts";
 import {
-  groupOf,
-  isLatestPointer,
+  isLatestFile,
   isVersionDirectory,
+  itemOf,
   modelOf,
   ModelPlace,
   versionDirectoryOf,
-} from "../layout.ts";
-import { isWithin, joinPath, parentOf } from "../paths.ts";
-import type { Snapshot } from "../store/snapshot.ts";
+} from "../swamp/layout.ts";
 import { badInput, typedPath } from "./operation.ts";
 import type { Site } from "./site.ts";
 
@@ -55,8 +55,8 @@ export async function select(
 
 /** One file of a version stands for the version, and `latest` for the item. */
 function ofPath(path: string): Selection {
-  const whole = isLatestPointer(path)
-    ? groupOf(path)
+  const whole = isLatestFile(path)
+    ? itemOf(path)
     : versionDirectoryOf(path) ?? path;
   return {
     label: path,

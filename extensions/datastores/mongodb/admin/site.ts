@@ -1,13 +1,16 @@
 /** Finds a repo's store and cache the way swamp does. */
 import { existsSync } from "node:fs";
 import { join, resolve } from "node:path";
-import { cachePathFor, defaultCachePath } from "../cache/location.ts";
-import { resolveExpressions } from "../config/expressions.ts";
-import { readRepoMarker } from "../config/repo.ts";
+import { DatastoreError } from "../base/errors.ts";
+import { cachePathFor } from "../cache/location.ts";
 import { type Config, DATASTORE_TYPE, parseConfig } from "../config/schema.ts";
-import type { ModelRef } from "../contract.ts";
-import { DatastoreError } from "../errors.ts";
-import { checkedNamespace } from "../layout.ts";
+import type { ModelRef } from "../swamp/contract.ts";
+import { checkedNamespace } from "../swamp/layout.ts";
+import {
+  defaultCachePath,
+  readRepoMarker,
+  resolveExpressions,
+} from "../swamp/repo.ts";
 
 /** Where an admin operation runs. */
 export interface Site {

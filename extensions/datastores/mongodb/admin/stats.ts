@@ -1,7 +1,6 @@
 /** `stats`: what the store holds, and who holds its locks. */
 import { z } from "npm:zod@4";
-import { locate, modelOf } from "../layout.ts";
-import { Progress } from "../notices.ts";
+import { Progress } from "../base/notices.ts";
 import {
   locksInUse,
   type LockUse,
@@ -9,13 +8,15 @@ import {
   sizeOf,
 } from "../store/inspect.ts";
 import { Snapshot, type StoredRevision } from "../store/snapshot.ts";
+import { locate, modelOf } from "../swamp/layout.ts";
 import {
   counted,
+  DAY_MS,
   type Operation,
   type Report,
   type Tally,
+  windowNote,
 } from "./operation.ts";
-import { DAY_MS, windowNote } from "./time.ts";
 
 interface Usage {
   live: Tally;

@@ -1,8 +1,8 @@
 /** Opening a cache for one operation, with other operations kept out. */
-import { DatastoreError, messageOf, throwIfAborted } from "../errors.ts";
-import { warn } from "../notices.ts";
-import { sleep } from "../pacing.ts";
-import { removeIfPresent } from "../presence.ts";
+import { DatastoreError, messageOf, throwIfAborted } from "../base/errors.ts";
+import { warn } from "../base/notices.ts";
+import { sleep } from "../base/pacing.ts";
+import { removeIfPresent } from "../base/presence.ts";
 import { Backlog } from "./backlog.ts";
 import { Database, isCorruption, isSqliteError } from "./database.ts";
 import { Disk, STATE_DIRECTORY } from "./disk.ts";

@@ -1,7 +1,7 @@
 /** The SQLite file of the index: its schema, its settings and its errors. */
 import { DatabaseSync, type StatementSync } from "node:sqlite";
 import { crc32 } from "node:zlib";
-import { DatastoreError } from "../errors.ts";
+import { DatastoreError } from "../base/errors.ts";
 
 /** A new index takes every step, and an older release's takes those it lacks. */
 const SCHEMA_STEPS = [

@@ -4,6 +4,14 @@
  * it, and only that record deletes. See design/cache.md.
  */
 import {
+  ancestorsOf,
+  firstNameOf,
+  isWithin,
+  joinPath,
+  nameOf,
+  parentOf,
+} from "../base/paths.ts";
+import {
   inLocalDirectory,
   isRaw,
   isVersionDirectory,
@@ -13,15 +21,7 @@ import {
   SWAMP_DIRECTORIES,
   swampDirectoryOf,
   versionDirectoryOf,
-} from "../layout.ts";
-import {
-  ancestorsOf,
-  firstNameOf,
-  isWithin,
-  joinPath,
-  nameOf,
-  parentOf,
-} from "../paths.ts";
+} from "../swamp/layout.ts";
 import type { Cache } from "./cache.ts";
 import { type Entry, isAbsence } from "./disk.ts";
 import type { Known } from "./index.ts";

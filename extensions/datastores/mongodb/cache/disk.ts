@@ -1,5 +1,5 @@
 /** One operation's view of the cache's files. It follows no symbolic link. */
-import { joinPath, parentOf } from "../paths.ts";
+import { joinPath, parentOf } from "../base/paths.ts";
 
 /** Where this datastore keeps its own state inside the cache. */
 export const STATE_DIRECTORY = ".datastore-mongodb";
@@ -46,7 +46,7 @@ export function isPathFault(error: unknown): boolean {
 }
 
 /** Changes whenever the file does, save within one tick of the disk's clock. */
-export function stampOf(info?: Deno.FileInfo): string {
+export function fingerprintOf(info?: Deno.FileInfo): string {
   if (!info) return "";
   const { ino, size, nlink, mtime, ctime } = info;
   return [ino, size, nlink, mtime?.getTime(), ctime?.getTime()].join(":");
@@ -159,12 +159,12 @@ export class Disk {
   }
 
   /**
-   * The stamp, if any later change must alter it. The change time has whole
+   * The fingerprint, if any later change must alter it. The change time has whole
    * seconds only, but unlike the modification time it cannot be set back.
    */
-  trustedStamp(info: Deno.FileInfo): string | null {
+  trustedFingerprint(info: Deno.FileInfo): string | null {
     const field = info.isDirectory ? "mtime" : "ctime";
     const [changed, now] = [info[field], this.clock[field]];
-    return changed && now && changed < now ? stampOf(info) : null;
+    return changed && now && changed < now ? fingerprintOf(info) : null;
   }
 }

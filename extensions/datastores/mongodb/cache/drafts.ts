@@ -1,6 +1,6 @@
 /** Files on their way into the cache, written beside the index. */
-import { parentOf } from "../paths.ts";
-import { removeIfPresent } from "../presence.ts";
+import { parentOf } from "../base/paths.ts";
+import { removeIfPresent } from "../base/presence.ts";
 import { type Disk, STATE_DIRECTORY } from "./disk.ts";
 
 const DRAFTS = `${STATE_DIRECTORY}/drafts`;

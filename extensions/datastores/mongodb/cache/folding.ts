@@ -1,6 +1,6 @@
 /** Disks on which two different names can be one file. */
-import { DatastoreError, quote } from "../errors.ts";
-import { ancestorsOf, joinPath, nameOf, parentOf } from "../paths.ts";
+import { DatastoreError, quote } from "../base/errors.ts";
+import { ancestorsOf, joinPath, nameOf, parentOf } from "../base/paths.ts";
 import { type Disk, STATE_DIRECTORY, statIfPresent } from "./disk.ts";
 
 const PROBE = `${STATE_DIRECTORY}/probe-\u00e9`;

@@ -1,15 +1,15 @@
 /** What the cache last synced, in SQLite: read by path, never loaded whole. */
-import type { Content } from "../hashing.ts";
-import { versionDirectoryOf } from "../layout.ts";
-import { batches } from "../pacing.ts";
+import type { Content } from "../base/hashing.ts";
+import { batches } from "../base/pacing.ts";
 import {
   ancestorsOf,
   joinPath,
   nameOf,
   parentOf,
   rangeBelow,
-} from "../paths.ts";
+} from "../base/paths.ts";
 import type { CommitRef, Revision } from "../store/format.ts";
+import { versionDirectoryOf } from "../swamp/layout.ts";
 import { type Database, decode, encode, type Row } from "./database.ts";
 
 const REMEMBERED_DIRECTORIES = 1000;
@@ -29,8 +29,8 @@ const STATES = ["present", "absent", "overlooked", "deleted"] as const;
 
 /** A file as it was last synced. */
 export interface Known extends Revision {
-  /** If the file still has this stamp, it still has this content. */
-  stamp: string | null;
+  /** If the file still has this fingerprint, it still has this content. */
+  fingerprint: string | null;
   state: FileState;
 }
 
@@ -38,12 +38,13 @@ export interface Known extends Revision {
 export interface Sent {
   path: string;
   content: (Content & { version?: number }) | null;
+  /** The file's fingerprint. The name is stored, so it stays. */
   stamp: string | null;
   absent: boolean;
 }
 
 /** Everything that the index holds besides files. */
-export interface Notes {
+export interface Values {
   /** The newest commit seen; the store's history must still contain it. */
   anchor: Omit<CommitRef, "at"> & { store: string; space: string; at: number };
   /** For each directory that was pulled, the commit that it is current with. */
@@ -183,7 +184,7 @@ export class Index {
   }
 
   /** The known directories at or below `path`, other than single versions. */
-  watchedWithin(path: string): { path: string; stamp: string | null }[] {
+  watchedWithin(path: string): { path: string; fingerprint: string | null }[] {
     const columns = "parent, name, stamp";
     const table = "directories INDEXED BY watched_directories";
     return this.#db.rows(
@@ -191,7 +192,10 @@ export class Index {
       parentOf(path),
       nameOf(path),
     ).concat(this.#below(table, columns, path, "watched"))
-      .map((row) => ({ path: pathOf(row), stamp: row.stamp as string | null }));
+      .map((row) => ({
+        path: pathOf(row),
+        fingerprint: row.stamp as string | null,
+      }));
   }
 
   /** The first `limit` directories of single versions below `path`. */
@@ -204,27 +208,27 @@ export class Index {
     ).map(pathOf);
   }
 
-  /** The stamp with which a directory needs no second look. */
-  directoryStamp(path: string): string | null | undefined {
+  /** The fingerprint with which a directory needs no second look. */
+  directoryFingerprint(path: string): string | null | undefined {
     const sql = "SELECT stamp FROM directories WHERE parent = ? AND name = ?";
     const [row] = this.#db.rows(sql, parentOf(path), nameOf(path));
     return row?.stamp as string | null | undefined;
   }
 
-  /** Records that a directory with this stamp needs no second look. */
-  stampDirectory(path: string, stamp: string): void {
+  /** Records that a directory with this fingerprint needs no second look. */
+  setDirectoryFingerprint(path: string, fingerprint: string): void {
     const sql =
       "UPDATE directories SET stamp = ? WHERE parent = ? AND name = ?";
-    this.#db.run(sql, stamp, parentOf(path), nameOf(path));
+    this.#db.run(sql, fingerprint, parentOf(path), nameOf(path));
   }
 
   /** Records a synced file, which ends any dispute about it. */
-  put(revision: Revision, stamp: string | null, absent = false): void {
+  put(revision: Revision, fingerprint: string | null, absent = false): void {
     const { path, hash, size, id, commit, version = null } = revision;
     const [parent, name] = [parentOf(path), nameOf(path)];
     this.#db.run(
       "INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-      ...[parent, name, hash, size, id, commit, version, stamp, +absent],
+      ...[parent, name, hash, size, id, commit, version, fingerprint, +absent],
     );
     this.#hasFiles = true;
     if (this.#knownDirectories.size > REMEMBERED_DIRECTORIES) {
@@ -280,10 +284,10 @@ export class Index {
     return this.#disputed.has(path);
   }
 
-  dispute(path: string, theirs: Revision | null): void {
+  dispute(path: string, remote: Revision | null): void {
     this.#disputed.add(path);
     const sql = "INSERT OR REPLACE INTO disputes VALUES (?, ?)";
-    this.#db.run(sql, path, encode(theirs && withoutBytes(theirs)));
+    this.#db.run(sql, path, encode(remote && withoutBytes(remote)));
   }
 
   clearDisputes(): void {
@@ -292,10 +296,10 @@ export class Index {
   }
 
   /** Writes down a push before its swap, in case no word of it comes back. */
-  beginPush(push: Notes["pushing"], files: Iterable<Sent>): void {
+  beginPush(push: Values["pushing"], files: Iterable<Sent>): void {
     this.transaction(() => {
       this.endPush();
-      this.setNote("pushing", push);
+      this.setValue("pushing", push);
       for (const batch of batches(files, 250)) {
         this.#db.run("INSERT INTO sent VALUES (?)", encode(batch));
       }
@@ -309,17 +313,20 @@ export class Index {
   }
 
   endPush(): void {
-    this.setNote("pushing", undefined);
+    this.setValue("pushing", undefined);
     this.#db.run("DELETE FROM sent");
   }
 
-  note<K extends keyof Notes>(name: K): Notes[K] | undefined {
+  value<K extends keyof Values>(name: K): Values[K] | undefined {
     const [row] = this.#db.rows("SELECT value FROM notes WHERE name = ?", name);
-    return row && decode<Notes[K]>(row.value);
+    return row && decode<Values[K]>(row.value);
   }
 
-  /** `undefined` removes the note. An unchanged one costs no write. */
-  setNote<K extends keyof Notes>(name: K, value: Notes[K] | undefined): void {
+  /** `undefined` removes the value. An unchanged one costs no write. */
+  setValue<K extends keyof Values>(
+    name: K,
+    value: Values[K] | undefined,
+  ): void {
     if (value === undefined) {
       this.#db.run("DELETE FROM notes WHERE name = ?", name);
       return;
@@ -332,9 +339,9 @@ export class Index {
     );
   }
 
-  /** Adds to a note that counts. */
+  /** Adds to a value that counts. */
   count(name: "deletionsSeen" | "unreported", amount: number): void {
-    if (amount) this.setNote(name, (this.note(name) ?? 0) + amount);
+    if (amount) this.setValue(name, (this.value(name) ?? 0) + amount);
   }
 
   #endDispute(path: string): void {
@@ -369,7 +376,7 @@ export class Index {
   }
 }
 
-/** A revision as it can be written into a note. */
+/** A revision as it can be written into the index. */
 export function withoutBytes(revision: Revision): Revision {
   const { id, path, commit, hash, size, version, damage } = revision;
   return { id, path, commit, hash, size, version, damage };
@@ -387,7 +394,7 @@ function toKnown(row: Row): Known {
     id: row.id as string,
     commit: row.seq as number,
     version: row.version as number | null ?? undefined,
-    stamp: row.stamp as string | null,
+    fingerprint: row.stamp as string | null,
     state: STATES[row.absent as number] ?? "absent",
   };
 }

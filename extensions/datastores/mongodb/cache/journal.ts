@@ -2,8 +2,8 @@
  * What this process has told one cache: its marks, and the windows that it has
  * open. deletions.ts says what a window proves; this file says how long it lasts.
  */
-import type { ModelPlace } from "../layout.ts";
-import { ancestorsOf, isWithin, parentOf } from "../paths.ts";
+import { ancestorsOf, isWithin, parentOf } from "../base/paths.ts";
+import type { ModelPlace } from "../swamp/layout.ts";
 import {
   type Evidence,
   goneSince,
@@ -92,7 +92,7 @@ export class Journal {
     return this.#sidecar.others();
   }
 
-  /** Notes that the index has read every event up to number `n`. */
+  /** Values that the index has read every event up to number `n`. */
   noteRead(n: number): void {
     this.#lastRead = n;
     this.#missing.clear();

@@ -1,16 +1,16 @@
 /** A file in the cache, hashed, and readable a chunk at a time. */
+import { DatastoreError, quote } from "../base/errors.ts";
 import {
   CHUNK_BYTES,
   chunkSize,
   type Content,
   describeContent,
   sha256,
-} from "../hashing.ts";
-import { namedVersion } from "../layout.ts";
-import { MAX_FILE_BYTES } from "../limits.ts";
-import { breathe } from "../pacing.ts";
-import { DatastoreError, quote } from "../errors.ts";
+} from "../base/hashing.ts";
+import { MAX_FILE_BYTES } from "../base/limits.ts";
+import { breathe } from "../base/pacing.ts";
 import { SourceChanged, type Upload } from "../store/staging.ts";
+import { namedVersion } from "../swamp/layout.ts";
 import { type Disk, isAbsence } from "./disk.ts";
 
 /** Its first `size` bytes had `hash` when it was read. */

@@ -3,12 +3,12 @@
  * so a file in each cache names its store, and a second store gets a second cache.
  */
 import { join } from "node:path";
-import { readRepoMarker } from "../config/repo.ts";
+import { DatastoreError } from "../base/errors.ts";
+import { sha256 } from "../base/hashing.ts";
+import { warn } from "../base/notices.ts";
 import type { Config } from "../config/schema.ts";
 import { resolveTarget, type Target } from "../config/target.ts";
-import { DatastoreError } from "../errors.ts";
-import { sha256 } from "../hashing.ts";
-import { warn } from "../notices.ts";
+import { defaultCachePath } from "../swamp/repo.ts";
 import { isAbsence, STATE_DIRECTORY, statIfPresent } from "./disk.ts";
 import { writeAll } from "./drafts.ts";
 
@@ -50,14 +50,6 @@ export function addressOf({ prefix }: Config, target: Target): Address {
     database: target.database,
     prefix,
   };
-}
-
-/** The cache that swamp gives a repo unless it is told otherwise. */
-export function defaultCachePath(repoDir: string): string {
-  const home = Deno.env.get("HOME") ?? Deno.env.get("USERPROFILE") ?? "";
-  const swampHome = Deno.env.get("SWAMP_HOME") || join(home, ".swamp");
-  const { repoId = "unknown" } = readRepoMarker(repoDir);
-  return join(swampHome, "repos", String(repoId));
 }
 
 /** The repo's cache for the store of `config`; `undefined` for the default one. */

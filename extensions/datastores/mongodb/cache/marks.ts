@@ -2,17 +2,18 @@
  * The marks of one cache. A mark only says where to look, so keeping one too long
  * costs nothing but time. It is retired by a push that began after its write.
  */
+import { firstNameOf, isCovered, isWithin, parentOf } from "../base/paths.ts";
+import { processWide } from "../base/process.ts";
 import {
-  isLatestPointer,
+  isLatestFile,
   isRaw,
   isVersionDirectory,
   type ModelPlace,
   SWAMP_DIRECTORIES,
-} from "../layout.ts";
-import { firstNameOf, isCovered, isWithin, parentOf } from "../paths.ts";
+} from "../swamp/layout.ts";
 import { type Cache, withCache } from "./cache.ts";
 import { goneSincePull, openAtPull, recordDeletions } from "./deletions.ts";
-import { isPathFault, stampOf, statIfPresent } from "./disk.ts";
+import { fingerprintOf, isPathFault, statIfPresent } from "./disk.ts";
 import { evidenceOf, Journal, type Owner } from "./journal.ts";
 import type { Search } from "./missing.ts";
 import { recordMoves } from "./moves.ts";
@@ -25,9 +26,9 @@ const SETTLE_MS = 60_000;
 interface OwnMark {
   /** The locks whose release ends its work. */
   owners: Owner[];
-  /** The path's stamp when it was last looked at. */
-  stamp: string;
-  /** Marks of this path that no change of its stamp has answered yet. */
+  /** The path's fingerprint when it was last looked at. */
+  fingerprint: string;
+  /** Marks of this path that no change of its fingerprint has answered yet. */
   unanswered: number;
   changedSincePush: boolean;
   firstSeenAt?: number;
@@ -47,7 +48,7 @@ export interface MarksInPush extends Marks {
   retire(cache: Cache, namespace: string): void;
 }
 
-const markSets = new Map<string, MarkSet>();
+const markSets = processWide("marks", () => new Map<string, MarkSet>());
 
 /** The set that all sync services of this process share for a cache. */
 export function markSetOf(root: string): MarkSet {
@@ -89,7 +90,7 @@ export class MarkSet {
     journal.mark(path, lists ? "listed" : info ? "unlisted" : "missing");
     this.#own.set(path, {
       owners,
-      stamp: stampOf(info),
+      fingerprint: fingerprintOf(info),
       unanswered: (earlier?.unanswered ?? 0) + 1,
       changedSincePush: earlier?.changedSincePush ?? false,
     });
@@ -134,7 +135,7 @@ export class MarkSet {
     const { index, backlog } = cache;
     const journal = this.#journal;
     const others = journal.others();
-    const before = index.note("eventsRead") ?? {};
+    const before = index.value("eventsRead") ?? {};
     const after: Record<string, number> = {};
     const own = {
       id: journal.id,
@@ -157,9 +158,9 @@ export class MarkSet {
       for (const { lines, damaged } of ended) {
         for (const path of marksIn(lines)) backlog.mark(path);
         // Some marks are lost, so only a walk finds every change.
-        if (damaged) index.setNote("walked", undefined);
+        if (damaged) index.setValue("walked", undefined);
       }
-      index.setNote("eventsRead", after);
+      index.setValue("eventsRead", after);
     });
     if (own.id in after) journal.noteRead(after[own.id]);
     for (const sidecar of ended) sidecar.remove();
@@ -194,7 +195,7 @@ export class MarkSet {
     );
     await this.read(cache, search);
     for (const owner of held.filter(isOwn)) this.#pushed.add(owner);
-    const [kept, indexId] = [cache.backlog.marks(), cache.index.note("id")];
+    const [kept, indexId] = [cache.backlog.marks(), cache.index.value("id")];
 
     return {
       ...this.#merged(own.map(([path]) => path), kept),
@@ -211,7 +212,7 @@ export class MarkSet {
             : isStray(cache, path);
         index.transaction(() => {
           for (
-            const [path, serial] of index.note("id") === indexId ? kept : []
+            const [path, serial] of index.value("id") === indexId ? kept : []
           ) {
             if (isDone(path, true)) backlog.unmark(serial);
           }
@@ -280,7 +281,7 @@ export class MarkSet {
 
     mark.firstSeenAt ??= performance.now();
     if (performance.now() - mark.firstSeenAt >= SETTLE_MS) return true;
-    // A directory's stamp shows no append below it, and content may be streaming.
+    // A directory's fingerprint shows no append below it, and content may be streaming.
     return mark.unanswered === 0 && !changed && !info?.isDirectory &&
       !isRaw(path);
   }
@@ -305,8 +306,8 @@ export class MarkSet {
 }
 
 function observe(mark: OwnMark, info?: Deno.FileInfo): void {
-  if (stampOf(info) === mark.stamp) return;
-  mark.stamp = stampOf(info);
+  if (fingerprintOf(info) === mark.fingerprint) return;
+  mark.fingerprint = fingerprintOf(info);
   mark.unanswered = Math.max(0, mark.unanswered - 1);
   mark.changedSincePush = true;
 }
@@ -326,7 +327,7 @@ function isReleased(owners: readonly Owner[]): boolean {
  * whole, and swamp marks each version that it deletes.
  */
 function isLongItem(path: string, { nlink }: Deno.FileInfo): boolean {
-  return (nlink ?? 0) > LONG_HISTORY + 2 && isLatestPointer(`${path}/latest`);
+  return (nlink ?? 0) > LONG_HISTORY + 2 && isLatestFile(`${path}/latest`);
 }
 
 function marksIn(lines: readonly Line[]): string[] {

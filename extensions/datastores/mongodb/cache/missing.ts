@@ -1,15 +1,15 @@
 /** Finds what has left the disk, by directory and not by file. */
+import { breathe } from "../base/pacing.ts";
+import { firstNameOf, isWithin, joinPath, parentOf } from "../base/paths.ts";
 import {
   locate,
   type ModelPlace,
   SWAMP_DIRECTORIES,
   UNMARKED_DIRECTORIES,
   UNMARKED_IN_RUNS,
-} from "../layout.ts";
-import { breathe } from "../pacing.ts";
-import { firstNameOf, isWithin, joinPath, parentOf } from "../paths.ts";
+} from "../swamp/layout.ts";
 import type { Cache } from "./cache.ts";
-import { stampOf } from "./disk.ts";
+import { fingerprintOf } from "./disk.ts";
 import { probeVersions } from "./versions.ts";
 
 /** With no more versions than this, a search looks into every one. */
@@ -77,7 +77,7 @@ export async function findMissing(
   const { disk, index } = cache;
   const finder = new Finder(cache, search);
   for (const directory of directories) await finder.searchTree(directory);
-  finder.saveStamps();
+  finder.saveFingerprints();
   const isGone = (path: string): boolean => disk.look(path).kind === "missing";
   return finder.missing.concat(
     outputs.filter(({ newest }) => isGone(newest))
@@ -87,10 +87,10 @@ export async function findMissing(
   );
 }
 
-/** A directory whose stamp is unchanged has lost no entry. */
+/** A directory whose fingerprint is unchanged has lost no entry. */
 class Finder {
   readonly missing: string[] = [];
-  readonly #stamps = new Map<string, string>();
+  readonly #fingerprints = new Map<string, string>();
 
   constructor(private readonly cache: Cache, private readonly search: Search) {}
 
@@ -99,13 +99,13 @@ class Finder {
     const present: string[] = [];
     let skipped: string | undefined;
     if (root === "") this.#compareEntries("");
-    for (const { path, stamp } of index.watchedWithin(root)) {
+    for (const { path, fingerprint } of index.watchedWithin(root)) {
       await breathe(this.search.signal);
       if (skipped && isWithin(path, skipped)) continue;
       const { kind, info } = disk.look(path);
       if (kind === "directory") {
         present.push(disk.enter("", path));
-        this.#check(path, info!, stamp);
+        this.#check(path, info!, fingerprint);
       } else {
         skipped = path;
         if (path === root && kind !== "unreadable") this.missing.push(path);
@@ -114,11 +114,13 @@ class Finder {
     if (this.search.intoVersions) await this.#searchVersions(root, present);
   }
 
-  saveStamps(): void {
+  saveFingerprints(): void {
     const { index } = this.cache;
-    if (this.#stamps.size === 0) return;
+    if (this.#fingerprints.size === 0) return;
     index.transaction(() =>
-      this.#stamps.forEach((stamp, path) => index.stampDirectory(path, stamp))
+      this.#fingerprints.forEach((fingerprint, path) =>
+        index.setDirectoryFingerprint(path, fingerprint)
+      )
     );
   }
 
@@ -134,7 +136,11 @@ class Finder {
         await breathe(this.search.signal);
         const { info } = disk.look(path);
         if (!info?.isDirectory) continue;
-        this.#check(disk.enter("", path), info, index.directoryStamp(path));
+        this.#check(
+          disk.enter("", path),
+          info,
+          index.directoryFingerprint(path),
+        );
       }
       return this.missing.length > before;
     };
@@ -149,13 +155,15 @@ class Finder {
     await findsGap(index.versionsBelow(root, -1).filter((v) => !sample.has(v)));
   }
 
-  #check(path: string, info: Deno.FileInfo, stamp?: string | null): void {
-    if (stampOf(info) === stamp || !this.#compareEntries(path)) return;
-    // In these trees the stamp also vouches for content, which a push checks.
+  #check(path: string, info: Deno.FileInfo, fingerprint?: string | null): void {
+    if (fingerprintOf(info) === fingerprint || !this.#compareEntries(path)) {
+      return;
+    }
+    // In these trees the fingerprint also vouches for content, which a push checks.
     const top = firstNameOf(locate(path, this.search.namespace).rest);
-    const trusted = this.cache.disk.trustedStamp(info);
+    const trusted = this.cache.disk.trustedFingerprint(info);
     if (trusted && !UNMARKED_DIRECTORIES.includes(top)) {
-      this.#stamps.set(path, trusted);
+      this.#fingerprints.set(path, trusted);
     }
   }
 

@@ -1,17 +1,18 @@
 /** Recognises what `namespace migrate` did, which comes with only a bulk mark. */
-import { sameContent } from "../hashing.ts";
+import { sameContent } from "../base/hashing.ts";
+import { joinPath, parentOf } from "../base/paths.ts";
 import {
-  groupOf,
+  isCatalog,
   isDerived,
-  isLatestPointer,
+  isLatestFile,
   isNamespaceName,
   isRaw,
+  itemOf,
   SWAMP_DIRECTORIES,
-  unitOf,
-} from "../layout.ts";
-import { joinPath, parentOf } from "../paths.ts";
+  withItsVersion,
+} from "../swamp/layout.ts";
 import type { Cache } from "./cache.ts";
-import { isPathFault, stampOf } from "./disk.ts";
+import { fingerprintOf, isPathFault } from "./disk.ts";
 import type { Known } from "./index.ts";
 import { LocalFile } from "./local_file.ts";
 import { basesOf, knownTops } from "./missing.ts";
@@ -26,7 +27,7 @@ export async function recordMoves(cache: Cache): Promise<void> {
   const recorded = backlog.moves();
   for (const from of basesOf(cache, "")) {
     const left = knownTops(cache, from)
-      .filter((top) => disk.list(top).keys().every(isLeftBehind))
+      .filter((top) => disk.list(top).keys().every(isCatalog))
       .flatMap((top) => index.pathsWithin(top))
       .filter((path) => !recorded.has(path));
     if (left.length === 0) continue;
@@ -42,11 +43,6 @@ export async function recordMoves(cache: Cache): Promise<void> {
       });
     }
   }
-}
-
-/** swamp makes its catalog anew in `data/`, also after a migration. */
-function isLeftBehind(name: string): boolean {
-  return name.startsWith("_catalog.db");
 }
 
 function namespacesOnDisk({ disk }: Cache): string[] {
@@ -69,7 +65,7 @@ async function provedMoves(
   const hasArrived = (path: string): boolean =>
     disk.look(targetOf(path)).kind === "file";
   const follows = (path: string): boolean =>
-    isLatestPointer(path) || isDerived(path) ||
+    isLatestFile(path) || isDerived(path) ||
     (isRaw(path) &&
       (!hasArrived(path) || !!index.get(`${parentOf(path)}/metadata.yaml`)));
   const witnesses = candidates.filter((path) => !follows(path));
@@ -82,16 +78,16 @@ async function provedMoves(
   const kept = witnesses.filter((it) => index.get(it)!.state !== "deleted");
   if (2 * proved.size <= kept.length) return [];
 
-  const items = new Set(proved.values().map(groupOf));
+  const items = new Set(proved.values().map(itemOf));
   return candidates.filter((path) => {
-    if (unitOf(path).some((it) => proved.has(it))) return true;
-    if (isLatestPointer(path)) {
-      return items.has(groupOf(path)) && hasArrived(path);
+    if (withItsVersion(path).some((it) => proved.has(it))) return true;
+    if (isLatestFile(path)) {
+      return items.has(itemOf(path)) && hasArrived(path);
     }
     if (isDerived(path)) return hasArrived(path);
     // A lazy cache moves the directory of content that it never fetched.
     return isRaw(path) && disk.isDirectory(parentOf(targetOf(path))) &&
-      !unitOf(path).some(hasArrived);
+      !withItsVersion(path).some(hasArrived);
   });
 }
 
@@ -102,7 +98,7 @@ async function hasContentOf(
 ): Promise<boolean> {
   const { kind, info } = disk.look(path);
   if (kind !== "file" || info!.size !== known.size) return false;
-  if (stampOf(info) === known.stamp) return true;
+  if (fingerprintOf(info) === known.fingerprint) return true;
   try {
     return sameContent(
       await LocalFile.read(disk, path, known.size) ?? null,

@@ -1,7 +1,7 @@
 /** The paths that cannot sync. Each is named once, and stops only itself. */
-import { DatastoreError, messageOf, quote } from "../errors.ts";
-import { warn } from "../notices.ts";
-import { ancestorsOf } from "../paths.ts";
+import { DatastoreError, messageOf, quote } from "../base/errors.ts";
+import { warn } from "../base/notices.ts";
+import { ancestorsOf } from "../base/paths.ts";
 import type { Revision } from "../store/format.ts";
 import type { Database } from "./database.ts";
 

@@ -1,15 +1,17 @@
-/** From marks to the files that may have changed. Opens no file. */
+/** Lists the files that may have changed: where a mark points, or in a whole tree. Opens none. */
+import { batches, breathe } from "../base/pacing.ts";
+import { firstNameOf, joinPath } from "../base/paths.ts";
 import {
   filesOfVersion,
-  isLatestPointer,
+  inLocalDirectory,
+  isLatestFile,
   isVersionDirectory,
-} from "../layout.ts";
-import { breathe } from "../pacing.ts";
-import { joinPath } from "../paths.ts";
+  neverSyncs,
+  SWAMP_DIRECTORIES,
+} from "../swamp/layout.ts";
 import type { Cache } from "./cache.ts";
-import { stampOf } from "./disk.ts";
+import { type Disk, fingerprintOf } from "./disk.ts";
 import { appendable, probeVersions } from "./versions.ts";
-import { type SyncFilter, walk } from "./walk.ts";
 
 /** A directory with fewer entries is cheaper to check than to trust. */
 const TRUSTED_FROM_ENTRIES = 64;
@@ -42,7 +44,7 @@ export class Scan {
   /** What a mark on `path`, one of `marked`, can mean. */
   async mark(path: string, marked: ReadonlySet<string>): Promise<void> {
     const latest = `${path}/latest`;
-    const isItem = isLatestPointer(latest) && this.cache.index.get(latest) &&
+    const isItem = isLatestFile(latest) && this.cache.index.get(latest) &&
       this.cache.disk.isDirectory(path);
     await (isItem && this.cache.index.countDirectories(path) > SHORT_HISTORY
       ? this.#item(path, marked)
@@ -54,13 +56,13 @@ export class Scan {
     const { disk, index } = this.cache;
     const watched = index.watchedWithin(root);
     if (watched.length === 0) return await this.tree(root);
-    for (const { path, stamp } of watched) {
+    for (const { path, fingerprint } of watched) {
       const { info } = disk.look(path);
-      if (!info?.isDirectory || stampOf(info) === stamp) continue;
+      if (!info?.isDirectory || fingerprintOf(info) === fingerprint) continue;
       const known = new Set(index.directoryNames(path));
       const entries = disk.list(path);
       const trusted = entries.size >= TRUSTED_FROM_ENTRIES &&
-        disk.trustedStamp(info);
+        disk.trustedFingerprint(info);
       let clean = true;
       for (const [name, kind] of entries) {
         if (kind === "directory" && known.has(name)) continue;
@@ -72,7 +74,7 @@ export class Scan {
       const whole = index.fileNames(path).concat(...known)
         .every((name) => entries.has(name));
       if (clean && whole && trusted && !disk.isUnreadable(path)) {
-        index.stampDirectory(path, trusted);
+        index.setDirectoryFingerprint(path, trusted);
       }
     }
   }
@@ -123,10 +125,64 @@ export class Scan {
   #isUnchanged(path: string): boolean {
     const { disk, index } = this.cache;
     return !this.filter.hasFile(path) ||
-      index.get(path)?.stamp === stampOf(disk.look(path).info);
+      index.get(path)?.fingerprint === fingerprintOf(disk.look(path).info);
   }
 
   #add(path: string): void {
     if (this.filter.hasFile(path)) this.paths.add(path);
+  }
+}
+
+const LONGEST_RUN = 1000;
+
+/** Which of a cache's paths sync. */
+export class SyncFilter {
+  /**
+   * A namespace may be named like one of swamp's directories, and a call may name
+   * no namespace. Then only `isNamespace` can say that `audit/secrets` is local.
+   */
+  constructor(
+    private readonly namespace: string,
+    private readonly isNamespace: (name: string) => boolean,
+  ) {}
+
+  hasFile(path: string): boolean {
+    return !neverSyncs(path, this.namespace) && !this.#isLocalToOther(path);
+  }
+
+  hasDirectory(path: string): boolean {
+    return !inLocalDirectory(path, this.namespace) &&
+      !this.#isLocalToOther(path);
+  }
+
+  #isLocalToOther(path: string): boolean {
+    const first = firstNameOf(path);
+    return SWAMP_DIRECTORIES.has(first) && inLocalDirectory(path, first) &&
+      this.isNamespace(first);
+  }
+}
+
+/**
+ * Yields runs of paths. A directory's files come before its subdirectories',
+ * so a `latest` precedes its versions, and a version's files share a run.
+ */
+export function* walk(
+  disk: Disk,
+  directory: string,
+  filter: SyncFilter,
+): Generator<string[]> {
+  const files: string[] = [];
+  const directories: string[] = [];
+  for (const [name, kind] of disk.list(directory)) {
+    const path = joinPath(directory, name);
+    if (kind === "file" && filter.hasFile(path)) files.push(path);
+    if (kind === "directory" && filter.hasDirectory(path)) {
+      directories.push(name);
+    }
+  }
+  if (files.length <= LONGEST_RUN || isVersionDirectory(directory)) yield files;
+  else yield* batches(files, LONGEST_RUN);
+  for (const name of directories) {
+    yield* walk(disk, disk.enter(directory, name), filter);
   }
 }

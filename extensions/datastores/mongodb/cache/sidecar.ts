@@ -3,8 +3,8 @@
  * is one append and no process overwrites another's.
  */
 import { Buffer } from "node:buffer";
-import { pathProblem } from "../paths.ts";
-import { Presence, probePresence, removeIfPresent } from "../presence.ts";
+import { pathProblem } from "../base/paths.ts";
+import { Presence, probePresence, removeIfPresent } from "../base/presence.ts";
 import type { MarkWindow, PullWindow } from "./deletions.ts";
 import { isAbsence, STATE_DIRECTORY, statIfPresent } from "./disk.ts";
 import { writeAll } from "./drafts.ts";

@@ -1,5 +1,5 @@
 /** Finding what changed in a long history without listing the old versions. */
-import { isLatestPointer, namedVersion } from "../layout.ts";
+import { isLatestFile, namedVersion } from "../swamp/layout.ts";
 import type { Cache } from "./cache.ts";
 
 /** A shorter history is simply listed. */
@@ -15,7 +15,7 @@ export function probeVersions(
   item: string,
 ): { added: number[]; newestKnown: number } | undefined {
   const latest = `${item}/latest`;
-  if (Deno.build.os !== "linux" || !isLatestPointer(latest)) return;
+  if (Deno.build.os !== "linux" || !isLatestFile(latest)) return;
   const subdirectories = (disk.look(item).info?.nlink ?? 0) - 2;
   if (subdirectories < LONG_HISTORY) return;
   const { info } = disk.look(latest);

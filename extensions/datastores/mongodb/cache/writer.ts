@@ -1,14 +1,14 @@
 /** Changing the cache's files so that no reader sees half of one. */
 import { rmdirSync } from "node:fs";
-import { DatastoreError, quote } from "../errors.ts";
+import { DatastoreError, quote } from "../base/errors.ts";
+import { ancestorsOf, joinPath, parentOf } from "../base/paths.ts";
+import { removeIfPresent } from "../base/presence.ts";
 import {
   isSystemFile,
   RUNS_INDEX,
+  runsIndexOf,
   swampDirectoryOf,
-  workflowOfRun,
-} from "../layout.ts";
-import { ancestorsOf, joinPath, parentOf } from "../paths.ts";
-import { removeIfPresent } from "../presence.ts";
+} from "../swamp/layout.ts";
 import { type Disk, STATE_DIRECTORY } from "./disk.ts";
 import { Drafts } from "./drafts.ts";
 
@@ -157,16 +157,11 @@ export class Writer {
    * of runs differs. The list is in the repo; older swamps kept it in the cache.
    */
   #invalidateRunsIndex(path: string): void {
-    const workflow = workflowOfRun(path);
-    if (!workflow || this.#changedWorkflows.has(parentOf(path))) return;
+    const inRepo = runsIndexOf(path);
+    if (!inRepo || this.#changedWorkflows.has(parentOf(path))) return;
     this.#changedWorkflows.add(parentOf(path));
-    const { repoDir } = this.site;
-    for (
-      const directory of [
-        this.disk.absolute(parentOf(path)),
-        ...repoDir ? [`${repoDir}/.swamp/workflow-runs/${workflow}`] : [],
-      ]
-    ) removeIfPresent(`${directory}/${RUNS_INDEX}`);
+    removeIfPresent(this.disk.absolute(`${parentOf(path)}/${RUNS_INDEX}`));
+    if (this.site.repoDir) removeIfPresent(`${this.site.repoDir}/${inRepo}`);
   }
 }
 

@@ -1,6 +1,6 @@
 /** The config object of `.swamp.yaml` and SWAMP_DATASTORE. */
 import { z } from "npm:zod@4";
-import { DatastoreError, messageOf } from "../errors.ts";
+import { DatastoreError, messageOf } from "../base/errors.ts";
 import { parseUri } from "./uri.ts";
 
 export const DATASTORE_TYPE = "@peat/mongodb-datastore";

@@ -1,6 +1,7 @@
 /** From a config and its variables to where, and as whom, to connect. */
+import { createPrivateKey } from "node:crypto";
 import { join } from "node:path";
-import { DatastoreError } from "../errors.ts";
+import { DatastoreError, messageOf, quote } from "../base/errors.ts";
 import { type Config, DATABASE_NAME } from "./schema.ts";
 import { type ParsedUri, parseUri } from "./uri.ts";
 import { readVariable } from "./variables.ts";
@@ -99,4 +100,42 @@ export function redact(text: string, target: Target): string {
       .replaceAll(encodeURIComponent(secret), "***");
   }
   return text;
+}
+
+const ENCRYPTED_KEY =
+  /-----BEGIN (?:ENCRYPTED PRIVATE KEY-----|\w+ PRIVATE KEY-----\s+Proc-Type: 4,ENCRYPTED)[^]*?-----END [\w ]+-----/;
+
+/** The client's certificates and plain key, if the URI names an encrypted one. */
+export function decryptedClientKey(
+  { options }: ParsedUri,
+): { cert: string; key: string } | undefined {
+  const path = options.get("tlscertificatekeyfile");
+  if (!path) return undefined;
+  const refuse = (problem: string): DatastoreError =>
+    new DatastoreError(
+      "tls_failure",
+      `The tlsCertificateKeyFile ${quote(path)} ${problem}.`,
+    );
+  let pem: string;
+  try {
+    pem = Deno.readTextFileSync(path);
+  } catch (error) {
+    throw refuse(`cannot be read (${messageOf(error)}). Correct the path`);
+  }
+  const [encrypted] = ENCRYPTED_KEY.exec(pem) ?? [];
+  if (!encrypted) return undefined;
+  const passphrase = options.get("tlscertificatekeyfilepassword");
+  if (!passphrase) {
+    throw refuse("is encrypted. Add tlsCertificateKeyFilePassword to the URI");
+  }
+  try {
+    const key = createPrivateKey({ key: encrypted, passphrase })
+      .export({ type: "pkcs8", format: "pem" });
+    return { cert: pem.replace(encrypted, ""), key: String(key) };
+  } catch {
+    throw refuse(
+      "cannot be decrypted. Check tlsCertificateKeyFilePassword, or encrypt " +
+        "the key anew with `openssl pkcs8 -topk8 -v2 aes-256-cbc`",
+    );
+  }
 }

@@ -1,5 +1,5 @@
 /** Reads a file that a person wrote, in whichever encoding their editor chose. */
-import { DatastoreError, messageOf } from "../errors.ts";
+import { DatastoreError, messageOf } from "../base/errors.ts";
 
 /** The file's text with "\n" line ends, or `undefined` if there is no file. */
 export function readTextFile(path: string): string | undefined {

@@ -2,7 +2,7 @@
  * Takes a pasted URI apart. The driver's parser would quote it, password and
  * all, in its errors, so the driver only ever sees it without credentials.
  */
-import { DatastoreError } from "../errors.ts";
+import { DatastoreError } from "../base/errors.ts";
 
 /** A connection string with its credentials taken out. */
 export interface ParsedUri {

@@ -3,7 +3,7 @@
  * parsers cut `pass#word` at the `#` without a word, so this one is our own.
  */
 import { join } from "node:path";
-import { DatastoreError } from "../errors.ts";
+import { DatastoreError } from "../base/errors.ts";
 import { readTextFile } from "./text_file.ts";
 
 const ASSIGNMENT =

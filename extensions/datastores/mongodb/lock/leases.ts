@@ -2,11 +2,12 @@
  * The locks that this process holds. swamp makes locks and sync services from
  * different providers, so this is how a push learns what it relies on.
  */
-import { ModelPlace } from "../layout.ts";
-import type { Fence } from "../store/commit.ts";
+import { processWide } from "../base/process.ts";
+import type { HeldLock } from "../store/commit.ts";
+import { modelOfLock, type ModelPlace } from "../swamp/layout.ts";
 
 /** One acquisition of one lock. */
-export class Lease implements Fence {
+export class Lease implements HeldLock {
   readonly nonce: string = crypto.randomUUID();
   /** When it was asked for, on this process's monotonic clock. */
   readonly requestedAt: number = performance.now();
@@ -24,9 +25,7 @@ export class Lease implements Fence {
     readonly key: string,
     readonly repoDir?: string,
   ) {
-    const [, namespace, modelType, modelId] =
-      /^(?:([^/]+)\/)??data\/(.+)\/([^/]+)\/\.lock$/s.exec(key) ?? [];
-    if (modelId) this.model = new ModelPlace({ modelType, modelId }, namespace);
+    this.model = modelOfLock(key);
   }
 
   /** Has `chore` done once the lock is free, so that nobody waits for it. */
@@ -43,7 +42,7 @@ export class Lease implements Fence {
   }
 }
 
-const held = new Set<Lease>();
+const held = processWide("leases", () => new Set<Lease>());
 
 /** Registers a granted lease. A lost one stays until its holder releases it. */
 export function addLease(lease: Lease): void {

@@ -1,10 +1,8 @@
 /** A fair, fenced lock with a heartbeat. */
-import type { DistributedLock, LockInfo, LockOptions } from "../contract.ts";
-import { DatastoreError, LockTimeoutError, quote } from "../errors.ts";
-import { checkedNamespace, globalLockKey } from "../layout.ts";
-import { warn } from "../notices.ts";
-import { abortable, sleep } from "../pacing.ts";
-import type { Presence } from "../presence.ts";
+import { DatastoreError, LockTimeoutError, quote } from "../base/errors.ts";
+import { warn } from "../base/notices.ts";
+import { abortable, sleep } from "../base/pacing.ts";
+import type { Presence } from "../base/presence.ts";
 import { ensureKnownFormat } from "../store/head.ts";
 import {
   leaveLock,
@@ -15,9 +13,25 @@ import {
   revokeLock,
 } from "../store/locks.ts";
 import type { StoreOpener } from "../store/store.ts";
+import type {
+  DistributedLock,
+  LockInfo,
+  LockOptions,
+} from "../swamp/contract.ts";
+import {
+  checkedNamespace,
+  globalLockKey,
+  isGlobalLockKey,
+  lockKeyIn,
+} from "../swamp/layout.ts";
 import { addLease, endLease, Lease } from "./leases.ts";
-import { isDead, showPresence } from "./liveness.ts";
-import { awaitGrant, describeHolder, type Timing } from "./waiting.ts";
+import {
+  awaitGrant,
+  describeHolder,
+  isDead,
+  showPresence,
+  type Timing,
+} from "./waiting.ts";
 
 /** A hold younger than this is most likely one commit, about to end. */
 const BRIEF_HOLD_MS = 400;
@@ -138,7 +152,7 @@ export class Lock implements DistributedLock {
     const started = performance.now();
     let state = await readLockAndFormat(store, this.key);
     const first = state?.holder;
-    if (!first || this.#hold || !isGlobal(this.key)) {
+    if (!first || this.#hold || !isGlobalLockKey(this.key)) {
       return describeHolder(state);
     }
     while (
@@ -205,21 +219,11 @@ async function leave(
   });
 }
 
-/** Older swamps put the namespace into the key; both ways name one lock. */
 function keyOf({ lockKey = globalLockKey(), namespace }: LockOptions): string {
   if (typeof lockKey !== "string" || !lockKey) {
     throw new DatastoreError("bad_input", "lockKey must be non-empty text.");
   }
-  if (!namespace) return lockKey;
-  const global = globalLockKey(checkedNamespace(namespace));
-  if (lockKey === globalLockKey() || lockKey === global) return global;
-  return lockKey.startsWith(`${namespace}/data/`)
-    ? lockKey
-    : `${namespace}/${lockKey}`;
-}
-
-function isGlobal(key: string): boolean {
-  return key === globalLockKey() || key.startsWith(".locks/");
+  return namespace ? lockKeyIn(checkedNamespace(namespace), lockKey) : lockKey;
 }
 
 function checkedMs(name: string, value: number, least = 0): number {

@@ -1,10 +1,12 @@
 /** Standing in a lock's queue until it is granted. */
-import { hostname } from "node:os";
-import type { LockInfo } from "../contract.ts";
-import { throwIfAborted } from "../errors.ts";
-import { userAtHost } from "../identity.ts";
-import { sleep } from "../pacing.ts";
+import { hostname, tmpdir } from "node:os";
+import { join } from "node:path";
+import { throwIfAborted } from "../base/errors.ts";
+import { sleep } from "../base/pacing.ts";
+import { Presence, probePresence, removeIfPresent } from "../base/presence.ts";
+import { userAtHost } from "../base/process.ts";
 import type { Claim } from "../store/format.ts";
+import { TurnWatch } from "../store/lock_watch.ts";
 import {
   claimLock,
   fenceOut,
@@ -13,10 +15,9 @@ import {
   takeIdleLock,
   WAITER_TTL_MS,
 } from "../store/locks.ts";
-import { TurnWatch } from "../store/lock_watch.ts";
 import type { Store } from "../store/store.ts";
+import type { LockInfo } from "../swamp/contract.ts";
 import type { Lease } from "./leases.ts";
-import { forgetDead, isDead } from "./liveness.ts";
 
 /**
  * Most holds are one commit long, so a waiter polls quickly for this long. Then
@@ -138,4 +139,32 @@ export function describeHolder(state: LockState | null): LockInfo | null {
   const shownAge = isDead(state.holder) ? Math.max(age, ttlMs + 1) : age;
   const acquiredAt = new Date(Date.now() - shownAge).toISOString();
   return { holder, hostname, pid, acquiredAt, ttlMs, nonce };
+}
+
+function presencePath(nonce: string): string {
+  return join(tmpdir(), `swamp-mongodb-lock-${nonce}`);
+}
+
+/** Shows that a claim's process lives. Without it, the TTL alone decides. */
+export function showPresence(nonce: string): Presence | undefined {
+  try {
+    return new Presence(presencePath(nonce), { watched: false });
+  } catch {
+    return undefined;
+  }
+}
+
+/** True only on proof: the claim's file is here, and nobody has it locked. */
+export function isDead({ nonce, hostname: host }: Claim): boolean {
+  return host === hostname() && /^[0-9a-f-]{36}$/.test(nonce) &&
+    probePresence(presencePath(nonce)) === "dead";
+}
+
+/** Tidies up after a dead process whose claim is gone from the store. */
+export function forgetDead(nonce: string): void {
+  try {
+    removeIfPresent(presencePath(nonce));
+  } catch {
+    // Another user's file: harmless where it is.
+  }
 }

@@ -1,5 +1,5 @@
 /** Reads the store as of one commit: all of a scope, or what changed in it. */
-import { storeBusy } from "../errors.ts";
+import { storeBusy } from "../base/errors.ts";
 import { below, type Revision, type SpaceTip, tipOf } from "./format.ts";
 import {
   type Head,
@@ -12,11 +12,12 @@ import {
   isIntact,
   list,
   type Listing,
+  type Page,
+  pagesOf,
   type Scoped,
   shownBy,
   spacesOf,
 } from "./listing.ts";
-import { type Page, pagesOf } from "./pages.ts";
 import type { Store } from "./store.ts";
 
 /** Up to this many revisions bring their inline content with them. */

@@ -1,16 +1,15 @@
 /** swamp's "storage/1": chunks keyed by `<namespace>/<sha256>`. */
-import type { ChunkStorage } from "../contract.ts";
-import { DatastoreError, quote, throwIfAborted } from "../errors.ts";
-import { isHash } from "../hashing.ts";
-import { checkedNamespace } from "../layout.ts";
-import { enforceLimit, MAX_STORAGE_CHUNK_BYTES } from "../limits.ts";
-import { batches } from "../pacing.ts";
-import { nameOf } from "../paths.ts";
-import { recordBytes } from "./control_plane.ts";
+import { DatastoreError, quote, throwIfAborted } from "../base/errors.ts";
+import { isHash } from "../base/hashing.ts";
+import { enforceLimit, MAX_STORAGE_CHUNK_BYTES } from "../base/limits.ts";
+import { batches } from "../base/pacing.ts";
+import { nameOf } from "../base/paths.ts";
+import type { ChunkStorage } from "../swamp/contract.ts";
+import { checkedNamespace } from "../swamp/layout.ts";
+import { deleteOnce, recordBytes } from "./control_plane.ts";
 import { below } from "./format.ts";
 import { ensureKnownFormat } from "./head.ts";
 import { mayMissDocuments } from "./multi_update.ts";
-import { deleteOnce } from "./record_writes.ts";
 import type { Store, StoreOpener } from "./store.ts";
 
 const PAGE = 5000;

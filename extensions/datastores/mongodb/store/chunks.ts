@@ -1,9 +1,9 @@
 /** Writing and reading the chunks of large content. */
 import { constants, zstdCompressSync, zstdDecompressSync } from "node:zlib";
-import { DamagedContentError } from "../errors.ts";
-import { sha256 } from "../hashing.ts";
-import { MIB } from "../limits.ts";
-import { batches, readAhead } from "../pacing.ts";
+import { DamagedContentError } from "../base/errors.ts";
+import { sha256 } from "../base/hashing.ts";
+import { MIB } from "../base/limits.ts";
+import { batches, readAhead } from "../base/pacing.ts";
 import { isDuplicate } from "./failures.ts";
 import { bytesOf, type ChunkDocument } from "./format.ts";
 import type { Store } from "./store.ts";

@@ -3,9 +3,10 @@
  * announced in the head first; design/invariants.md shows why that is enough.
  */
 import type { Document, Filter } from "npm:mongodb@7.10.1";
-import { batches } from "../pacing.ts";
+import { batches } from "../base/pacing.ts";
 import {
   below,
+  chunksNamedBy,
   COMMIT_SPACE,
   HEAD_ID,
   OPEN,
@@ -16,7 +17,6 @@ import {
 } from "./format.ts";
 import { type Head, readHead, unpublishedCommits } from "./head.ts";
 import { finishPublishing } from "./publish.ts";
-import { chunksNamedBy } from "./revision.ts";
 import type { Store } from "./store.ts";
 
 const HOUR_MS = 3_600_000;

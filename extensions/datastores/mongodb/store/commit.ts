@@ -1,10 +1,9 @@
 /** The second half of a commit: one swap of the head decides it. */
 import type { Document } from "npm:mongodb@7.10.1";
-import { LockLostError, storeBusy } from "../errors.ts";
-import { enforceLimit, MAX_TOP_LEVEL_NAMES } from "../limits.ts";
-import { mapped } from "../sequence.ts";
+import { LockLostError, storeBusy } from "../base/errors.ts";
+import { enforceLimit, MAX_TOP_LEVEL_NAMES } from "../base/limits.ts";
+import { mapped } from "../base/pacing.ts";
 import { type Changes, readChanges } from "./changes.ts";
-import { spacesOf } from "./listing.ts";
 import {
   type CommitRef,
   FORMAT_VERSION,
@@ -20,6 +19,7 @@ import {
   outcomeOfPush,
   readHead,
 } from "./head.ts";
+import { spacesOf } from "./listing.ts";
 import { finishPublishing, publish } from "./publish.ts";
 import { historyMsOf } from "./setup.ts";
 import type { StagedPush } from "./staging.ts";
@@ -28,7 +28,7 @@ import type { Store } from "./store.ts";
 const ATTEMPTS = 200;
 
 /** A lock that must still be held when the commit is decided. */
-export interface Fence {
+export interface HeldLock {
   key: string;
   nonce: string;
   /** Whether the commit has stopped depending on the lock. */
@@ -37,11 +37,11 @@ export interface Fence {
 
 /** What a push was planned against. */
 export interface Basis {
-  /** Read while every fence held, or before it was asked for. */
+  /** Read while each lock was held, or before it was asked for. */
   head: Head;
   scope: readonly string[];
   namespace?: string;
-  fences: readonly Fence[];
+  heldLocks: readonly HeldLock[];
   /** Reads the head again before the first swap. */
   unverified?: boolean;
   /** Whether the changes that others made meanwhile void the plan. */
@@ -55,20 +55,20 @@ export interface Committed extends CommitRef {
   undisturbed: boolean;
 }
 
-/** Throws unless every fence's lock was held just after `head` was read. */
-export async function checkFences(
+/** Throws unless each lock was held just after `head` was read. */
+export async function checkHeld(
   store: Store,
   head: Head,
-  fences: readonly Fence[],
+  heldLocks: readonly HeldLock[],
 ): Promise<void> {
-  const lostIn = (reading: Head | null): Fence | undefined =>
-    fences.find((fence) =>
-      !reading?.holders?.some(({ nonce }) => nonce === fence.nonce) &&
-      !fence.isWaived?.()
+  const lostIn = (reading: Head | null): HeldLock | undefined =>
+    heldLocks.find((lock) =>
+      !reading?.holders?.some(({ nonce }) => nonce === lock.nonce) &&
+      !lock.isWaived?.()
     );
   if (!lostIn(head)) return;
   await awaitCurrentReads(store);
-  const lockKeys = fences.map(({ key }) => key);
+  const lockKeys = heldLocks.map(({ key }) => key);
   const lost = lostIn(await readHead(store, { spaces: [], lockKeys }));
   if (lost) throw new LockLostError(lost.key);
 }
@@ -107,7 +107,7 @@ export async function commit(
       namespace: basis.namespace,
       after: head.commit,
       pushes: [staged.push],
-      lockKeys: basis.fences.map(({ key }) => key),
+      lockKeys: basis.heldLocks.map(({ key }) => key),
     });
     if (changes.head?.store !== head.store) return undefined;
     if (changes.head.commit < head.commit) return undefined;
@@ -122,7 +122,7 @@ export async function commit(
       const at = await commitTime(store, push) ?? head.at;
       return { commit, push, at, space: spaces[0], undisturbed: false };
     }
-    await checkFences(store, head, basis.fences);
+    await checkHeld(store, head, basis.heldLocks);
     const intact = head.oldestEpoch <= staged.epoch &&
       head.records.some(({ _id }) => _id === staged.push);
     if (!intact || !isNews || basis.isVoidedBy(changes.files)) return undefined;

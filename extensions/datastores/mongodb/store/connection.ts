@@ -6,10 +6,10 @@ import {
   MongoError,
   MongoParseError,
 } from "npm:mongodb@7.10.1";
-import { decryptedClientKey } from "../config/client_key.ts";
-import type { Target } from "../config/target.ts";
-import { messageOf, throwIfAborted } from "../errors.ts";
-import { abortable, sleep } from "../pacing.ts";
+import { messageOf, throwIfAborted } from "../base/errors.ts";
+import { abortable, sleep } from "../base/pacing.ts";
+import { processWide } from "../base/process.ts";
+import { decryptedClientKey, type Target } from "../config/target.ts";
 import { Client } from "./client.ts";
 import { repairDriver } from "./driver_repair.ts";
 import {
@@ -51,14 +51,22 @@ repairDriver();
 /** Logins rotate and `serve` lives for weeks, so an unused client is closed. */
 export const IDLE_MS = 120_000;
 
-const connections = new Map<string, Connection>();
-const opened = new Set<Connection>();
+const { connections, opened } = processWide("connections", () => ({
+  connections: new Map<string, Connection>(),
+  opened: new Set<Connection>(),
+}));
 
 /** A client, and the rule for trying a request again. */
 export class Connection {
   readonly client: Client;
   /** Why the newest attempt failed, unless one has succeeded since. */
   lastFailure?: MongoError;
+  /** The stores whose format has been seen to be no newer than this release's. */
+  readonly storesOfKnownFormat = new Set<string>();
+  /** What `status` last found out about the server, and when. */
+  checkedServer?: { version: string; at: number };
+  /** How many waiters for a lock each keep one of its sockets busy. */
+  lockWatches = 0;
   readonly #collections = new Map<string, unknown>();
   #opening?: Promise<unknown>;
   #closing?: Promise<void>;

@@ -1,6 +1,6 @@
 /** Reads revisions' bytes. Nothing leaves here without matching its hash. */
 import { Buffer } from "node:buffer";
-import { DamagedContentError } from "../errors.ts";
+import { DamagedContentError } from "../base/errors.ts";
 import {
   CHUNK_BYTES,
   chunkCount,
@@ -8,8 +8,8 @@ import {
   hashOfChunks,
   isHash,
   sha256,
-} from "../hashing.ts";
-import { batches, readAhead } from "../pacing.ts";
+} from "../base/hashing.ts";
+import { batches, readAhead } from "../base/pacing.ts";
 import { type ChunkRef, fetchChunks, TRANSFER_BYTES } from "./chunks.ts";
 import { bytesOf, INLINE_BYTES, type Revision } from "./format.ts";
 import type { Store } from "./store.ts";

@@ -1,16 +1,21 @@
-/** Small records that bypass the cache, keyed by `<namespace>/<key>`. */
+/** Small records that bypass the cache: swamp's control records, and the namespaces' owners. */
 import { Buffer } from "node:buffer";
-import type { Document } from "npm:mongodb@7.10.1";
-import type { ControlPlaneStore } from "../contract.ts";
-import { DatastoreError, quote } from "../errors.ts";
+import type {
+  Collection,
+  Document,
+  FindOneAndUpdateOptions,
+} from "npm:mongodb@7.10.1";
+import { DatastoreError, quote } from "../base/errors.ts";
 import {
   enforceLimit,
   MAX_CONTROL_RECORD_BYTES,
   MAX_PATH_BYTES,
-} from "../limits.ts";
+} from "../base/limits.ts";
+import type { ControlPlaneStore } from "../swamp/contract.ts";
+import { checkedNamespace } from "../swamp/layout.ts";
+import { hadNoEffect, isDuplicate } from "./failures.ts";
 import { bytesOf, damagedStore, type RecordDocument } from "./format.ts";
 import { ensureKnownFormat, newId } from "./head.ts";
-import { deleteOnce, type Revised, writeOnce } from "./record_writes.ts";
 import type { Store, StoreOpener } from "./store.ts";
 
 /** `namespace` is asked at each call: a sync service learns it late. */
@@ -123,4 +128,116 @@ function successorOf(prefix: string): string {
   const last = characters.pop()!.codePointAt(0)!;
   const next = last === 0xd7ff ? 0xe000 : last + 1;
   return characters.join("") + String.fromCodePoint(next);
+}
+
+/** Enough to tell two states of a record apart, without its bytes. */
+export type Revised = Omit<RecordDocument, "bytes"> | null;
+
+/** One write to one record. */
+export interface RecordWrite {
+  collection: Collection<RecordDocument>;
+  _id: string;
+  /** Whether the write leaves a record behind. */
+  creates: boolean;
+  send(options: FindOneAndUpdateOptions): Promise<Revised>;
+}
+
+// Others may write a record too. If a write's reply is lost, it cannot just be
+// repeated, since that could undo what a rival did in between.
+const projection = { bytes: 0 };
+
+/** Applies the write at most once. Gives `send`'s result, or the record as it is. */
+export async function writeOnce(
+  store: Store,
+  write: RecordWrite,
+): Promise<Revised> {
+  const { client } = store.connection;
+  // Connects, so that the kind of server is known.
+  await store.request(() => Promise.resolve());
+  if (client.kind === "standalone") return await writeByLooking(store, write);
+
+  // A retryable write: the server knows a repeat by its session and number.
+  return await client.withSession((session) => {
+    session.incrementTransactionNumber();
+    return store.request(() =>
+      write.send({ projection, session, willRetryWrite: true })
+    );
+  });
+}
+
+/**
+ * A standalone server has no retryable writes. If the record has changed since
+ * before the first attempt, then the write took effect or a rival's replaced it.
+ */
+async function writeByLooking(
+  store: Store,
+  { collection, _id, creates, send }: RecordWrite,
+): Promise<Revised> {
+  const look = (): Promise<Revised> =>
+    collection.findOne({ _id }, { projection });
+  const before = await store.request(look);
+  let inDoubt = false;
+  return await store.request(async () => {
+    if (inDoubt) {
+      const now = await look();
+      if (JSON.stringify(now) !== JSON.stringify(before)) return now;
+      if (!now && !creates) return null;
+      if (!now) throw unknownOutcome(_id);
+    }
+    return await send({ projection }).catch((error) => {
+      inDoubt ||= !hadNoEffect(error) && !isDuplicate(error);
+      throw error;
+    });
+  });
+}
+
+function unknownOutcome(_id: string): DatastoreError {
+  return new DatastoreError(
+    "unreachable",
+    `The connection broke while the record ${quote(_id)} was being made. It ` +
+      "is not there: it never arrived, or another machine has deleted it " +
+      "since. Run the command again.",
+  );
+}
+
+/** Deletes a record, but not one that a rival makes afterwards. */
+export async function deleteOnce(
+  store: Store,
+  collection: Collection<RecordDocument>,
+  _id: string,
+): Promise<void> {
+  await writeOnce(store, {
+    collection,
+    _id,
+    creates: false,
+    send: (options) => collection.findOneAndDelete({ _id }, options),
+  });
+}
+
+/** The first repo to claim a name keeps it, and may claim it again. */
+export async function registerNamespace(
+  store: Store,
+  namespace: string,
+  repoId: string,
+): Promise<void> {
+  const _id = checkedNamespace(namespace);
+  await ensureKnownFormat(store);
+  const owner = await store.request(() =>
+    store.namespaces.findOneAndUpdate({ _id }, { $setOnInsert: { repoId } }, {
+      upsert: true,
+      returnDocument: "after",
+    })
+  );
+  if (owner?.repoId === repoId) return;
+  throw new DatastoreError(
+    "namespace_taken",
+    `The namespace "${namespace}" is already registered by repo ` +
+      `${quote(String(owner?.repoId))}. Choose another name.`,
+  );
+}
+
+/** The registered names, sorted. */
+export async function listNamespaces(store: Store): Promise<string[]> {
+  const names = await store.request(() => store.namespaces.distinct("_id"));
+  return names.sort();
 }

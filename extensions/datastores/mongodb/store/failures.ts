@@ -5,13 +5,13 @@ import {
   MongoServerError,
   MongoServerSelectionError,
 } from "npm:mongodb@7.10.1";
-import { redact, type Target } from "../config/target.ts";
 import {
   DatastoreError,
   type ErrorCode,
   messageOf,
   printable,
-} from "../errors.ts";
+} from "../base/errors.ts";
+import { redact, type Target } from "../config/target.ts";
 import { damagedStore } from "./format.ts";
 
 const UNAUTHORIZED = 13;

@@ -1,8 +1,7 @@
 /** All the collection that is due, at once. collect.ts does the removing. */
 import type { Document } from "npm:mongodb@7.10.1";
-import { DatastoreError } from "../errors.ts";
-import { Progress } from "../notices.ts";
-import { VIEW_INDEXES } from "../views/definitions.ts";
+import { DatastoreError } from "../base/errors.ts";
+import { Progress } from "../base/notices.ts";
 import {
   abandonedBefore,
   chunksInUse,
@@ -14,13 +13,18 @@ import {
   startEpoch,
   STEP,
 } from "./collect.ts";
-import { HEAD_ID, INLINE_BYTES, STAGED } from "./format.ts";
+import {
+  hasDamagedChunkList,
+  HEAD_ID,
+  INLINE_BYTES,
+  STAGED,
+} from "./format.ts";
 import { type Head, readHead } from "./head.ts";
-import { hasDamagedChunkList } from "./revision.ts";
 import { scanById } from "./scan.ts";
 import { setUp } from "./setup.ts";
 import { isStoreFull } from "./staging.ts";
 import type { Store } from "./store.ts";
+import { VIEW_INDEXES } from "./views/definitions.ts";
 
 /** What a collection removed, or would remove. */
 export interface Collection extends Removed {

@@ -1,7 +1,7 @@
 /** Reading the head, and moving its fence. */
 import { randomBytes } from "node:crypto";
 import type { Document, FindOneOptions } from "npm:mongodb@7.10.1";
-import { isNamespaceName } from "../layout.ts";
+import { isNamespaceName } from "../swamp/layout.ts";
 import { isRefusal, isTimeLimit, noneIfMissing } from "./failures.ts";
 import {
   checkFormat,
@@ -32,8 +32,6 @@ export interface HeadQuery {
   pushes?: readonly string[];
   lockKeys?: readonly string[];
 }
-
-const storesOfKnownFormat = new Set<string>();
 
 /** A new random id for a store, a push or a fence. */
 export function newId(): string {
@@ -193,12 +191,12 @@ export async function readCurrentHead(
 /** Records a format that some request brought along; `undefined` is no head. */
 export function noteFormat(store: Store, head?: { format: unknown }): void {
   if (head) checkFormat(head.format);
-  storesOfKnownFormat.add(store.key);
+  store.connection.storesOfKnownFormat.add(store.key);
 }
 
 /** Whether this process has seen that the store is not newer than it. */
 export function isFormatKnown(store: Store): boolean {
-  return storesOfKnownFormat.has(store.key);
+  return store.connection.storesOfKnownFormat.has(store.key);
 }
 
 /** Guards writes that do not pass through the head; one request a process. */

@@ -1,16 +1,16 @@
 /** Reads a store of @keeb/mongodb-datastore. It never writes there. */
 import { createHash } from "node:crypto";
 import type { Collection, Document } from "npm:mongodb@7.10.1";
-import { DatastoreError, quote } from "../errors.ts";
+import { DatastoreError, quote } from "../base/errors.ts";
 import {
   CHUNK_BYTES,
   chunkSize,
   describeContent,
   isHash,
   sha256,
-} from "../hashing.ts";
-import { MAX_FILE_BYTES } from "../limits.ts";
-import { batches } from "../pacing.ts";
+} from "../base/hashing.ts";
+import { MAX_FILE_BYTES } from "../base/limits.ts";
+import { batches } from "../base/pacing.ts";
 import { below, bytesOf } from "./format.ts";
 import { SourceChanged, type Upload, uploadOf } from "./staging.ts";
 import type { Store } from "./store.ts";

@@ -1,11 +1,11 @@
 /** Readings that are not of files: the store's size, its locks and its views. */
 import { BSON, type Document, MongoServerError } from "npm:mongodb@7.10.1";
-import { DatastoreError } from "../errors.ts";
-import type { ViewName } from "../views/definitions.ts";
+import { DatastoreError } from "../base/errors.ts";
 import { noneIfMissing } from "./failures.ts";
 import type { Claim } from "./format.ts";
 import { type LockState, WAITER_TTL_MS } from "./locks.ts";
 import type { Store } from "./store.ts";
+import type { ViewName } from "./views/definitions.ts";
 
 const OF_FILES = ["revisions", "chunks"];
 const OTHERS = ["heads", "locks", "control", "storage", "namespaces"];

@@ -1,21 +1,24 @@
-/** The one request by which revisions are listed. */
+/** Lists revisions: in one request, or a whole directory in pages. */
 import type { Document } from "npm:mongodb@7.10.1";
-import { DatastoreError, quote } from "../errors.ts";
-import { neverSyncs } from "../layout.ts";
-import { warn } from "../notices.ts";
-import { isWithin, pathProblem } from "../paths.ts";
+import { DatastoreError, quote } from "../base/errors.ts";
+import { warn } from "../base/notices.ts";
+import { isWithin, pathProblem } from "../base/paths.ts";
+import { neverSyncs, versionDirectoryOf } from "../swamp/layout.ts";
 import { noneIfMissing } from "./failures.ts";
 import {
   below,
+  damagedStore,
   FILE_SPACES,
   HEAD_ID,
   type Revision,
+  REVISION_FIELDS,
   spaceOf,
   STAGED,
+  toRevision,
 } from "./format.ts";
 import { checkedHead, type Head, onlySpaces } from "./head.ts";
-import { REVISION_FIELDS, toRevision } from "./revision.ts";
 import { unusable } from "./setup.ts";
+import { SourceChanged } from "./staging.ts";
 import type { Store } from "./store.ts";
 
 const TRAILER_ID = "trailer";
@@ -173,4 +176,65 @@ function isSyncable(path: unknown, query: Scoped): boolean {
     return false;
   }
   return query.scope.some((within) => isWithin(path as string, within));
+}
+
+const FILES_IN_PAGE = 2000;
+/** Most files are this small, and need no second request. */
+const SMALL_BYTES = {
+  $cond: [{ $lte: ["$size", 4096] }, "$bytes", "$$REMOVE"],
+};
+
+/** Some files. A version's two share a page, and `latest` sorts after them. */
+export type Page = Map<string, Revision | null>;
+
+/** As of `head`, whose commits must all be published. Reads one page ahead. */
+export async function* pagesOf(
+  store: Store,
+  query: Scoped,
+  head: Head,
+  { withBytes }: { withBytes?: boolean },
+): AsyncGenerator<Page> {
+  const [directory] = query.scope;
+  const end = directory ? { $lt: below(directory).$lt } : {};
+  const read = (start: Document, ...more: Document[]): Promise<Listing> => {
+    const listing = list(store, query, {
+      match: { ...shownBy(head.commit), path: { ...start, ...end } },
+      narrowing: [{ $sort: { path: 1 } }, { $limit: FILES_IN_PAGE }, ...more],
+      bytes: withBytes ? SMALL_BYTES : undefined,
+    });
+    // It is awaited later, or abandoned because the reader failed.
+    listing.catch(() => {});
+    return listing;
+  };
+
+  // No range of paths holds these, but they must not go unreported.
+  const notText = union(store.revisions.collectionName, [{
+    $match: {
+      ...scopeFilter(query.scope),
+      ...shownBy(head.commit),
+      path: { $not: { $gte: "" } },
+    },
+  }, { $limit: FILES_IN_PAGE }]);
+
+  let carried: Entry[] = [];
+  let next: Promise<Listing> | undefined = read({ $gte: directory }, notText);
+  while (next) {
+    const { entries, count, lastPath, trailer }: Listing = await next;
+    if (!isIntact(trailer, head, head.commit)) {
+      throw new SourceChanged(directory);
+    }
+    if (count >= FILES_IN_PAGE && lastPath === undefined) {
+      throw damagedStore("thousands of its paths are not text");
+    }
+    next = count < FILES_IN_PAGE ? undefined : read({ $gt: lastPath });
+    const mayGoOn = ({ path }: Entry): boolean =>
+      !!next && isWithin(lastPath!, versionDirectoryOf(path) ?? path);
+    const { whole = [], unfinished = [] } = Object.groupBy(
+      carried.concat(entries),
+      (entry) => mayGoOn(entry) ? "unfinished" : "whole",
+    );
+    carried = unfinished;
+    whole.sort((a, b) => a.commit - b.commit);
+    yield new Map(whole.map(({ path, revision }) => [path, revision]));
+  }
 }

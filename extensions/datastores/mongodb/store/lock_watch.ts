@@ -1,9 +1,6 @@
 /** Has the server tell a waiter when its turn at a lock has come. */
 import type { AggregationCursor } from "npm:mongodb@7.10.1";
-import type { Client } from "./client.ts";
 import type { Store } from "./store.ts";
-
-const watchCounts = new WeakMap<Client, number>();
 
 /** Only a hint: the waiter also polls, so a watch that fails costs time alone. */
 export class TurnWatch {
@@ -28,15 +25,13 @@ export class TurnWatch {
    * seconds. A watch occupies a connection, so half are left for other work.
    */
   startIfPossible(): void {
-    const { client } = this.store.connection;
-    const count = (): number => watchCounts.get(client) ?? 0;
-    const most = (client.options.maxPoolSize || Infinity) / 2;
-    if (this.#events || client.kind !== "replica set" || count() + 1 > most) {
-      return;
-    }
-    watchCounts.set(client, count() + 1);
-    this.#follow().catch(() => {})
-      .finally(() => watchCounts.set(client, count() - 1));
+    const { connection } = this.store;
+    const { kind, options } = connection.client;
+    const hasRoom =
+      connection.lockWatches + 1 <= (options.maxPoolSize || Infinity) / 2;
+    if (this.#events || kind !== "replica set" || !hasRoom) return;
+    connection.lockWatches++;
+    this.#follow().catch(() => {}).finally(() => connection.lockWatches--);
   }
 
   /** Ends `pause` early, with true, if the lock is free and this waiter is next. */

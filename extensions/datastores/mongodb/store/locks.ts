@@ -1,6 +1,6 @@
 /** The requests of the lock protocol. Each is atomic and uses server time. */
 import type { Document } from "npm:mongodb@7.10.1";
-import { DatastoreError, quote } from "../errors.ts";
+import { DatastoreError, quote } from "../base/errors.ts";
 import { isDuplicate, noneIfMissing } from "./failures.ts";
 import { type Claim, HEAD_ID, type LockDocument } from "./format.ts";
 import { isFormatKnown, moveFence, noteFormat } from "./head.ts";

@@ -1,8 +1,16 @@
-/** The records of the commits in the history window. */
-import { batches } from "../pacing.ts";
-import { isWithin } from "../paths.ts";
-import { COMMIT_SPACE, CONFLICT_SPACE, pushOf } from "./format.ts";
-import { unpublishedCommits } from "./head.ts";
+/** Questions about past commits. */
+import type { Content } from "../base/hashing.ts";
+import { batches } from "../base/pacing.ts";
+import { isWithin } from "../base/paths.ts";
+import {
+  COMMIT_SPACE,
+  CONFLICT_SPACE,
+  pushOf,
+  REVISION_FIELDS,
+  STAGED,
+  toRevision,
+} from "./format.ts";
+import { type Head, unpublishedCommits } from "./head.ts";
 import { scanById } from "./scan.ts";
 import type { Snapshot } from "./snapshot.ts";
 import type { Store } from "./store.ts";
@@ -91,4 +99,54 @@ export async function commitTimes(
 
 function dateOrNull(value: unknown): Date | null {
   return value instanceof Date && !Number.isNaN(+value) ? value : null;
+}
+
+/** The commit that was the newest at a server time, if history reaches back. */
+export async function commitAt(
+  store: Store,
+  head: Head,
+  time: Date,
+): Promise<number | undefined> {
+  const record = await store.request(() =>
+    store.revisions.findOne({
+      space: COMMIT_SPACE,
+      from: { $gt: STAGED },
+      at: { $lte: time },
+    }, { sort: { from: -1 } })
+  );
+  const known = Object.values(head.spaces)
+    .filter(({ at }) => at <= time).map(({ commit }) => commit);
+  if (record) known.push(record.from);
+  if (head.horizon === 0 || head.horizonAt <= time) known.push(head.horizon);
+  const commit = Math.max(...known);
+  return commit >= head.horizon ? commit : undefined;
+}
+
+/** What a path once held. Nothing is known of content that was purged. */
+export interface PastRevision {
+  path: string;
+  commit: number;
+  content: Content | "purged";
+}
+
+/** The revisions of `paths` that a commit up to `asOf` replaced. */
+export async function replacedRevisions(
+  store: Store,
+  paths: Iterable<string>,
+  asOf: number,
+): Promise<PastRevision[]> {
+  const revisions: PastRevision[] = [];
+  for (const $in of batches(paths, 5000)) {
+    const documents = await store.request(() =>
+      store.revisions.find({ path: { $in }, until: { $lte: asOf } }, {
+        projection: REVISION_FIELDS,
+      }).toArray()
+    );
+    for (const document of documents) {
+      const { path, from: commit, purged } = document;
+      const content = purged ? "purged" : toRevision(document);
+      if (content) revisions.push({ path: path!, commit, content });
+    }
+  }
+  return revisions;
 }

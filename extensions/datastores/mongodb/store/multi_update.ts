@@ -1,6 +1,6 @@
 /** Updates of many revisions that are known to have reached them all. */
 import type { Document } from "npm:mongodb@7.10.1";
-import { storeBusy } from "../errors.ts";
+import { storeBusy } from "../base/errors.ts";
 import type { Store } from "./store.ts";
 
 const ATTEMPTS = 20;

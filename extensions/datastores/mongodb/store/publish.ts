@@ -3,14 +3,13 @@
  * idempotent, and harmless however late it arrives, so anyone may finish it.
  */
 import type { Document } from "npm:mongodb@7.10.1";
+import { batches, readAhead, type Sequence } from "../base/pacing.ts";
 import {
   filesOfVersion,
-  groupOf,
-  isLatestPointer,
+  isLatestFile,
+  itemOf,
   versionDirectoryOf,
-} from "../layout.ts";
-import { batches, readAhead } from "../pacing.ts";
-import type { Sequence } from "../sequence.ts";
+} from "../swamp/layout.ts";
 import {
   below,
   COMMIT_SPACE,
@@ -125,7 +124,7 @@ export async function publish(
 export function stagedAsLatest(writes: Iterable<Published>): Set<string> {
   const named = new Set(
     filesOf(writes).flatMap(({ path, content }) =>
-      isLatestPointer(path) ? metadataOf(groupOf(path), content?.version) : []
+      isLatestFile(path) ? metadataOf(itemOf(path), content?.version) : []
     ),
   );
   const written = filesOf(writes).filter(({ content }) => content);
@@ -152,24 +151,24 @@ async function latestVersions(
 ): Promise<Map<string, number | undefined>> {
   const versions = new Map<string, number | undefined>();
   for (const { path, content } of filesOf(writes)) {
-    if (isLatestPointer(path)) versions.set(groupOf(path), content?.version);
+    if (isLatestFile(path)) versions.set(itemOf(path), content?.version);
   }
   const others = filesOf(writes)
     .filter(({ path, content }) =>
       content && path.endsWith("/metadata.yaml") && versionDirectoryOf(path) &&
-      !versions.has(groupOf(path))
+      !versions.has(itemOf(path))
     )
-    .map(({ path }) => `${groupOf(path)}/latest`);
+    .map(({ path }) => `${itemOf(path)}/latest`);
   for (const $in of batches(new Set(others), FILES_IN_REQUEST)) {
-    const pointers = await store.request(() =>
+    const latestFiles = await store.request(() =>
       store.revisions.find({
         path: { $in },
         from: { $gt: STAGED, $lte: commit },
         until: { $gt: commit },
       }, { projection: { path: 1, version: 1 } }).toArray()
     );
-    for (const { path, version } of pointers) {
-      versions.set(groupOf(path!), version);
+    for (const { path, version } of latestFiles) {
+      versions.set(itemOf(path!), version);
     }
   }
   return versions;

@@ -1,13 +1,17 @@
 /** Removes content that the history window would still keep. */
-import { batches } from "../pacing.ts";
+import { batches } from "../base/pacing.ts";
 import { suspectChunks } from "./collect.ts";
-import { OPEN, type RevisionDocument } from "./format.ts";
+import {
+  chunksNamedBy,
+  hasDamagedChunkList,
+  OPEN,
+  type RevisionDocument,
+} from "./format.ts";
 import { closeAndCollect, markUnusedChunks, unlessFull } from "./gc.ts";
 import type { Head } from "./head.ts";
 import { updateRevisions } from "./multi_update.ts";
 import { finishPublishing } from "./publish.ts";
 import { endRevisions } from "./repair.ts";
-import { chunksNamedBy, hasDamagedChunkList } from "./revision.ts";
 import { idsOf, type StoredRevision } from "./snapshot.ts";
 import type { Store } from "./store.ts";
 

@@ -1,8 +1,7 @@
 /** Computes the views' fields again from the stored content. */
 import type { AnyBulkWriteOperation, Document } from "npm:mongodb@7.10.1";
-import { Progress } from "../notices.ts";
-import { batches } from "../pacing.ts";
-import { contentFields, needsContent } from "../views/fields.ts";
+import { Progress } from "../base/notices.ts";
+import { batches } from "../base/pacing.ts";
 import { bytesOfBody } from "./content.ts";
 import type { Revision, RevisionDocument } from "./format.ts";
 import { closeEpochs } from "./gc.ts";
@@ -12,6 +11,7 @@ import { setUp } from "./setup.ts";
 import { Snapshot, type StoredRevision } from "./snapshot.ts";
 import type { Store } from "./store.ts";
 import { unreadableAmong } from "./verify.ts";
+import { contentFields, needsContent } from "./views/fields.ts";
 
 /** Fields that say something by being absent, so a stale one must go. */
 const OUTCOMES = ["attributes", "attributesError", "parseError"];

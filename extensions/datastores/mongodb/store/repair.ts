@@ -1,7 +1,7 @@
 /** Mends stored revisions in place. Only bytes with the right hash are written. */
-import { DamagedContentError } from "../errors.ts";
-import { CHUNK_BYTES, chunkSize } from "../hashing.ts";
-import { batches } from "../pacing.ts";
+import { DamagedContentError } from "../base/errors.ts";
+import { CHUNK_BYTES, chunkSize } from "../base/hashing.ts";
+import { batches } from "../base/pacing.ts";
 import {
   type ChunkRef,
   encodeChunk,

@@ -4,13 +4,8 @@ import type {
   CollectionInfo,
   IndexDescription,
 } from "npm:mongodb@7.10.1";
-import { DatastoreError, messageOf } from "../errors.ts";
-import { warn } from "../notices.ts";
-import {
-  VIEW_INDEXES,
-  VIEW_NAMES,
-  viewPipelines,
-} from "../views/definitions.ts";
+import { DatastoreError, messageOf } from "../base/errors.ts";
+import { warn } from "../base/notices.ts";
 import { codeOf, isRefusal } from "./failures.ts";
 import {
   damagedStore,
@@ -22,6 +17,11 @@ import {
 } from "./format.ts";
 import { type Head, newId, readHead } from "./head.ts";
 import type { Store } from "./store.ts";
+import {
+  VIEW_INDEXES,
+  VIEW_NAMES,
+  viewPipelines,
+} from "./views/definitions.ts";
 
 const UNAUTHORIZED = 13;
 /** MongoDB 5.0 gives the second if a collection has the name of a new view. */

@@ -1,6 +1,6 @@
 /** The store as of one head, with its history, for those who look at all of it. */
 import type { Document } from "npm:mongodb@7.10.1";
-import { batches } from "../pacing.ts";
+import { batches } from "../base/pacing.ts";
 import {
   below,
   COMMIT_SPACE,
@@ -9,11 +9,12 @@ import {
   OPEN,
   pushOf,
   type Revision,
+  REVISION_FIELDS,
   type RevisionDocument,
   STAGED,
+  toRevision,
 } from "./format.ts";
 import { type Head, readHead, unpublishedCommits } from "./head.ts";
-import { REVISION_FIELDS, toRevision } from "./revision.ts";
 import { rangesWithin, readPaths, scanById, scanByPath } from "./scan.ts";
 import type { Store } from "./store.ts";
 

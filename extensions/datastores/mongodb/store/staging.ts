@@ -1,21 +1,19 @@
 /** The first half of a commit: writing its documents where no reader looks. */
 import { Buffer } from "node:buffer";
 import type { Document } from "npm:mongodb@7.10.1";
-import { DatastoreError, quote } from "../errors.ts";
+import { DatastoreError, quote } from "../base/errors.ts";
 import {
   CHUNK_BYTES,
   type ChunkedContent,
   chunkSize,
   describeContent,
   isHash,
-} from "../hashing.ts";
-import { userAtHost } from "../identity.ts";
-import { namedVersion } from "../layout.ts";
-import { enforceLimit, MAX_FILES_IN_PUSH } from "../limits.ts";
-import { Progress } from "../notices.ts";
-import { batches, breathe } from "../pacing.ts";
-import { mapped, type Sequence } from "../sequence.ts";
-import { contentFields, needsContent, placeFields } from "../views/fields.ts";
+} from "../base/hashing.ts";
+import { enforceLimit, MAX_FILES_IN_PUSH } from "../base/limits.ts";
+import { Progress } from "../base/notices.ts";
+import { batches, breathe, mapped, type Sequence } from "../base/pacing.ts";
+import { userAtHost } from "../base/process.ts";
+import { namedVersion } from "../swamp/layout.ts";
 import {
   ensureChunks,
   type OfferedChunk,
@@ -25,6 +23,7 @@ import {
 import { isDuplicate } from "./failures.ts";
 import {
   below,
+  chunksNamedBy,
   COMMIT_SPACE,
   CONFLICT_SPACE,
   conflictPath,
@@ -38,8 +37,8 @@ import {
 } from "./format.ts";
 import { newId } from "./head.ts";
 import { stagedAsLatest } from "./publish.ts";
-import { chunksNamedBy } from "./revision.ts";
 import type { Store } from "./store.ts";
+import { contentFields, needsContent, placeFields } from "./views/fields.ts";
 
 /** These keep a request that moves no content well inside the reply time-out. */
 const DOCUMENTS_IN_REQUEST = 1000;

@@ -1,6 +1,6 @@
 /** The one loop by which anything is committed: plan, stage, swap, plan again. */
-import { storeBusy } from "../errors.ts";
-import type { Sequence } from "../sequence.ts";
+import { storeBusy } from "../base/errors.ts";
+import type { Sequence } from "../base/pacing.ts";
 import { type Basis, commit, type Committed } from "./commit.ts";
 import { type Head, readHead } from "./head.ts";
 import { finishPublishing } from "./publish.ts";
@@ -47,7 +47,7 @@ export type Planner<P extends Planned> = (
  * good. After an error, the swap may still be on its way.
  */
 export type Swap = (
-  conditions: Pick<Basis, "fences" | "unverified" | "isVoidedBy">,
+  conditions: Pick<Basis, "heldLocks" | "unverified" | "isVoidedBy">,
 ) => Promise<Committed | undefined>;
 
 /**

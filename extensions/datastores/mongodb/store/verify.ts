@@ -2,12 +2,12 @@
  * Finds what is damaged or missing, from the roots down: the head names the
  * commits, a commit counts its revisions, and a revision names its content.
  */
-import { DamagedContentError } from "../errors.ts";
-import { sha256 } from "../hashing.ts";
-import { filesOfVersion, groupOf, versionDirectoryOf } from "../layout.ts";
-import { Progress } from "../notices.ts";
-import { batches } from "../pacing.ts";
-import { isWithin, pathProblem } from "../paths.ts";
+import { DamagedContentError } from "../base/errors.ts";
+import { sha256 } from "../base/hashing.ts";
+import { Progress } from "../base/notices.ts";
+import { batches } from "../base/pacing.ts";
+import { isWithin, pathProblem } from "../base/paths.ts";
+import { filesOfVersion, itemOf, versionDirectoryOf } from "../swamp/layout.ts";
 import {
   type Body,
   fetchBodies,
@@ -21,12 +21,12 @@ import {
   OPEN,
   pushOf,
   type Revision,
+  REVISION_FIELDS,
   type RevisionDocument,
   spaceOf,
   STAGED,
 } from "./format.ts";
 import { type Head, readHead } from "./head.ts";
-import { REVISION_FIELDS } from "./revision.ts";
 import { scanById } from "./scan.ts";
 import { type Kind, Snapshot, type StoredRevision } from "./snapshot.ts";
 import type { Store } from "./store.ts";
@@ -331,7 +331,7 @@ async function* liveItems(
     for (const entry of open) {
       if (!isWithin(path, entry[0]) && open.delete(entry[0])) yield entry;
     }
-    const item = groupOf(path);
+    const item = itemOf(path);
     if (item === path || kind !== "live" || !content) continue;
     open.set(item, (open.get(item) ?? new Map()).set(path, content));
   }

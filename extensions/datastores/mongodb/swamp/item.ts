@@ -3,9 +3,9 @@
  * follow them from here. Pure: no disk, no store.
  */
 import { Buffer } from "node:buffer";
-import { type ChunkedContent, sha256 } from "../hashing.ts";
-import { filesOfVersion, groupOf } from "../layout.ts";
-import { directoriesAbove, isCovered, parentOf } from "../paths.ts";
+import { type ChunkedContent, sha256 } from "../base/hashing.ts";
+import { directoriesAbove, isCovered, parentOf } from "../base/paths.ts";
+import { filesOfVersion, itemOf } from "./layout.ts";
 
 const VERSION_LINE = /^version: *\d+(?=\r?$)/m;
 
@@ -35,12 +35,36 @@ export function latestNaming(version: number): Latest {
 
 /** A version's `metadata.yaml`, for the same version under another number. */
 export function renumbered(metadata: Uint8Array, version: number): Uint8Array {
-  // Latin-1 takes any bytes there and back unchanged.
-  const text = Buffer.from(metadata).toString("latin1");
-  return Buffer.from(
-    text.replace(VERSION_LINE, `version: ${version}`),
-    "latin1",
-  );
+  return asBytes(asText(metadata).replace(VERSION_LINE, `version: ${version}`));
+}
+
+/** Whether a version's `metadata.yaml` says that its content is JSON. */
+export function holdsJson(metadata: Uint8Array): boolean {
+  return /^contentType:.*json/m.test(asText(metadata));
+}
+
+/**
+ * A workflow run's record names each of its reports by id and version. This gives
+ * the record for the report of `metadata` under another number, if it names that.
+ */
+export function relinked(
+  record: Uint8Array,
+  metadata: Uint8Array,
+  version: number,
+): Uint8Array | undefined {
+  const id = /^id: *([\w-]+)\r?$/m.exec(asText(metadata))?.[1];
+  const link = new RegExp(`(dataId: ${id}\\r?\\n.*\\r?\\n *version: )\\d+`);
+  if (!id || !link.test(asText(record))) return undefined;
+  return asBytes(asText(record).replace(link, (_, start) => start + version));
+}
+
+/** Latin-1 takes any bytes there and back unchanged. */
+function asText(bytes: Uint8Array): string {
+  return Buffer.from(bytes).toString("latin1");
+}
+
+function asBytes(text: string): Uint8Array {
+  return Buffer.from(text, "latin1");
 }
 
 /**
@@ -74,7 +98,7 @@ export function bearingOn(
 }
 
 function bearingTest(paths: readonly string[]): (path: string) => boolean {
-  const items = new Set(paths.map(groupOf));
+  const items = new Set(paths.map(itemOf));
   const clash = clashWith(paths);
-  return (path) => items.has(groupOf(path)) || clash(path) !== undefined;
+  return (path) => items.has(itemOf(path)) || clash(path) !== undefined;
 }

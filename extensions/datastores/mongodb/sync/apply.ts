@@ -1,27 +1,27 @@
 /** Makes files in the cache what was decided, and records that they are. */
-import { isPathFault, stampOf } from "../cache/disk.ts";
+import type { DamagedContentError } from "../base/errors.ts";
+import { sameContent } from "../base/hashing.ts";
+import { Progress } from "../base/notices.ts";
+import { batches, breathe, readAhead } from "../base/pacing.ts";
+import { fingerprintOf, isPathFault } from "../cache/disk.ts";
 import { Folding } from "../cache/folding.ts";
 import { withoutBytes } from "../cache/index.ts";
 import { LinkInTheWay, Writer } from "../cache/writer.ts";
-import type { DamagedContentError } from "../errors.ts";
-import { sameContent } from "../hashing.ts";
-import {
-  groupOf,
-  isLatestPointer,
-  isRaw,
-  versionDirectoryOf,
-} from "../layout.ts";
-import { Progress } from "../notices.ts";
-import { batches, breathe, readAhead } from "../pacing.ts";
 import { type Body, fetchEachBody, transferBatches } from "../store/content.ts";
 import type { Revision } from "../store/format.ts";
+import {
+  isLatestFile,
+  isRaw,
+  itemOf,
+  versionDirectoryOf,
+} from "../swamp/layout.ts";
 import { counted } from "./downloads.ts";
-import { type Observed, stampToRecord } from "./observe.ts";
+import { fingerprintToRecord, type Observed } from "./observe.ts";
 import type { Side } from "./reconcile.ts";
 import type { Session } from "./request.ts";
 
 /** Files that change together: one version's, or a single one. */
-type Unit = Observed[];
+type Step = Observed[];
 
 /** How files are brought in. */
 export interface ApplyOptions {
@@ -56,11 +56,11 @@ export async function apply(
     applying.requireContent(pending);
     recordAsTheyAre(session, settled);
     if (pending.length === 0) return 0;
-    const units = Map.groupBy(
+    const steps = Map.groupBy(
       pending,
       (f) => versionDirectoryOf(f.path) ?? f.path,
     );
-    return await applying.run([...units.values()]);
+    return await applying.run([...steps.values()]);
   } finally {
     applying.writer.finish();
   }
@@ -73,17 +73,23 @@ export function recordAsTheyAre(
 ): void {
   const { index } = session;
   const isRecorded = (file: Observed): boolean => {
-    const { path, known, remote, stamp } = file;
+    const { path, known, remote, fingerprint } = file;
     if (index.isDisputed(path) || known?.id !== remote?.id) return false;
     if (file.correction !== undefined) return false;
-    if (stamp === undefined) return known?.state !== "present";
-    return known?.state === "present" && known.stamp === stampToRecord(file);
+    if (fingerprint === undefined) return known?.state !== "present";
+    return known?.state === "present" &&
+      known.fingerprint === fingerprintToRecord(file);
   };
   const stale = files.filter((file) => !isRecorded(file));
   if (stale.length === 0) return;
   index.transaction(() => {
     for (const file of stale) {
-      record(session, file, stampToRecord(file), file.stamp !== undefined);
+      record(
+        session,
+        file,
+        fingerprintToRecord(file),
+        file.fingerprint !== undefined,
+      );
     }
   });
 }
@@ -95,7 +101,9 @@ function targetOf({ correction, remote }: Observed): Side {
 
 /** Whether the disk already has it. */
 function isSettled(file: Observed): boolean {
-  if (file.stamp !== undefined) return sameContent(file.local, targetOf(file));
+  if (file.fingerprint !== undefined) {
+    return sameContent(file.local, targetOf(file));
+  }
   // A lazy version leaves a directory behind.
   return !targetOf(file) && (file.known?.state ?? "present") === "present";
 }
@@ -104,10 +112,10 @@ function isSettled(file: Observed): boolean {
 function record(
   { index, backlog, problems }: Session,
   { path, remote, correction }: Observed,
-  stamp: string | null,
+  fingerprint: string | null,
   isOnDisk: boolean,
 ): void {
-  if (remote) index.put(remote, stamp, !isOnDisk);
+  if (remote) index.put(remote, fingerprint, !isOnDisk);
   else index.remove(path);
   if (isOnDisk || !remote) problems.clearPulled(path);
   // A corrected `latest` is a change of the cache's own, which a push will send.
@@ -117,7 +125,7 @@ function record(
 
 class Applying {
   readonly writer: Writer;
-  /** The files whose unit is to stay as it is. */
+  /** The files whose step is to stay as it is. */
   readonly #stopped = new Set<Observed>();
   /** The revisions that were found damaged before the store was last read. */
   readonly #suspects: Map<string, DamagedContentError>;
@@ -139,20 +147,20 @@ class Applying {
   }
 
   /** In an order that never leaves a `latest` naming a missing version. */
-  async run(units: Unit[]): Promise<number> {
-    const isRemoval = (unit: Unit): boolean => !unit.some(targetOf);
-    const writes = units.filter((unit) => !isRemoval(unit));
-    const latest = writes.filter(([{ path }]) => isLatestPointer(path));
-    const repointed = new Set(latest.map(([{ path }]) => groupOf(path)));
+  async run(steps: Step[]): Promise<number> {
+    const isRemoval = (step: Step): boolean => !step.some(targetOf);
+    const writes = steps.filter((step) => !isRemoval(step));
+    const latest = writes.filter(([{ path }]) => isLatestFile(path));
+    const repointed = new Set(latest.map(([{ path }]) => itemOf(path)));
     const { early = [], late = [] } = Object.groupBy(
-      units.filter(isRemoval).sort(latestFirst),
-      ([{ path }]) => repointed.has(groupOf(path)) ? "late" : "early",
+      steps.filter(isRemoval).sort(latestFirst),
+      ([{ path }]) => repointed.has(itemOf(path)) ? "late" : "early",
     );
 
     await this.#remove(early);
     this.#stopCollisions(writes.flat().filter(({ known }) => !known));
     await this.#write([
-      ...writes.filter(([{ path }]) => !isLatestPointer(path)),
+      ...writes.filter(([{ path }]) => !isLatestFile(path)),
       ...latest,
     ]);
     await this.#remove(late);
@@ -183,31 +191,31 @@ class Applying {
       !!this.options.retriesDamaged?.(file.path);
   }
 
-  async #remove(units: Unit[]): Promise<void> {
-    for (const batch of batches(units, 1000)) {
+  async #remove(steps: Step[]): Promise<void> {
+    for (const batch of batches(steps, 1000)) {
       await breathe(this.session.signal);
       this.#landAll(batch, new Map());
     }
   }
 
-  async #write(units: Unit[]): Promise<void> {
+  async #write(steps: Step[]): Promise<void> {
     const { store, downloads, signal } = this.session;
-    const toFetch = (unit: Unit): Revision[] =>
-      unit.filter((it) => this.#isFetched(it) && !downloads.fileOf(it.remote!))
+    const toFetch = (step: Step): Revision[] =>
+      step.filter((it) => this.#isFetched(it) && !downloads.fileOf(it.remote!))
         .map(({ remote }) => remote!);
-    const bytesOf = (unit: Unit): number =>
-      toFetch(unit).reduce((sum, { size }) => sum + size, 0);
+    const bytesOf = (step: Step): number =>
+      toFetch(step).reduce((sum, { size }) => sum + size, 0);
     const fetch = async (
-      batch: Unit[],
-    ): Promise<[Unit[], Map<Revision, Body | DamagedContentError>]> => {
+      batch: Step[],
+    ): Promise<[Step[], Map<Revision, Body | DamagedContentError>]> => {
       const revisions = batch.flatMap(toFetch);
       const bodies = await fetchEachBody(store, revisions);
       return [batch, new Map(revisions.map((it, at) => [it, bodies[at]]))];
     };
 
-    const total = units.reduce((sum, unit) => sum + bytesOf(unit), 0);
+    const total = steps.reduce((sum, step) => sum + bytesOf(step), 0);
     await new Progress("Pulling", total).during(async (progress) => {
-      const transfers = readAhead(transferBatches(units, bytesOf), fetch);
+      const transfers = readAhead(transferBatches(steps, bytesOf), fetch);
       for await (const [batch, bodies] of transfers) {
         const drafts = new Map<Observed, string>();
         for (const file of batch.flat()) {
@@ -236,7 +244,7 @@ class Applying {
       drafts.set(file, await writer.drafts.write(correction.readChunk()));
     } else if (body) {
       // Outside a tree, a `latest` lands after its versions.
-      const inTree = isLatestPointer(path) ? undefined : path;
+      const inTree = isLatestFile(path) ? undefined : path;
       await downloads.unlessDamaged(remote!, body, async (whole) => {
         drafts.set(
           file,
@@ -250,29 +258,29 @@ class Applying {
   }
 
   /** Writes down first what a crash would leave half done. */
-  #landAll(units: Unit[], drafts: ReadonlyMap<Observed, string>): void {
+  #landAll(steps: Step[], drafts: ReadonlyMap<Observed, string>): void {
     const { index } = this.session;
-    const fromStore = units.flat().filter((it) => it.correction === undefined);
+    const fromStore = steps.flat().filter((it) => it.correction === undefined);
     const arriving = fromStore.filter((it) => drafts.has(it))
       .map(({ remote }) => withoutBytes(remote!));
     const leaving = fromStore.filter((it) => !it.remote).map((it) => it.path);
-    index.setNote("landing", { arriving, leaving });
+    index.setValue("landing", { arriving, leaving });
     index.transaction(() => {
       this.writer.placeTrees();
-      for (const unit of units) this.#land(unit, drafts);
-      const removed = units.flat().filter((it) => !targetOf(it));
+      for (const step of steps) this.#land(step, drafts);
+      const removed = steps.flat().filter((it) => !targetOf(it));
       if (removed.length) this.writer.prune(removed.map(({ path }) => path));
       index.count("unreported", this.#unreported);
-      index.setNote("landing", undefined);
+      index.setValue("landing", undefined);
     });
     this.#unreported = 0;
     this.writer.forget();
   }
 
   /** Synchronous, so that nothing in this process comes between check and act. */
-  #land(unit: Unit, drafts: ReadonlyMap<Observed, string>): void {
+  #land(step: Step, drafts: ReadonlyMap<Observed, string>): void {
     const { index, problems } = this.session;
-    const lacking = unit.filter((it) => this.#isWanted(it) && !drafts.has(it));
+    const lacking = step.filter((it) => this.#isWanted(it) && !drafts.has(it));
     for (const { path, remote } of lacking) {
       // Content can be collected under a slow reader. It is damaged only if a
       // later reading of the store still shows its revision.
@@ -281,11 +289,11 @@ class Applying {
     }
     // An older file is of more use than none, and must not be mixed with newer.
     const keepsOld = lacking.length > 0 && !this.options.isKept &&
-      lacking.some(({ stamp }) => stamp !== undefined);
+      lacking.some(({ fingerprint }) => fingerprint !== undefined);
     // `metadata.yaml` is what makes a version visible, so it comes last.
-    const waiting = [...unit];
+    const waiting = [...step];
     try {
-      if (!keepsOld && unit.every((file) => this.#isFree(file))) {
+      if (!keepsOld && step.every((file) => this.#isFree(file))) {
         for (; waiting.length; waiting.pop()) {
           this.#landFile(waiting.at(-1)!, drafts.get(waiting.at(-1)!));
         }
@@ -300,32 +308,32 @@ class Applying {
   }
 
   #landFile(file: Observed, draft?: string): void {
-    const { path, stamp } = file;
+    const { path, fingerprint } = file;
     if (draft) this.writer.place(draft, path);
-    else if (stamp !== undefined) this.writer.remove(path);
-    if (draft || stamp !== undefined) {
+    else if (fingerprint !== undefined) this.writer.remove(path);
+    if (draft || fingerprint !== undefined) {
       this.#changed++;
       if (this.options.isReported(path)) this.#unreported++;
     }
     record(this.session, file, null, !!draft);
-    const mayHideNewest = draft ? isLatestPointer(path) : isRaw(path);
+    const mayHideNewest = draft ? isLatestFile(path) : isRaw(path);
     if (this.options.wantsRaw && mayHideNewest && file.remote) {
-      this.session.backlog.addUncheckedItem(groupOf(path));
+      this.session.backlog.addUncheckedItem(itemOf(path));
     }
   }
 
   /** Whether the path is still as observed, with nothing else in its way. */
   #isFree(file: Observed): boolean {
-    const { path, stamp } = file;
+    const { path, fingerprint } = file;
     const comes = !!targetOf(file);
     if (this.#stopped.has(file)) return false;
     if (comes && !this.writer.makeRoom(path)) return false;
     if (this.writer.isInNewDirectory(path)) return true;
     const { kind, info } = this.session.disk.look(path);
     if (kind === "unreadable") return false;
-    if (kind === "file") return stampOf(info) === stamp;
+    if (kind === "file") return fingerprintOf(info) === fingerprint;
     if (kind === "directory" && comes) return this.writer.removeEmptyTree(path);
-    return stamp === undefined || !comes;
+    return fingerprint === undefined || !comes;
   }
 
   /** Throws any failure that is not this path's alone, such as a full disk. */
@@ -339,6 +347,6 @@ class Applying {
   }
 }
 
-function latestFirst([a]: Unit, [b]: Unit): number {
-  return +isLatestPointer(b.path) - +isLatestPointer(a.path);
+function latestFirst([a]: Step, [b]: Step): number {
+  return +isLatestFile(b.path) - +isLatestFile(a.path);
 }

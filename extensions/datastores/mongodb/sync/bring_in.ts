@@ -1,13 +1,13 @@
 /** The three steps for some of the store's changes: observe, reconcile, apply. */
+import { batches } from "../base/pacing.ts";
+import { isCovered, isWithin, parentOf } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
 import { Scan } from "../cache/scan.ts";
-import { groupOf, latestFilesOf, versionDirectoryOf } from "../layout.ts";
-import { batches } from "../pacing.ts";
-import { isCovered, isWithin, parentOf } from "../paths.ts";
 import { readChanges } from "../store/changes.ts";
 import type { Revision } from "../store/format.ts";
 import type { Head } from "../store/head.ts";
 import { SourceChanged } from "../store/staging.ts";
+import { itemOf, latestFilesOf, versionDirectoryOf } from "../swamp/layout.ts";
 import { apply, type ApplyOptions } from "./apply.ts";
 import { observeScanned } from "./local_changes.ts";
 import {
@@ -22,7 +22,7 @@ import { setAsidePurged } from "./stale_copies.ts";
 
 /** What is to be brought into the cache. */
 export interface Incoming {
-  theirs: ReadonlyMap<string, Revision | null>;
+  remoteChanges: ReadonlyMap<string, Revision | null>;
   /** Known files that are not on disk. */
   missing: readonly string[];
   marks: Marks;
@@ -42,14 +42,14 @@ export async function bringIn(
   incoming: Incoming,
   options: ApplyOptions,
 ): Promise<Brought> {
-  const { theirs, missing } = incoming;
-  if (theirs.size === 0 && missing.length === 0) {
+  const { remoteChanges, missing } = incoming;
+  if (remoteChanges.size === 0 && missing.length === 0) {
     return { changed: 0, conflicts: [], observed: [] };
   }
   const observation = new Observation(session);
-  await observation.add([...theirs.keys(), ...missing]);
+  await observation.add([...remoteChanges.keys(), ...missing]);
   await observeUnpushed(session, observation, incoming);
-  observation.learn(theirs);
+  observation.learn(remoteChanges);
   return await applyIncoming(session, observation, incoming, options);
 }
 
@@ -57,7 +57,7 @@ export async function bringIn(
 export async function applyIncoming(
   session: Session,
   observation: Observation,
-  { theirs, marks }: Omit<Incoming, "missing">,
+  { remoteChanges, marks }: Omit<Incoming, "missing">,
   options: ApplyOptions,
 ): Promise<Brought> {
   const { index } = session;
@@ -66,7 +66,7 @@ export async function applyIncoming(
   await makeWay(session, decided, marks);
   index.transaction(() => {
     for (const { path, remote } of [...upload, ...conflict, ...problem]) {
-      if (theirs.has(path)) index.dispute(path, remote);
+      if (remoteChanges.has(path)) index.dispute(path, remote);
     }
   });
   const incoming = [...same, ...download, ...correctedIn(decided)];
@@ -99,11 +99,11 @@ export async function makeWay(
   // To save time, a push compares only a few versions of a marked item. A download
   // may change which those are, so each of them gets a mark of its own.
   const items = new Set(
-    [...download, ...conflict].map(({ path }) => groupOf(path)),
+    [...download, ...conflict].map(({ path }) => itemOf(path)),
   )
     .intersection(marks.paths);
   const sampled = new Set(
-    [...same, ...ours].filter(({ path }) => items.has(groupOf(path)))
+    [...same, ...ours].filter(({ path }) => items.has(itemOf(path)))
       .flatMap(({ path }) => versionDirectoryOf(path) ?? []),
   );
   if (sampled.size) {
@@ -118,11 +118,11 @@ export function correctedIn({ upload }: Decided): Observed[] {
 
 /**
  * `check --repair` mends a revision in place, which no list of changes shows. So
- * the damaged paths that are to be tried again are read afresh, into `theirs`.
+ * the damaged paths that are to be tried again are read afresh, into `remoteChanges`.
  */
 export async function rereadDamaged(
   { store, problems, namespace }: Session,
-  theirs: Map<string, Revision | null>,
+  remoteChanges: Map<string, Revision | null>,
   head: Head | null,
   { retriesDamaged }: ApplyOptions,
 ): Promise<void> {
@@ -132,7 +132,7 @@ export async function rereadDamaged(
   for (const scope of batches(head ? damaged : [], 200)) {
     const query = { scope, namespace, after: 0, asOf: head!.commit };
     const { files } = await readChanges(store, query);
-    for (const path of scope) theirs.set(path, files.get(path) ?? null);
+    for (const path of scope) remoteChanges.set(path, files.get(path) ?? null);
   }
 }
 
@@ -140,7 +140,7 @@ export async function rereadDamaged(
 async function observeUnpushed(
   session: Session,
   observation: Observation,
-  { theirs, marks }: Incoming,
+  { remoteChanges, marks }: Incoming,
 ): Promise<void> {
   const { disk, index, filter, signal } = session;
   const changed = observation.files.values().filter(isChangedLocally);
@@ -151,11 +151,11 @@ async function observeUnpushed(
   ];
   const inItems = Map.groupBy(
     touched,
-    (path) => groupOf(path) === path ? parentOf(path) : groupOf(path),
+    (path) => itemOf(path) === path ? parentOf(path) : itemOf(path),
   );
   const scan = new Scan(session, filter, signal);
-  for (const latest of latestFilesOf(theirs.keys())) {
-    const item = groupOf(latest);
+  for (const latest of latestFilesOf(remoteChanges.keys())) {
+    const item = itemOf(latest);
     const isMarked = (marks.bulk || isCovered(item, marks.paths)) &&
       (index.hasDirectory(item) || disk.isDirectory(item));
     if (!isMarked && !inItems.has(item)) continue;

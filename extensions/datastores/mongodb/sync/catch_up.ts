@@ -1,12 +1,12 @@
 /** Learns what the store has that the cache has not synced. Moves no file. */
-import type { Index, Notes } from "../cache/index.ts";
+import { storeBusy } from "../base/errors.ts";
+import { isWithin } from "../base/paths.ts";
+import type { Index, Values } from "../cache/index.ts";
 import { checkOwner } from "../cache/location.ts";
-import { storeBusy } from "../errors.ts";
-import { isWithin } from "../paths.ts";
 import { type Changes, newestIn, readChanges } from "../store/changes.ts";
 import type { CommitRef, Revision } from "../store/format.ts";
 import { awaitCurrentReads, commitOfPush, type Head } from "../store/head.ts";
-import type { Page } from "../store/pages.ts";
+import type { Page } from "../store/listing.ts";
 import { rebase } from "./recovery.ts";
 import type { Session } from "./request.ts";
 
@@ -14,12 +14,12 @@ import type { Session } from "./request.ts";
 export interface News {
   head: Head | null;
   /** The paths whose revision is not the one that the index has. */
-  theirs: Map<string, Revision | null>;
+  remoteChanges: Map<string, Revision | null>;
   /** Those of them that an earlier pull held back. */
   disputed: string[];
   /** The index was taken back, so whatever was compared with it is void. */
   rebased: boolean;
-  /** All of the store's files, in place of `theirs`, if pages were allowed. */
+  /** All of the store's files, in place of `remoteChanges`, if pages were allowed. */
   pages?: AsyncIterable<Page>;
 }
 
@@ -38,7 +38,7 @@ export async function catchUp(
   interest: Interest,
 ): Promise<News> {
   for (let attempt = 0; attempt < 6; attempt++) {
-    const anchor = index.note("anchor");
+    const anchor = index.value("anchor");
     const after = Math.min(...interest.scope.map((it) => cursorOf(index, it)));
     const [first, ...others] = interest.scope;
     const inPages = interest.inPages && after === 0 && others.length === 0 &&
@@ -74,7 +74,7 @@ export async function catchUp(
 }
 
 /** Whether the store's history still contains the newest commit seen. */
-function continues(head: Head | null, anchor: Notes["anchor"]): boolean {
+function continues(head: Head | null, anchor: Values["anchor"]): boolean {
   if (head?.store !== anchor.store || head.commit < anchor.commit) return false;
   const commit = commitOfPush(head, anchor.push);
   return commit ? commit === anchor.commit : anchor.commit <= head.horizon;
@@ -82,29 +82,31 @@ function continues(head: Head | null, anchor: Notes["anchor"]): boolean {
 
 function newsOf(
   index: Index,
-  { head, files: theirs, complete }: Changes,
+  { head, files: remoteChanges, complete }: Changes,
   scope: readonly string[],
 ): Omit<News, "rebased"> {
   const disputes = [...index.disputes()]
     .filter(([path]) => scope.some((within) => isWithin(path, within)));
   for (const [path, revision] of disputes) {
-    if (!theirs.has(path)) theirs.set(path, complete ? null : revision);
+    if (!remoteChanges.has(path)) {
+      remoteChanges.set(path, complete ? null : revision);
+    }
   }
   if (complete) {
     for (const path of scope.flatMap((within) => index.pathsWithin(within))) {
-      if (!theirs.has(path)) theirs.set(path, null);
+      if (!remoteChanges.has(path)) remoteChanges.set(path, null);
     }
   }
   const disputed = new Set(disputes.map(([path]) => path));
-  for (const [path, revision] of theirs) {
+  for (const [path, revision] of remoteChanges) {
     if (revision?.id !== index.get(path)?.id || disputed.has(path)) continue;
-    theirs.delete(path);
+    remoteChanges.delete(path);
   }
-  return { head, theirs, disputed: [...disputed] };
+  return { head, remoteChanges, disputed: [...disputed] };
 }
 
 function cursorOf(index: Index, directory: string): number {
-  const above = (index.note("cursors") ?? [])
+  const above = (index.value("cursors") ?? [])
     .filter(([within]) => isWithin(directory, within));
   return Math.max(0, ...above.map(([, commit]) => commit));
 }
@@ -116,10 +118,10 @@ export function advanceCursor(
   commit = 0,
 ): void {
   if (commit <= cursorOf(index, directory)) return;
-  const others = (index.note("cursors") ?? []).filter(([within, at]) =>
+  const others = (index.value("cursors") ?? []).filter(([within, at]) =>
     !isWithin(within, directory) || at > commit
   );
-  index.setNote("cursors", [...others, [directory, commit]]);
+  index.setValue("cursors", [...others, [directory, commit]]);
 }
 
 /** Records the newest commit that the cache has seen. */
@@ -128,6 +130,6 @@ export function raiseAnchor(
   store: string,
   { commit, push, at, space }: CommitRef & { space: string },
 ): void {
-  if (commit <= (index.note("anchor")?.commit ?? 0)) return;
-  index.setNote("anchor", { store, commit, push, space, at: +at });
+  if (commit <= (index.value("anchor")?.commit ?? 0)) return;
+  index.setValue("anchor", { store, commit, push, space, at: +at });
 }

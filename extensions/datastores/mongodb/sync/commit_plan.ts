@@ -1,15 +1,14 @@
 /** Carries a plan out: uploads with the cache unlocked, and commits with it locked. */
+import { LockLostError, quote } from "../base/errors.ts";
+import { warn } from "../base/notices.ts";
+import { joined, mapped, type Sequence } from "../base/pacing.ts";
+import { isWithin } from "../base/paths.ts";
 import { withCache } from "../cache/cache.ts";
 import type { Sent } from "../cache/index.ts";
 import { LocalFile } from "../cache/local_file.ts";
 import { checkOwner } from "../cache/location.ts";
-import { LockLostError, quote } from "../errors.ts";
-import { isCatalogExport, isDerived } from "../layout.ts";
 import type { Lease } from "../lock/leases.ts";
-import { warn } from "../notices.ts";
-import { isWithin } from "../paths.ts";
-import { joined, mapped, type Sequence } from "../sequence.ts";
-import { checkFences, type Committed, type Fence } from "../store/commit.ts";
+import { checkHeld, type Committed, type HeldLock } from "../store/commit.ts";
 import { revisionId } from "../store/format.ts";
 import {
   SourceChanged,
@@ -25,10 +24,11 @@ import {
   Transaction,
 } from "../store/transaction.ts";
 import { bearingOn } from "../swamp/item.ts";
+import { isCatalogExport, isDerived } from "../swamp/layout.ts";
 import { apply, type ApplyOptions, recordAsTheyAre } from "./apply.ts";
 import { correctedIn, makeWay } from "./bring_in.ts";
 import { advanceCursor, raiseAnchor } from "./catch_up.ts";
-import { type Observed, stampToRecord } from "./observe.ts";
+import { fingerprintToRecord, type Observed } from "./observe.ts";
 import { pathsOf, type Plan, reliedOn } from "./plan.ts";
 import type { Side } from "./reconcile.ts";
 import { recordSent } from "./recovery.ts";
@@ -47,7 +47,7 @@ const MOST_WARNINGS = 50;
 /** A plan, and what its maker does once it has been carried out. */
 export interface Job extends Plan {
   /** Whether the commit needs the locks that this process holds. */
-  fenced: boolean;
+  needsLocks: boolean;
   finish?(session: Session): void;
 }
 
@@ -59,7 +59,7 @@ export type JobMaker = (
 
 interface StagedJob extends Job, Planned {
   scope: string[];
-  /** The index's notes as the plan saw them. A wipe replaces the index. */
+  /** The index's values as the plan saw them. A wipe replaces the index. */
   indexId?: string;
   deletionsSeen: number;
 }
@@ -136,8 +136,8 @@ async function prepareCache(
   job: Job,
 ): Promise<StagedJob> {
   const { store, index, namespace } = session;
-  if (job.head && job.fenced) {
-    await checkFences(store, job.head, job.leases.map(whileHeld));
+  if (job.head && job.needsLocks) {
+    await checkHeld(store, job.head, job.leases.map(whileHeld));
   }
   await applyLocally(session, job);
   const losers = await losersOf(session, job.decided.conflict);
@@ -146,8 +146,8 @@ async function prepareCache(
     ...job,
     namespace,
     writes: joined(writesOf(session, job.uploads), losers),
-    indexId: index.note("id"),
-    deletionsSeen: index.note("deletionsSeen") ?? 0,
+    indexId: index.value("id"),
+    deletionsSeen: index.value("deletionsSeen") ?? 0,
   };
 }
 
@@ -173,8 +173,8 @@ async function losersOf(
   conflicts: readonly Observed[],
 ): Promise<Write[]> {
   const losers: Write[] = [];
-  for (const { path, local, stamp } of conflicts) {
-    if (!local || stamp === undefined) continue;
+  for (const { path, local, fingerprint } of conflicts) {
+    if (!local || fingerprint === undefined) continue;
     const content = local instanceof LocalFile
       ? local
       : await LocalFile.read(disk, path, local.size);
@@ -191,14 +191,14 @@ async function attempt(
 ): Promise<void | typeof PLAN_AGAIN> {
   const { damaged } = session.downloads;
   // A run gives up its model's lock early only when it is interrupted.
-  const lost = job.fenced &&
+  const lost = job.needsLocks &&
     job.leases.find((lease) =>
       lease.lost || (lease.released && isOfRun(session, lease))
     );
   if (lost) throw new LockLostError(lost.key);
   if (staged) {
     const committed = !sendsDeletedFile(session, job) &&
-      await swapWithFences(session, job, staged, swap);
+      await swapUnderLocks(session, job, staged, swap);
     if (!committed) return PLAN_AGAIN;
     recordCommit(session, job, committed);
     tally.uploaded += job.uploads.length;
@@ -214,19 +214,19 @@ async function attempt(
 
 /** Recording such a file as synced would erase the record of its deletion. */
 function sendsDeletedFile({ disk, index }: Session, job: StagedJob): boolean {
-  return (index.note("deletionsSeen") ?? 0) > job.deletionsSeen &&
-    Iterator.from(job.uploads).some(({ path, stamp }) =>
-      stamp !== undefined && disk.look(path).kind !== "file"
+  return (index.value("deletionsSeen") ?? 0) > job.deletionsSeen &&
+    Iterator.from(job.uploads).some(({ path, fingerprint }) =>
+      fingerprint !== undefined && disk.look(path).kind !== "file"
     );
 }
 
 /** The lock may be a parallel step's, which is free to release it. */
-function whileHeld(lease: Lease): Fence {
+function whileHeld(lease: Lease): HeldLock {
   const { key, nonce } = lease;
   return { key, nonce, isWaived: () => lease.released && !lease.lost };
 }
 
-async function swapWithFences(
+async function swapUnderLocks(
   session: Session,
   job: StagedJob,
   staged: StagedPush,
@@ -237,7 +237,7 @@ async function swapWithFences(
   const leases = [
     ...new Set([...job.leases, ...reliedOn(session, session.leases())]),
   ]
-    .filter(({ released }) => job.fenced && !released);
+    .filter(({ released }) => job.needsLocks && !released);
   const own = leases.filter((it) => !it.model || isOfRun(session, it));
 
   // Another machine's derived file is simply overwritten; this cache's is newer.
@@ -252,7 +252,7 @@ async function swapWithFences(
   index.beginPush({ push: staged.push, store, since }, sentFiles(job));
   for (const lease of own) lease.swapsInDoubt++;
   const committed = await swap({
-    fences: leases.map((it) => own.includes(it) ? it : whileHeld(it)),
+    heldLocks: leases.map((it) => own.includes(it) ? it : whileHeld(it)),
     unverified: leases.some((lease) =>
       lease.lost ||
       (!job.leases.includes(lease) && lease.requestedAt < job.readAt)
@@ -274,8 +274,8 @@ function* sentFiles({ uploads }: Plan): Generator<Sent> {
       path: file.path,
       content: side &&
         { hash: side.hash, size: side.size, version: side.version },
-      stamp: stampToRecord(file),
-      absent: file.stamp === undefined && !file.correction,
+      stamp: fingerprintToRecord(file),
+      absent: file.fingerprint === undefined && !file.correction,
     };
   }
 }
@@ -292,7 +292,7 @@ function recordCommit(
     recordSent(index, sentFiles(job), push, commit);
     for (const { path } of job.decided.upload) problems.clearPulled(path);
     raiseAnchor(index, store, committed);
-    const isCurrent = job.catchesUp && job.indexId === index.note("id") &&
+    const isCurrent = job.catchesUp && job.indexId === index.value("id") &&
       job.decided.conflict.length === 0 && committed.undisturbed;
     if (isCurrent) advanceCursor(index, namespace, commit);
   });

@@ -1,11 +1,11 @@
 /** The content that one sync call fetches while the cache is unlocked. */
+import { DamagedContentError } from "../base/errors.ts";
+import { sha256 } from "../base/hashing.ts";
+import { Progress } from "../base/notices.ts";
+import { readAhead } from "../base/pacing.ts";
+import { removeIfPresent } from "../base/presence.ts";
 import { STATE_DIRECTORY, statIfPresent } from "../cache/disk.ts";
 import { writeStream } from "../cache/drafts.ts";
-import { DamagedContentError } from "../errors.ts";
-import { sha256 } from "../hashing.ts";
-import { Progress } from "../notices.ts";
-import { readAhead } from "../pacing.ts";
-import { removeIfPresent } from "../presence.ts";
 import {
   type Body,
   fetchEachBody,

@@ -1,13 +1,13 @@
 /** Reading the store's files without touching the cache. */
-import type { CatalogExport } from "../contract.ts";
-import { DamagedContentError } from "../errors.ts";
-import { CATALOG_EXPORT, checkedNamespace } from "../layout.ts";
-import { warn } from "../notices.ts";
-import { checkedPath } from "../paths.ts";
+import { DamagedContentError } from "../base/errors.ts";
+import { warn } from "../base/notices.ts";
+import { checkedPath } from "../base/paths.ts";
 import { readChanges } from "../store/changes.ts";
 import { bytesOfBody, fetchBodies } from "../store/content.ts";
 import type { Revision } from "../store/format.ts";
 import type { Store } from "../store/store.ts";
+import type { CatalogExport } from "../swamp/contract.ts";
+import { CATALOG_EXPORT, checkedNamespace } from "../swamp/layout.ts";
 
 /** The committed bytes at `path`, or `null` if the store has no such file. */
 export async function fetchContent(

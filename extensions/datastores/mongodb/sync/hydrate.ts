@@ -1,10 +1,13 @@
-/** Fetches one file on demand, with the rest of its version. */
+/** Fetches content that a cache lacks: when swamp asks for it, or before an expression needs it. */
+import { quote, storeBusy } from "../base/errors.ts";
+import { sameContent } from "../base/hashing.ts";
+import { MIB } from "../base/limits.ts";
+import { warn } from "../base/notices.ts";
+import { isCovered, isWithin } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
-import { sameContent } from "../hashing.ts";
-import { isRaw, unitOf } from "../layout.ts";
-import { isCovered, isWithin } from "../paths.ts";
 import { SourceChanged } from "../store/staging.ts";
-import { storeBusy } from "../errors.ts";
+import { holdsJson } from "../swamp/item.ts";
+import { filesOfVersion, isRaw, withItsVersion } from "../swamp/layout.ts";
 import { applyIncoming, rereadDamaged } from "./bring_in.ts";
 import { catchUp } from "./catch_up.ts";
 import { isChangedLocally, Observation } from "./observe.ts";
@@ -34,26 +37,31 @@ async function hydrateIn(session: Session, path: string): Promise<boolean> {
   // swamp asks for a `raw` that is there if it is shorter than its metadata says.
   if (isThere() && !isRaw(path, namespace)) return true;
 
-  const scope = unitOf(path);
+  const scope = withItsVersion(path);
   const options = {
     isReported: (file: string): boolean => file !== path,
     retriesDamaged: (file: string): boolean => scope.includes(file),
   };
   const damagedBefore = downloads.damaged.size;
-  const { head, theirs } = await catchUp(session, { scope, withBytes: true });
-  await rereadDamaged(session, theirs, head, options);
-  const remote = theirs.has(path) ? theirs.get(path) : index.get(path);
+  const { head, remoteChanges } = await catchUp(session, {
+    scope,
+    withBytes: true,
+  });
+  await rereadDamaged(session, remoteChanges, head, options);
+  const remote = remoteChanges.has(path)
+    ? remoteChanges.get(path)
+    : index.get(path);
   if (!remote) return isThere();
 
   const marks = await session.marks.read(session, session);
   const observation = new Observation(session);
   await observation.add(scope);
-  observation.learn(theirs);
+  observation.learn(remoteChanges);
   if (isCutShort(observation, path, marks)) {
     const file = observation.files.get(path)!;
     file.base = file.local;
   }
-  await applyIncoming(session, observation, { theirs, marks }, options);
+  await applyIncoming(session, observation, { remoteChanges, marks }, options);
   // The content may only have been collected, which a new reading will show.
   if (downloads.damaged.size > damagedBefore) throw new SourceChanged(path);
   for (const [at, error] of problems.found) if (isWithin(path, at)) throw error;
@@ -69,13 +77,51 @@ function isCutShort(
   path: string,
   marks: Marks,
 ): boolean {
-  const { local, known, stamp } = files.get(path)!;
-  if (stamp === undefined || !known || local!.size >= known.size) return false;
+  const { local, known, fingerprint } = files.get(path)!;
+  if (fingerprint === undefined || !known || local!.size >= known.size) {
+    return false;
+  }
   if (known.state === "deleted" || marks.paths.has(path)) return false;
-  const metadata = files.get(unitOf(path)[0])!;
-  if (metadata.path === path || metadata.stamp === undefined) {
+  const metadata = files.get(withItsVersion(path)[0])!;
+  if (metadata.path === path || metadata.fingerprint === undefined) {
     return !marks.bulk && !isCovered(path, marks.paths);
   }
   return !isChangedLocally(metadata) ||
     sameContent(metadata.local, metadata.remote);
+}
+
+/** docs/namespaces.md states this size. */
+const MOST_BYTES = MIB;
+
+/**
+ * An expression such as `data.latest(...)` reads the cache as it is, and cannot
+ * fetch. So a run in a lazy cache first has `fetch` bring the newest JSON content
+ * of each item that has changed since the last run.
+ */
+export async function fetchNewestJson(
+  session: Session,
+  fetch: (paths: string[]) => Promise<void>,
+): Promise<void> {
+  const { disk, index, backlog, namespace } = session;
+  const items = backlog.uncheckedItems().filter((it) =>
+    isWithin(it, namespace)
+  );
+  if (items.length === 0) return;
+  const lacking = items.flatMap((item) => {
+    const version = index.get(`${item}/latest`)?.version;
+    const [metadata, raw] = filesOfVersion(`${item}/${version}`);
+    const known = index.get(raw);
+    if (known?.state !== "absent") return [];
+    return holdsJson(disk.readIfPresent(metadata)) ? known : [];
+  });
+  const large = lacking.filter(({ size }) => size > MOST_BYTES);
+  await fetch(lacking.filter((it) => !large.includes(it)).map((it) => it.path));
+  index.transaction(() => items.forEach((it) => backlog.endUncheckedItem(it)));
+  for (const { path } of large) {
+    warn(
+      `This lazy cache does not fetch ${quote(path)} unasked, because it is ` +
+        "over 1 MiB. An expression or a query on its attributes finds it " +
+        "empty until `swamp data get` or `swamp datastore sync` has fetched it.",
+    );
+  }
 }

@@ -1,11 +1,14 @@
 /** Observes the cache's side: where the marks point, or everything. */
+import { batches } from "../base/pacing.ts";
+import { directoriesAbove, isWithin, joinPath } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
 import { basesOf } from "../cache/missing.ts";
-import { Scan } from "../cache/scan.ts";
-import { walk } from "../cache/walk.ts";
-import { unitOf, UNMARKED_DIRECTORIES, UNMARKED_IN_RUNS } from "../layout.ts";
-import { batches } from "../pacing.ts";
-import { directoriesAbove, isWithin, joinPath } from "../paths.ts";
+import { Scan, walk } from "../cache/scan.ts";
+import {
+  UNMARKED_DIRECTORIES,
+  UNMARKED_IN_RUNS,
+  withItsVersion,
+} from "../swamp/layout.ts";
 import { recordAsTheyAre } from "./apply.ts";
 import { NewFiles } from "./new_files.ts";
 import { isChangedLocally, Observation, type Observed } from "./observe.ts";
@@ -133,13 +136,13 @@ async function observeEverything(
     const [fresh, unchanged]: Observed[][] = [[], []];
     for (const given of paths) {
       if (!files.has(given)) continue;
-      const unit = unitOf(given).map((path) => files.get(path)!);
-      for (const { path } of unit) unseen.delete(path);
-      const kind = unit.every(isNew)
+      const together = withItsVersion(given).map((path) => files.get(path)!);
+      for (const { path } of together) unseen.delete(path);
+      const kind = together.every(isNew)
         ? fresh
-        : unit.every(isUnchanged) && unchanged;
+        : together.every(isUnchanged) && unchanged;
       if (!kind) continue;
-      for (const file of unit) {
+      for (const file of together) {
         files.delete(file.path);
         if (file.local) kind.push(file);
       }

@@ -1,9 +1,9 @@
 /** What a pull or push does about files that `namespace migrate` has moved. */
-import { DamagedContentError } from "../errors.ts";
-import { sameContent } from "../hashing.ts";
-import { firstNameOf } from "../paths.ts";
+import { DamagedContentError } from "../base/errors.ts";
+import { sameContent } from "../base/hashing.ts";
+import { firstNameOf } from "../base/paths.ts";
 import { catchUp } from "./catch_up.ts";
-import type { Observation, Observed } from "./observe.ts";
+import type { Observation } from "./observe.ts";
 import type { Session } from "./request.ts";
 
 /** The top directories that hold the old paths of `moves`. */
@@ -19,11 +19,11 @@ export async function adoptFinishedMoves(session: Session): Promise<void> {
   const { index, backlog } = session;
   const moves = backlog.moves();
   if (moves.size === 0) return;
-  const { theirs } = await catchUp(session, { scope: sourcesOf(moves) });
+  const { remoteChanges } = await catchUp(session, { scope: sourcesOf(moves) });
   index.transaction(() => {
     for (const [source, target] of moves) {
       const known = index.get(source);
-      if (!known || theirs.get(source) !== null) continue;
+      if (!known || remoteChanges.get(source) !== null) continue;
       if (!index.get(target)) {
         // The next reading replaces this, unless the store lacks the file.
         const remote = index.disputeOf(target) ?? null;
@@ -48,7 +48,7 @@ export function findOrigins(
   for (const [source, target] of moves) {
     const [{ remote }, moved] = [files.get(source)!, files.get(target)!];
     if (!remote || moved.known || moved.remote) continue;
-    const isFetched = moved.stamp !== undefined;
+    const isFetched = moved.fingerprint !== undefined;
     if (!uncopyable.has(target) && !remote.damage) {
       if (!isFetched) moved.local = remote;
       if (sameContent(moved.local, remote)) moved.origin = remote;
@@ -58,14 +58,4 @@ export function findOrigins(
       problems.report(source, error, remote.id);
     }
   }
-}
-
-/**
- * A move is two writes. If that is more than a push may have, the deletions of some
- * old paths wait for the next push, which their records outlive this one for.
- */
-export function withinLimit(uploads: Observed[], most: number): Observed[] {
-  let excess = uploads.length - most;
-  if (excess <= 0) return uploads;
-  return uploads.filter(({ movedTo }) => !movedTo || excess-- <= 0);
 }

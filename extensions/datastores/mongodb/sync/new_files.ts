@@ -4,15 +4,15 @@
  */
 import { Buffer } from "node:buffer";
 import { zstdCompressSync, zstdDecompressSync } from "node:zlib";
+import { CHUNK_BYTES } from "../base/hashing.ts";
+import type { Sequence } from "../base/pacing.ts";
 import type { Disk } from "../cache/disk.ts";
 import { LocalFile } from "../cache/local_file.ts";
-import { CHUNK_BYTES } from "../hashing.ts";
-import type { Sequence } from "../sequence.ts";
 import type { Observed } from "./observe.ts";
 
 type Row = [
   path: string,
-  stamp: string,
+  fingerprint: string,
   trusted: boolean,
   hasBytes: boolean,
   hash: string,
@@ -40,12 +40,21 @@ export class NewFiles implements Sequence<Observed> {
   add(files: readonly Observed[]): void {
     if (files.length === 0) return;
     const contents: Uint8Array[] = [];
-    const rows = files.map(({ path, stamp, trusted, local }): Row => {
+    const rows = files.map(({ path, fingerprint, trusted, local }): Row => {
       const file = local as LocalFile;
       const { hash, size, version = null, bytes } = file;
       if (bytes) contents.push(bytes);
       const chunks = size > CHUNK_BYTES ? file.chunks : null;
-      return [path, stamp!, trusted, !!bytes, hash, size, version, chunks];
+      return [
+        path,
+        fingerprint!,
+        trusted,
+        !!bytes,
+        hash,
+        size,
+        version,
+        chunks,
+      ];
     });
     this.#packs.push({
       rows: Uint8Array.from(zstdCompressSync(JSON.stringify(rows))),
@@ -76,7 +85,16 @@ export class NewFiles implements Sequence<Observed> {
     let offset = 0;
     const rows: Row[] = JSON.parse(zstdDecompressSync(pack.rows).toString());
     return rows.map((row) => {
-      const [path, stamp, trusted, hasBytes, hash, size, version, chunks] = row;
+      const [
+        path,
+        fingerprint,
+        trusted,
+        hasBytes,
+        hash,
+        size,
+        version,
+        chunks,
+      ] = row;
       const local = new LocalFile(
         this.disk,
         path,
@@ -88,7 +106,7 @@ export class NewFiles implements Sequence<Observed> {
         },
         hasBytes ? pack.bytes.subarray(offset, offset += size) : undefined,
       );
-      return { path, base: null, local, remote: null, stamp, trusted };
+      return { path, base: null, local, remote: null, fingerprint, trusted };
     });
   }
 }

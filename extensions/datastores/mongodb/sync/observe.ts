@@ -1,23 +1,23 @@
 /** Gathers the three sides of each path, reading only what may have changed. */
+import { DatastoreError, quote } from "../base/errors.ts";
+import { sameContent } from "../base/hashing.ts";
+import { MIB } from "../base/limits.ts";
+import { breathe } from "../base/pacing.ts";
+import { isWithin, pathProblem } from "../base/paths.ts";
 import { isDeleted } from "../cache/deletions.ts";
-import { type Entry, stampOf } from "../cache/disk.ts";
+import { type Entry, fingerprintOf } from "../cache/disk.ts";
 import { Folding } from "../cache/folding.ts";
 import type { Known } from "../cache/index.ts";
 import { LocalFile } from "../cache/local_file.ts";
-import { DatastoreError, quote } from "../errors.ts";
-import { sameContent } from "../hashing.ts";
-import {
-  filesOfVersion,
-  groupOf,
-  isLatestPointer,
-  isRaw,
-  unitOf,
-} from "../layout.ts";
-import { MIB } from "../limits.ts";
-import { breathe } from "../pacing.ts";
-import { isWithin, pathProblem } from "../paths.ts";
 import type { Revision } from "../store/format.ts";
 import type { Latest } from "../swamp/item.ts";
+import {
+  filesOfVersion,
+  isLatestFile,
+  isRaw,
+  itemOf,
+  withItsVersion,
+} from "../swamp/layout.ts";
 import {
   type Outcome,
   reconcile,
@@ -34,9 +34,9 @@ const BYTES_PER_BUFFER = 300;
 export interface Observed extends Sides {
   known?: Known;
   remote: Revision | null;
-  /** The stamp of the file on disk; `undefined` if there is none. */
-  stamp?: string;
-  /** Whether `stamp` may stand in for the content from now on. */
+  /** The fingerprint of the file on disk; `undefined` if there is none. */
+  fingerprint?: string;
+  /** Whether `fingerprint` may stand in for the content from now on. */
   trusted: boolean;
   /** For a moved file, the revision that the server can copy. */
   origin?: Revision;
@@ -74,7 +74,7 @@ export class Observation {
     for (const given of paths) {
       if (this.files.has(given) || !filter.hasFile(given)) continue;
       await breathe(signal);
-      for (const path of unitOf(given)) {
+      for (const path of withItsVersion(given)) {
         this.files.set(path, await this.#observe(path));
       }
     }
@@ -85,27 +85,29 @@ export class Observation {
    * that they name. Read after its `latest`, such a version is sure to be there.
    */
   async addLatest(paths: Iterable<string>): Promise<string[]> {
-    const latest = [...paths].filter(isLatestPointer);
+    const latest = [...paths].filter(isLatestFile);
     await this.add(latest);
     const named = latest.flatMap((path) => {
       const version = this.files.get(path)?.local?.version;
-      return version ? filesOfVersion(`${groupOf(path)}/${version}`) : [];
+      return version ? filesOfVersion(`${itemOf(path)}/${version}`) : [];
     });
     await this.add(named);
     return named;
   }
 
   /** Puts in the store's side, which until now is taken to be as last synced. */
-  learn(theirs: ReadonlyMap<string, Revision | null>): void {
+  learn(remoteChanges: ReadonlyMap<string, Revision | null>): void {
     const { problems, replaceable } = this.session;
-    for (const [path, revision] of theirs) {
+    for (const [path, revision] of remoteChanges) {
       const file = this.files.get(path);
       if (!file) continue;
       file.remote = revision;
       const mayReplace = revision && replaceable.get(path) === revision.id;
       if (mayReplace && !file.base && file.local) file.base = revision;
       if (!problems.isDamaged(revision)) continue;
-      for (const it of unitOf(path)) this.files.get(it)!.isRemoteDamaged = true;
+      for (const it of withItsVersion(path)) {
+        this.files.get(it)!.isRemoteDamaged = true;
+      }
     }
   }
 
@@ -149,7 +151,7 @@ export class Observation {
       base,
       local: base,
       remote: base,
-      stamp: undefined,
+      fingerprint: undefined,
       trusted: false,
     };
     const entry = disk.look(path);
@@ -157,7 +159,7 @@ export class Observation {
     else if (entry.kind === "file" && (known || !this.folding.aliasIn(path))) {
       await this.#read(file, entry.info!);
     }
-    if (file.stamp === undefined && !file.hasProblem) {
+    if (file.fingerprint === undefined && !file.hasProblem) {
       this.#noteGap(file, entry);
     }
     return file;
@@ -166,16 +168,16 @@ export class Observation {
   async #read(file: Observed, info: Deno.FileInfo): Promise<void> {
     const { disk, problems, signal } = this.session;
     const { path, known } = file;
-    const stamp = stampOf(info);
+    const fingerprint = fingerprintOf(info);
     try {
       if (!known) checkName(path);
-      const content = known?.stamp === stamp
+      const content = known?.fingerprint === fingerprint
         ? known
         : await LocalFile.read(disk, path, info.size, signal);
       if (!content) return;
       file.local = content;
-      file.stamp = stamp;
-      file.trusted = disk.trustedStamp(info) !== null;
+      file.fingerprint = fingerprint;
+      file.trusted = disk.trustedFingerprint(info) !== null;
       if (content instanceof LocalFile) this.#budget(content, known);
     } catch (error) {
       if (error instanceof DatastoreError) problems.report(path, error);
@@ -221,9 +223,11 @@ export function isChangedLocally({ base, local }: Sides): boolean {
   return !sameContent(base, local);
 }
 
-/** The stamp to record for a file that stays as it is. */
-export function stampToRecord(file: Observed): string | null {
-  return file.trusted && file.correction === undefined ? file.stamp! : null;
+/** The fingerprint to record for a file that stays as it is. */
+export function fingerprintToRecord(file: Observed): string | null {
+  return file.trusted && file.correction === undefined
+    ? file.fingerprint!
+    : null;
 }
 
 function checkName(path: string): void {

@@ -1,22 +1,21 @@
 /** Works out everything that a push will do: observes both sides, and reconciles. */
+import { joined, mapped, type Sequence } from "../base/pacing.ts";
+import { isWithin } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
-import {
-  globalLockKey,
-  groupOf,
-  isGlobalLockKey,
-  latestFilesOf,
-} from "../layout.ts";
-import { MAX_FILES_IN_PUSH } from "../limits.ts";
 import type { Lease } from "../lock/leases.ts";
-import { isWithin } from "../paths.ts";
-import { joined, mapped, type Sequence } from "../sequence.ts";
 import type { Revision } from "../store/format.ts";
 import type { Head } from "../store/head.ts";
-import { replacedRevisions } from "../store/history.ts";
+import { replacedRevisions } from "../store/log.ts";
 import { bearingOn } from "../swamp/item.ts";
+import {
+  globalLockKey,
+  isGlobalLockKey,
+  itemOf,
+  latestFilesOf,
+} from "../swamp/layout.ts";
 import { catchUp } from "./catch_up.ts";
 import type { LocalChanges } from "./local_changes.ts";
-import { findOrigins, sourcesOf, withinLimit } from "./migration.ts";
+import { findOrigins, sourcesOf } from "./migration.ts";
 import type { NewFiles } from "./new_files.ts";
 import type { Decided, Observed } from "./observe.ts";
 import { isOfRun, type Session, type SyncRequest } from "./request.ts";
@@ -38,7 +37,7 @@ export interface Plan {
   /** Whether the plan deals with every change that the store has in scope. */
   catchesUp: boolean;
   /** The store's changes that the cache has not synced, whether decided or not. */
-  theirs: ReadonlyMap<string, Revision | null>;
+  remoteChanges: ReadonlyMap<string, Revision | null>;
 }
 
 /** What a plan may take into account. */
@@ -86,14 +85,14 @@ export async function planPush(
   const sources = namespace ? sourcesOf(moves) : [];
   const scope = [...new Set([namespace, ...sources])];
   const leases = reliedOn(session, held, joined(changed, pathsOf(newFiles)));
-  const { head, theirs, disputed, rebased } = await catchUp(session, {
+  const { head, remoteChanges, disputed, rebased } = await catchUp(session, {
     scope,
     lockKeys: leases.map(({ key }) => key),
   });
   if (rebased) return await planPush(session, look, options);
   const readAt = performance.now();
 
-  const after = options.doubtsAll ? 0 : index.note("forgotAfter");
+  const after = options.doubtsAll ? 0 : index.value("forgotAfter");
   const forgotten = after !== undefined && head && head.commit > after
     ? { after, asOf: head.commit }
     : undefined;
@@ -104,7 +103,7 @@ export async function planPush(
   const overlooked = files.values().filter((it) => it.wasOverlooked);
   const others = [
     ...changed,
-    ...theirs.keys(),
+    ...remoteChanges.keys(),
     ...pathsOf([...past, ...overlooked]),
   ];
   for (const file of extractBearing(newFiles, others)) {
@@ -114,19 +113,18 @@ export async function planPush(
 
   // The rest of the store's changes are left for a pull.
   const ours = changed.concat(disputed);
-  const related = bearingOn(ours, theirs.keys());
+  const related = bearingOn(ours, remoteChanges.keys());
   await observation.add([...ours, ...related]);
   await observation.addLatest(latestFilesOf(ours));
-  const items = new Set(ours.concat(related).map(groupOf));
-  for (const path of theirs.keys()) {
-    if (!items.has(groupOf(path))) files.delete(path);
+  const items = new Set(ours.concat(related).map(itemOf));
+  for (const path of remoteChanges.keys()) {
+    if (!items.has(itemOf(path))) files.delete(path);
   }
-  observation.learn(theirs);
+  observation.learn(remoteChanges);
   findOrigins(session, observation, options.uncopyable ?? new Set());
   if (forgotten) await findStaleCopies(store, files, marks, forgotten);
 
   const decided = observation.decide();
-  const room = MAX_FILES_IN_PUSH - newFiles.length - decided.conflict.length;
   return {
     head,
     readAt,
@@ -134,10 +132,10 @@ export async function planPush(
     scope,
     marks,
     decided,
-    uploads: joined(withinLimit(decided.upload, room), newFiles),
+    uploads: joined(decided.upload, newFiles),
     catchesUp: decided.problem.length === 0 &&
-      theirs.keys().every((path) => files.has(path)),
-    theirs,
+      remoteChanges.keys().every((path) => files.has(path)),
+    remoteChanges,
   };
 }
 
@@ -149,6 +147,6 @@ export function pathsOf(files: Sequence<{ path: string }>): Sequence<string> {
 /** Takes out the new files of each item that one of `others` has a bearing on. */
 function extractBearing(newFiles: NewFiles, others: string[]): Observed[] {
   if (others.length === 0) return [];
-  const items = new Set(bearingOn(others, pathsOf(newFiles)).map(groupOf));
-  return items.size ? newFiles.extract((it) => items.has(groupOf(it))) : [];
+  const items = new Set(bearingOn(others, pathsOf(newFiles)).map(itemOf));
+  return items.size ? newFiles.extract((it) => items.has(itemOf(it))) : [];
 }

@@ -1,4 +1,7 @@
 /** Bringing the cache up to the store, around any unpushed work. */
+import { storeBusy } from "../base/errors.ts";
+import { Progress } from "../base/notices.ts";
+import { isWithin, joinPath } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
 import {
   findMissing,
@@ -6,18 +9,15 @@ import {
   type Watch,
   watchOfModels,
 } from "../cache/missing.ts";
-import { storeBusy } from "../errors.ts";
-import { globalLockKey, groupOf } from "../layout.ts";
-import { Progress } from "../notices.ts";
-import { isWithin, joinPath } from "../paths.ts";
 import { newestIn } from "../store/changes.ts";
 import type { Revision } from "../store/format.ts";
 import { SourceChanged } from "../store/staging.ts";
+import { globalLockKey, itemOf } from "../swamp/layout.ts";
 import type { ApplyOptions } from "./apply.ts";
 import { bringIn, rereadDamaged } from "./bring_in.ts";
 import { advanceCursor, catchUp } from "./catch_up.ts";
 import { applyLocally, PreparedPush } from "./commit_plan.ts";
-import { fetchNewestJson } from "./lazy.ts";
+import { fetchNewestJson } from "./hydrate.ts";
 import { adoptFinishedMoves } from "./migration.ts";
 import { NewFiles } from "./new_files.ts";
 import { Observation } from "./observe.ts";
@@ -82,21 +82,28 @@ class Pull {
     await dropStaleCopies(session, marks);
     await adoptFinishedMoves(session);
     const bring = async (
-      theirs: ReadonlyMap<string, Revision | null>,
+      remoteChanges: ReadonlyMap<string, Revision | null>,
       missing: readonly string[],
       more?: Partial<ApplyOptions>,
     ): Promise<void> => {
-      const brought = await bringIn(session, { theirs, missing, marks }, {
-        ...how,
-        ...more,
-      });
+      const brought = await bringIn(
+        session,
+        { remoteChanges, missing, marks },
+        {
+          ...how,
+          ...more,
+        },
+      );
       this.#changed += brought.changed;
       this.#noteConflicts(session, brought);
     };
     if (namespace && !directories) await bring(await leftRoot(session), []);
 
     const interest = { scope, withBytes: !lazy, inPages: true };
-    const { head, theirs, pages, rebased } = await catchUp(session, interest);
+    const { head, remoteChanges, pages, rebased } = await catchUp(
+      session,
+      interest,
+    );
     if (rebased) return undefined;
     const search = { ...session, intoVersions: true };
     const gone = await findMissing(session, this.#watch(session), search);
@@ -106,8 +113,8 @@ class Pull {
       ...noteAbsent(session, gone),
       ...absentIn(session, scope, lazy),
     ];
-    await rereadDamaged(session, theirs, head, how);
-    await bring(theirs, missing);
+    await rereadDamaged(session, remoteChanges, head, how);
+    await bring(remoteChanges, missing);
     await new Progress("Pulling files").during(async (progress) => {
       for await (const page of pages ?? []) {
         await bring(page, [], { inOneGo: true });
@@ -127,13 +134,13 @@ class Pull {
     }
 
     if (!directories) {
-      if (metadataOnly) index.setNote("lazy", true);
-      else if (!models) index.setNote("lazy", undefined);
+      if (metadataOnly) index.setValue("lazy", true);
+      else if (!models) index.setValue("lazy", undefined);
       openWindows(session);
     }
     if (!this.#coversData(session)) return this.#changed;
-    const count = index.note("unreported") ?? 0;
-    index.setNote("unreported", undefined);
+    const count = index.value("unreported") ?? 0;
+    index.setValue("unreported", undefined);
     return count;
   }
 
@@ -153,7 +160,7 @@ class Pull {
         return { observation, newFiles: new NewFiles(session.disk) };
       }, { marks });
       // It changes no file in the store, so it needs no lock.
-      return { ...plan, uploads: [], catchesUp: false, fenced: false };
+      return { ...plan, uploads: [], catchesUp: false, needsLocks: false };
     });
     await prepared.commit();
   }
@@ -168,9 +175,9 @@ class Pull {
     );
     const items = new Set(
       conflicts.filter((path) => held.some(({ model }) => model!.owns(path)))
-        .map(groupOf),
+        .map(itemOf),
     );
-    this.#contested.push(...observed.filter((it) => items.has(groupOf(it))));
+    this.#contested.push(...observed.filter((it) => items.has(itemOf(it))));
   }
 
   #applyOptions(session: Session): ApplyOptions {
@@ -212,11 +219,11 @@ class Pull {
 
 /** A file can be told for a stale copy only before new files are put beside it. */
 async function dropStaleCopies(session: Session, marks: Marks): Promise<void> {
-  if (session.index.note("forgotAfter") === undefined) return;
+  if (session.index.value("forgotAfter") === undefined) return;
   const plan = await planMarked(session, marks, { walk: true });
   await applyLocally(session, plan);
   if (plan.decided.conflict.some(({ base }) => base === UNKNOWN_BASE)) return;
-  session.index.setNote("forgotAfter", undefined);
+  session.index.setValue("forgotAfter", undefined);
 }
 
 /**
@@ -228,9 +235,11 @@ async function leftRoot(session: Session): Promise<Map<string, null>> {
   const scope = knownTops(session, "")
     .filter((top) => top !== namespace && disk.isDirectory(top));
   if (scope.length === 0) return new Map();
-  const { theirs } = await catchUp(session, { scope });
+  const { remoteChanges } = await catchUp(session, { scope });
   return new Map(
-    theirs.keys().filter((it) => !theirs.get(it)).map((it) => [it, null]),
+    remoteChanges.keys().filter((it) => !remoteChanges.get(it)).map((
+      it,
+    ) => [it, null]),
   );
 }
 

@@ -1,11 +1,15 @@
 /** swamp's push and its preview: what is looked at, and what is tidied afterwards. */
+import {
+  type DatastoreError,
+  messageOf,
+  throwIfAborted,
+} from "../base/errors.ts";
+import { warn } from "../base/notices.ts";
+import { isWithin, nameOf } from "../base/paths.ts";
 import type { Marks, MarksInPush } from "../cache/marks.ts";
-import type { PushPreview } from "../contract.ts";
-import { type DatastoreError, messageOf, throwIfAborted } from "../errors.ts";
-import { globalLockKey, groupOf, versionDirectoryOf } from "../layout.ts";
-import { warn } from "../notices.ts";
-import { isWithin, nameOf } from "../paths.ts";
 import { collectIfDue } from "../store/collect.ts";
+import type { PushPreview } from "../swamp/contract.ts";
+import { globalLockKey, itemOf, versionDirectoryOf } from "../swamp/layout.ts";
 import { type Job, PreparedPush } from "./commit_plan.ts";
 import { findLocalChanges } from "./local_changes.ts";
 import { adoptFinishedMoves } from "./migration.ts";
@@ -60,7 +64,7 @@ export async function planMarked(
   let walked = false;
   const plan = await planPush(session, () => {
     walked = !!options.walk || marks.bulk ||
-      !index.note("walked")?.some((within) => isWithin(namespace, within));
+      !index.value("walked")?.some((within) => isWithin(namespace, within));
     return findLocalChanges(session, marks, { walks: walked });
   }, { marks, uncopyable: options.uncopyable });
   return { ...plan, walked };
@@ -82,22 +86,22 @@ async function makeJob(
     problems.clear(path);
   }
   const failure = problemWithResult(session, marks, plan);
-  const indexId = index.note("id");
+  const indexId = index.value("id");
 
   const finish = (session: Session): void => {
     const { index } = session;
-    if (plan.walked && indexId === index.note("id")) {
+    if (plan.walked && indexId === index.value("id")) {
       // A bulk mark may have been about other namespaces too.
-      const others = marks.bulk ? [] : index.note("walked") ?? [];
+      const others = marks.bulk ? [] : index.value("walked") ?? [];
       index.transaction(() => {
-        index.setNote("walked", [...new Set([...others, namespace])]);
-        index.setNote("forgotAfter", undefined);
+        index.setValue("walked", [...new Set([...others, namespace])]);
+        index.setValue("forgotAfter", undefined);
       });
     }
     marks.retire(session, namespace);
     if (failure) throw failure;
   };
-  return { ...plan, fenced: true, finish };
+  return { ...plan, needsLocks: true, finish };
 }
 
 /** All else is committed, but a run must not pass for a success without its result. */
@@ -112,7 +116,7 @@ function problemWithResult(
       path === `${item}/latest` && local?.version === Number(nameOf(version))
     );
   for (const [path, error] of problems.found) {
-    const [item, version] = [groupOf(path), versionDirectoryOf(path)];
+    const [item, version] = [itemOf(path), versionDirectoryOf(path)];
     const isResult = ofRun.has(version ?? path) ||
       (ofRun.has(item) && (!version || isNewest(version, item)));
     if (isResult) return error;

@@ -1,20 +1,20 @@
 /** From each path's base, local and remote side to what is done with it. Pure. */
-import { type Content, sameContent } from "../hashing.ts";
-import {
-  groupOf,
-  isCatalogExport,
-  isDerived,
-  isLatestPointer,
-  unitOf,
-  versionDirectoryOf,
-} from "../layout.ts";
-import { nameOf, parentOf } from "../paths.ts";
+import { type Content, sameContent } from "../base/hashing.ts";
+import { nameOf, parentOf } from "../base/paths.ts";
 import {
   clashWith,
   type Latest,
   latestNaming,
   newestVersion,
 } from "../swamp/item.ts";
+import {
+  isCatalogExport,
+  isDerived,
+  isLatestFile,
+  itemOf,
+  versionDirectoryOf,
+  withItsVersion,
+} from "../swamp/layout.ts";
 
 /** The size of `[]` with a line end. */
 const EMPTY_EXPORT_BYTES = 3;
@@ -84,17 +84,17 @@ export function reconcile(
   keepVersionsWhole(outcomes);
   resolveClashes(files, outcomes);
   keepUnmovedSources(files, outcomes);
-  for (const [item, itemFiles] of Map.groupBy(files.values(), itemOf)) {
+  for (const [item, itemFiles] of Map.groupBy(files.values(), itemOfFile)) {
     const latest = files.get(`${item}/latest`);
-    if (latest && isLatestPointer(latest.path)) {
+    if (latest && isLatestFile(latest.path)) {
       reconcileLatest(latest, itemFiles, reconciled, surroundings);
     }
   }
   return reconciled;
 }
 
-function itemOf({ path }: Sides): string {
-  return groupOf(path);
+function itemOfFile({ path }: Sides): string {
+  return itemOf(path);
 }
 
 function outcomeOf(file: Sides, surroundings: Surroundings): Outcome {
@@ -121,7 +121,7 @@ function isFalselyEmptyExport(
 /** A version's two files stop together, and never come from different sides. */
 function keepVersionsWhole(outcomes: Map<string, Outcome>): void {
   for (const path of outcomes.keys()) {
-    const both = unitOf(path).filter((file) => outcomes.has(file));
+    const both = withItsVersion(path).filter((file) => outcomes.has(file));
     const has = (outcome: Outcome): boolean =>
       both.some((file) => outcomes.get(file) === outcome);
     const isMixed = has("conflict") || (has("upload") && has("download"));
@@ -140,7 +140,7 @@ function resolveClashes(
   const clash = clashWith(incoming.map(({ path }) => path));
   for (const { path, local } of files.values()) {
     if (!local || outcomes.get(path) !== "upload" || !clash(path)) continue;
-    for (const file of unitOf(path)) {
+    for (const file of withItsVersion(path)) {
       if (outcomes.has(file)) outcomes.set(file, "conflict");
     }
   }
@@ -170,7 +170,7 @@ function reconcileLatest(
 ): void {
   const { path, base, local, remote } = latest;
   const item = parentOf(path);
-  // A `latest` that holds no number is somebody's content, not a pointer.
+  // A `latest` that holds no number is somebody's content, and names no version.
   if ([local, remote].some((side) => side && !side.version)) return;
   if (!(base ?? local ?? remote) || outcomes.get(path) === "problem") return;
 

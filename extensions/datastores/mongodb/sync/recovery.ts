@@ -1,10 +1,10 @@
 /** Making the index true again after a crash, or after the store went back. */
+import { sameContent } from "../base/hashing.ts";
+import { warn } from "../base/notices.ts";
 import type { Cache } from "../cache/cache.ts";
-import type { Index, Notes, Sent } from "../cache/index.ts";
+import type { Index, Sent, Values } from "../cache/index.ts";
 import { LocalFile } from "../cache/local_file.ts";
 import { Writer } from "../cache/writer.ts";
-import { sameContent } from "../hashing.ts";
-import { warn } from "../notices.ts";
 import { readChanges } from "../store/changes.ts";
 import { type Revision, revisionId } from "../store/format.ts";
 import {
@@ -13,7 +13,7 @@ import {
   outcomeOfPush,
   readHead,
 } from "../store/head.ts";
-import { commitAt } from "../store/history.ts";
+import { commitAt } from "../store/log.ts";
 import type { Store } from "../store/store.ts";
 
 /** Without this, half-recorded work would pass for a local change. */
@@ -27,7 +27,7 @@ export async function recoverFromCrash(
 
 /** Records the files that a killed pull had already placed or removed. */
 async function recoverLanding({ disk, index }: Cache): Promise<void> {
-  const landing = index.note("landing");
+  const landing = index.value("landing");
   if (!landing) return;
   new Writer(disk).prune(landing.leaving);
   const landed: Revision[] = [];
@@ -43,13 +43,13 @@ async function recoverLanding({ disk, index }: Cache): Promise<void> {
     }
     for (const revision of landed) index.put(revision, null);
     index.count("unreported", landed.length + landing.leaving.length);
-    index.setNote("landing", undefined);
+    index.setValue("landing", undefined);
   });
 }
 
 /** Finds out whether a push that never heard back was committed. */
 async function recoverPush(store: Store, index: Index): Promise<void> {
-  const pushing = index.note("pushing");
+  const pushing = index.value("pushing");
   if (!pushing) return;
   const { push, since } = pushing;
   // Its swap could still be on its way; after this, the answer is final.
@@ -87,7 +87,7 @@ export async function rebase(
   store: Store,
   index: Index,
   head: Head | null,
-  anchor: Notes["anchor"],
+  anchor: Values["anchor"],
 ): Promise<void> {
   const restored = head?.store === anchor.store;
   warn(
@@ -117,11 +117,11 @@ export async function rebase(
     }
     index.clearDisputes();
     for (const note of ["anchor", "cursors", "walked"] as const) {
-      index.setNote(note, undefined);
+      index.setValue(note, undefined);
     }
-    index.setNote(
+    index.setValue(
       "forgotAfter",
-      Math.min(fork, index.note("forgotAfter") ?? fork),
+      Math.min(fork, index.value("forgotAfter") ?? fork),
     );
   });
 }

@@ -1,10 +1,10 @@
 /** `swamp doctor datastores`: finds the files that the store never had, and adds them. */
+import { sameContent } from "../base/hashing.ts";
+import type { Sequence } from "../base/pacing.ts";
+import { isCovered, isWithin } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
-import type { RepairResult } from "../contract.ts";
-import { sameContent } from "../hashing.ts";
-import { groupOf, isLatestPointer, unitOf } from "../layout.ts";
-import { isCovered, isWithin } from "../paths.ts";
-import type { Sequence } from "../sequence.ts";
+import type { RepairResult } from "../swamp/contract.ts";
+import { isLatestFile, itemOf, withItsVersion } from "../swamp/layout.ts";
 import { type Job, PreparedPush } from "./commit_plan.ts";
 import { findLocalChanges } from "./local_changes.ts";
 import type { Observed } from "./observe.ts";
@@ -53,8 +53,8 @@ async function examine(
   // The walk let go of the unchanged files, which a teammate may have deleted too.
   const peerDeleted = new Set([
     ...pathsOf(found.get("peerDeleted") ?? []),
-    ...plan.theirs.keys().filter((path) =>
-      !plan.theirs.get(path) && index.get(path) &&
+    ...plan.remoteChanges.keys().filter((path) =>
+      !plan.remoteChanges.get(path) && index.get(path) &&
       disk.look(path).kind === "file"
     ),
   ]);
@@ -71,7 +71,7 @@ async function examine(
     peerDeleted: peerDeleted.size,
     samplePeerDeleted: [...peerDeleted].slice(0, SAMPLE),
     remoteMovedOn:
-      [...plan.theirs].filter(([path, remote]) =>
+      [...plan.remoteChanges].filter(([path, remote]) =>
         remote && !sameContent(index.get(path) ?? remote, remote)
       ).length,
     uploaded: 0,
@@ -85,13 +85,13 @@ async function examine(
     conflict: [],
     problem: [],
   };
-  const job = { ...plan, decided, uploads, catchesUp: false, fenced: true };
+  const job = { ...plan, decided, uploads, catchesUp: false, needsLocks: true };
   return { job, result };
 }
 
 function findingOf(file: Observed): Finding | undefined {
-  const { known, base, local, remote, stamp } = file;
-  if (stamp === undefined) return undefined;
+  const { known, base, local, remote, fingerprint } = file;
+  if (fingerprint === undefined) return undefined;
   // Without `known`, a base is one that the store's history gave a stale copy.
   if (!remote) return base ? "peerDeleted" : "unpushed";
   if (!known) return "alreadyPresent";
@@ -102,12 +102,12 @@ function findingOf(file: Observed): Finding | undefined {
 function additions({ uploads, decided }: Plan): Sequence<Observed> {
   const others = new Set(
     decided.upload.filter((it) => findingOf(it) !== "unpushed")
-      .flatMap(({ path }) => unitOf(path)),
+      .flatMap(({ path }) => withItsVersion(path)),
   );
-  const contested = new Set(decided.conflict.map(({ path }) => groupOf(path)));
+  const contested = new Set(decided.conflict.map(({ path }) => itemOf(path)));
   const isAdded = ({ path, correction }: Observed): boolean =>
     !others.has(path) && correction !== null &&
-    !(isLatestPointer(path) && contested.has(groupOf(path)));
+    !(isLatestFile(path) && contested.has(itemOf(path)));
   const added = (): IteratorObject<Observed> =>
     Iterator.from(uploads).filter(isAdded);
   return { length: added().reduce((n) => n + 1, 0), [Symbol.iterator]: added };

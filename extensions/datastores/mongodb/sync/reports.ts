@@ -3,17 +3,16 @@
  * version number to different reports in ordinary use. Both are kept: the one that
  * is not in the store yet moves to the next free number.
  */
-import { Buffer } from "node:buffer";
+import { nameOf, parentOf } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
 import { Writer } from "../cache/writer.ts";
+import { relinked, renumbered } from "../swamp/item.ts";
 import {
   filesOfVersion,
-  groupOf,
+  itemOf,
   runsOfReport,
   versionDirectoryOf,
-} from "../layout.ts";
-import { nameOf, parentOf } from "../paths.ts";
-import { renumbered } from "../swamp/item.ts";
+} from "../swamp/layout.ts";
 import { type Decided, isChangedLocally, type Observed } from "./observe.ts";
 import type { Session } from "./request.ts";
 
@@ -24,17 +23,17 @@ export async function renumberReports(
   marks: Marks,
 ): Promise<boolean> {
   const isReport = ({ path }: Observed): boolean =>
-    !!versionDirectoryOf(path) && !!runsOfReport(groupOf(path));
+    !!versionDirectoryOf(path) && !!runsOfReport(itemOf(path));
   const colliding = decided.conflict.filter((file) =>
     isReport(file) && nameOf(file.path) === "metadata.yaml" && file.local &&
     file.remote && isChangedLocally(file)
   );
   let moved = false;
   for (
-    const [item, files] of Map.groupBy(colliding, (it) => groupOf(it.path))
+    const [item, files] of Map.groupBy(colliding, (it) => itemOf(it.path))
   ) {
     const stored = [...decided.conflict, ...decided.download]
-      .filter((it) => it.remote && isReport(it) && groupOf(it.path) === item);
+      .filter((it) => it.remote && isReport(it) && itemOf(it.path) === item);
     const numbers = newNumbers(
       session,
       item,
@@ -92,17 +91,13 @@ async function move(
   index.count("unreported", 2);
   await writer.write(path, renumbered(metadata, to));
 
-  // A run's record names its report by id and number. It is written after the
-  // report, so it has not been pushed either.
-  const id = /^id: *([\w-]+)\r?$/m.exec(Buffer.from(metadata).toString())?.[1];
-  const link = new RegExp(`(dataId: ${id}\\r?\\n.*\\r?\\n *version: )\\d+`);
-  for (const record of id ? marks.paths : []) {
-    if (parentOf(record) !== runsOfReport(item)) continue;
-    const text = Buffer.from(disk.readIfPresent(record)).toString("latin1");
-    if (!link.test(text)) continue;
+  // The run's record is written after its report, so it has not been pushed either.
+  for (const record of marks.paths) {
+    const linked = parentOf(record) === runsOfReport(item) &&
+      relinked(disk.readIfPresent(record), metadata, to);
+    if (!linked) continue;
     backlog.mark(record);
-    const linked = text.replace(link, (_, start) => start + to);
-    await writer.write(record, Buffer.from(linked, "latin1"));
+    await writer.write(record, linked);
   }
   Deno.renameSync(
     disk.absolute(`${item}/${from}`),

@@ -2,10 +2,10 @@
 import { type Cache, withCache } from "../cache/cache.ts";
 import type { Address } from "../cache/location.ts";
 import type { MarkSet } from "../cache/marks.ts";
-import { SyncFilter, walk } from "../cache/walk.ts";
-import type { ModelPlace } from "../layout.ts";
+import { SyncFilter, walk } from "../cache/scan.ts";
 import type { Lease } from "../lock/leases.ts";
 import type { Store } from "../store/store.ts";
+import { type ModelPlace, NAMESPACE_MANIFEST } from "../swamp/layout.ts";
 import { ContentNeeded, type Downloads } from "./downloads.ts";
 import { recoverFromCrash } from "./recovery.ts";
 
@@ -64,13 +64,13 @@ export async function inSession<T>(
 export function sessionOf(request: SyncRequest, cache: Cache): Session {
   const { namespace } = request;
   const { disk, index } = cache;
-  const used = index.note("namespaces") ?? [];
+  const used = index.value("namespaces") ?? [];
   if (namespace && !used.includes(namespace)) {
-    index.setNote("namespaces", [...used, namespace]);
+    index.setValue("namespaces", [...used, namespace]);
   }
   const isNamespace = (name: string): boolean =>
     used.includes(name) || request.settings().namespace === name ||
-    disk.look(`${name}/.namespace.json`).kind === "file";
+    disk.look(`${name}/${NAMESPACE_MANIFEST}`).kind === "file";
   return {
     ...request,
     ...cache,
@@ -80,7 +80,7 @@ export function sessionOf(request: SyncRequest, cache: Cache): Session {
 
 /** Whether content is fetched on demand in this cache. */
 export function isLazy(session: Session): boolean {
-  return session.index.note("lazy") ?? session.settings().lazy;
+  return session.index.value("lazy") ?? session.settings().lazy;
 }
 
 /** Whether `lease` is the lock of a model that the command is about. */
@@ -95,11 +95,11 @@ export function isOfModels({ models }: SyncRequest, path: string): boolean {
 
 /** A new index on an empty cache has missed nothing, so no walk is needed. */
 function noteEmptyCache({ disk, index, filter }: Session): void {
-  if (index.note("forgotAfter") === undefined) return;
+  if (index.value("forgotAfter") === undefined) return;
   if (!index.knowsNothingOf("")) return;
   if (walk(disk, "", filter).some((paths) => paths.length > 0)) return;
   index.transaction(() => {
-    index.setNote("forgotAfter", undefined);
-    index.setNote("walked", [""]);
+    index.setValue("forgotAfter", undefined);
+    index.setValue("walked", [""]);
   });
 }

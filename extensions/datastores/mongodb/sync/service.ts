@@ -1,27 +1,27 @@
 /** swamp's sync calls: checks their options, and hands them on. */
 import { resolve } from "node:path";
+import { DatastoreError } from "../base/errors.ts";
+import { checkedPath, firstNameOf, joinPath } from "../base/paths.ts";
 import { explainCacheFailure, withCache } from "../cache/cache.ts";
 import { statIfPresent } from "../cache/disk.ts";
 import { addressOf, claimIfNew } from "../cache/location.ts";
 import { markSetOf } from "../cache/marks.ts";
 import { BULK } from "../cache/sidecar.ts";
 import { Writer } from "../cache/writer.ts";
-import { readRepoMarker } from "../config/repo.ts";
 import type { Config } from "../config/schema.ts";
-import type { SyncOptions, SyncService } from "../contract.ts";
-import { DatastoreError } from "../errors.ts";
+import { leasesOf } from "../lock/leases.ts";
+import { createControlPlane } from "../store/control_plane.ts";
+import type { Revision } from "../store/format.ts";
+import { storeOpener } from "../store/store.ts";
+import type { SyncOptions, SyncService } from "../swamp/contract.ts";
 import {
   CATALOG_EXPORT,
   checkedNamespace,
   isRaw,
   ModelPlace,
   versionDirectoryOf,
-} from "../layout.ts";
-import { leasesOf } from "../lock/leases.ts";
-import { checkedPath, firstNameOf, joinPath } from "../paths.ts";
-import { createControlPlane } from "../store/control_plane.ts";
-import type { Revision } from "../store/format.ts";
-import { storeOpener } from "../store/store.ts";
+} from "../swamp/layout.ts";
+import { readRepoMarker } from "../swamp/repo.ts";
 import { PreparedPush } from "./commit_plan.ts";
 import { Downloads } from "./downloads.ts";
 import { fetchCatalogs, fetchContent } from "./fetch.ts";

@@ -2,20 +2,20 @@
  * After the index was lost or taken back, a file that matches a replaced revision
  * is a stale copy. Pushing it would undo an edit or bring back a deletion.
  */
+import { quote } from "../base/errors.ts";
+import { sameContent } from "../base/hashing.ts";
+import { warn } from "../base/notices.ts";
+import { isCovered } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
 import { Writer } from "../cache/writer.ts";
-import { quote } from "../errors.ts";
-import { sameContent } from "../hashing.ts";
+import { type PastRevision, replacedRevisions } from "../store/log.ts";
+import type { Store } from "../store/store.ts";
 import {
   filesOfVersion,
-  groupOf,
-  unitOf,
+  itemOf,
   versionDirectoryOf,
-} from "../layout.ts";
-import { warn } from "../notices.ts";
-import { isCovered } from "../paths.ts";
-import { type PastRevision, replacedRevisions } from "../store/history.ts";
-import type { Store } from "../store/store.ts";
+  withItsVersion,
+} from "../swamp/layout.ts";
 import { isChangedLocally, type Observed } from "./observe.ts";
 import { UNKNOWN_BASE } from "./reconcile.ts";
 import type { Session } from "./request.ts";
@@ -55,11 +55,11 @@ export async function findStaleCopies(
     const file = files.get(path)!;
     const version = file.local!.version;
     const related = version
-      ? filesOfVersion(`${groupOf(path)}/${version}`)
-      : unitOf(path);
+      ? filesOfVersion(`${itemOf(path)}/${version}`)
+      : withItsVersion(path);
     if (related.some(isNewWork)) continue;
     // A plain file under a wider mark may have been written anew: keep it.
-    const mayBeNew = groupOf(path) === path &&
+    const mayBeNew = itemOf(path) === path &&
       (marks.bulk || isCovered(path, marks.paths));
     file.mayBePurged = content === "purged";
     file.base = mayBeNew || content === "purged" ? UNKNOWN_BASE : content;

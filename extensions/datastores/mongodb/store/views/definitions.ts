@@ -1,0 +1,149 @@
+/** The public views, and the indexes that serve them. */
+import type { Document, IndexDescription } from "npm:mongodb@7.10.1";
+import { LIVE } from "../format.ts";
+
+/** What follows the prefix in a view's name. */
+export const VIEW_NAMES = ["data", "runs", "workflow_runs"] as const;
+export type ViewName = typeof VIEW_NAMES[number];
+
+/** The rows of "models" have no view: they give runs their model's name. */
+type RowKind = ViewName | "models";
+
+function rows(view: RowKind, filter?: Document): Document {
+  return { $match: { view, ...LIVE, ...filter } };
+}
+
+/**
+ * Partial, so that history and other files cost them nothing. The views share
+ * them, since each index is paid for by every write.
+ */
+export const VIEW_INDEXES: IndexDescription[] = [
+  ["namespace", "isLatest", "startedAt"],
+  ["modelType", "isLatest", "startedAt"],
+  ["modelId", "isLatest", "startedAt"],
+  ["modelName", "isLatest", "startedAt"],
+  ["name", "isLatest"],
+  ["isLatest"],
+  ["createdAt"],
+  ["startedAt"],
+  ["workflowId", "startedAt"],
+  ["workflowName", "startedAt"],
+].map((fields) => ({
+  name: `view_${fields[0]}`,
+  key: Object.fromEntries(["view", ...fields].map((field) => [field, 1])),
+  // The one on `modelName` holds every row, for queries with no other index.
+  partialFilterExpression: {
+    [fields[0] === "modelName" ? "view" : fields[0]]: { $exists: true },
+    ...LIVE,
+  },
+}));
+
+/** Fields keep their stored names, so that a filter reaches the indexes. */
+function showing(fields: string, computed?: Document): Document {
+  const kept = fields.split(" ").map((field) => [field, 1]);
+  return {
+    $project: { _id: "$path", ...Object.fromEntries(kept), ...computed },
+  };
+}
+
+/** Each view's pipeline over the collection named `revisions`. */
+export function viewPipelines(revisions: string): Record<ViewName, Document[]> {
+  const timing = "status startedAt completedAt durationMs initiatedBy error";
+  return {
+    data: [rows("data"), ...withContent(revisions)],
+    runs: [
+      ...namedRuns(revisions),
+      showing(
+        `namespace modelType modelId modelName runId method ${timing} ` +
+          "triggeredBy workflowId workflowRunId stepName parseError",
+      ),
+    ],
+    workflow_runs: [
+      rows("workflow_runs"),
+      showing(
+        `namespace workflowId workflowName runId ${timing} tags steps parseError`,
+      ),
+    ],
+  };
+}
+
+/**
+ * A run's record names its model only in the data that it produced, so a failed
+ * run has to look the name up. The others stay apart, for the index on the name.
+ */
+function namedRuns(revisions: string): Document[] {
+  const lookingUp = [
+    rows("runs", { modelName: null }),
+    {
+      $lookup: {
+        from: revisions,
+        localField: "modelId",
+        foreignField: "modelId",
+        pipeline: [rows("models"), { $project: { modelName: 1 } }],
+        as: "models",
+      },
+    },
+    { $set: { modelName: { $last: "$models.modelName" } } },
+  ];
+  return [
+    rows("runs", { modelName: { $gte: "" } }),
+    { $unionWith: { coll: revisions, pipeline: lookingUp } },
+  ];
+}
+
+/** Joins a version's `metadata.yaml` to its `raw`. */
+function withContent(revisions: string): Document[] {
+  const isJson = {
+    $regexMatch: {
+      input: { $ifNull: ["$contentType", ""] },
+      regex: "^[^;]*[/+]json\\s*(;|$)",
+      options: "i",
+    },
+  };
+  const isMissing = (field: string): Document => ({
+    $eq: [{ $type: field }, "missing"],
+  });
+  const attributesError = {
+    $switch: {
+      branches: [
+        { case: "$parseError", then: "$parseError" },
+        { case: { $not: isJson }, then: "the content type is not JSON" },
+        { case: isMissing("$raw"), then: "the content is not in the store" },
+        { case: "$raw.attributesError", then: "$raw.attributesError" },
+        {
+          case: isMissing("$raw.attributes"),
+          then: "the content is not valid JSON",
+        },
+      ],
+      default: "$$REMOVE",
+    },
+  };
+  const rawPath = {
+    $concat: ["$item", "/", { $toString: { $toLong: "$version" } }, "/raw"],
+  };
+  return [
+    { $set: { raw: rawPath } },
+    {
+      $lookup: {
+        from: revisions,
+        localField: "raw",
+        foreignField: "path",
+        pipeline: [
+          { $match: LIVE },
+          { $project: { size: 1, attributes: 1, attributesError: 1 } },
+        ],
+        as: "raw",
+      },
+    },
+    { $set: { raw: { $first: "$raw" } } },
+    showing(
+      "namespace modelType modelId modelName name version isLatest " +
+        "contentType tags createdAt",
+      {
+        size: "$raw.size",
+        attributes: { $cond: [isJson, "$raw.attributes", "$$REMOVE"] },
+        attributesError,
+      },
+    ),
+  ];
+}

@@ -1,0 +1,76 @@
+/** Which fields a file's revision carries for the views. Pure. */
+import type { Document } from "npm:mongodb@7.10.1";
+import { attributeFields, MAX_PARSED_BYTES } from "../../base/documents.ts";
+import { nameOf, parentOf } from "../../base/paths.ts";
+import { locate, versionDirectoryOf } from "../../swamp/layout.ts";
+import {
+  dataFields,
+  modelFields,
+  runFields,
+  workflowRunFields,
+} from "../../swamp/records.ts";
+
+type Reader = (bytes: Uint8Array | undefined) => Document;
+
+const VERSION_FILE = /^data\/(.+)\/([^/]+)\/([^/]+)\/\d+\/[^/]+$/s;
+const OUTPUT = /^outputs\/(.+)\/([^/]+)\/[^/]+\.yaml$/s;
+const DEFINITION = /^definitions-evaluated\/.+\.yaml$/s;
+const WORKFLOW_RUN = /^workflow-runs\/([^/]+)\/workflow-run-([^/]+)\.yaml$/s;
+
+/** The fields that follow from the path alone, and so change in a move. */
+export function placeFields(path: string, namespace?: string): Document {
+  if (!path.endsWith(".yaml")) return {};
+  const place = { namespace: locate(path, namespace).namespace };
+  const directory = versionDirectoryOf(path);
+  if (!directory) return readerOf(path, namespace) ? place : {};
+  return {
+    ...place,
+    item: parentOf(directory),
+    version: Number(nameOf(directory)),
+    isLatest: false,
+    latestAsOf: 0,
+  };
+}
+
+/** Whether `contentFields` would use the file's bytes. */
+export function needsContent(
+  path: string,
+  size: number,
+  namespace?: string,
+): boolean {
+  return size <= MAX_PARSED_BYTES && readerOf(path, namespace) !== undefined;
+}
+
+/** Never throws. Without `bytes`, the file counts as too large to parse. */
+export function contentFields(
+  path: string,
+  bytes: Uint8Array | undefined,
+  namespace?: string,
+): Document {
+  return readerOf(path, namespace)?.(bytes) ?? {};
+}
+
+function readerOf(path: string, namespace?: string): Reader | undefined {
+  const { rest } = locate(path, namespace);
+  const version = versionDirectoryOf(path) && VERSION_FILE.exec(rest);
+  if (version) {
+    if (path.endsWith("/raw")) return attributeFields;
+    const [, modelType, modelId, name] = version;
+    return row({ view: "data", modelType, modelId, name }, dataFields);
+  }
+  const output = OUTPUT.exec(rest);
+  if (output) {
+    const [, modelType, method] = output;
+    return row({ view: "runs", modelType, method }, runFields);
+  }
+  const run = WORKFLOW_RUN.exec(rest);
+  if (run) {
+    const [, workflowId, runId] = run;
+    return row({ view: "workflow_runs", workflowId, runId }, workflowRunFields);
+  }
+  if (DEFINITION.test(rest)) return row({ view: "models" }, modelFields);
+}
+
+function row(fromPath: Document, read: Reader): Reader {
+  return (bytes) => ({ ...fromPath, ...read(bytes) });
+}

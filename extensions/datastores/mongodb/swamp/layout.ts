@@ -1,0 +1,265 @@
+/** What the paths in a swamp cache mean. Pure: no disk, no store. */
+import { DatastoreError, quote } from "../base/errors.ts";
+import {
+  checkedPath,
+  firstNameOf,
+  isWithin,
+  joinPath,
+  nameOf,
+  parentOf,
+} from "../base/paths.ts";
+import type { ModelRef } from "./contract.ts";
+
+/** The synced directories at the top of a cache, or of a namespace. */
+export const SWAMP_DIRECTORIES: ReadonlySet<string> = new Set([
+  "audit",
+  "auto-definitions",
+  "config",
+  "data",
+  "definitions-evaluated",
+  "files",
+  "logs",
+  "outputs",
+  "telemetry",
+  "workflow-runs",
+  "workflows-evaluated",
+]);
+
+/** The directories that a run writes to without a mark. */
+export const UNMARKED_IN_RUNS: readonly string[] = [
+  "auto-definitions",
+  "workflows-evaluated",
+];
+/** Those, and the one that `model evaluate` writes to without a mark. */
+export const UNMARKED_DIRECTORIES: readonly string[] = [
+  ...UNMARKED_IN_RUNS,
+  "definitions-evaluated",
+];
+
+export const CATALOG_EXPORT = ".catalog-export.json";
+export const NAMESPACE_MANIFEST = ".namespace.json";
+export const RUNS_INDEX = ".runs-index.json";
+
+// Case is ignored because a disk may ignore it too.
+const LOCAL_TOP_NAME =
+  /^(secrets|(.*-)?bundles|\.locks|\.datastore-.*|\.push-queue\.json|_index|_control|_blobs|_litestream)$/isu;
+const LOCAL_FILE_NAME =
+  /^(_catalog\.db.*|\.lock|\.datastore\.lock|\.namespace\.json|\.runs-index\.json|\.[0-9a-f-]{36}\.tmp)$/isu;
+const SYSTEM_FILE_NAME =
+  /^(\.DS_Store|\._.*|Thumbs\.db|ehthumbs\.db|desktop\.ini|\.nfs[0-9a-f]+|\.fuse_hidden[0-9a-f]+)$/isu;
+const VERSION = /^[1-9]\d{0,14}$/;
+const IN_DATA = /^([^/]+\/)?data\/./s;
+
+/** Whether swamp accepts `name` for a namespace. */
+export function isNamespaceName(name: string): boolean {
+  return /^[a-z0-9]([a-z0-9-]{0,62}[a-z0-9])?$/.test(name);
+}
+
+/** Returns `name`, or refuses it. */
+export function checkedNamespace(name: string): string {
+  if (typeof name === "string" && isNamespaceName(name)) return name;
+  throw new DatastoreError(
+    "bad_input",
+    `${quote(String(name))} is not a namespace. Use up to 64 lower-case ` +
+      "letters, digits and inner hyphens.",
+  );
+}
+
+/**
+ * Splits off the namespace. One that is named like a directory of swamp's
+ * (`data`) can only be recognised when the caller says so.
+ */
+export function locate(
+  path: string,
+  namespace = "",
+): { namespace: string; rest: string } {
+  const first = firstNameOf(path);
+  const namespaced = first === namespace ||
+    (first !== path && !SWAMP_DIRECTORIES.has(first) &&
+      !LOCAL_TOP_NAME.test(first) && isNamespaceName(first));
+  return namespaced
+    ? { namespace: first, rest: path.slice(first.length + 1) }
+    : { namespace: "", rest: path };
+}
+
+/** Whether `path` is, or is inside, a directory that stays on its machine. */
+export function inLocalDirectory(path: string, namespace?: string): boolean {
+  return LOCAL_TOP_NAME.test(firstNameOf(locate(path, namespace).rest));
+}
+
+/** Whether the file at `path` stays on its machine. */
+export function neverSyncs(path: string, namespace?: string): boolean {
+  return LOCAL_FILE_NAME.test(nameOf(path)) || isSystemFile(path) ||
+    inLocalDirectory(path, namespace);
+}
+
+/** Whether `path` is swamp's catalog, which it makes anew wherever it is missing. */
+export function isCatalog(path: string): boolean {
+  return nameOf(path).startsWith("_catalog.db");
+}
+
+/** Whether a file manager or a file system leaves such a file by itself. */
+export function isSystemFile(path: string): boolean {
+  return SYSTEM_FILE_NAME.test(nameOf(path));
+}
+
+/** The directory of swamp's that `path` is in, with its namespace. */
+export function swampDirectoryOf(
+  path: string,
+  namespace?: string,
+): string | undefined {
+  const place = locate(path, namespace);
+  const name = firstNameOf(place.rest);
+  if (SWAMP_DIRECTORIES.has(name)) return joinPath(place.namespace, name);
+}
+
+/** Whether every machine rewrites `path`, so that the last writer wins. */
+export function isDerived(path: string, namespace?: string): boolean {
+  const { rest } = locate(path, namespace);
+  return rest === CATALOG_EXPORT || isWithin(rest, "definitions-evaluated") ||
+    isWithin(rest, "workflows-evaluated");
+}
+
+/** Whether `path` is a namespace's list of its data, for other namespaces. */
+export function isCatalogExport(path: string): boolean {
+  return nameOf(path) === CATALOG_EXPORT && isNamespaceName(parentOf(path));
+}
+
+/** If `path` is a workflow's run, where in the repo swamp lists that workflow's runs. */
+export function runsIndexOf(path: string): string | undefined {
+  const runs = /^(?:[^/]+\/)?(workflow-runs\/[^/]+)\/[^/]+$/s.exec(path)?.[1];
+  return runs && `.swamp/${runs}/${RUNS_INDEX}`;
+}
+
+/** If `item` is a workflow's report, the directory of that workflow's runs. */
+export function runsOfReport(item: string): string | undefined {
+  const match = /^([^/]+\/)?data\/workflow\/([^/]+)\/report-[^/]+$/s.exec(item);
+  if (match) return `${match[1] ?? ""}workflow-runs/${match[2]}`;
+}
+
+/** Whether `path` is content that a lazy cache fetches on demand. */
+export function isRaw(path: string, namespace?: string): boolean {
+  return path.endsWith("/raw") &&
+    isWithin(locate(path, namespace).rest, "data");
+}
+
+/** Whether `path` names the newest version of a data item. */
+export function isLatestFile(path: string): boolean {
+  return path.endsWith("/latest") && IN_DATA.test(parentOf(path));
+}
+
+/** Whether `path` has the form of one version's directory. */
+export function isVersionDirectory(path: string): boolean {
+  return VERSION.test(nameOf(path)) && IN_DATA.test(parentOf(path));
+}
+
+/** The two files that make up a version. */
+export function filesOfVersion(directory: string): [string, string] {
+  return [`${directory}/metadata.yaml`, `${directory}/raw`];
+}
+
+/** The version directory that `path` is one of the two files of. */
+export function versionDirectoryOf(path: string): string | undefined {
+  if (!path.endsWith("/raw") && !path.endsWith("/metadata.yaml")) return;
+  const directory = parentOf(path);
+  if (isVersionDirectory(directory)) return directory;
+}
+
+/** `path` and the files that only make sense together with it. */
+export function withItsVersion(path: string): string[] {
+  const version = versionDirectoryOf(path);
+  return version ? filesOfVersion(version) : [path];
+}
+
+/** The data item that `path` belongs to; any other file stands alone. */
+export function itemOf(path: string): string {
+  if (isLatestFile(path)) return parentOf(path);
+  const version = versionDirectoryOf(path);
+  return version ? parentOf(version) : path;
+}
+
+/** The version that a `latest` file names. */
+export function namedVersion(
+  path: string,
+  bytes: Uint8Array,
+): number | undefined {
+  if (bytes.length > 32 || !isLatestFile(path)) return;
+  const text = new TextDecoder().decode(bytes).trim();
+  if (VERSION.test(text)) return Number(text);
+}
+
+/** The `latest` files of the items that `paths` belong to. */
+export function latestFilesOf(paths: Iterable<string>): Set<string> {
+  const files = new Set<string>();
+  for (const path of paths) {
+    if (itemOf(path) !== path) files.add(`${itemOf(path)}/latest`);
+  }
+  return files;
+}
+
+/** Where one model's files are. */
+export class ModelPlace {
+  /** `[<ns>/]data/<type>/<id>` */
+  readonly data: string;
+  /** `[<ns>/]outputs/<type>`, with one directory for each method. */
+  readonly outputs: string;
+  /** How the names of the model's outputs start. */
+  readonly outputPrefix: string;
+
+  constructor(model: ModelRef, namespace?: string) {
+    this.data = checkedPath(
+      joinPath(namespace, "data", model.modelType, model.modelId),
+    );
+    this.outputs = joinPath(namespace, "outputs", model.modelType);
+    this.outputPrefix = `${model.modelId}-`;
+  }
+
+  get lockKey(): string {
+    return `${this.data}/.lock`;
+  }
+
+  owns(path: string): boolean {
+    return isWithin(path, this.data) ||
+      (parentOf(parentOf(path)) === this.outputs &&
+        nameOf(path).startsWith(this.outputPrefix));
+  }
+}
+
+/** The model whose data or output `path` is. */
+export function modelOf(
+  path: string,
+  namespace?: string,
+): (ModelRef & { namespace: string }) | undefined {
+  const place = locate(path, namespace);
+  const match =
+    /^data\/(.+)\/([^/]+)\/[^/]+\/(?:latest|\d+\/(?:raw|metadata\.yaml))$/s
+      .exec(place.rest) ??
+      /^outputs\/(.+)\/[^/]+\/([^/]+?)-\d{4}-\d\d-\d\dT[^/]*$/s
+        .exec(place.rest);
+  if (!match) return;
+  return { namespace: place.namespace, modelType: match[1], modelId: match[2] };
+}
+
+/** The key of the lock over a whole namespace, or over the cache's top. */
+export function globalLockKey(namespace?: string): string {
+  return namespace ? `.locks/${namespace}.lock` : ".datastore.lock";
+}
+
+/** Whether `key` is that of a lock over a namespace, or over the cache's top. */
+export function isGlobalLockKey(key: string): boolean {
+  return key === globalLockKey() || key.startsWith(".locks/");
+}
+
+/** Older swamps put the namespace into the key; both ways name one lock. */
+export function lockKeyIn(namespace: string, key: string): string {
+  const global = globalLockKey(namespace);
+  if (key === globalLockKey() || key === global) return global;
+  return key.startsWith(`${namespace}/data/`) ? key : `${namespace}/${key}`;
+}
+
+/** The model that the lock with `key` protects, if it is a model's. */
+export function modelOfLock(key: string): ModelPlace | undefined {
+  const [, namespace, modelType, modelId] =
+    /^(?:([^/]+)\/)??data\/(.+)\/([^/]+)\/\.lock$/s.exec(key) ?? [];
+  if (modelId) return new ModelPlace({ modelType, modelId }, namespace);
+}

@@ -1,0 +1,152 @@
+/**
+ * The view fields in swamp's YAML records. Only named scalars are picked, and
+ * all count against one budget, so aliases cannot blow a document up.
+ */
+import { load } from "npm:js-yaml@5.6.0";
+import type { Document } from "npm:mongodb@7.10.1";
+import {
+  checkedKey,
+  checkedText,
+  MAX_PARSED_BYTES,
+  tooLarge,
+  Unrepresentable,
+  UTF8,
+} from "../base/documents.ts";
+import { messageOf } from "../base/errors.ts";
+
+const MAX_ALIASES = 100;
+/** What one picked value costs besides its text. */
+const OVERHEAD_BYTES = 32;
+
+/** A place in a parsed record. Anything of the wrong type reads as absent. */
+class Node {
+  constructor(
+    readonly value: unknown,
+    readonly budget: { bytes: number },
+  ) {}
+
+  at(key: string): Node {
+    const found = isMapping(this.value) && Object.hasOwn(this.value, key);
+    return this.#child(found ? (this.value as Document)[key] : undefined);
+  }
+
+  items(): Node[] {
+    if (!Array.isArray(this.value)) return [];
+    return this.value.map((item) => this.#child(item));
+  }
+
+  text(key: string): string | undefined {
+    const { value } = this.at(key);
+    if (typeof value === "string") return checkedText(value);
+  }
+
+  date(key: string): Date | undefined {
+    const date = new Date(this.text(key) ?? NaN);
+    if (!Number.isNaN(+date)) return date;
+  }
+
+  tags(): Map<string, string> {
+    const tags = this.at("tags");
+    const keys = isMapping(tags.value) ? Object.keys(tags.value) : [];
+    return new Map(keys.flatMap((key) => {
+      const text = tags.text(key);
+      return text === undefined ? [] : [[checkedKey(key), text]];
+    }));
+  }
+
+  timing(): Document {
+    const startedAt = this.date("startedAt");
+    const completedAt = this.date("completedAt");
+    const durationMs = startedAt && completedAt && +completedAt - +startedAt;
+    return { status: this.text("status"), startedAt, completedAt, durationMs };
+  }
+
+  #child(value: unknown): Node {
+    const length = typeof value === "string" ? value.length : 0;
+    this.budget.bytes -= OVERHEAD_BYTES + 3 * length;
+    if (this.budget.bytes < 0) throw new Unrepresentable("it is too large");
+    return new Node(value, this.budget);
+  }
+}
+
+function isMapping(value: unknown): value is Document {
+  return typeof value === "object" && value !== null && !Array.isArray(value);
+}
+
+function parsed(
+  bytes: Uint8Array | undefined,
+  pick: (record: Node) => Document,
+): Document {
+  if (!bytes) return { parseError: tooLarge("the YAML record") };
+  try {
+    const record = load(UTF8.decode(bytes), { maxAliases: MAX_ALIASES });
+    if (!isMapping(record)) throw new Unrepresentable("it is not a mapping");
+    return pick(new Node(record, { bytes: 2 * MAX_PARSED_BYTES }));
+  } catch (error) {
+    const reason = messageOf(error).split("\n")[0].slice(0, 200).toWellFormed();
+    return { parseError: `the YAML record cannot be read: ${reason}` };
+  }
+}
+
+/** From a version's `metadata.yaml`. */
+export function dataFields(bytes: Uint8Array | undefined): Document {
+  return parsed(bytes, (metadata) => {
+    // swamp's marker for a deleted or renamed item is no version of its data.
+    if (metadata.text("lifecycle") === "deleted") return { view: null };
+    const tags = metadata.tags();
+    return {
+      modelName: tags.get("modelName"),
+      contentType: metadata.text("contentType"),
+      tags,
+      createdAt: metadata.date("createdAt"),
+    };
+  });
+}
+
+/** From a method run's record in `outputs/`. */
+export function runFields(bytes: Uint8Array | undefined): Document {
+  return parsed(bytes, (run) => {
+    const provenance = run.at("provenance");
+    const artifacts = run.at("artifacts").at("dataArtifacts").items();
+    return {
+      runId: run.text("id"),
+      modelId: run.text("definitionId"),
+      modelName: artifacts.map((it) => it.at("tags").text("modelName"))
+        .find(Boolean),
+      ...run.timing(),
+      error: run.at("error").text("message"),
+      triggeredBy: provenance.text("triggeredBy"),
+      initiatedBy: provenance.text("initiatedBy"),
+      workflowId: provenance.text("workflowId"),
+      workflowRunId: provenance.text("workflowRunId"),
+      stepName: provenance.text("stepName"),
+    };
+  });
+}
+
+/** From a model's evaluated definition, which swamp writes before each run. */
+export function modelFields(bytes: Uint8Array | undefined): Document {
+  return parsed(bytes, (definition) => ({
+    modelId: definition.text("id"),
+    modelName: definition.text("name"),
+  }));
+}
+
+/** From a workflow run's record. */
+export function workflowRunFields(bytes: Uint8Array | undefined): Document {
+  return parsed(bytes, (run) => ({
+    workflowName: run.text("workflowName"),
+    ...run.timing(),
+    error: run.text("failureReason"),
+    initiatedBy: run.text("initiatedBy"),
+    tags: run.tags(),
+    steps: run.at("jobs").items().flatMap((job) =>
+      job.at("steps").items().map((step) => ({
+        job: job.text("jobName"),
+        name: step.text("stepName"),
+        ...step.timing(),
+        error: step.text("error"),
+      }))
+    ),
+  }));
+}

@@ -1,0 +1,397 @@
+import assert from "node:assert/strict";
+import { setTimeout as sleep } from "node:timers/promises";
+import { modelDir, modelNamed } from "../support/host.ts";
+import { noise, teamTest } from "../support/team.ts";
+import {
+  admin,
+  commit,
+  commitUnpublished,
+  fingerprint,
+  MIB,
+  storedFiles,
+} from "./support.ts";
+
+const [web, db] = [modelNamed("web"), modelNamed("db")];
+const RESULT = `${modelDir(web)}/result`;
+
+function deleteUnderLock(machine, model, path) {
+  return machine.underModelLock(model, async (sync) => {
+    await sync.markDirty({ relPath: path });
+    machine.remove(path);
+  });
+}
+
+async function runs(machine, ...labels) {
+  for (const run of labels) {
+    await machine.runModel(web, { attributes: { run } });
+  }
+}
+
+async function resultsInView(team) {
+  const rows = await team.db.collection("swamp_data")
+    .find({ name: "result", modelName: "web" }).sort({ version: 1 }).toArray();
+  return rows.map((it) => [it.version, it.attributes.run, it.isLatest]);
+}
+
+async function untilWaiting(machine, key) {
+  const isWaiter = (it) => it.key === key && it.state === "waiting";
+  while (!(await admin(machine, "stats")).locks.some(isWaiter)) await sleep(10);
+}
+
+teamTest("a restore changes nothing until it is confirmed", async (team) => {
+  const [a, b] = [team.machine(), team.machine()];
+  await runs(a, "one", "two");
+  const before = a.files();
+  await deleteUnderLock(a, web, RESULT);
+
+  const untouched = await fingerprint(team.db);
+  const preview = await admin(b, "restore", { model: "web", commit: 2 });
+  assert.deepEqual(await fingerprint(team.db), untouched);
+  assert.deepEqual(
+    preview.changes,
+    ["1/metadata.yaml", "1/raw", "2/metadata.yaml", "2/raw", "latest"]
+      .map((name) => ({ action: "add", path: `${RESULT}/${name}` })),
+  );
+  assert.equal(preview.commit, null);
+
+  const args = { model: "web", commit: 2, confirm: true };
+  const done = await admin(b, "restore", args);
+  assert.deepEqual([done.commit, done.changes], [4, preview.changes]);
+  assert.deepEqual(await a.sync(), { pulled: 5, pushed: 0 });
+  assert.deepEqual(a.files(), before);
+  assert.deepEqual(await resultsInView(team), [[1, "one", false], [
+    2,
+    "two",
+    true,
+  ]]);
+  assert.equal((await admin(b, "restore", args)).commit, null);
+  const [entry] = (await admin(b, "log")).commits;
+  assert.equal(entry.note, "restore model web as of commit 2");
+});
+
+teamTest(
+  "runs after a mistaken delete move up behind the restored ones",
+  async (team) => {
+    const a = team.machine();
+    await runs(a, "one", "two", "three");
+    await deleteUnderLock(a, web, RESULT);
+    await runs(a, "four", "five");
+    const newest = a.read(`${RESULT}/2/metadata.yaml`);
+
+    const args = { model: web.modelId, commit: 3, confirm: true };
+    const done = await admin(a, "restore", args);
+    assert.deepEqual([done.deleted, done.moved], [0, 4]);
+    assert.deepEqual(await resultsInView(team), [
+      [1, "one", false],
+      [2, "two", false],
+      [3, "three", false],
+      [4, "four", false],
+      [5, "five", true],
+    ]);
+    assert.equal((await admin(a, "restore", args)).commit, null);
+    await a.sync();
+    assert.deepEqual(a.files(), await storedFiles(team));
+    assert.equal(a.read(`${RESULT}/latest`), "5");
+    assert.equal(
+      a.read(`${RESULT}/5/metadata.yaml`),
+      newest.replace("version: 2", "version: 5"),
+    );
+    assert.equal((await a.runModel(web)).version, 6);
+    assert.deepEqual(team.warnings, []);
+  },
+);
+
+teamTest(
+  "more new versions than old ones all survive a restore",
+  async (team) => {
+    const a = team.machine();
+    await runs(a, "same");
+    await deleteUnderLock(a, web, RESULT);
+    await runs(a, "same", "x", "y");
+    await admin(a, "restore", { path: `${RESULT}/`, commit: 1, confirm: true });
+    assert.deepEqual(await resultsInView(team), [
+      [1, "same", false],
+      [2, "same", false],
+      [3, "x", false],
+      [4, "y", true],
+    ]);
+  },
+);
+
+teamTest(
+  "one file of a version brings the version back, and latest stays newest",
+  async (team) => {
+    const a = team.machine();
+    await runs(a, "one", "two");
+    await deleteUnderLock(a, web, `${RESULT}/1`);
+    await runs(a, "three");
+    const path = `${RESULT}/1/raw`;
+    const done = await admin(a, "restore", { path, commit: 2, confirm: true });
+    assert.deepEqual(done.changes.map((it) => it.path), [
+      `${RESULT}/1/metadata.yaml`,
+      path,
+    ]);
+    assert.deepEqual(await resultsInView(team), [
+      [1, "one", false],
+      [2, "two", false],
+      [3, "three", true],
+    ]);
+  },
+);
+
+teamTest(
+  "one version of a deleted item gets a latest of its own",
+  async (team) => {
+    const a = team.machine();
+    await runs(a, "one", "two");
+    await deleteUnderLock(a, web, RESULT);
+    await admin(a, "restore", {
+      path: `${RESULT}/1`,
+      commit: 2,
+      confirm: true,
+    });
+    assert.equal((await storedFiles(team))[`${RESULT}/latest`], "1");
+    assert.deepEqual(await resultsInView(team), [[1, "one", true]]);
+  },
+);
+
+teamTest(
+  "an exact restore lists its deletions first, and can be undone",
+  async (team) => {
+    const a = team.machine();
+    await runs(a, "one");
+    const first = a.files();
+    await runs(a, "two");
+    await a.runModel(db);
+    const last = a.files();
+
+    const args = { all: true, exact: true, confirm: true };
+    const done = await admin(a, "restore", { ...args, commit: 1, maxFiles: 3 });
+    assert.deepEqual([done.deleted, done.replaced, done.added], [23, 4, 0]);
+    assert.deepEqual(
+      done.changes.map((it) => it.action),
+      Array(3).fill("delete"),
+    );
+    assert.match(done.summary, /23 live files deleted/);
+    assert.deepEqual(await storedFiles(team), first);
+    assert.deepEqual(await resultsInView(team), [[1, "one", true]]);
+
+    await admin(a, "restore", { ...args, commit: 3 });
+    assert.deepEqual(await storedFiles(team), last);
+  },
+);
+
+teamTest(
+  "large content is restored by time, read once and never uploaded",
+  async (team) => {
+    const relay = team.relay();
+    const [a, b] = [team.machine(), team.machine({ uri: relay.uri })];
+    const bytes = noise(3 * MIB);
+    await commit(a, { "files/big": bytes });
+    const time = (await admin(a, "log")).commits[0].at;
+    await commit(a, { "files/big": "small" });
+
+    await admin(b, "restore", { path: "files/big", time, confirm: true });
+    const { bytesToServer, bytesToClient } = relay.stats;
+    assert.ok(bytesToServer + bytesToClient - bytes.length < MIB / 4);
+    assert.ok(bytesToServer < MIB / 4);
+    await a.pull();
+    assert.deepEqual(Deno.readFileSync(a.at("files/big")), bytes);
+  },
+);
+
+teamTest(
+  "a restore never makes a name both a file and a directory",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, { "files/x": "file", "files/y/inner": "inner" });
+    await commit(a, { "files/x": null, "files/y": null });
+    await commit(a, { "files/x/new": "new", "files/y": "now a file" });
+
+    const args = { commit: 1, confirm: true };
+    const gentle = await admin(a, "restore", { ...args, path: "files" });
+    assert.deepEqual(gentle.skipped.map((it) => it.path).sort(), [
+      "files/x",
+      "files/y/inner",
+    ]);
+    const exact = { ...args, exact: true };
+    const inner = await admin(a, "restore", {
+      ...exact,
+      path: "files/y/inner",
+    });
+    assert.deepEqual([gentle.commit, inner.commit, inner.skipped.length], [
+      null,
+      null,
+      1,
+    ]);
+
+    await admin(a, "restore", { ...exact, path: "files" });
+    await a.pull();
+    assert.deepEqual(a.files(), {
+      "files/x": "file",
+      "files/y/inner": "inner",
+    });
+  },
+);
+
+teamTest(
+  "purged content is reported, and never restored as a deletion",
+  async (team) => {
+    const a = team.machine();
+    await runs(a, "secret");
+    await commit(a, { "files/key": "secret" });
+    await commit(a, { "files/key": "clean", [RESULT]: null });
+    for (const path of ["files/key", `${RESULT}/1/raw`]) {
+      await admin(a, "purge", { path, confirm: true });
+    }
+    const done = await admin(a, "restore", {
+      all: true,
+      commit: 2,
+      exact: true,
+      confirm: true,
+    });
+    assert.deepEqual(done.skipped.map((it) => it.path).sort(), [
+      `${RESULT}/1/raw`,
+      "files/key",
+    ]);
+    assert.deepEqual(await storedFiles(team), a.files());
+  },
+);
+
+teamTest(
+  "a restore waits for the model's run, and plans after it",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    await runs(a, "one");
+    await deleteUnderLock(a, web, RESULT);
+    let restoring;
+    await a.underModelLock(web, async (sync) => {
+      restoring = admin(b, "restore", {
+        model: "web",
+        commit: 1,
+        confirm: true,
+      });
+      await untilWaiting(a, `${modelDir(web)}/.lock`);
+      await sync.markDirty({ relPath: RESULT });
+      a.write(
+        `${RESULT}/1/metadata.yaml`,
+        "version: 1\ncreatedAt: '2001-01-01'\n",
+      );
+      a.write(`${RESULT}/1/raw`, "meanwhile");
+      a.write(`${RESULT}/latest`, "1");
+    });
+    assert.equal((await restoring).moved, 2);
+    assert.equal((await storedFiles(team))[`${RESULT}/2/raw`], "meanwhile");
+    assert.deepEqual((await admin(a, "stats")).locks, []);
+  },
+);
+
+teamTest("a restore that lost a model's lock commits nothing", async (team) => {
+  const [a, b] = [team.machine(), team.machine()];
+  await runs(a, "one");
+  await deleteUnderLock(a, web, RESULT);
+  const global = a.lock();
+  await global.acquire();
+  const refused = assert.rejects(
+    admin(b, "restore", { model: "web", commit: 1, confirm: true }),
+    { code: "lock_lost" },
+  );
+  await untilWaiting(a, ".datastore.lock");
+  await a.lock(web).forceRelease((await a.lock(web).inspect()).nonce);
+  await global.release();
+  await refused;
+  assert.deepEqual(await storedFiles(team), a.files());
+});
+
+teamTest("a restore plans again when a push gets in first", async (team) => {
+  const [a, b] = [team.machine(), team.machine()];
+  await commit(a, { "files/x": "old", "files/y": "old" });
+  await commit(a, { "files/x": null, "files/y": null });
+  const global = a.lock();
+  await global.acquire();
+  const restoring = admin(b, "restore", {
+    all: true,
+    commit: 1,
+    confirm: true,
+  });
+  await untilWaiting(a, ".datastore.lock");
+  await commit(a, { "files/x/inner": "new" });
+  await global.release();
+  assert.equal((await restoring).skipped.length, 1);
+  assert.deepEqual(await storedFiles(team), {
+    "files/x/inner": "new",
+    "files/y": "old",
+  });
+  assert.equal((await admin(a, "stats")).staged.files, 0);
+});
+
+teamTest(
+  "the running admin model is neither locked nor restored",
+  async (team) => {
+    const a = team.machine();
+    const self = modelNamed("admin", "@peat/mongodb-datastore/admin");
+    await commit(a, { "files/x": "old" });
+    await a.runModel(self);
+    const expected = a.files();
+    await commit(a, { "files/x": "new" });
+    const args = { all: true, commit: 1, exact: true, confirm: true };
+    await a.lock(self).withLock(() => admin(a, "restore", args, { self }));
+    assert.deepEqual(await storedFiles(team), expected);
+  },
+);
+
+teamTest("everything means the repo's own namespace", async (team) => {
+  const [a, b] = ["red", "blue"].map((namespace) =>
+    team.machine({ namespace })
+  );
+  await runs(a, "red");
+  await runs(b, "blue");
+  await deleteUnderLock(a, web, `red/${RESULT}`);
+  await deleteUnderLock(b, web, `blue/${RESULT}`);
+  const args = { commit: 2, confirm: true };
+  await admin(a, "restore", { ...args, all: true }, { namespace: "red" });
+  assert.deepEqual(await resultsInView(team), [[1, "red", true]]);
+  await admin(b, "restore", { ...args, model: "web" }, { namespace: "blue" });
+  assert.equal((await resultsInView(team)).length, 2);
+});
+
+teamTest("a restore sees a commit that nobody has published", async (team) => {
+  const a = team.machine();
+  await commit(a, { "files/x": "old" });
+  await commitUnpublished(team, { "files/x": null });
+  const args = { path: "files/x", commit: 1 };
+  assert.equal((await admin(a, "restore", args)).added, 1);
+  assert.equal(
+    (await admin(a, "restore", { ...args, confirm: true })).commit,
+    3,
+  );
+  assert.deepEqual(await storedFiles(team), { "files/x": "old" });
+});
+
+teamTest("a restore refuses what it cannot do, and says why", async (team) => {
+  const a = team.machine();
+  const refuses = (args, message) =>
+    assert.rejects(admin(a, "restore", args), { code: "bad_input", message });
+  await refuses({ all: true, commit: 0 }, /Nothing was ever pushed/);
+  await a.runModel(web);
+  await a.runModel({ ...db, name: "web" });
+  await refuses({ commit: 1 }, /exactly one of path, model and all/);
+  await refuses({ all: true, path: "data", commit: 1 }, /exactly one of path/);
+  await refuses({ all: true }, /exactly one of commit and time/);
+  await refuses({ all: true, commit: 3 }, /newest is 2/);
+  await refuses({ path: "", commit: 1 }, /Cannot use the path/);
+  await refuses({ path: "../x", commit: 1 }, /Cannot use the path/);
+  await refuses({ model: ".*", commit: 1 }, /No model/);
+  await refuses({ model: { $ne: "" }, commit: 1 }, /model: /);
+  await refuses(
+    { model: "web", commit: 1 },
+    new RegExp(`2 models.*${db.modelId}`),
+  );
+  await refuses({ all: true, commit: 1, confrim: true }, /confrim/);
+  for (const time of ["yesterday", "2026-02-30", "2026-03-01T10:00"]) {
+    await refuses({ all: true, time }, /is not a time/);
+  }
+  await admin(a, "gc", { historyDays: 0, confirm: true });
+  await refuses({ all: true, commit: 1 }, /only to commit 2/);
+  await refuses({ all: true, time: "3d" }, /only to commit 2/);
+});

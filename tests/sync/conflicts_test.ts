@@ -1,0 +1,282 @@
+import assert from "node:assert/strict";
+import { teamTest } from "../support/team.ts";
+
+const item = "data/t/id/name";
+
+/** The losing sides in the store, by path. */
+async function kept(team) {
+  const documents = await team.db.collection("swamp_revisions")
+    .find({ space: "!conflicts", from: { $gt: 0 } }).toArray();
+  for (const { _id, path } of documents) {
+    const names = (it) => it.includes(_id) && it.includes(path.slice(1));
+    assert.ok(team.warnings.some(names), `no warning names ${path}`);
+  }
+  return Object.fromEntries(
+    documents.map(({ path, bytes }) => [path.slice(1), bytes.toString()]),
+  );
+}
+
+async function writeVersion(machine, version, raw, metadata = raw) {
+  await machine.service.markDirty({ relPath: item });
+  machine.write(`${item}/${version}/raw`, raw);
+  machine.write(`${item}/${version}/metadata.yaml`, metadata);
+  machine.write(`${item}/latest`, String(version));
+}
+
+/** Two machines that have both synced version 1 and `files/x`. */
+async function pair(team) {
+  const [a, b] = [team.machine(), team.machine()];
+  await writeVersion(a, 1, "base");
+  await a.save("files/x", "base");
+  await a.push();
+  await b.sync();
+  return [a, b];
+}
+
+async function converged(a, b) {
+  assert.equal((await b.sync()).pushed, 0);
+  assert.equal((await a.sync()).pushed, 0);
+  assert.deepEqual(a.files(), b.files());
+  return a.files();
+}
+
+for (const pulls of [false, true]) {
+  const when = pulls ? "after a pull" : "with no pull";
+
+  teamTest(
+    `the first commit stays and the loser is kept, ${when}`,
+    async (team) => {
+      const [a, b] = await pair(team);
+      await a.save("files/x", "first");
+      await b.save("files/x", "second");
+      await b.save("files/y", "unrelated");
+      await a.push();
+      if (pulls) await b.pull();
+      assert.equal(await b.push(), 1);
+      assert.equal((await converged(a, b))["files/x"], "first");
+      assert.deepEqual(await kept(team), { "files/x": "second" });
+    },
+  );
+
+  teamTest(`two writers of one version never mix, ${when}`, async (team) => {
+    const [a, b] = await pair(team);
+    await writeVersion(a, 2, "same raw", "a's metadata");
+    await writeVersion(b, 2, "same raw", "b's metadata");
+    await writeVersion(b, 3, "b's third");
+    await a.push();
+    if (pulls) await b.pull();
+    assert.equal(await b.push(), 3);
+    const files = await converged(a, b);
+    assert.equal(files[`${item}/2/metadata.yaml`], "a's metadata");
+    assert.equal(files[`${item}/latest`], "3");
+    assert.deepEqual(await kept(team), {
+      [`${item}/2/metadata.yaml`]: "b's metadata",
+      [`${item}/2/raw`]: "same raw",
+    });
+  });
+
+  teamTest(
+    `edits to each half of a version conflict, ${when}`,
+    async (team) => {
+      const [a, b] = await pair(team);
+      await a.save(`${item}/1/metadata.yaml`, "a");
+      await b.save(`${item}/1/raw`, "b");
+      await a.push();
+      if (pulls) await b.pull();
+      assert.equal(await b.push(), 0);
+      assert.equal((await converged(a, b))[`${item}/1/raw`], "base");
+      assert.equal((await kept(team))[`${item}/1/raw`], "b");
+    },
+  );
+
+  teamTest(
+    `a delete does not take an unseen version, ${when}`,
+    async (team) => {
+      const [a, b] = await pair(team);
+      await writeVersion(a, 2, "new");
+      await a.push();
+      await b.delete(item);
+      if (pulls) await b.pull();
+      assert.equal(await b.push(), 2);
+      assert.deepEqual(await converged(a, b), {
+        [`${item}/2/metadata.yaml`]: "new",
+        [`${item}/2/raw`]: "new",
+        [`${item}/latest`]: "2",
+        "files/x": "base",
+      });
+    },
+  );
+
+  teamTest(
+    `an edit of a deleted file is kept, not revived, ${when}`,
+    async (team) => {
+      const [a, b] = await pair(team);
+      await a.delete("files/x");
+      await a.push();
+      await b.save("files/x", "late");
+      if (pulls) await b.pull();
+      assert.equal(await b.push(), 0);
+      assert.equal((await converged(a, b))["files/x"], undefined);
+      assert.deepEqual(await kept(team), { "files/x": "late" });
+    },
+  );
+
+  teamTest(`a delete of an edited file loses, ${when}`, async (team) => {
+    const [a, b] = await pair(team);
+    await a.save("files/x", "edited");
+    await a.push();
+    await b.delete("files/x");
+    if (pulls) await b.pull();
+    assert.equal(await b.push(), 0);
+    assert.equal((await converged(a, b))["files/x"], "edited");
+    assert.match(team.warnings.join(), /files\/x.*so it stays/);
+  });
+
+  teamTest(
+    `a file and a directory of one name conflict, ${when}`,
+    async (team) => {
+      const [a, b] = await pair(team);
+      await a.save("one", "file");
+      await a.save("files/two/inner", "directory");
+      await b.save("one/inner", "b1");
+      await b.save("files/two", "b2");
+      await a.push();
+      if (pulls) await b.pull();
+      assert.equal(await b.push(), 0);
+      assert.equal((await converged(a, b)).one, "file");
+      assert.deepEqual(await kept(team), {
+        "one/inner": "b1",
+        "files/two": "b2",
+      });
+    },
+  );
+
+  teamTest(`the last writer of a derived file wins, ${when}`, async (team) => {
+    const [a, b] = await pair(team);
+    const paths = [
+      "definitions-evaluated/t/m.yaml",
+      "workflows-evaluated/w.yaml",
+      "ns/.catalog-export.json",
+    ];
+    for (const path of paths) await a.save(path, "first");
+    for (const path of paths) await b.save(path, "last");
+    await a.push();
+    if (pulls) await b.pull();
+    assert.equal(await b.push(), 3);
+    const files = await converged(a, b);
+    assert.deepEqual(paths.map((path) => files[path]), [
+      "last",
+      "last",
+      "last",
+    ]);
+    assert.deepEqual(team.warnings, []);
+  });
+}
+
+teamTest(
+  "a commit between prepare and commit is not overwritten",
+  async (team) => {
+    const [a, b] = await pair(team);
+    await b.save("files/x", "prepared first");
+    const manifest = await b.service.preparePush();
+    await a.save("files/x", "committed first");
+    await a.push();
+    assert.equal(await b.service.commitPush(manifest), 0);
+    assert.equal((await converged(a, b))["files/x"], "committed first");
+    assert.deepEqual(await kept(team), { "files/x": "prepared first" });
+  },
+);
+
+teamTest("the same write on two machines is no conflict", async (team) => {
+  const [a, b] = await pair(team);
+  for (const machine of [a, b]) await machine.save("files/x", "same");
+  assert.deepEqual([await a.push(), await b.push()], [1, 0]);
+  await converged(a, b);
+  assert.deepEqual(team.warnings, []);
+});
+
+teamTest("of many pushes at once, each lands or is kept", async (team) => {
+  const machines = Array.from({ length: 6 }, () => team.machine());
+  for (const [i, machine] of machines.entries()) {
+    await machine.save("files/contested", `by ${i}`);
+    await machine.save(`files/own-${i}`, "own");
+  }
+  const counts = await Promise.all(machines.map((machine) => machine.push()));
+  assert.deepEqual(counts.toSorted(), [1, 1, 1, 1, 1, 2]);
+  const files = await converged(machines[0], machines[1]);
+  assert.equal(Object.keys(files).length, 7);
+  assert.equal(files["files/contested"], `by ${counts.indexOf(2)}`);
+  const losers = await team.db.collection("swamp_revisions")
+    .countDocuments({ space: "!conflicts", from: { $gt: 0 } });
+  assert.equal(losers, 5);
+});
+
+for (const pulls of [false, true]) {
+  teamTest(
+    `latest names a version that survives${pulls ? " a pull" : ""}`,
+    async (team) => {
+      const [a, b] = await pair(team);
+      for (const version of [2, 3]) await writeVersion(a, version, "a");
+      await a.push();
+      await b.sync();
+      await a.delete(`${item}/3`);
+      a.write(`${item}/latest`, "2");
+      await a.push();
+      await b.delete(`${item}/2`);
+      if (pulls) await b.pull();
+      assert.equal((await b.service.previewPush()).total, 3);
+      assert.equal(await b.push(), 3);
+      assert.equal((await converged(a, b))[`${item}/latest`], "1");
+    },
+  );
+}
+
+for (const order of ["before", "after"]) {
+  teamTest(
+    `a fetch ${order} a write does not take the change`,
+    async (team) => {
+      const [a, b] = await pair(team);
+      const paths = ["files/x", "files/new", `${item}/1/raw`, `${item}/2/raw`];
+      for (const path of paths) await a.save(path, "theirs");
+      await a.save(`${item}/latest`, "2");
+      await a.push();
+      for (const path of paths) {
+        if (order === "before") await b.service.fetchContent(path);
+        await b.save(path, "ours");
+        if (order === "after") await b.service.fetchContent(path);
+      }
+      assert.equal(await b.push(), 0);
+      const [files, losers] = [await converged(a, b), await kept(team)];
+      for (const path of paths) {
+        assert.deepEqual([files[path], losers[path]], ["theirs", "ours"], path);
+      }
+    },
+  );
+}
+
+teamTest(
+  "a raw outside any version may be fetched, then made",
+  async (team) => {
+    const [a, b] = await pair(team);
+    await a.save("data/loose/raw", "theirs");
+    await a.push();
+    await b.service.fetchContent("data/loose/raw");
+    await b.save("data/loose/raw", "ours");
+    assert.equal(await b.push(), 1);
+    assert.equal((await converged(a, b))["data/loose/raw"], "ours");
+  },
+);
+
+teamTest(
+  "what a push changed in the cache, the next pull counts",
+  async (team) => {
+    const [a, b] = await pair(team);
+    await writeVersion(a, 2, "first");
+    await a.push();
+    await writeVersion(b, 2, "second");
+    await b.push();
+    assert.equal(await b.pull({ subdirs: ["config"] }), 0);
+    assert.equal(await b.syncService().pullChanged(), 2);
+    assert.equal(await b.pull(), 0);
+  },
+);

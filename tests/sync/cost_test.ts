@@ -1,0 +1,174 @@
+// The benchmark's wins, guarded by counts instead of times.
+import assert from "node:assert/strict";
+import { hostname } from "node:os";
+import { userAtHost } from "../../extensions/datastores/mongodb/base/process.ts";
+import { STATE_DIRECTORY } from "../../extensions/datastores/mongodb/cache/disk.ts";
+import { modelDir, modelNamed } from "../support/host.ts";
+import { diskCost, documentsExamined } from "../support/meters.ts";
+import { noise, teamTest } from "../support/team.ts";
+
+const web = modelNamed("web");
+const MIB = 1024 * 1024;
+const names = (relay) => relay.stats.commands.map(({ name }) => name);
+
+/** A machine in step with a store of `runs` runs of each of `models` models. */
+async function settled(team, { runs, models = 1, ...settings }) {
+  const machine = team.machine(settings);
+  machine.layDownRuns(web, runs);
+  for (let i = 1; i < models; i++) {
+    machine.layDownRuns(modelNamed(`m${i}`), runs);
+  }
+  await machine.sync();
+  await machine.runModel(web);
+  await machine.sync();
+  return machine;
+}
+
+teamTest("a run takes eleven requests, with or without news", async (team) => {
+  const relay = team.relay();
+  const a = await settled(team, { runs: 2, uri: relay.uri });
+  relay.reset();
+  await a.runModel(web);
+  assert.equal(names(relay).length, 11);
+  // Two claims and a commit name this machine, whose name has any length.
+  const identity = 3 * userAtHost().length + 2 * hostname().length;
+  const bytes = relay.stats.commands.reduce(
+    (sum, it) => sum + it.bytes,
+    -identity,
+  );
+  assert.ok(bytes < 22_000, `${bytes} bytes of requests`);
+
+  await team.machine().runModel(modelNamed("other"));
+  relay.reset();
+  assert.equal((await a.runModel(web)).pulled, 14);
+  assert.equal(names(relay).length, 11);
+});
+
+teamTest("a pull with nothing new is one request", async (team) => {
+  const relay = team.relay();
+  const a = team.machine({ uri: relay.uri });
+  const pulls = [{}, { context: { models: [web] } }, { subdirs: ["config"] }];
+  for (const state of ["empty store", "after a run"]) {
+    for (const options of pulls) {
+      relay.reset();
+      assert.equal(await a.pull(options), 0);
+      assert.deepEqual(names(relay), ["aggregate"], state);
+    }
+    await a.runModel(web);
+  }
+});
+
+teamTest("the global lock is held for two requests", async (team) => {
+  const relay = team.relay();
+  const a = await settled(team, { runs: 1, uri: relay.uri });
+  await a.save("files/x", noise(3 * MIB));
+  const manifest = await a.service.preparePush();
+  await a.lock().withLock(async () => {
+    relay.reset();
+    await a.service.commitPush(manifest);
+    assert.deepEqual(names(relay), ["findAndModify", "update"]);
+  });
+});
+
+teamTest(
+  "a run costs the same whatever the history and the store",
+  async (team) => {
+    const costs = [];
+    for (const size of [{ runs: 70, models: 1 }, { runs: 200, models: 3 }]) {
+      const a = await settled(team, { ...size, prefix: `p${size.runs}` });
+      let disk;
+      const examined = await documentsExamined(team.db, async () => {
+        disk = await diskCost(a, () => a.runModel(web));
+      });
+      costs.push({ examined, ...disk });
+    }
+    const [small, large] = costs;
+    // A scan reads one key past its range, if there is one.
+    assert.ok(large.examined <= small.examined + 5, JSON.stringify(costs));
+    assert.ok(large.examined < 130, `${large.examined} keys and documents`);
+    assert.ok(large.opened <= 40, `${large.opened} files opened`);
+    assert.ok(large.looked <= 160, `${large.looked} paths looked at`);
+    // Elsewhere the names of an item's versions are listed, but not opened.
+    const countsSubdirectories = Deno.build.os === "linux" &&
+      Deno.statSync(team.dir).nlink > 1;
+    const allowed = countsSubdirectories ? 40 : 40 + 2 * 4 * 203;
+    assert.ok(large.listed <= allowed, `${large.listed} entries listed`);
+  },
+);
+
+teamTest("an idle sync opens no file and does not walk", async (team) => {
+  const a = await settled(team, { runs: 100, models: 2 });
+  // A file is trusted by its stamp only once its second has passed.
+  await new Promise((resolve) => setTimeout(resolve, 1100));
+  await a.sync();
+  const { opened, looked, listed } = await diskCost(a, () => a.sync());
+  assert.equal(opened, 0);
+  assert.ok(looked + listed < 80, `${looked} looks, ${listed} entries listed`);
+});
+
+teamTest("a namespace's cost does not grow with the others", async (team) => {
+  const a = await settled(team, { runs: 2, namespace: "mine" });
+  const costs = [];
+  for (const others of [1, 5]) {
+    for (let i = 0; i < others; i++) {
+      await settled(team, { runs: 10, namespace: `n${others}-${i}` });
+    }
+    costs.push(await documentsExamined(team.db, () => a.runModel(web)));
+  }
+  assert.ok(costs[1] <= costs[0] + 8, `examined ${costs}`);
+});
+
+teamTest("a first pull reads each revision once", async (team) => {
+  const a = team.machine();
+  const files = a.layDownRuns(web, 500);
+  await a.push();
+  const b = team.machine();
+  let disk;
+  const examined = await documentsExamined(team.db, async () => {
+    disk = await diskCost(b, async () => assert.equal(await b.pull(), files));
+  });
+  // One key and one document for each.
+  assert.ok(examined < 2.1 * files, `${examined} for ${files} files`);
+  assert.equal(disk.opened, 0);
+  assert.ok(disk.looked < files, `${disk.looked} looks for ${files} files`);
+});
+
+teamTest("an append sends one chunk, and a copy sends none", async (team) => {
+  const relay = team.relay();
+  const a = team.machine({ uri: relay.uri });
+  const raw = `${modelDir(web)}/log/1/raw`;
+  await a.save(raw, noise(12.5 * MIB));
+  await a.push();
+  await a.service.markDirty({ relPath: `${modelDir(web)}/log` });
+  Deno.writeFileSync(a.at(raw), noise(1024), { append: true });
+  relay.reset();
+  assert.equal(await a.push(), 1);
+  assert.ok(relay.stats.bytesToServer < 0.6 * MIB);
+
+  await a.save("files/copy", Deno.readFileSync(a.at(raw)));
+  relay.reset();
+  assert.equal(await a.push(), 1);
+  assert.ok(relay.stats.bytesToServer < 20_000);
+});
+
+teamTest("a mark appends one line, once, and sends nothing", async (team) => {
+  const relay = team.relay();
+  const a = team.machine({ uri: relay.uri });
+  const marks = Array.from({ length: 500 }, (_, i) => `files/${i}`);
+  const directory = a.at(`${STATE_DIRECTORY}/marks`);
+  const sidecars = () =>
+    [...Deno.readDirSync(directory)].map(({ name }) => name)
+      .filter((name) => name.endsWith(".jsonl"));
+  await a.service.markDirty({ relPath: marks[0] });
+  const [sidecar] = sidecars();
+  for (const relPath of [...marks, ...marks]) {
+    await a.service.markDirty({ relPath });
+  }
+
+  assert.deepEqual(sidecars(), [sidecar]);
+  const lines = Deno.readTextFileSync(`${directory}/${sidecar}`).trim().split(
+    "\n",
+  );
+  assert.deepEqual(lines.slice(1).map((line) => JSON.parse(line).path), marks);
+  assert.equal(relay.stats.connections, 0);
+});

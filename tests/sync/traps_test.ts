@@ -1,0 +1,303 @@
+// One test or more for each trap in swamp's call order.
+import assert from "node:assert/strict";
+import { existsSync } from "node:fs";
+import { modelDir, modelNamed } from "../support/host.ts";
+import { teamTest } from "../support/team.ts";
+
+const [web, db] = [modelNamed("web"), modelNamed("db")];
+const result = `${modelDir(web)}/result`;
+
+/** What a new machine gets. */
+async function stored(team, settings = {}) {
+  const reader = team.machine(settings);
+  await reader.pull();
+  return reader.files();
+}
+
+teamTest("a push before the write does not use up its mark", async (team) => {
+  const a = team.machine();
+  await a.runModel(web);
+  const writes = {
+    [result]: `${result}/2/raw`,
+    "workflow-runs/w/run.yaml": "workflow-runs/w/run.yaml",
+    "": "files/under-a-bulk-mark",
+  };
+  for (const [mark, path] of Object.entries(writes)) {
+    await a.service.markDirty(mark ? { relPath: mark } : {});
+    for (let i = 0; i < 3; i++) assert.equal(await a.push(), 0);
+    a.write(path, "late");
+    assert.equal(await a.push(), 1, path);
+  }
+});
+
+teamTest("a second mark outlives the first mark's write", async (team) => {
+  const a = team.machine();
+  await a.push();
+  await a.service.markDirty({ relPath: "files/x" });
+  await a.save("files/x", "first");
+  for (const count of [1, 0, 0]) assert.equal(await a.push(), count);
+  a.write("files/x", "second");
+  assert.equal(await a.push(), 1);
+});
+
+teamTest("a parallel step's files wait for its own push", async (team) => {
+  const a = team.machine();
+  await a.push();
+  const slow = await a.underModelLock(web, async (sync) => {
+    await sync.markDirty({ relPath: result });
+    a.write(`${result}/1/metadata.yaml`, "half");
+    assert.equal((await a.runModel(db)).pushed, 14);
+    a.write(`${result}/1/raw`, "whole");
+    a.write(`${result}/latest`, "1");
+  });
+  assert.equal(slow.pushed, 3);
+  assert.deepEqual(await stored(team), a.files());
+});
+
+teamTest("marks after the last push go with the next command", async (team) => {
+  const a = team.machine();
+  await a.runModel(web);
+  await a.save("workflow-runs/w/workflow-run-1.yaml", "status: succeeded");
+  assert.equal((await a.runModel(db)).pushed, 15);
+  assert.deepEqual(await stored(team), a.files());
+});
+
+teamTest("definitions written without a mark are pushed", async (team) => {
+  const a = team.machine();
+  await a.runModel(web);
+  for (let i = 0; i < 70; i++) a.write(`auto-definitions/t/${i}.yaml`, "one");
+  a.write("workflows-evaluated/w.yaml", "one");
+  assert.equal(await a.push(), 71);
+
+  // Long enough for the large directory to be trusted by its stamp.
+  await new Promise((resolve) => setTimeout(resolve, 1100));
+  for (let i = 0; i < 2; i++) await a.sync();
+  a.write("auto-definitions/t/7.yaml", "two");
+  a.write("auto-definitions/u/new.yaml", "new");
+  a.write("definitions-evaluated/t/evaluated.yaml", "new");
+  Deno.writeTextFileSync(a.at("workflows-evaluated/w.yaml"), "two");
+  assert.deepEqual(await a.sync(), { pulled: 0, pushed: 4 });
+  assert.deepEqual(await stored(team), a.files());
+});
+
+teamTest("the calls of `datastore setup` push all it copied", async (team) => {
+  const a = team.machine();
+  for (const model of [web, db]) {
+    const provider = a.provider();
+    assert.equal((await provider.createVerifier().verify()).healthy, true);
+    assert.deepEqual(await provider.listNamespaces(""), []);
+    const sync = provider.createSyncService(a.repoDir, a.cachePath);
+    const copied = a.layDownRuns(model, 2);
+    assert.equal(await sync.pushChanged({ namespace: undefined }), copied);
+    assert.equal(await sync.pullChanged({ namespace: undefined }), 0);
+  }
+  assert.deepEqual(await stored(team), a.files());
+});
+
+teamTest("deleting a version pushes its latest too", async (team) => {
+  const a = team.machine();
+  for (let i = 0; i < 2; i++) await a.runModel(web);
+  await a.delete(`${result}/2`);
+  a.write(`${result}/latest`, "1");
+  assert.equal(await a.push(), 3);
+  await a.service.markDirty({ relPath: `${result}/1` });
+  a.remove(result);
+  assert.equal(await a.push(), 3);
+  assert.deepEqual(await stored(team), a.files());
+});
+
+teamTest("a pull leaves unpushed writes and deletes alone", async (team) => {
+  const [a, b] = [team.machine(), team.machine()];
+  await a.runModel(web);
+  await a.save("files/both", "base");
+  await a.push();
+  await b.pull();
+  await b.save("files/both", "theirs");
+  await b.save("files/theirs", "theirs");
+  await b.push();
+
+  await a.save("files/both", "mine");
+  await a.save("files/mine", "mine");
+  await a.delete(result);
+  const before = a.files();
+  assert.equal(await a.pull(), 1);
+  assert.deepEqual(a.files(), { ...before, "files/theirs": "theirs" });
+});
+
+teamTest(
+  "an item that is deleted and rewritten is pushed whole",
+  async (team) => {
+    const a = team.machine();
+    const writeVersions = (text) => {
+      for (let v = 1; v <= 8; v++) {
+        a.write(
+          `${result}/${v}/raw`,
+          `${text} ${v}`,
+        );
+      }
+      a.write(`${result}/latest`, "8");
+    };
+    writeVersions("old");
+    await a.push();
+    await a.delete(result);
+    writeVersions("new");
+    assert.equal(await a.push(), 8);
+  },
+);
+
+teamTest(
+  "an append to an older version that is latest is pushed",
+  async (team) => {
+    const a = team.machine();
+    for (let v = 1; v <= 8; v++) a.write(`${result}/${v}/raw`, "start");
+    a.write(`${result}/latest`, "4");
+    await a.push();
+    await a.service.markDirty({ relPath: result });
+    Deno.writeTextFileSync(a.at(`${result}/4/raw`), " more", { append: true });
+    assert.equal(await a.push(), 1);
+  },
+);
+
+teamTest("a mark without its namespace deletes nothing", async (team) => {
+  const solo = team.machine();
+  const run = await solo.runModel(web);
+  const a = team.machine({ namespace: "infra" });
+  for (const relPath of run.files) await a.service.markDirty({ relPath });
+  await a.runModel(web);
+  const all = await stored(team);
+  for (const path of run.files) assert.equal(all[path], solo.read(path));
+});
+
+teamTest("a model deleted without a mark is deleted for all", async (team) => {
+  const [a, b] = [team.machine(), team.machine()];
+  const outputs = [];
+  for (let i = 0; i < 2; i++) {
+    outputs.push((await a.runModel(web)).files.at(-1));
+  }
+  await a.runModel(db);
+  await b.sync();
+  const { pushed } = await a.underModelLock(web, () => {
+    for (const { name } of Deno.readDirSync(a.at(modelDir(web)))) {
+      a.remove(`${modelDir(web)}/${name}`);
+    }
+    outputs.forEach(a.remove);
+  });
+  assert.equal(pushed, 4 * 5 + 2);
+  await b.sync();
+  assert.deepEqual(b.files(), a.files());
+  assert.equal(existsSync(b.at(modelDir(web))), false);
+});
+
+teamTest(
+  "an unmarked delete survives the failure of its push",
+  async (team) => {
+    const a = team.machine();
+    await a.save("workflow-runs/w/run.yaml", "x");
+    await a.save("workflow-runs/kept/run.yaml", "y");
+    await a.sync();
+    const interrupted = a.underGlobalLock(async (sync) => {
+      a.remove("workflow-runs/w");
+      await sync.preparePush();
+      throw new Error("interrupted");
+    });
+    await assert.rejects(interrupted, /interrupted/);
+    assert.deepEqual(await a.sync(), { pulled: 0, pushed: 1 });
+    assert.deepEqual(await stored(team), {
+      "workflow-runs/kept/run.yaml": "y",
+    });
+  },
+);
+
+teamTest("what was removed by hand comes back at the pull", async (team) => {
+  const a = team.machine();
+  for (let i = 0; i < 3; i++) await a.runModel(web);
+  const removals = [
+    `${result}/2`,
+    `${result}/latest`,
+    result,
+    modelDir(web),
+    "data",
+  ];
+  for (const path of removals) {
+    const before = a.files();
+    a.remove(path);
+    assert.equal((await a.sync()).pushed, 0, path);
+    assert.deepEqual(a.files(), before, path);
+  }
+  for (const [i, path] of removals.entries()) {
+    a.remove(path);
+    const run = await a.runModel(web);
+    assert.deepEqual([run.version, run.pushed], [4 + i, 13], path);
+  }
+  assert.deepEqual(await stored(team), a.files());
+});
+
+teamTest(
+  "one model's bulk mark deletes no other model's data",
+  async (team) => {
+    const a = team.machine();
+    await a.runModel(web);
+    await a.runModel(db);
+    const before = a.files();
+    a.remove(modelDir(db));
+    const rename = await a.underModelLock(web, (sync) => sync.markDirty());
+    assert.equal(rename.pushed, 0);
+    await a.sync();
+    assert.deepEqual(a.files(), before);
+  },
+);
+
+teamTest("a new, empty cache deletes nothing", async (team) => {
+  const [a, b] = [team.machine(), team.machine()];
+  await a.runModel(web);
+  await b.service.markDirty();
+  await b.service.markDirty({ relPath: "data" });
+  assert.equal(await b.push(), 0);
+  assert.deepEqual(await stored(team), a.files());
+});
+
+teamTest(
+  "deleted data does not come back from another machine",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    await a.runModel(web);
+    await b.sync();
+    await a.delete(result);
+    await a.push();
+    await b.service.markDirty();
+    assert.equal(await b.push(), 0);
+    assert.deepEqual(await b.sync(), { pulled: 3, pushed: 0 });
+    assert.deepEqual(b.files(), a.files());
+  },
+);
+
+teamTest("a long history's odd changes are all noticed", async (team) => {
+  const a = team.machine();
+  a.layDownRuns(web, 70);
+  await a.sync();
+  const changes = [
+    () => a.write(`${result}/71/raw`, "not yet named by latest"),
+    () => a.write(`${result}/500/raw`, "out of sequence"),
+    () => a.remove(`${result}/500`),
+    () => a.write(`${result}/71/raw`, "rewritten"),
+  ];
+  for (const change of changes) {
+    await a.service.markDirty({ relPath: result });
+    change();
+    assert.equal(await a.push(), 1, String(change));
+  }
+  await a.runModel(web);
+  a.remove(`${result}/33`);
+  assert.equal((await a.runModel(web)).pulled, 2);
+  assert.deepEqual(await stored(team), a.files());
+});
+
+teamTest("many parallel steps on one cache all commit", async (team) => {
+  const a = team.machine();
+  const models = Array.from({ length: 6 }, (_, i) => modelNamed(`step-${i}`));
+  await Promise.all(models.map(async (model) => {
+    for (let run = 0; run < 5; run++) await a.runModel(model);
+  }));
+  assert.deepEqual(await stored(team), a.files());
+  assert.deepEqual(team.warnings, []);
+});
