@@ -336,3 +336,17 @@ for (const next of [null, "rotated"]) {
     },
   );
 }
+
+teamTest(
+  "an empty directory in a file's place deletes nothing",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, { "files/x": "x" });
+    // A container's runtime makes one when it mounts a file that is missing.
+    a.remove("files/x");
+    Deno.mkdirSync(a.at("files/x"));
+    await a.service.markDirty();
+    assert.equal(await a.push(), 0);
+    assert.equal(await a.pull(), 1);
+  },
+);

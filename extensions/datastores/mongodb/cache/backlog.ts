@@ -38,7 +38,7 @@ export class Backlog {
     this.db.run("DELETE FROM moves WHERE source = ?", source);
   }
 
-  /** Values that a lazy cache may lack the newest content of `item`. */
+  /** Notes that a lazy cache may lack the newest content of `item`. */
   addUncheckedItem(item: string): void {
     this.db.run("INSERT OR IGNORE INTO unchecked_items VALUES (?)", item);
   }

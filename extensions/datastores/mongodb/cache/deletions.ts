@@ -23,7 +23,7 @@ import {
   versionDirectoryOf,
 } from "../swamp/layout.ts";
 import type { Cache } from "./cache.ts";
-import { type Entry, isAbsence } from "./disk.ts";
+import { type Disk, type Entry, isAbsence } from "./disk.ts";
 import type { Known } from "./index.ts";
 import {
   basesOf,
@@ -72,11 +72,21 @@ export type Event = { deleted: string[] } | {
 
 /**
  * Whether a known file that is not on disk was deleted. Besides a record, one
- * thing counts: swamp wrote a file where its directory was, or the reverse.
+ * thing counts: a file has taken its directory's name, or the reverse. The store
+ * could not hold both.
  */
-export function isDeleted(known: Known, { kind, blocker }: Entry): boolean {
-  return known.state === "deleted" || kind === "directory" ||
-    blocker?.kind === "file";
+export function isDeleted(
+  disk: Disk,
+  { path, state }: Known,
+  { kind, blocker }: Entry,
+): boolean {
+  const holdsFile = (directory: string): boolean =>
+    disk.list(directory).entries().some(([name, kind]) =>
+      kind === "file" ||
+      (kind === "directory" && holdsFile(`${directory}/${name}`))
+    );
+  return state === "deleted" || blocker?.kind === "file" ||
+    (kind === "directory" && holdsFile(path));
 }
 
 /** `lists` is false where only the removal of `path` itself is to be seen. */

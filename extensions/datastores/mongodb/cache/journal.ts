@@ -71,6 +71,8 @@ export class Journal {
   readonly #missing = new Set<string>();
   /** By the directory of the marked path, then by that path. */
   readonly #marks = new Map<string, Map<string, OpenMark>>();
+  /** The directories that may have such a window below them. */
+  readonly #aboveMarks = new Set<string>();
   readonly #pulls = new Map<Owner, OpenPull>();
   /** The windows that a wipe can void, by their line's number. */
   readonly #wide = new Map<number, readonly string[]>();
@@ -92,7 +94,7 @@ export class Journal {
     return this.#sidecar.others();
   }
 
-  /** Values that the index has read every event up to number `n`. */
+  /** Notes that the index has read every event up to number `n`. */
   noteRead(n: number): void {
     this.#lastRead = n;
     this.#missing.clear();
@@ -102,9 +104,10 @@ export class Journal {
   mark(path: string, state: "missing" | "listed" | "unlisted"): void {
     // The work of earlier marks here is over, and a new write could hide it.
     this.closeMark(path);
-    const below = [...this.#marks].filter(([at]) => isWithin(at, path))
-      .flatMap(([, windows]) => [...windows.keys()]);
-    for (const marked of below) this.#closeIfGone(marked);
+    const holdsWindows = path === BULK || this.#aboveMarks.has(path);
+    for (const { window } of holdsWindows ? this.#openMarks() : []) {
+      if (isWithin(window.path, path)) this.#closeIfGone(window.path);
+    }
     if (state === "missing") return this.#markMissing(path);
     this.#missing.delete(path);
     const window = openAtMark(this.root, path, { lists: state === "listed" });
@@ -114,6 +117,7 @@ export class Journal {
     const siblings = this.#marks.get(parentOf(path)) ?? new Map();
     siblings.set(path, { n, window, openedAt: performance.now() });
     this.#marks.set(parentOf(path), siblings);
+    for (const directory of ancestorsOf(path)) this.#aboveMarks.add(directory);
     this.#closeInTime();
   }
 
@@ -126,6 +130,7 @@ export class Journal {
     if (!open.doubted) this.#close(open.n);
     siblings!.delete(path);
     if (siblings!.size === 0) this.#marks.delete(parentOf(path));
+    if (this.#marks.size === 0) this.#aboveMarks.clear();
   }
 
   /** A push is about to look at `path`, and nothing has changed there yet. */
@@ -146,8 +151,7 @@ export class Journal {
   /** Closes the marks' windows that opened at or before `time`. */
   closeMarks(time: number = Infinity): void {
     // Whoever removed the cache does not want it made again.
-    const unseen = !statIfPresent(this.root);
-    if (unseen) return this.#marks.clear();
+    if (!statIfPresent(this.root)) return this.#marks.clear();
     for (const { window, openedAt } of this.#openMarks()) {
       if (openedAt <= time) this.closeMark(window.path);
     }

@@ -201,7 +201,7 @@ export class Observation {
     // A link hides what is behind it; that is no deletion.
     if (entry.kind === "other" || entry.blocker?.kind === "other") return;
     const movedOutOfReach = this.#allMoves.has(path) && !this.moves.has(path);
-    if (isDeleted(known, entry) && !movedOutOfReach) {
+    if (isDeleted(this.session.disk, known, entry) && !movedOutOfReach) {
       file.local = null;
       file.movedTo = this.moves.get(path);
     } else if (known.state === "overlooked" || !isRaw(path)) {

@@ -75,16 +75,11 @@ async function makeJob(
   options: PushOptions,
   uncopyable: ReadonlySet<string>,
 ): Promise<Job> {
-  const { namespace, models, index, backlog, problems } = session;
+  const { namespace, models, index } = session;
   const marks = await session.marks
     .beginPush(session, session, session.leases(), models);
   const plan = await planMarked(session, marks, { ...options, uncopyable });
-  for (const path of problems.localPaths()) {
-    if (!isWithin(path, namespace) || problems.found.has(path)) continue;
-    // The problem stood in for a mark, and this push may still fail.
-    backlog.mark(path);
-    problems.clear(path);
-  }
+  forgetSolvedProblems(session);
   const failure = problemWithResult(session, marks, plan);
   const indexId = index.value("id");
 
@@ -102,6 +97,21 @@ async function makeJob(
     if (failure) throw failure;
   };
   return { ...plan, needsLocks: true, finish };
+}
+
+/** Call this after a plan, which looks again at every local file with a problem. */
+function forgetSolvedProblems(
+  { index, backlog, problems, namespace }: Session,
+): void {
+  for (const [path, { revision }] of [...problems.all()]) {
+    if (revision || problems.found.has(path) || !isWithin(path, namespace)) {
+      continue;
+    }
+    // The problem stood in for a mark, and this push may still fail.
+    if (revision === null) backlog.mark(path);
+    else if (index.disputes().keys().some((it) => isWithin(it, path))) continue;
+    problems.clear(path);
+  }
 }
 
 /** All else is committed, but a run must not pass for a success without its result. */
