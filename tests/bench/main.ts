@@ -7,14 +7,20 @@ import { type Mongod, startMongod } from "../support/mongod.ts";
 import { bundle } from "./bundle.ts";
 import { type Options, parseOptions, usage } from "./options.ts";
 import type { Row } from "./row.ts";
+import { cold } from "./rows/cold.ts";
 import { handoff, team } from "./rows/contention.ts";
 import { load, marks } from "./rows/local.ts";
-import { history, run, size } from "./rows/runs.ts";
+import { history, october, run, size, space } from "./rows/runs.ts";
 import { append, first, growth, huge, large } from "./rows/transfers.ts";
+import { whole } from "./rows/whole.ts";
 import { type Results, tableHead, tableLine } from "./table.ts";
 
 const ROWS: Record<string, Row> = {
+  october,
   run,
+  whole,
+  cold,
+  space,
   history,
   size,
   first,
@@ -50,6 +56,11 @@ async function bench(options: Options): Promise<boolean> {
     const results: Results = {};
     for (const { role, config } of options.subjects) {
       if (role === "peer" && row.withoutPeer) continue;
+      if (role === "floor" && row.withoutFloor) continue;
+      if (row.needs && !Deno.env.get(row.needs)) {
+        console.error(`Not measuring ${name}: ${row.needs} is not set`);
+        continue;
+      }
       console.error(`Measuring ${name}: ${role}`);
       const rig = { server, bundle: bundleOf(role), config, dir, janitor };
       results[role] = await row.measure(rig, options).catch((error: Error) => {

@@ -13,6 +13,7 @@ const FULL = {
   largeBytes: 512 * MIB,
   hugeBytes: 2_048 * MIB,
   streamBytes: 100_000_000,
+  spaceRuns: 150,
   teamMs: 10_000,
   marks: { few: 10_000, many: 100_000 },
 };
@@ -29,6 +30,7 @@ const QUICK: Scale = {
   largeBytes: 32 * MIB,
   hugeBytes: 128 * MIB,
   streamBytes: 20_000_000,
+  spaceRuns: 30,
   teamMs: 3_000,
   marks: { few: 500, many: 5_000 },
 };

@@ -28,6 +28,9 @@ export interface Row {
   measure(rig: Rig, options: Options): Promise<Figures>;
   /** For work too large for the peer, where no target needs its figure. */
   withoutPeer?: boolean;
+  withoutFloor?: boolean;
+  /** A variable without which the row is not run. */
+  needs?: string;
 }
 
 /** Takes `count` samples, one after another, and gives each figure's median. */

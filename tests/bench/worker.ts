@@ -5,8 +5,13 @@ import { createInterface } from "node:readline";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
 import * as zod from "npm:zod@4";
-import type { Lock } from "../support/datastore_module.ts";
-import { createHost, modelDir, modelNamed } from "../support/host.ts";
+import type { Lock, SyncService } from "../support/datastore_module.ts";
+import {
+  createHost,
+  type HostOptions,
+  modelDir,
+  modelNamed,
+} from "../support/host.ts";
 
 /** A worker's only argument. */
 export interface Setup {
@@ -14,6 +19,7 @@ export interface Setup {
   config: Record<string, unknown>;
   repoDir: string;
   cachePath: string;
+  swamp?: HostOptions<SyncService>["swamp"];
 }
 
 /** What a command cost. */
@@ -58,11 +64,26 @@ const commands = {
     const end = performance.now() + ms;
     while (performance.now() < end) await commands.run(model);
   },
+  async runTimes(model: string, count: number) {
+    while (runs < count) await commands.run(model);
+  },
   async sync() {
     await host.sync();
   },
   async pushAll() {
     await host.underGlobalLock((sync) => sync.markDirty());
+  },
+  /** Pushes one new file, with no pull before it. */
+  async pushOutput() {
+    const sync = host.syncService();
+    const relPath = `outputs/command/shell/execute/${crypto.randomUUID()}.yaml`;
+    await sync.markDirty({ relPath });
+    host.write(relPath, "status: succeeded\n");
+    const lock = host.lock();
+    await lock.acquire();
+    const pushed = await sync.pushChanged();
+    await lock.release();
+    if (pushed === 0) throw new Error(`${relPath} was not pushed`);
   },
   async pull() {
     await host.syncService().pullChanged();

@@ -173,7 +173,8 @@ export function createHost<S extends SyncService>(
       }
       await Promise.all(written.map(async (version) => {
         for (const path of [`${version}/metadata.yaml`, latestOf(version)]) {
-          if (await sync.fetchContent?.(path, scope) !== null) continue;
+          const call = { ...scope, signal: new AbortController().signal };
+          if (await sync.fetchContent?.(path, call) !== null) continue;
           throw new Error(`The store lacks ${path} after the push.`);
         }
       }));

@@ -54,7 +54,7 @@ export const team: Row = {
         `${MACHINES} machines running their own models at once, as ${MACHINES} long-lived processes`,
       figure: "rate",
       unit: "rate",
-      target: { timesPeer: 3 },
+      target: { timesPeer: 2 },
     },
   ],
   measure: (rig, { scale }) =>

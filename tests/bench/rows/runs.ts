@@ -1,10 +1,20 @@
-import { grouped, medians, type Row } from "../row.ts";
-import { MODEL, NEW_FILES_PER_RUN, seedHistory, seedModels } from "../seed.ts";
+import { grouped, medians, type Row, type Target } from "../row.ts";
+import {
+  filesAfter,
+  MODEL,
+  NEW_FILES_PER_RUN,
+  seedHistory,
+  seedModels,
+} from "../seed.ts";
 import { openStore, type Store } from "../store.ts";
 
 /** A machine in step with its store, and past any one-time work. */
-async function settledMachine(store: Store, earlierRuns: number, allFiles = 0) {
-  const machine = store.newMachine();
+async function settledMachine(
+  store: Store,
+  earlierRuns: number,
+  allFiles = 0,
+  machine = store.newMachine(),
+) {
   let files = seedHistory(machine, earlierRuns - 1);
   if (allFiles) files += seedModels(machine, allFiles - files);
   await machine.run("pushAll");
@@ -26,56 +36,110 @@ async function settledMachine(store: Store, earlierRuns: number, allFiles = 0) {
   };
 }
 
-/** One model run. */
-export const run: Row = {
-  lines: ({ delayMs }) => [
-    {
-      work:
-        "one model run, connecting and logging in included: round trips in sequence",
-      figure: "roundTrips",
-      unit: "count",
-      target: { atMost: 16 },
+/** One model run in the order of one swamp's calls. */
+function runRow(
+  swamp: "August" | "October",
+  targets: { roundTrips: Target; bytes: Target; ms: Target },
+): Row {
+  return {
+    lines: ({ delayMs }) => [
+      {
+        work:
+          `one run in ${swamp}'s order, login included: round trips in sequence`,
+        figure: "roundTrips",
+        unit: "count",
+        target: targets.roundTrips,
+      },
+      {
+        work: "the same: bytes on the wire",
+        figure: "bytes",
+        unit: "bytes",
+        target: targets.bytes,
+      },
+      {
+        work: "the same: time on loopback",
+        figure: "ms",
+        unit: "time",
+        target: targets.ms,
+      },
+      {
+        work: "the same: with loading the bundle",
+        figure: "loadedMs",
+        unit: "time",
+      },
+      {
+        work: `the same: time with ${delayMs} ms added to each round trip`,
+        figure: "delayedMs",
+        unit: "time",
+      },
+    ],
+    async measure(rig, { scale, delayMs }) {
+      await using store = openStore(rig);
+      const machine = await settledMachine(
+        store,
+        scale.earlierRuns.few,
+        0,
+        store.newMachine(swamp),
+      );
+      const counted = await medians(scale.longSamples, async () => {
+        const cost = await machine.runModelRelayed(delayMs);
+        return {
+          roundTrips: cost.roundTrips,
+          bytes: cost.bytesToServer + cost.bytesToClient,
+          delayedMs: cost.ms,
+        };
+      });
+      const timed = await medians(scale.samples, async () => {
+        const { ms, loadMs } = await machine.runModel();
+        return { ms, loadedMs: ms + loadMs };
+      });
+      await machine.verify();
+      return { ...counted, ...timed };
     },
+  };
+}
+
+/** One model run, as August's swamp makes it. */
+export const run = runRow("August", {
+  roundTrips: { atMost: 14 },
+  bytes: { atMost: 30_000 },
+  ms: { timesPeer: 2 },
+});
+
+/** One model run, as October's swamp makes it. */
+export const october = runRow("October", {
+  roundTrips: { atMost: 17 },
+  bytes: { atMost: 40_000 },
+  ms: { timesPeer: 1 },
+});
+
+/** What each further run adds to the database. */
+export const space: Row = {
+  lines: () => [
     {
-      work: "the same: bytes on the wire",
-      figure: "bytes",
+      work: "space for one run: its documents before compression, and indexes",
+      figure: "plain",
       unit: "bytes",
-      target: { atMost: 30_000 },
+      target: { atMost: 14_000 },
     },
-    {
-      work: "the same: time on loopback",
-      figure: "ms",
-      unit: "time",
-      target: { timesPeer: 2 },
-    },
-    {
-      work: "the same: with loading the bundle",
-      figure: "loadedMs",
-      unit: "time",
-    },
-    {
-      work: `the same: time with ${delayMs} ms added to each round trip`,
-      figure: "delayedMs",
-      unit: "time",
-    },
+    { work: "the same: on the server's disk", figure: "disk", unit: "bytes" },
+    { work: "the same: the indexes alone", figure: "indexes", unit: "bytes" },
   ],
-  async measure(rig, { scale, delayMs }) {
+  async measure(rig, { scale: { spaceRuns } }) {
     await using store = openStore(rig);
-    const machine = await settledMachine(store, scale.earlierRuns.few);
-    const counted = await medians(scale.longSamples, async () => {
-      const cost = await machine.runModelRelayed(delayMs);
-      return {
-        roundTrips: cost.roundTrips,
-        bytes: cost.bytesToServer + cost.bytesToClient,
-        delayedMs: cost.ms,
-      };
-    });
-    const timed = await medians(scale.samples, async () => {
-      const { ms, loadMs } = await machine.runModel();
-      return { ms, loadedMs: ms + loadMs };
-    });
-    await machine.verify();
-    return { ...counted, ...timed };
+    const machine = store.newMachine();
+    await machine.run("run", MODEL);
+    const before = await store.space();
+    await machine.run("runTimes", MODEL, spaceRuns);
+    const after = await store.space();
+    await store.pullAndVerify(machine, filesAfter(1 + spaceRuns));
+    const added = (kind: keyof typeof after) =>
+      (after[kind] - before[kind]) / spaceRuns;
+    return {
+      plain: added("documents") + added("indexes"),
+      disk: added("files") + added("indexes"),
+      indexes: added("indexes"),
+    };
   },
 };
 

@@ -42,13 +42,13 @@ export const first: Row = {
       work: `first push of ${grouped(scale.firstFiles.few)} files`,
       figure: "pushMs",
       unit: "time",
-      target: { timesPeer: 4 },
+      target: { timesPeer: 2.5 },
     },
     {
       work: "first pull of them",
       figure: "pullMs",
       unit: "time",
-      target: { timesPeer: 2 },
+      target: { timesPeer: 1.1 },
     },
   ],
   measure: (rig, { scale }) =>
