@@ -1,6 +1,6 @@
 /** Reads the store as of one commit: all of a scope, or what changed in it. */
 import { storeBusy } from "../base/errors.ts";
-import { below, type Revision, type SpaceTip, tipOf } from "./format.ts";
+import { below, LIVE, type Revision, type SpaceTip, tipOf } from "./format.ts";
 import {
   type Head,
   type HeadQuery,
@@ -21,7 +21,7 @@ import {
 import type { Store } from "./store.ts";
 
 /** Up to this many revisions bring their inline content with them. */
-const MOST_WITH_BYTES = 256;
+export const MOST_WITH_BYTES = 256;
 const ATTEMPTS = 20;
 
 /** Which part of the store to read. */
@@ -79,6 +79,35 @@ export async function readChanges(
     else if (reading !== "collected") return reading;
   }
   throw storeBusy("read");
+}
+
+/**
+ * The newest revisions of some files, with their inline content. One request,
+ * unless a commit in their spaces is under way.
+ */
+export async function readFiles(
+  store: Store,
+  paths: readonly string[],
+  namespace?: string,
+): Promise<Changes["files"]> {
+  const query = { scope: paths, spaces: spacesOf(paths), namespace };
+  const { head, entries, trailer } = await list(store, query, {
+    leading: headStages(store, query),
+    match: { path: { $in: paths }, ...LIVE },
+    bytes: 1,
+  });
+  if (!head) return new Map();
+  // Stamps change only between a commit's swap and the stamp on its record. So
+  // with no such commit before the listing or during it, live means committed.
+  const wasQuiet = unpublishedCommits(head).length === 0 &&
+    isIntact(trailer, head, head.commit) &&
+    newestIn(trailer, paths)?.push === newestIn(head, paths)?.push;
+  if (!wasQuiet) {
+    const asOfHead = { ...query, after: 0, withBytes: true };
+    return (await readChanges(store, asOfHead)).files;
+  }
+  entries.sort((a, b) => a.commit - b.commit);
+  return new Map(entries.map(({ path, revision }) => [path, revision]));
 }
 
 async function readOnce(

@@ -24,7 +24,7 @@ import {
 import { readRepoMarker } from "../swamp/repo.ts";
 import { PreparedPush } from "./commit_plan.ts";
 import { Downloads } from "./downloads.ts";
-import { fetchCatalogs, fetchContent } from "./fetch.ts";
+import { fetchCatalogs, fetchContent, Lookups } from "./fetch.ts";
 import { hydrate } from "./hydrate.ts";
 import { pull } from "./pull.ts";
 import { preparePush, previewPush, type PushOptions } from "./push.ts";
@@ -47,6 +47,7 @@ export function createSyncService(setting: ServiceSetting): SyncService {
   const root = resolve(setting.cachePath);
   const open = storeOpener(config, repoDir);
   const marks = markSetOf(root);
+  const lookups = new Lookups(open);
   let boundNamespace: string | undefined;
   let settings: ReturnType<SyncRequest["settings"]> | undefined;
   let isClaimed = false;
@@ -184,7 +185,7 @@ export function createSyncService(setting: ServiceSetting): SyncService {
         open(options?.signal),
         relPath,
         options?.namespace,
-        noteFetched,
+        { find: lookups.finder(options), onFetched: noteFetched },
       ),
 
     async fetchForeignContent(namespace, relPath, signal) {
