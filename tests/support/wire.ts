@@ -1,5 +1,5 @@
 import { Buffer } from "node:buffer";
-import { inflateSync } from "node:zlib";
+import { inflateSync, zstdDecompressSync } from "node:zlib";
 import { BSON, type Document } from "npm:mongodb@7.10.1";
 
 const HEADER_BYTES = 16;
@@ -9,7 +9,8 @@ const OP_QUERY = 2004;
 const OP_COMPRESSED = 2012;
 const OP_MSG = 2013;
 const CHECKSUM_PRESENT = 1;
-const ZLIB = 2;
+/** By the compressor's id. */
+const UNPACKERS = { 2: inflateSync, 3: zstdDecompressSync };
 
 /** Splits a connection's bytes into whole messages of MongoDB's protocol. */
 export async function* readMessages(conn: Deno.Conn): AsyncGenerator<Buffer> {
@@ -72,9 +73,11 @@ function decode(opCode: number, payload: Buffer): Document {
       return documentAt(payload, payload.indexOf(0, 4) + 9);
     case OP_REPLY:
       return documentAt(payload, 20);
-    case OP_COMPRESSED:
-      if (payload[8] !== ZLIB) throw new Error("Only zlib can be decoded.");
-      return decode(payload.readInt32LE(), inflateSync(payload.subarray(9)));
+    case OP_COMPRESSED: {
+      const unpack = UNPACKERS[payload[8] as keyof typeof UNPACKERS];
+      if (!unpack) throw new Error("Only zlib and zstd can be decoded.");
+      return decode(payload.readInt32LE(), unpack(payload.subarray(9)));
+    }
     default:
       throw new Error(`Unknown wire operation ${opCode}.`);
   }

@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { hostname } from "node:os";
 import { userAtHost } from "../../extensions/datastores/mongodb/base/process.ts";
 import { STATE_DIRECTORY } from "../../extensions/datastores/mongodb/cache/disk.ts";
+import { closeConnections } from "../../extensions/datastores/mongodb/store/connection.ts";
 import { modelDir, modelNamed } from "../support/host.ts";
 import { diskCost, documentsExamined } from "../support/meters.ts";
 import { noise, teamTest } from "../support/team.ts";
@@ -10,6 +11,11 @@ import { noise, teamTest } from "../support/team.ts";
 const web = modelNamed("web");
 const MIB = 1024 * 1024;
 const names = (relay) => relay.stats.commands.map(({ name }) => name);
+
+async function textOf(machine, path, options?) {
+  const bytes = await machine.service.fetchContent(path, options);
+  return bytes && new TextDecoder().decode(bytes);
+}
 
 /** A machine in step with a store of `runs` runs of each of `models` models. */
 async function settled(team, { runs, models = 1, ...settings }) {
@@ -26,7 +32,8 @@ async function settled(team, { runs, models = 1, ...settings }) {
 
 teamTest("a run takes eleven requests, with or without news", async (team) => {
   const relay = team.relay();
-  const a = await settled(team, { runs: 2, uri: relay.uri });
+  const uri = `${relay.uri}&compressors=none`;
+  const a = await settled(team, { runs: 2, uri });
   relay.reset();
   await a.runModel(web);
   assert.equal(names(relay).length, 11);
@@ -42,6 +49,149 @@ teamTest("a run takes eleven requests, with or without news", async (team) => {
   relay.reset();
   assert.equal((await a.runModel(web)).pulled, 14);
   assert.equal(names(relay).length, 11);
+});
+
+teamTest(
+  "October's run takes sixteen requests on one connection",
+  async (team) => {
+    const relay = team.relay();
+    const a = await settled(team, {
+      runs: 2,
+      uri: relay.uri,
+      swamp: "October",
+    });
+    await closeConnections();
+    relay.reset();
+    await a.runModel(web);
+    // Closing the earlier client sent this, without waiting for a reply.
+    const sent = names(relay).filter((name) => name !== "endSessions");
+    assert.equal(sent.length, 16, String(sent));
+    // The other is the driver's monitor.
+    assert.equal(relay.stats.connections, 2);
+    const bytes = relay.stats.bytesToServer + relay.stats.bytesToClient;
+    assert.ok(bytes < 36_000, `${bytes} bytes`);
+  },
+);
+
+teamTest("fetches made together share one request", async (team) => {
+  const relay = team.relay();
+  const a = team.machine({ uri: relay.uri });
+  for (const name of ["x", "y", "gone", "dir/z"]) {
+    await a.save(`files/${name}`, name);
+  }
+  await a.push();
+  await a.delete("files/gone");
+  await a.save("files/y", "new");
+  await a.push();
+  relay.reset();
+  const fetched = await Promise.all(
+    ["x", "y", "x", "gone", "dir", "never"].map((it) =>
+      textOf(a, `files/${it}`)
+    ),
+  );
+  assert.deepEqual(fetched, ["x", "new", "x", null, null, null]);
+  assert.deepEqual(names(relay), ["aggregate"]);
+});
+
+teamTest("a fetch never gets an answer older than its call", async (team) => {
+  const relay = team.relay();
+  const [a, b] = [team.machine({ uri: relay.uri }), team.machine()];
+  await b.save("files/x", "old");
+  await b.push();
+  const [answered, passed] = [0, 1].map(() => Promise.withResolvers());
+  relay.onReply = ({ kind }) => {
+    if (kind !== "command") return;
+    relay.onReply = undefined;
+    answered.resolve();
+    return passed.promise;
+  };
+  const early = textOf(a, "files/x");
+  await answered.promise;
+  await b.save("files/x", "new");
+  await b.push();
+  const late = textOf(a, "files/x");
+  passed.resolve();
+  assert.deepEqual([await early, await late], ["old", "new"]);
+});
+
+teamTest("a fetch sees a commit that is not yet stamped", async (team) => {
+  const relay = team.relay();
+  const [a, b] = [team.machine({ uri: relay.uri }), team.machine()];
+  await a.save("files/x", "old");
+  await a.push();
+  await a.save("files/x", "new");
+  const seen = [];
+  relay.onRequest = async ({ name }) => {
+    if (/^(findAndModify|update)$/.test(name)) {
+      seen.push(await textOf(b, "files/x"));
+    }
+  };
+  await a.push();
+  assert.deepEqual(seen, ["old", "new"]);
+});
+
+teamTest("one fetch's abort or bad path fails no other", async (team) => {
+  const a = team.machine();
+  await a.save("files/x", "x");
+  await a.push();
+  const controller = new AbortController();
+  const fetches = Promise.allSettled([
+    textOf(a, "files/x", { signal: controller.signal }),
+    textOf(a, "../x"),
+    textOf(a, "files/x"),
+  ]);
+  controller.abort();
+  const [aborted, bad, good] = await fetches;
+  assert.equal(aborted.reason.name, "AbortError");
+  assert.equal(bad.status, "rejected");
+  assert.equal(good.value, "x");
+});
+
+teamTest(
+  "a first pull is compressed, unless the URI says not",
+  async (team) => {
+    const a = team.machine();
+    const files = a.layDownRuns(web, 100);
+    await a.push();
+    const bytesPerFile = async (options) => {
+      const relay = team.relay();
+      assert.equal(
+        await team.machine({ uri: relay.uri + options }).pull(),
+        files,
+      );
+      return relay.stats.bytesToClient / files;
+    };
+    const [packed, plain] = [
+      await bytesPerFile(""),
+      await bytesPerFile("&compressors=none"),
+    ];
+    assert.ok(packed < 200 && plain > 700, `${packed} and ${plain} bytes`);
+  },
+);
+
+teamTest("the URI's own compressor applies to every request", async (team) => {
+  const sent = async (options) => {
+    const relay = team.relay();
+    await team.machine({ uri: relay.uri + options }).pull();
+    return relay.stats.commands[0].bytes;
+  };
+  const plain = await sent("&compressors=none");
+  assert.equal(await sent(""), plain);
+  assert.ok(await sent("&compressors=zlib") < 0.8 * plain);
+});
+
+teamTest("chunks are not compressed a second time", async (team) => {
+  const relay = team.relay();
+  const [a, b] = [0, 1].map(() => team.machine({ uri: relay.uri }));
+  // Only a pass over the whole message would find that these are alike.
+  const content = noise(40_000);
+  for (let i = 0; i < 10; i++) {
+    await a.save(`files/${i}`, content.with(0, i));
+  }
+  await a.push();
+  assert.equal(await b.pull(), 10);
+  assert.ok(relay.stats.bytesToServer > 400_000);
+  assert.ok(relay.stats.bytesToClient > 400_000);
 });
 
 teamTest("a pull with nothing new is one request", async (team) => {

@@ -11,7 +11,7 @@ import { abortable, sleep } from "../base/pacing.ts";
 import { processWide } from "../base/process.ts";
 import { decryptedClientKey, type Target } from "../config/target.ts";
 import { Client } from "./client.ts";
-import { repairDriver } from "./driver_repair.ts";
+import { repairDriver, SELECTIVE_COMPRESSION } from "./driver_repair.ts";
 import {
   explain,
   isAheadOfServer,
@@ -82,6 +82,8 @@ export class Connection {
     try {
       this.client = new Client(target.address, {
         ...Object.fromEntries(defaults),
+        // Also on loopback, since a tunnel looks like it.
+        ...(!target.options.has("compressors") && SELECTIVE_COMPRESSION),
         ...FIXED_OPTIONS,
         ...clientKey,
         ...(username && { auth: { username, password } }),

@@ -4,13 +4,31 @@
  */
 import type { EventEmitter } from "node:events";
 import type { Socket } from "node:net";
-import type { Document } from "npm:mongodb@7.10.1";
+import type { Document, MongoClientOptions } from "npm:mongodb@7.10.1";
 import driver from "npm:mongodb@7.10.1/lib/cmap/connection.js";
 
 /** 128 kbit/s. Two uploads at a time share a link. */
 const SLOWEST_BYTES_PER_MS = 16;
+/** A smaller request fits into a few packets as it is. */
+const LARGE_REQUEST_BYTES = 4096;
+
+/**
+ * The client options that compress a message only where that pays. A URI cannot
+ * set `zstdLibrary`, so that one tells these from a user's own `compressors`.
+ */
+export const SELECTIVE_COMPRESSION: MongoClientOptions = {
+  compressors: ["zstd", "zlib"],
+  zstdLibrary: "builtin",
+};
+
+interface WriteOptions {
+  agreedCompressor?: string;
+  zstdLibrary?: string;
+}
 
 interface Message {
+  /** A handshake has none. */
+  command?: Document;
   toBin(): Uint8Array[];
 }
 
@@ -20,7 +38,7 @@ interface DriverConnection extends EventEmitter {
   /** Why it closed. */
   error: Error | null;
   prepareCommand(database: string, command: Document, options: object): Message;
-  writeCommand(message: Message, options: object): Promise<void>;
+  writeCommand(message: Message, options: WriteOptions): Promise<void>;
 }
 
 const prototype: DriverConnection = driver.Connection.prototype;
@@ -42,8 +60,15 @@ export function repairDriver(): void {
   // The driver waits for ever to finish a write whose socket has closed without
   // an error: when the server has just hung up, or after `socketTimeoutMS`.
   prototype.writeCommand = function (message, options): Promise<void> {
-    allowForUpload(this, message);
     return new Promise((resolve, reject) => {
+      const parts = message.toBin();
+      message.toBin = (): Uint8Array[] => parts;
+      const bytes = parts.reduce((sum, { length }) => sum + length, 0);
+      allowForUpload(this, bytes);
+      if (options.zstdLibrary && !repaysCompression(message, bytes)) {
+        options = { ...options, agreedCompressor: "none" };
+      }
+
       const closed = (): void => reject(this.error);
       this.once("close", closed);
       writeCommand.call(this, message, options).then(resolve, reject)
@@ -53,22 +78,25 @@ export function repairDriver(): void {
 }
 
 /**
+ * Chunks are stored compressed. The server compresses a reply only if the
+ * request was compressed, so a read that may bring much counts as large.
+ */
+function repaysCompression({ command = {} }: Message, bytes: number): boolean {
+  const read = command.find ?? command.aggregate ?? command.collection;
+  if (String(read ?? command.insert).endsWith("_chunks")) return false;
+  return bytes >= LARGE_REQUEST_BYTES || "getMore" in command ||
+    String(read).endsWith("_revisions");
+}
+
+/**
  * A socket times out although its upload is under way, and buffers and tunnels
  * hide how far that has come. So a message gets more time for its size. If the
  * server dies meanwhile, the driver's monitor still ends the request.
  */
 function allowForUpload(
   { socket, socketTimeoutMS }: DriverConnection,
-  message: Message,
+  bytes: number,
 ): void {
   if (!socketTimeoutMS) return;
-  const { toBin } = message;
-  message.toBin = (): Uint8Array[] => {
-    const parts = toBin.call(message);
-    const bytes = parts.reduce((sum, { length }) => sum + length, 0);
-    socket.setTimeout(
-      socketTimeoutMS + Math.floor(bytes / SLOWEST_BYTES_PER_MS),
-    );
-    return parts;
-  };
+  socket.setTimeout(socketTimeoutMS + Math.floor(bytes / SLOWEST_BYTES_PER_MS));
 }
