@@ -1,6 +1,6 @@
 manifestVersion: 1
 name: "@peat/mongodb-datastore"
-version: "2026.12.21.1"
+version: "2026.12.24.1"
 description: >-
   Shares swamp's run-time data through MongoDB, with atomic commits, fenced
   locks, history and query views.
@@ -12,15 +12,15 @@ datastores:
   - mongodb/mod.ts
 models:
   - admin.ts
+reports:
+  - admin.ts
 additionalFiles:
   - README.md
   - LICENSE
   - docs/admin.md
-  - docs/benchmark.md
   - docs/configuration.md
   - docs/errors.md
   - docs/namespaces.md
-  - docs/promises.md
   - docs/queries.md
   - docs/running.md
   - docs/where-it-runs.md

@@ -82,8 +82,9 @@ function methodOf(name: OperationName): Method {
 /** The model, as swamp loads it. swamp reads `type` from this text. */
 export const model = {
   type: "@peat/mongodb-datastore/admin",
-  version: "2026.12.21.1",
+  version: "2026.12.24.1",
   globalArguments: z.object({}) as z.ZodType,
+  reports: ["@peat/mongodb-datastore/result"],
   resources: forEachOperation(resourceOf) as Record<OperationName, Resource>,
   methods: forEachOperation(methodOf) as Record<OperationName, Method>,
 };

@@ -166,6 +166,13 @@ Deno.test({
       purge: { path: "files/y" },
       import: { sourceNamespace: "old" },
     };
+    const past = { diff: {}, query: {}, export: { to: "out" } };
+    for (const [name, args] of Object.entries(past)) {
+      assert.equal(
+        (await admin(reader, name, { ...args, commit: 2 })).ok,
+        true,
+      );
+    }
     for (
       const name of [
         "stats",

@@ -191,6 +191,8 @@ teamTest(
     const time = (await admin(a, "log")).commits[0].at;
     await commit(a, { "files/big": "small" });
 
+    // Without a cache, no pull follows the restore.
+    Deno.removeSync(b.cachePath, { recursive: true });
     await admin(b, "restore", { path: "files/big", time, confirm: true });
     const { bytesToServer, bytesToClient } = relay.stats;
     assert.ok(bytesToServer + bytesToClient - bytes.length < MIB / 4);

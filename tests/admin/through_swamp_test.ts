@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { cliTest } from "../support/swamp_cli.ts";
+import { admin as perform } from "./support.ts";
 
 const TYPE = "@peat/mongodb-datastore/admin";
 
@@ -47,6 +48,8 @@ cliTest(
       2,
     ]);
     await admin(b, "restore", { all: true, commit, confirm: true });
+
+    assert.equal((await b.json("data", "get", "web", "result")).version, 3);
 
     for (const repo of [a, b]) {
       await repo.json("datastore", "sync");
@@ -94,5 +97,44 @@ cliTest(
     assert.equal((await admin(a, "check", { repair: true })).repaired, 1);
     assert.equal((await admin(a, "gc", { confirm: true })).confirmed, true);
     assert.equal((await admin(a, "conflicts")).count, 0);
+  },
+);
+
+cliTest(
+  "a repo moves in with the command that status gives, and out again",
+  async (team) => {
+    const a = await team.repo({ via: "nowhere" });
+    await a.json("model", "create", "command/shell", "web");
+    await a.execute("web", "echo before");
+    const stdout = async () => (await contentOf(a, "web", "result")).stdout;
+    const listed = async () =>
+      JSON.stringify(await a.json("data", "query", 'name == "result"'));
+    a.configure({ type: "@peat/mongodb-datastore", config: team.config });
+
+    const { stderr } = await a.run("datastore", "status");
+    const [, command] = /earlier data.*`swamp (.*)`/.exec(stderr);
+    assert.match(await a.ok(...command.split(" ")), /imported: +[1-9]\d\n/);
+    await a.json("datastore", "sync");
+    assert.equal(await stdout(), "before");
+    assert.doesNotMatch((await a.run("datastore", "status")).stderr, /earlier/);
+
+    await a.json("data", "delete", "web", "result", "--force");
+    assert.doesNotMatch(await listed(), /command\/shell/);
+    const site = {
+      cachePath: a.cachePath,
+      repoDir: a.dir,
+      config: team.config,
+    };
+    await perform(site, "restore", { model: "web", commit: 1, confirm: true });
+    assert.match(await listed(), /command\/shell/);
+
+    await a.execute("web", "echo after");
+    const path = join(team.dir, "out");
+    await perform(site, "export", { to: path });
+    a.write(
+      ".swamp.yaml",
+      JSON.stringify({ ...a.marker, datastore: { type: "filesystem", path } }),
+    );
+    assert.equal(await stdout(), "after");
   },
 );

@@ -1,6 +1,8 @@
 // `deno task demo [mongodb://...]`: two machines share runs through MongoDB.
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
+import { perform } from "../../extensions/datastores/mongodb/admin/operations.ts";
+import { render } from "../../extensions/datastores/mongodb/admin/render.ts";
 import { messageOf } from "../../extensions/datastores/mongodb/base/errors.ts";
 import { parseConfig } from "../../extensions/datastores/mongodb/config/schema.ts";
 import { datastore } from "../../extensions/datastores/mongodb/mod.ts";
@@ -56,7 +58,7 @@ async function play({ machines, models }: Cast, store: Store, third: Host) {
     // A third machine holds the lock until both are sure to be waiting for it.
     const lock = third.lock(web);
     await lock.acquire();
-    const runs = machines.map((machine) => machine.run(web, "up"));
+    const runs = machines.map((machine) => machine.run(web, "slow"));
     let ended = false;
     Promise.race(runs).catch(() => {}).finally(() => ended = true);
     const results = Promise.allSettled(runs);
@@ -77,6 +79,15 @@ async function query(store: Store): Promise<void> {
     const { modelName, version, attributes } = row;
     console.log(`  ${modelName}, version ${version}: ${attributes.stdout}`);
   }
+}
+
+/** What changed since A's first two runs. */
+async function diff({ config }: Store, repoDir: string): Promise<void> {
+  const site = { config, repoDir, cachePath: repoDir, namespace: "" };
+  const { ok, summary, items } = await perform("diff", site, { commit: 2 });
+  const rows = items.map(({ path: _, ...row }) => row);
+  console.log("\nswamp-mongodb diff --commit 2");
+  console.log(render({ ok, summary, items: rows }));
 }
 
 async function dropStore(store: Store): Promise<void> {
@@ -113,6 +124,7 @@ async function main(givenUri?: string): Promise<void> {
     : playedCast(dir, config, MODELS);
   await play(cast, store, hostIn(join(dir, "c"), config));
   await query(store);
+  await diff(store, dir);
 }
 
 // Ctrl-C lets the step end, so that the clean-up finds all that it wrote.

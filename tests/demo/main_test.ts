@@ -15,7 +15,9 @@ async function runDemo(args: string[], env: Record<string, string> = {}) {
   assert.match(text, /B syncs +28 files changed\n.*"degraded"\n/);
   assert.match(text, /B syncs +3 files changed\n/);
   assert.match(text, /A wrote version (2, B 3|3, B 2)\n/);
-  assert.match(text, /db, version 1: degraded\n {2}web, version 3: up\n$/);
+  assert.match(text, /db, version 1: degraded\n {2}web, version 3: slow\n/);
+  assert.match(text, /removed +db +log +1 +-/);
+  assert.match(text, /stdout: "up" -> "slow"\n[^]*\nFrom commit 2 to 5: .*\n$/);
   return text;
 }
 

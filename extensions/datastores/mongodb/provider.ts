@@ -1,8 +1,12 @@
 /** Wires the lock, the verifier and the sync service to one config. */
 import { join, resolve, sep } from "node:path";
+import { SpanStatusCode, trace } from "npm:@opentelemetry/api@1.9.0";
+import { DatastoreError } from "./base/errors.ts";
+import { warn } from "./base/notices.ts";
 import { processWide } from "./base/process.ts";
+import { earlierDataNote, firstEarlierDataNote } from "./cache/earlier_data.ts";
 import { cachePathFor } from "./cache/location.ts";
-import { parseConfig } from "./config/schema.ts";
+import { type Config, DATASTORE_TYPE, parseConfig } from "./config/schema.ts";
 import { Lock } from "./lock/lock.ts";
 import { createChunkStorage } from "./store/chunk_storage.ts";
 import {
@@ -12,13 +16,23 @@ import {
 } from "./store/control_plane.ts";
 import { verify } from "./store/health.ts";
 import { type StoreOpener, storeOpener } from "./store/store.ts";
-import type { DatastoreProvider } from "./swamp/contract.ts";
+import type {
+  DatastoreProvider,
+  Health,
+  SyncOptions,
+  SyncService,
+} from "./swamp/contract.ts";
+import { globalLockKey } from "./swamp/layout.ts";
+import { defaultCachePath } from "./swamp/repo.ts";
 import { createSyncService } from "./sync/service.ts";
 
 const DATASTORE_PATH = sep + join(".swamp", "mongodb-datastore");
 
 /** swamp names the repo to one provider, and then uses others without it. */
-const lastRepo = processWide<{ dir?: string }>("repo", () => ({}));
+const lastRepo = processWide<{ dir?: string; lastNote?: string }>(
+  "repo",
+  () => ({}),
+);
 
 /** Cheap: nothing is read or sent until a member needs it. */
 export function createProvider(rawConfig: unknown): DatastoreProvider {
@@ -40,24 +54,31 @@ export function createProvider(rawConfig: unknown): DatastoreProvider {
     resolveCachePath: (dir) => cachePathFor(config, remember(dir)),
 
     createLock: (datastorePath, options) =>
-      new Lock(opener(datastorePath), options, repoOf(datastorePath)),
+      tracedLock(
+        new Lock(opener(datastorePath), options, repoOf(datastorePath)),
+        options?.lockKey ?? globalLockKey(options?.namespace),
+      ),
 
     createVerifier: () => ({
-      verify: () => {
+      verify: async () => {
         verified = true;
-        return verify(config, repoDir());
+        const dir = repoDir();
+        return withEarlierData(await verify(config, dir), config, dir);
       },
     }),
 
     // Only `datastore setup` verifies and then pushes with one provider. It
     // copies files in without marks and deletes the originals afterwards.
     createSyncService: (dir, cachePath) =>
-      createSyncService({
-        config,
-        repoDir: remember(dir),
-        cachePath,
-        walkFirst: verified,
-      }),
+      tracedService(
+        createSyncService({
+          config,
+          repoDir: remember(dir),
+          cachePath,
+          walkFirst: verified,
+        }),
+        () => tell(firstEarlierDataNote(resolve(dir), cachePath)),
+      ),
 
     registerNamespace: async (datastorePath, namespace, repoId) =>
       await registerNamespace(opener(datastorePath)(), namespace, repoId),
@@ -72,4 +93,100 @@ export function createProvider(rawConfig: unknown): DatastoreProvider {
 function repoOf(datastorePath?: string): string | undefined {
   if (!datastorePath?.endsWith(DATASTORE_PATH)) return undefined;
   return resolve(datastorePath, "..", "..");
+}
+
+/** swamp prints a message only for a store that is not healthy, so this warns too. */
+function withEarlierData(health: Health, config: Config, dir: string): Health {
+  const earlierData = health.healthy &&
+    earlierDataNote(
+      dir,
+      () => cachePathFor(config, dir) ?? defaultCachePath(dir),
+    );
+  if (!earlierData) return health;
+  tell(earlierData);
+  return { ...health, details: { ...health.details, earlierData } };
+}
+
+/** `swamp serve` may ask for the store's health every second. */
+function tell(note?: string): void {
+  if (!note || note === lastRepo.lastNote) return;
+  lastRepo.lastNote = note;
+  warn(note);
+}
+
+function tracedService(
+  service: SyncService,
+  afterPull: () => void,
+): SyncService {
+  const scope = (options?: SyncOptions): SpanAttributes => ({
+    "datastore.namespace": options?.namespace,
+  });
+  return {
+    ...service,
+    async pullChanged(options): Promise<number> {
+      const pulled = await inSpan(
+        "pull",
+        scope(options),
+        () => service.pullChanged(options),
+      );
+      afterPull();
+      return pulled;
+    },
+    pushChanged: (options) =>
+      inSpan("push", scope(options), () => service.pushChanged(options)),
+    preparePush: (options) =>
+      inSpan(
+        "push.prepare",
+        scope(options),
+        () => service.preparePush(options),
+      ),
+    commitPush: (manifest, options) =>
+      inSpan(
+        "push.commit",
+        scope(options),
+        () => service.commitPush(manifest, options),
+      ),
+  };
+}
+
+/** Replaces the two methods in place, so that `withLock` uses them too. */
+function tracedLock(lock: Lock, key: string): Lock {
+  const [acquire, release] = [lock.acquire.bind(lock), lock.release.bind(lock)];
+  const attributes = { "lock.key": key };
+  lock.acquire = (signal) =>
+    inSpan("lock.acquire", attributes, () => acquire(signal));
+  lock.release = () => inSpan("lock.release", attributes, release);
+  return lock;
+}
+
+type SpanAttributes = Record<string, string | undefined>;
+
+/** An error's message may quote stored text, so a span gets only its code. */
+function inSpan<T>(
+  name: string,
+  attributes: SpanAttributes,
+  work: () => Promise<T>,
+): Promise<T> {
+  return trace.getTracer(DATASTORE_TYPE).startActiveSpan(
+    `mongodb-datastore.${name}`,
+    { attributes },
+    async (span) => {
+      try {
+        const result = await work();
+        if (typeof result === "number") {
+          span.setAttribute("datastore.files", result);
+        }
+        return result;
+      } catch (error) {
+        const type = error instanceof DatastoreError
+          ? error.code
+          : (error as Error)?.name;
+        span.setAttribute("error.type", String(type));
+        span.setStatus({ code: SpanStatusCode.ERROR });
+        throw error;
+      } finally {
+        span.end();
+      }
+    },
+  );
 }

@@ -1,10 +1,10 @@
-/** `deno task admin <operation> [flags]`, for when swamp itself cannot start. */
+/** The admin operations as a command, which also works when swamp cannot start. */
 import { resolve } from "node:path";
 import { DatastoreError, messageOf, printable } from "../base/errors.ts";
 import { closeConnections } from "../store/connection.ts";
 import { parseFlags, usage } from "./flags.ts";
 import { checkedName, perform } from "./operations.ts";
-import { render } from "./render.ts";
+import { render, renderRow } from "./render.ts";
 import { siteOf } from "./site.ts";
 
 const FAILED = 1;
@@ -24,7 +24,10 @@ async function main([first, ...words]: string[]): Promise<number> {
   // `deno task` moves to the directory of deno.json, and notes where it was.
   const here = Deno.env.get("INIT_CWD") ?? ".";
   const repo = String(repoDir ?? Deno.env.get("SWAMP_REPO_DIR") ?? ".");
-  const result = await perform(name, siteOf(resolve(here, repo)), args);
+  const printRow = (row: object): void =>
+    console.log(json ? asJson(row) : renderRow(row));
+  const site = { ...siteOf(resolve(here, repo)), printRow };
+  const result = await perform(name, site, args);
   console.log(json ? asJson(result, 2) : render(result));
   return result.ok ? 0 : FAILED;
 }

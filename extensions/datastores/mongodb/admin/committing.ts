@@ -1,5 +1,10 @@
-/** How `restore` and `import` commit: under the locks that a run would take. */
-import { firstNameOf } from "../base/paths.ts";
+/** How the operations commit: under the locks that a run would take. */
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import { DatabaseSync } from "node:sqlite";
+import { messageOf } from "../base/errors.ts";
+import { firstNameOf, isWithin } from "../base/paths.ts";
+import { withCache } from "../cache/cache.ts";
 import type { Lease } from "../lock/leases.ts";
 import { Lock } from "../lock/lock.ts";
 import type { Head } from "../store/head.ts";
@@ -7,7 +12,14 @@ import type { SourceChanged, Write } from "../store/staging.ts";
 import { type Store, storeOpener } from "../store/store.ts";
 import { PLAN_AGAIN, Transaction } from "../store/transaction.ts";
 import { bearingOn } from "../swamp/item.ts";
-import { globalLockKey, locate } from "../swamp/layout.ts";
+import {
+  CATALOG_IN_REPO,
+  globalLockKey,
+  locate,
+  modelOf,
+  ModelPlace,
+} from "../swamp/layout.ts";
+import { createSyncService } from "../sync/service.ts";
 import type { Site } from "./site.ts";
 
 /** What an operation would commit. */
@@ -49,13 +61,74 @@ export async function carryOut<P extends AdminPlan>(
         unverified: true,
         isVoidedBy: (changes) => bearingOn(paths, changes.keys()).length > 0,
       });
-      // Not after an error: then the swap may still be on its way.
+      // After an error the swap may still be on its way, so the count stays.
       for (const lease of heldLocks) lease.swapsInDoubt--;
       await globals.release();
       return committed ? { plan: made, commit: committed.commit } : PLAN_AGAIN;
     });
   } finally {
     await Promise.all([globals.release(), models.release()]);
+  }
+}
+
+/** The locks of the models that `writes` change. */
+export function modelLocksOf(
+  writes: readonly Write[],
+  site: Site,
+): Set<string> {
+  return new Set(writes.flatMap(({ path }) => {
+    const model = modelOf(path, site.namespace);
+    return model ? new ModelPlace(model, model.namespace).lockKey : [];
+  }));
+}
+
+/**
+ * Pulls a commit's files into this machine's cache, because swamp's reading
+ * commands never pull. Gives a sentence for the summary, and never throws: the
+ * commit stands either way.
+ */
+export async function pullHere(
+  site: Site,
+  writes: readonly Write[],
+): Promise<string> {
+  const { config, repoDir, cachePath, namespace, signal } = site;
+  const nextPull = "with its next pull (`swamp datastore sync`)";
+  const tops = new Set(
+    writes.filter(({ path }) => isWithin(path, namespace)).map(({ path }) =>
+      firstNameOf(namespace ? path.slice(namespace.length + 1) : path)
+    ),
+  );
+  if (!existsSync(cachePath) || tops.size === 0) {
+    return `Each cache gets the files ${nextPull}.`;
+  }
+  try {
+    const pulled = await createSyncService({ config, repoDir, cachePath })
+      .pullChanged({ namespace, signal, subdirs: [...tops.add("data")] });
+    // swamp did not see this pull, so its next one has to count these files.
+    await withCache(
+      cachePath,
+      signal,
+      ({ index }) => Promise.resolve(index.count("unreported", pulled)),
+    );
+    expireCatalog(repoDir);
+    return `This machine has the files, and each other gets them ${nextPull}.`;
+  } catch (error) {
+    return `Each cache gets the files ${nextPull}; pulling them here failed: ` +
+      messageOf(error);
+  }
+}
+
+/** `swamp data query` reads a catalog, which swamp rebuilds once this flag is gone. */
+function expireCatalog(repoDir: string): void {
+  const path = join(repoDir, CATALOG_IN_REPO);
+  if (!existsSync(path)) return;
+  const catalog = new DatabaseSync(path);
+  try {
+    catalog.exec(
+      "PRAGMA busy_timeout = 5000; DELETE FROM catalog_meta WHERE key = 'populated'",
+    );
+  } finally {
+    catalog.close();
   }
 }
 

@@ -3,11 +3,19 @@ import { open, rm } from "node:fs/promises";
 import { resolve } from "node:path";
 import { z } from "npm:zod@4";
 import { DamagedContentError, messageOf, quote } from "../base/errors.ts";
+import { isWithin } from "../base/paths.ts";
 import { fetchBodies, piecesOf } from "../store/content.ts";
 import { commitTimes } from "../store/log.ts";
 import { removeConflicts } from "../store/purge.ts";
 import { Snapshot, type StoredRevision } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
+import {
+  checkedNamespace,
+  locate,
+  versionDirectoryOf,
+} from "../swamp/layout.ts";
+import { type Adoption, planAdoption, sideOf } from "./adopt.ts";
+import { carryOut, pullHere } from "./committing.ts";
 import {
   badInput,
   confirm,
@@ -18,11 +26,13 @@ import {
   type Report,
   typedPath,
 } from "./operation.ts";
+import type { Site } from "./site.ts";
 
 interface ConflictsArguments {
-  action: "list" | "get" | "dismiss";
+  action: "list" | "get" | "adopt" | "dismiss";
   id?: string;
   path?: string;
+  namespace?: string;
   all: boolean;
   output?: string;
   confirm: boolean;
@@ -43,16 +53,21 @@ export interface Conflicts extends Report {
   count: number;
   dismissed: number;
   conflicts: Conflict[];
+  /** For `adopt`: where each side goes, and the commit if one was made. */
+  adopted?: Adoption[];
+  commit?: number | null;
 }
 
-/** Lists kept conflicts, writes one to a file, or lets some go. */
+/** Lists kept conflicts, writes one to a file, or adopts or dismisses some. */
 export const conflicts: Operation<ConflictsArguments, Conflicts> = {
-  description: "List the kept losing sides, get their bytes, or dismiss them",
+  description:
+    "List the kept losing sides, get their bytes, adopt or dismiss them",
   arguments: z.strictObject({
-    action: z.enum(["list", "get", "dismiss"]).default("list")
-      .describe("list, get or dismiss"),
+    action: z.enum(["list", "get", "adopt", "dismiss"]).default("list")
+      .describe("list, get, adopt or dismiss"),
     id: z.string().optional().describe("Only the conflict with this id"),
     path: z.string().optional().describe("Only this file or directory"),
+    namespace: z.string().optional().describe("Only this namespace"),
     all: z.boolean().default(false).describe("Dismiss every conflict"),
     output: z.string().min(1).optional()
       .describe("The new file that get writes, from the repo's directory"),
@@ -65,12 +80,16 @@ export const conflicts: Operation<ConflictsArguments, Conflicts> = {
     const path = args.path === undefined ? undefined : typedPath(args.path);
     const snapshot = await Snapshot.read(store);
     const { head } = snapshot;
-    const found = (await snapshot.conflicts(path))
-      .filter(({ id }) => args.id === undefined || id === args.id)
+    const found = (await matching(snapshot, { ...args, path }))
       .sort((a, b) => b.commit - a.commit || (a.id < b.id ? -1 : 1));
     const listed = await describe(store, found.slice(0, args.maxFiles));
     const many = counted(found.length, "kept conflict");
 
+    if (args.action === "adopt") {
+      const outcome = await adopt(store, site, found, args);
+      const count = found.length;
+      return { ok: true, count, dismissed: 0, conflicts: listed, ...outcome };
+    }
     let summary = `${many}.`;
     let dismissed = 0;
     if (args.action === "get") {
@@ -98,6 +117,60 @@ export const conflicts: Operation<ConflictsArguments, Conflicts> = {
   },
 };
 
+/** `adopt` takes a losing version whole, also if only one of its files is named. */
+async function matching(
+  snapshot: Snapshot,
+  { action, id, path, namespace }: ConflictsArguments,
+): Promise<StoredRevision[]> {
+  if (namespace !== undefined) checkedNamespace(namespace);
+  const kept = await snapshot.conflicts(
+    path && (versionDirectoryOf(path) ?? path),
+  );
+  const named = kept.filter((it) =>
+    isWithin(it.path, path ?? "") && (id === undefined || it.id === id) &&
+    (namespace === undefined ||
+      locate(it.path, namespace).namespace === namespace)
+  );
+  if (action !== "adopt") return named;
+  const sides = new Set(named.map(sideOf));
+  return kept.filter((it) => sides.has(sideOf(it)));
+}
+
+async function adopt(
+  store: Store,
+  site: Site,
+  kept: readonly StoredRevision[],
+  args: ConflictsArguments,
+): Promise<Pick<Conflicts, "summary" | "adopted" | "commit">> {
+  if (kept.length === 0) {
+    throw badInput(
+      "No kept conflict matches. Give a path or an id that `conflicts` lists.",
+    );
+  }
+  const planned = (): ReturnType<typeof planAdoption> =>
+    planAdoption(store, site, kept);
+  const { plan, commit = null } = args.confirm
+    ? await carryOut(store, site, `adopt ${args.path ?? args.id}`, planned)
+    : { plan: await planned() };
+  const adopted = plan.adoptions.slice(0, args.maxFiles);
+  const sides = counted(plan.adoptions.length, "losing side");
+  if (!args.confirm) {
+    return {
+      summary: `Would adopt ${sides}. ${NOT_CONFIRMED}`,
+      adopted,
+      commit,
+    };
+  }
+  await removeConflicts(store, (await Snapshot.read(store)).head!, kept);
+  const summary = commit
+    ? `Adopted ${sides} as commit ${commit}. ${await pullHere(
+      site,
+      plan.writes,
+    )}`
+    : `The store has ${sides} already, so only the kept copy was removed.`;
+  return { summary, adopted, commit };
+}
+
 function checkCombination(args: ConflictsArguments): void {
   if ((args.action === "get") !== (args.output !== undefined)) {
     throw badInput(
@@ -106,6 +179,9 @@ function checkCombination(args: ConflictsArguments): void {
     );
   }
   const narrowed = args.id !== undefined || args.path !== undefined;
+  if (args.action === "adopt" && (!narrowed || args.all)) {
+    throw badInput("Say what to adopt: a path or an id, and not all.");
+  }
   if (args.action === "dismiss" && narrowed === args.all) {
     throw badInput("Say what to dismiss: either id or path, or else all.");
   }

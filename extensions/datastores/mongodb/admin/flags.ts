@@ -77,7 +77,7 @@ export function usage(name?: OperationName): string {
     : Object.entries(OPERATIONS).map(([key, it]) => [key, it.description]);
   const width = Math.max(...rows.map(([first]) => first.length));
   return [
-    `Usage: deno task admin ${name ?? "<operation>"} [flags]`,
+    `Usage: swamp-mongodb ${name ?? "<operation>"} [flags]`,
     name ? `${OPERATIONS[name].description}.` : "Each operation has --help.",
     "",
     ...rows.map(([first, text]) => `  ${first.padEnd(width)}  ${text}`),

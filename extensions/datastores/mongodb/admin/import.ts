@@ -1,6 +1,6 @@
-/** `import`: copies a store of @keeb/mongodb-datastore into this one. */
+/** `import`: copies a directory, or a store of @keeb/mongodb-datastore, into this store. */
+import { resolve } from "node:path";
 import { z } from "npm:zod@4";
-import { CHUNK_BYTES, sameContent } from "../base/hashing.ts";
 import { MIB } from "../base/limits.ts";
 import { Progress } from "../base/notices.ts";
 import { batches } from "../base/pacing.ts";
@@ -11,13 +11,13 @@ import {
   joinPath,
   pathProblem,
 } from "../base/paths.ts";
+import { noteImported } from "../cache/earlier_data.ts";
 import { DATABASE_NAME } from "../config/schema.ts";
 import { resolveTarget } from "../config/target.ts";
 import { type Changes, readChanges } from "../store/changes.ts";
-import type { Revision } from "../store/format.ts";
 import type { Head } from "../store/head.ts";
 import {
-  isWellFormed,
+  type ImportSource,
   type Loaded,
   Source,
   type SourceFile,
@@ -37,7 +37,9 @@ import {
   versionDirectoryOf,
 } from "../swamp/layout.ts";
 import { type AdminPlan, carryOut } from "./committing.ts";
+import { DirectorySource } from "./import_directory.ts";
 import {
+  badInput,
   confirm,
   counted,
   maxFiles,
@@ -54,7 +56,8 @@ const SUPERSEDED =
   "it is at the source's root, and the namespace there has another";
 
 interface ImportArguments {
-  sourceNamespace: string;
+  from?: string;
+  sourceNamespace?: string;
   sourceTenant: string;
   sourceDatabase?: string;
   sourceUriEnv?: string;
@@ -84,10 +87,13 @@ export interface Imported extends Report {
 
 /** Copies the live files; running it again continues where it stopped. */
 export const importStore: Operation<ImportArguments, Imported> = {
-  description: "Copy a store of @keeb/mongodb-datastore into this one",
+  description: "Copy in a directory, or a store of @keeb/mongodb-datastore",
   arguments: z.strictObject({
+    from: z.string().min(1).optional().describe(
+      "A repo's .swamp, a filesystem datastore or a cache, from the repo's directory",
+    ),
     sourceNamespace: z.string().regex(/^[^$\0]+$/, "expected a namespace")
-      .describe("The namespace in the source's config"),
+      .optional().describe("The namespace in the source store's config"),
     sourceTenant: z.string().regex(/^[^$\0]+$/, "expected a tenant's id")
       .default("default").describe("The tenantId in the source's config"),
     sourceDatabase: z.string().regex(DATABASE_NAME, "expected a database name")
@@ -108,7 +114,7 @@ export const importStore: Operation<ImportArguments, Imported> = {
     const namespace = args.namespace === undefined
       ? site.namespace
       : checkedNamespace(args.namespace);
-    const source = openSource(store, site, args);
+    const source = openSource(store, { ...site, namespace }, args);
     const total = await source.count();
     const job = new Job(store, { ...site, namespace }, source, args);
     await new Progress("Importing", total).during(async (progress) => {
@@ -120,6 +126,10 @@ export const importStore: Operation<ImportArguments, Imported> = {
 
     const { counts, problems, otherNamespaces } = job;
     const left = counts.missing + counts.differing;
+    if (source instanceof DirectorySource) {
+      counts.ignored += source.ignored;
+      if (args.confirm && !left) noteImported(site.repoDir, source.root);
+    }
     const summary = `${args.confirm ? "Imported" : "Would import"} ` +
       `${counted(counts.imported, "file")}; ${counts.present} were here ` +
       `already and ${counts.ignored} are ignored.` +
@@ -131,15 +141,40 @@ export const importStore: Operation<ImportArguments, Imported> = {
         ? ` Left out: ${counts.missing} missing or damaged at the source, and ` +
           `${counts.differing} where this store has something else.`
         : "") +
+      (counts.differing
+        ? " To take the source's side of an item, delete the item here " +
+          "(`swamp data delete`), and import again."
+        : "") +
+      (counts.commits ? " Run `swamp datastore sync` to get the files." : "") +
       (args.confirm ? "" : ` ${NOT_CONFIRMED}`);
     const ok = !args.confirm || left === 0;
     return { ok, summary, confirmed: args.confirm, ...counts, problems };
   },
 };
 
-function openSource(store: Store, site: Site, args: ImportArguments): Source {
+function openSource(
+  store: Store,
+  site: Site,
+  args: ImportArguments,
+): ImportSource {
   const { config, signal } = store;
   const { sourceUriEnv: uriEnv, sourceDatabase: database } = args;
+  if ((args.from === undefined) === (args.sourceNamespace === undefined)) {
+    throw badInput(
+      "Say what to import: either from, a directory, or sourceNamespace, a " +
+        "store of @keeb/mongodb-datastore.",
+    );
+  }
+  if (args.from !== undefined) {
+    if (uriEnv || database || args.sourceTenant !== "default") {
+      throw badInput(
+        "sourceUriEnv, sourceDatabase and sourceTenant describe a store. " +
+          "Leave them out when you give from.",
+      );
+    }
+    const directory = resolve(site.repoDir, args.from);
+    return new DirectorySource(directory, site.namespace, signal);
+  }
   // This store's login is never sent to another server.
   const target = uriEnv
     ? resolveTarget({
@@ -206,7 +241,7 @@ class Job {
   constructor(
     private readonly store: Store,
     private readonly site: Site,
-    private readonly source: Source,
+    private readonly source: ImportSource,
     private readonly args: ImportArguments,
   ) {}
 
@@ -330,14 +365,14 @@ class Job {
     });
   }
 
-  /** Counts the others off. An item that differs gets none of its files. */
+  /** The pending files to import; the rest are counted. An item that differs is left out whole. */
   async #absentFrom(
     stored: Changes["files"],
     above: readonly string[],
   ): Promise<SourceFile[]> {
     const live = [...stored.keys()].filter((path) => stored.get(path));
     const clashInStore = clashWith(live.concat(above));
-    // Of a file and a directory of one name in the source, the file comes.
+    // If the source has a file and a directory of one name, the file is imported.
     const clashInSource = clashWith(
       this.#pending.map(({ path }) => path).filter((it) => !clashInStore(it)),
     );
@@ -346,8 +381,13 @@ class Job {
     for (const file of this.#pending) {
       const { path } = file;
       const revision = stored.get(path);
-      if (revision && await this.#isSame(file, revision)) {
+      if (revision && await this.source.isSame(file, revision)) {
         this.counts.present++;
+        continue;
+      }
+      // Every run rewrites a derived file, so the store's is as good.
+      if (revision && isDerived(path, this.site.namespace)) {
+        this.counts.ignored++;
         continue;
       }
       absent.push(file);
@@ -363,13 +403,6 @@ class Job {
       this.#leaveOut(path, "differing", reason);
       return false;
     });
-  }
-
-  async #isSame(file: SourceFile, live: Revision): Promise<boolean> {
-    if (!isWellFormed(file) || file.size !== live.size) return false;
-    if (file.size <= CHUNK_BYTES) return file.hash === live.hash;
-    const loaded = await this.source.loadLarge(file);
-    return typeof loaded !== "string" && sameContent(loaded, live);
   }
 
   #leaveOut(

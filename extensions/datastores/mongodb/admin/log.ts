@@ -1,9 +1,25 @@
 /** `log`: who committed what, and when. */
 import { z } from "npm:zod@4";
-import { changesOfPush, commitsOf, type FileChange } from "../store/log.ts";
+import { sleep } from "../base/pacing.ts";
+import { nameOf } from "../base/paths.ts";
+import {
+  changesOfPush,
+  type CommitRecord,
+  commitsOf,
+  type FileChange,
+  ModelNames,
+} from "../store/log.ts";
 import { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import {
+  isDerived,
+  isReport,
+  itemOf,
+  modelOf,
+  versionDirectoryOf,
+} from "../swamp/layout.ts";
+import {
+  badInput,
   counted,
   maxFiles,
   type Operation,
@@ -11,13 +27,24 @@ import {
   type Report,
   typedPath,
 } from "./operation.ts";
+import type { Site } from "./site.ts";
+
+const FOLLOW_MS = 1000;
 
 interface LogArguments {
   path?: string;
   since?: string;
   until?: string;
   limit: number;
+  follow: boolean;
   maxFiles: number;
+}
+
+/** Which of a commit's files to show. */
+interface Listing {
+  within: string;
+  most: number;
+  names: ModelNames;
 }
 
 interface LogEntry {
@@ -28,6 +55,8 @@ interface LogEntry {
   note: string | null;
   written: number;
   deleted: number;
+  /** The same changes for a person, such as "web: log 4, result 4". */
+  items: string[];
   files: FileChange[];
 }
 
@@ -40,17 +69,25 @@ export interface Log extends Report {
 
 /** Lists the commits in the history window, newest first. */
 export const log: Operation<LogArguments, Log> = {
-  description: "List commits with who, when and which files, newest first",
+  description: "List commits with who, when and which items, newest first",
   arguments: z.strictObject({
     path: z.string().optional().describe("Only this file or directory"),
     since: z.string().optional().describe("Only from this time or age on"),
     until: z.string().optional().describe("Only up to this time or age"),
     limit: z.number().int().min(1).default(20).describe("The most commits"),
+    follow: z.boolean().default(false).describe(
+      "Go on to print each new commit; on the command line only",
+    ),
     maxFiles: maxFiles.unwrap().default(20)
       .describe("The most files to list for each commit"),
   }),
 
-  async run(store, args) {
+  async run(store, args, site) {
+    if (args.follow && (!site.printRow || args.until !== undefined)) {
+      throw badInput(
+        "follow never ends, so it works only on the command line, and without until.",
+      );
+    }
     const path = args.path === undefined ? "" : typedPath(args.path);
     const snapshot = await Snapshot.read(store);
     const { head } = snapshot;
@@ -59,23 +96,20 @@ export const log: Operation<LogArguments, Log> = {
     );
     const changing = path ? await commitsChanging(snapshot, path) : undefined;
 
+    const names = new ModelNames(store, site.namespace);
+    const listing = { within: path, most: args.maxFiles, names };
     const commits: LogEntry[] = [];
     let more = false;
-    for await (const { commit, push, at, by, note } of commitsOf(snapshot)) {
+    for await (const record of commitsOf(snapshot)) {
+      const { commit, at } = record;
       if (since && at && at < since) break;
       if (until && at && at > until) continue;
       if (changing && !changing.has(commit)) continue;
       more = commits.length === args.limit;
       if (more) break;
-      const files = await filesOf(store, push, path, args.maxFiles);
-      commits.push({
-        commit,
-        at: at?.toISOString() ?? null,
-        by,
-        note,
-        ...files,
-      });
+      commits.push(await entryOf(store, record, listing));
     }
+    if (args.follow) await follow(snapshot, commits, listing, site);
     const summary = `${counted(commits.length, "commit")}.` +
       (more ? " Raise limit to see older ones." : "") +
       (!more && head?.horizon
@@ -96,19 +130,111 @@ async function commitsChanging(
   return commits;
 }
 
-async function filesOf(
+async function entryOf(
   store: Store,
-  push: string,
-  within: string,
-  most: number,
-): Promise<Pick<LogEntry, "written" | "deleted" | "files">> {
+  { commit, push, at, by, note }: CommitRecord,
+  { within, most, names }: Listing,
+): Promise<LogEntry> {
   let [written, deleted] = [0, 0];
   let files: FileChange[] = [];
+  const digest = new Digest(most, names);
   for await (const page of changesOfPush(store, push, within)) {
-    for (const { action } of page) action === "delete" ? deleted++ : written++;
+    for (const change of page) {
+      change.action === "delete" ? deleted++ : written++;
+      digest.add(change);
+    }
     files = files.concat(page).sort((a, b) =>
       a.action.localeCompare(b.action) || (a.path < b.path ? -1 : 1)
     ).slice(0, most);
   }
-  return { written, deleted, files };
+  const items = await digest.lines();
+  const time = at?.toISOString() ?? null;
+  return { commit, at: time, by, note, written, deleted, items, files };
+}
+
+/** Prints `shown` from the oldest on, then each new commit, until the signal fires. */
+async function follow(
+  snapshot: Snapshot,
+  shown: readonly LogEntry[],
+  listing: Listing,
+  { signal, printRow }: Site,
+): Promise<never> {
+  const { store } = snapshot;
+  for (const entry of shown.toReversed()) printRow!(entry);
+  for (let seen = snapshot.head?.commit ?? 0;;) {
+    await sleep(FOLLOW_MS, signal);
+    const now = await Snapshot.read(store);
+    const records = await Array.fromAsync(commitsOf(now, seen));
+    for (const record of records.reverse()) {
+      const entry = await entryOf(store, record, listing);
+      if (!listing.within || entry.written + entry.deleted) printRow!(entry);
+    }
+    seen = now.head?.commit ?? 0;
+  }
+}
+
+/** One commit's changes in a few lines: one for each model, and for each other file. */
+class Digest {
+  /** By model, then by action and item: the lowest and the highest version. */
+  readonly #models = new Map<
+    string,
+    { file: string; items: Map<string, number[]> }
+  >();
+  readonly #others: string[] = [];
+  #unlisted = 0;
+
+  constructor(
+    private readonly most: number,
+    private readonly names: ModelNames,
+  ) {}
+
+  add({ action, path }: FileChange): void {
+    const model = modelOf(path, this.names.namespace);
+    if (!model) {
+      if (isDerived(path, this.names.namespace)) return;
+      if (this.#isFull) this.#unlisted++;
+      else this.#others.push(`${action} ${path}`);
+      return;
+    }
+    const key = `${model.namespace}/${model.modelType}/${model.modelId}`;
+    if (!this.#models.has(key) && !this.#isFull) {
+      this.#models.set(key, { file: path, items: new Map() });
+    }
+    const items = this.#models.get(key)?.items;
+    const directory = versionDirectoryOf(path);
+    if (items && (!directory || isReport(itemOf(path)))) return;
+    const label =
+      (action === "write"
+        ? ""
+        : `${action === "delete" ? "deleted" : action} `) +
+      nameOf(itemOf(path));
+    if (!items || (!items.has(label) && items.size >= this.most)) {
+      this.#unlisted++;
+      return;
+    }
+    const versions = [...items.get(label) ?? [], Number(nameOf(directory!))];
+    items.set(label, [Math.min(...versions), Math.max(...versions)]);
+  }
+
+  async lines(): Promise<string[]> {
+    const lines: string[] = [];
+    for (const { file, items } of this.#models.values()) {
+      const parts = [...items].map(([label, [first, last]]) =>
+        `${label} ${first === last ? first : `${first}-${last}`}`
+      );
+      lines.push(
+        `${await this.names.of(file)}: ${
+          parts.sort().join(", ") || "run records"
+        }`,
+      );
+    }
+    const rest = this.#unlisted
+      ? [`and ${counted(this.#unlisted, "more file")}`]
+      : [];
+    return [...lines.sort(), ...this.#others.sort(), ...rest];
+  }
+
+  get #isFull(): boolean {
+    return this.#models.size + this.#others.length >= this.most;
+  }
 }

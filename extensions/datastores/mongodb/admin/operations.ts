@@ -3,6 +3,8 @@ import { quote } from "../base/errors.ts";
 import { storeOpener } from "../store/store.ts";
 import { check } from "./check.ts";
 import { conflicts } from "./conflicts.ts";
+import { diff } from "./diff.ts";
+import { exportStore } from "./export.ts";
 import { gc } from "./gc.ts";
 import { importStore } from "./import.ts";
 import { log } from "./log.ts";
@@ -18,6 +20,7 @@ import { stats } from "./stats.ts";
 const table = {
   stats,
   log,
+  diff,
   restore,
   conflicts,
   check,
@@ -25,6 +28,7 @@ const table = {
   gc,
   purge,
   import: importStore,
+  export: exportStore,
   reindex,
   query,
 };

@@ -8,12 +8,13 @@ import {
 } from "npm:mongodb@7.10.1";
 import { z } from "npm:zod@4";
 import { DatastoreError, messageOf } from "../base/errors.ts";
-import { readHead } from "../store/head.ts";
 import { findInView } from "../store/inspect.ts";
+import { Snapshot } from "../store/snapshot.ts";
 import { VIEW_NAMES, type ViewName } from "../store/views/definitions.ts";
 import { badInput, counted, type Operation, type Report } from "./operation.ts";
+import { checkStillKept, commitAskedFor, type Moment } from "./selection.ts";
 
-interface QueryArguments {
+interface QueryArguments extends Moment {
   view: ViewName;
   filter?: string | Document;
   sort?: string | Document;
@@ -22,6 +23,8 @@ interface QueryArguments {
 
 /** The result of `query`. */
 export interface Answer extends Report {
+  /** The commit that was asked for, in a query of the past. */
+  asOf?: number;
   count: number;
   /** Whether more documents match than `limit` allows. */
   more: boolean;
@@ -39,6 +42,9 @@ export const query: Operation<QueryArguments, Answer> = {
     sort: document.optional().describe('The order, such as {"createdAt": -1}'),
     limit: z.number().int().min(1).max(100_000).default(100)
       .describe("The most documents"),
+    commit: z.number().int().min(0).optional()
+      .describe("As the view stood just after this commit"),
+    time: z.string().optional().describe("As it stood at this time or age"),
   }),
 
   async run(store, { view, limit, ...args }) {
@@ -49,7 +55,8 @@ export const query: Operation<QueryArguments, Answer> = {
         'Give each field of sort 1 or -1, as in {"createdAt": -1}.',
       );
     }
-    const head = await readHead(store);
+    const snapshot = await Snapshot.read(store);
+    const { head } = snapshot;
     if (head && !head.views) {
       throw new DatastoreError(
         "bad_config",
@@ -57,19 +64,27 @@ export const query: Operation<QueryArguments, Answer> = {
           "false. Remove that setting, then run reindex.",
       );
     }
+    const asOf = (args.commit ?? args.time) === undefined
+      ? undefined
+      : await commitAskedFor(snapshot, args);
     const found = await findInView(store, view, {
       filter,
       sort,
       limit: limit + 1,
+      asOf,
     });
+    if (asOf !== undefined) await checkStillKept(store, asOf);
     const documents = found.slice(0, limit).map(toPlainJson) as Document[];
     const more = found.length > limit;
-    const summary = `${counted(documents.length, "document")}.` +
+    const summary = counted(documents.length, "document") +
+      (asOf === undefined ? "." : ` as of commit ${asOf}.`) +
       (more ? " More match; raise limit to see them." : "") +
       (store.config.queryable
         ? ""
         : " This config has queryable: false, so what it pushed is missing.");
-    return { ok: true, summary, count: documents.length, more, documents };
+    const count = documents.length;
+    const past = asOf === undefined ? {} : { asOf };
+    return { ok: true, summary, ...past, count, more, documents };
   },
 };
 
@@ -144,6 +159,8 @@ export function toPlainJson(value: unknown): unknown {
   // The driver makes one of any object that has `$ref` and `$id`.
   const fields = value instanceof DBRef ? value.toJSON() : value;
   return Object.fromEntries(
-    Object.entries(fields).map(([key, it]) => [key, toPlainJson(it)]),
+    (fields instanceof Map ? [...fields] : Object.entries(fields)).map((
+      [key, it],
+    ) => [key, toPlainJson(it)]),
   );
 }

@@ -32,18 +32,39 @@ function linesOf(name: string, items: unknown[]): string[] {
     columns.map((column) => column.toUpperCase()),
     ...rows.map((row) => columns.map((column) => row.get(column) ?? "")),
   ]);
-  const nested = (row: Row): string[] =>
-    Object.values(row).filter(Array.isArray).flatMap((inner) =>
-      indent(aligned(inner.map((it) => cellsOf(it).map(([, text]) => text))))
+  return [
+    header,
+    ...lines.flatMap((line, at) => [line, ...indent(linesBelow(items[at]))]),
+  ];
+}
+
+/** The lists inside one row of a table. */
+function linesBelow(row: Row): string[] {
+  const { items, attributes } = row;
+  // A commit's `items` say in a line what its `files` say in fourteen.
+  if (Array.isArray(items)) return items.map(printable);
+  if (Array.isArray(attributes)) {
+    const shown = (value: unknown): string => JSON.stringify(value) ?? "(none)";
+    return attributes.map(({ attribute, before, after }) =>
+      printable(`${attribute}: ${shown(before)} -> ${shown(after)}`)
     );
-  return [header, ...lines.flatMap((line, at) => [line, ...nested(items[at])])];
+  }
+  return Object.values(row).filter(Array.isArray).flatMap((inner) =>
+    aligned(inner.map((it) => cellsOf(it).map(([, text]) => text)))
+  );
+}
+
+/** One row without a table around it, for rows that come one at a time. */
+export function renderRow(row: object): string {
+  const line = cellsOf(row as Row).map(([name, text]) => `${name}: ${text}`);
+  return [line.join("  "), ...indent(linesBelow(row as Row))].join("\n");
 }
 
 function isRow(value: unknown): value is Row {
   return typeof value === "object" && value !== null;
 }
 
-/** Everything but lists, with the fields of an inner object drawn up. */
+/** Everything but lists, with the fields of an inner object flattened. */
 function cellsOf(row: Row, prefix = ""): [name: string, text: string][] {
   return Object.entries(row).flatMap(([key, value]): [string, string][] => {
     const name = prefix + words(key);

@@ -4,13 +4,16 @@ import { Progress } from "../base/notices.ts";
 import { directoriesAbove, pathProblem } from "../base/paths.ts";
 import { bytesOfBody, fetchBodies } from "../store/content.ts";
 import type { Revision } from "../store/format.ts";
-import { type Head, readHead } from "../store/head.ts";
-import { commitAt } from "../store/log.ts";
-import { Snapshot } from "../store/snapshot.ts";
+import { revisionAsOf, Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import { readContents } from "../store/verify.ts";
-import { modelOf, ModelPlace, neverSyncs } from "../swamp/layout.ts";
-import { type AdminPlan, carryOut } from "./committing.ts";
+import { neverSyncs } from "../swamp/layout.ts";
+import {
+  type AdminPlan,
+  carryOut,
+  modelLocksOf,
+  pullHere,
+} from "./committing.ts";
 import {
   badInput,
   confirm,
@@ -18,7 +21,6 @@ import {
   maxFiles,
   NOT_CONFIRMED,
   type Operation,
-  parseTime,
   type Report,
 } from "./operation.ts";
 import {
@@ -26,7 +28,12 @@ import {
   type RestorePlan,
   type Situation,
 } from "./restore_plan.ts";
-import { select, type Selection } from "./restore_selection.ts";
+import {
+  checkStillKept,
+  commitAskedFor,
+  select,
+  type Selection,
+} from "./selection.ts";
 import type { Site } from "./site.ts";
 
 /** In the order of listing: what takes live content away comes first. */
@@ -91,6 +98,15 @@ export const restore: Operation<RestoreArguments, Restored> = {
     if ((args.commit === undefined) === (args.time === undefined)) {
       throw badInput("Say how far to go back: exactly one of commit and time.");
     }
+    const { path, model, all } = args;
+    if (
+      [path !== undefined, model !== undefined, all].filter(Boolean).length !==
+        1
+    ) {
+      throw badInput(
+        "Say what to restore: exactly one of path, model and all.",
+      );
+    }
     const snapshot = await Snapshot.read(store);
     const selection = await select(snapshot, site, args);
     const asOf = await commitAskedFor(snapshot, args);
@@ -105,36 +121,10 @@ export const restore: Operation<RestoreArguments, Restored> = {
       if (failedToStage) sound.clear();
       return plan();
     });
-    return report(done.plan, asOf, args, done.commit);
+    const where = done.commit ? await pullHere(site, done.plan.writes) : "";
+    return report(done.plan, asOf, args, done.commit, where);
   },
 };
-
-async function commitAskedFor(
-  { store, head }: Snapshot,
-  { commit, time }: RestoreArguments,
-): Promise<number> {
-  if (!head) {
-    throw badInput(
-      "Nothing was ever pushed to this store. Check database and prefix in " +
-        "the config.",
-    );
-  }
-  const asOf = commit ??
-    await commitAt(store, head, parseTime(time!, head.now));
-  if (asOf === undefined || asOf < head.horizon) throw beyondHistory(head);
-  if (asOf <= head.commit) return asOf;
-  throw badInput(
-    `There is no commit ${asOf}; the newest is ${head.commit}. ` +
-      "The operation `log` lists them.",
-  );
-}
-
-function beyondHistory({ horizon, horizonAt }: Head): Error {
-  return badInput(
-    `History reaches back only to commit ${horizon}, made at ` +
-      `${horizonAt.toISOString()}. Choose a later point, or use a backup.`,
-  );
-}
 
 async function planFor(
   store: Store,
@@ -159,10 +149,8 @@ async function planFor(
       return damage;
     },
   });
-  // The collector raises the horizon before it removes anything.
-  const later = await readHead(store, { spaces: [] });
-  if (later && later.horizon > asOf) throw beyondHistory(later);
-  const modelLocks = modelLocksOf(plan, site);
+  await checkStillKept(store, asOf);
+  const modelLocks = modelLocksOf(plan.writes, site);
   return { ...plan, head: snapshot.head, now: files.now, modelLocks };
 }
 
@@ -184,20 +172,13 @@ async function readFiles(
         const { path, kind, content } = history.at(-1)!;
         if (pathProblem(path) || neverSyncs(path, namespace)) continue;
         if (kind === "live" && content) now.set(path, content);
-        const old = history.find((it) => it.commit <= asOf && asOf < it.until);
+        const old = revisionAsOf(history, asOf);
         if (old?.content) then.set(path, old.content);
         else if (old?.purged) purged.push(path);
       }
     }
   });
   return { then, now, purged };
-}
-
-function modelLocksOf({ writes }: RestorePlan, site: Site): Set<string> {
-  return new Set(writes.flatMap(({ path }) => {
-    const model = modelOf(path, site.namespace);
-    return model ? new ModelPlace(model, model.namespace).lockKey : [];
-  }));
 }
 
 function changesOf({ writes, moves, now }: Plan): Change[] {
@@ -221,6 +202,7 @@ function report(
   asOf: number,
   args: RestoreArguments,
   commit?: number,
+  where?: string,
 ): Restored {
   const changes = changesOf(plan);
   const [deleted, replaced, moved, added] = ACTIONS.map((action) =>
@@ -229,8 +211,7 @@ function report(
   const effect = `${counted(deleted, "live file")} deleted, ${replaced} ` +
     `replaced, ${moved} moved to a later version and ${added} brought back`;
   const outcome = commit
-    ? `Restored commit ${asOf} as commit ${commit}: ${effect}. Each cache ` +
-      "gets the files with its next pull (`swamp datastore sync`)."
+    ? `Restored commit ${asOf} as commit ${commit}: ${effect}. ${where}`
     : changes.length
     ? `Restoring commit ${asOf} would leave ${effect}. ${NOT_CONFIRMED}`
     : `There is nothing to restore there as of commit ${asOf}.`;

@@ -21,6 +21,8 @@ export interface Site {
   namespace: string;
   /** The admin model that is running, whose lock swamp holds. */
   self?: ModelRef;
+  /** Shows one row of a result that never ends. Only the command line can. */
+  printRow?(row: object): void;
   signal?: AbortSignal;
 }
 

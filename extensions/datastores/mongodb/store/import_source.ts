@@ -5,8 +5,10 @@ import { DatastoreError, quote } from "../base/errors.ts";
 import {
   CHUNK_BYTES,
   chunkSize,
+  type Content,
   describeContent,
   isHash,
+  sameContent,
   sha256,
 } from "../base/hashing.ts";
 import { MAX_FILE_BYTES } from "../base/limits.ts";
@@ -21,7 +23,7 @@ const NOT_DELETED = { deletedAt: null };
 const ABSENT = "its content is not in the source";
 const CORRUPT = "its content fails its hash";
 
-/** A live path of the source. `hash` is the SHA-256 of the whole file. */
+/** A live path of a source. Only that source knows what its `hash` is of. */
 export interface SourceFile {
   path: string;
   hash: string;
@@ -31,10 +33,24 @@ export interface SourceFile {
 /** Content that was verified, or why there is none. */
 export type Loaded = Upload | string;
 
+/** What `import` reads. The files that it hands back may have another `path`. */
+export interface ImportSource {
+  /** For the log. */
+  readonly name: string;
+  /** How many files it has. Refuses a source that cannot be used. */
+  count(): Promise<number>;
+  /** An item's files come together, with `latest` after the versions. */
+  files(): AsyncIterable<SourceFile>;
+  /** The hash of each path at or below `places`; `null` for a deleted one. */
+  hashesWithin(places: Iterable<string>): Promise<Map<string, string | null>>;
+  load(files: readonly SourceFile[]): Promise<Loaded[]>;
+  isSame(file: SourceFile, stored: Content): Promise<boolean>;
+}
+
 type Stored = Document & { _id: string };
 
 /** The two collections of one repo. */
-export class Source {
+export class Source implements ImportSource {
   readonly #paths: Collection<Stored>;
   readonly #blobs: Collection<Stored>;
   readonly #pieces = new Map<string, Promise<Uint8Array | undefined>>();
@@ -89,7 +105,6 @@ export class Source {
     }
   }
 
-  /** The hash of each path at or below `places`; `null` for a deleted one. */
   async hashesWithin(
     places: Iterable<string>,
   ): Promise<Map<string, string | null>> {
@@ -119,16 +134,24 @@ export class Source {
     for (const file of files) {
       const bytes = small.get(file.hash);
       if (!isWellFormed(file)) loaded.push("its record is malformed");
-      else if (file.size > CHUNK_BYTES) loaded.push(await this.loadLarge(file));
-      else if (!bytes) loaded.push(ABSENT);
+      else if (file.size > CHUNK_BYTES) {
+        loaded.push(await this.#loadLarge(file));
+      } else if (!bytes) loaded.push(ABSENT);
       else if (sha256(bytes) !== file.hash) loaded.push(CORRUPT);
       else loaded.push(await uploadOf(file.path, bytes));
     }
     return loaded;
   }
 
-  /** A file of several chunks has another hash here, so it must be read. */
-  async loadLarge(file: SourceFile): Promise<Loaded> {
+  /** The source hashes a file whole, so a file of several chunks must be read. */
+  async isSame(file: SourceFile, stored: Content): Promise<boolean> {
+    if (!isWellFormed(file) || file.size !== stored.size) return false;
+    if (file.size <= CHUNK_BYTES) return file.hash === stored.hash;
+    const loaded = await this.#loadLarge(file);
+    return typeof loaded !== "string" && sameContent(loaded, stored);
+  }
+
+  async #loadLarge(file: SourceFile): Promise<Loaded> {
     const key = `${file.hash}/${file.size}`;
     const loaded = this.#large.get(key) ?? await this.#describe(file);
     this.#large.set(key, loaded);
@@ -189,7 +212,7 @@ export class Source {
 }
 
 /** Whether a path's record can be acted on. */
-export function isWellFormed({ hash, size }: SourceFile): boolean {
+function isWellFormed({ hash, size }: SourceFile): boolean {
   return isHash(hash) && Number.isSafeInteger(size) && size >= 0 &&
     size <= MAX_FILE_BYTES;
 }

@@ -2,10 +2,11 @@
 import { BSON, type Document, MongoServerError } from "npm:mongodb@7.10.1";
 import { DatastoreError } from "../base/errors.ts";
 import { noneIfMissing } from "./failures.ts";
-import type { Claim } from "./format.ts";
+import { type Claim, OPEN } from "./format.ts";
+import { shownBy } from "./listing.ts";
 import { type LockState, WAITER_TTL_MS } from "./locks.ts";
 import type { Store } from "./store.ts";
-import type { ViewName } from "./views/definitions.ts";
+import { type ViewName, viewPipelines } from "./views/definitions.ts";
 
 const OF_FILES = ["revisions", "chunks"];
 const OTHERS = ["heads", "locks", "control", "storage", "namespaces"];
@@ -82,26 +83,71 @@ export async function locksInUse(store: Store): Promise<LockUse[]> {
   });
 }
 
-/** Runs a user's filter, and blames the filter for what is the filter's fault. */
+/** Runs a user's filter on a view, now or as it stood after the commit `asOf`. */
 export function findInView(
   store: Store,
   view: ViewName,
-  { filter, ...options }: { filter: Document; sort: Document; limit: number },
+  { filter, sort, limit, asOf }: {
+    filter: Document;
+    sort: Document;
+    limit: number;
+    asOf?: number;
+  },
 ): Promise<Document[]> {
-  return store.request(() =>
-    store.collection(view).find(filter, { ...options, maxTimeMS: MAX_QUERY_MS })
-      .toArray().catch(blameQuery)
-  );
+  const maxTimeMS = MAX_QUERY_MS;
+  return store.request(() => {
+    const cursor = asOf === undefined
+      ? store.collection(view).find(filter, { sort, limit, maxTimeMS })
+      : store.revisions.aggregate([
+        ...pastView(store.revisions.collectionName, view, asOf),
+        { $match: filter },
+        ...Object.keys(sort).length ? [{ $sort: sort }] : [],
+        { $limit: limit },
+      ], { maxTimeMS });
+    return cursor.toArray().catch(blameQuery);
+  });
 }
 
-/** The usual remedy, a look at the server, would mislead here. */
+/** The view's own pipeline, over the revisions that were live after `asOf`. */
+function pastView(revisions: string, view: ViewName, asOf: number): Document[] {
+  const rewind = (stage: Document): Document => {
+    const [[operator, operand]] = Object.entries(stage);
+    if (operator === "$match" && operand.until === OPEN) {
+      return { $match: { ...operand, ...shownBy(asOf) } };
+    }
+    if (!Array.isArray(operand.pipeline)) return stage;
+    return {
+      [operator]: { ...operand, pipeline: operand.pipeline.map(rewind) },
+    };
+  };
+  const [rows, ...rest] = viewPipelines(revisions)[view].map(rewind);
+  if (view !== "data") return [rows, ...rest];
+  // The stored `isLatest` describes the present, so the item's `latest` is read.
+  return [
+    rows,
+    { $set: { latest: { $concat: ["$item", "/latest"] } } },
+    {
+      $lookup: {
+        from: revisions,
+        localField: "latest",
+        foreignField: "path",
+        pipeline: [{ $match: shownBy(asOf) }, { $project: { version: 1 } }],
+        as: "latest",
+      },
+    },
+    { $set: { isLatest: { $in: ["$version", "$latest.version"] } } },
+    ...rest,
+  ];
+}
+
+/** Turns a failure that the query caused into bad input, not a server's fault. */
 function blameQuery(error: unknown): never {
   const code = error instanceof MongoServerError ? Number(error.code) : 0;
   if (code === TIME_LIMIT_EXCEEDED) {
     throw new DatastoreError(
       "bad_input",
       `The query took over ${MAX_QUERY_MS / 1000} s. Narrow it by namespace, ` +
-        "model, name, isLatest or time, which have indexes.",
+        "model, name, isLatest or time, which have indexes for the present.",
     );
   }
   // The parsers of operators have codes of their own, from 14000 up.

@@ -1,8 +1,10 @@
 /** Questions about past commits. */
 import type { Content } from "../base/hashing.ts";
 import { batches } from "../base/pacing.ts";
-import { isWithin } from "../base/paths.ts";
+import { isWithin, joinPath } from "../base/paths.ts";
+import { modelOf } from "../swamp/layout.ts";
 import {
+  below,
   COMMIT_SPACE,
   CONFLICT_SPACE,
   pushOf,
@@ -16,6 +18,8 @@ import type { Snapshot } from "./snapshot.ts";
 import type { Store } from "./store.ts";
 
 const PAGE = 1000;
+/** A model's name is on most of its versions, or on none. */
+const REVISIONS_TO_FIND_NAME = 200;
 
 /** One commit. */
 export interface CommitRecord {
@@ -33,14 +37,16 @@ export interface FileChange {
   path: string;
 }
 
-/** Newest first. An unpublished commit has its number and time in the head. */
+/** Those since `after`, newest first. An unpublished commit has its number and time in the head. */
 export async function* commitsOf(
   { store, head }: Snapshot,
+  after = 0,
 ): AsyncGenerator<CommitRecord> {
   if (!head) return;
   const unpublished = unpublishedCommits(head);
-  for (let top = head.commit; top > head.horizon; top -= PAGE) {
-    const bottom = Math.max(top - PAGE, head.horizon);
+  const oldest = Math.max(head.horizon, after);
+  for (let top = head.commit; top > oldest; top -= PAGE) {
+    const bottom = Math.max(top - PAGE, oldest);
     const tips = unpublished.filter((it) =>
       it.commit > bottom && it.commit <= top
     );
@@ -79,6 +85,43 @@ export async function* changesOfPush(
         path: String(path),
       }))
       .filter(({ path }) => isWithin(path, within));
+  }
+}
+
+/** Finds models' names. A path has only the id, and a deletion has nothing else. */
+export class ModelNames {
+  readonly #known = new Map<string, string>();
+
+  constructor(
+    private readonly store: Store,
+    readonly namespace: string,
+  ) {}
+
+  /**
+   * The name of the model that owns `path`, or else its type and id. A model of
+   * another namespace has that in front.
+   */
+  async of(path: string): Promise<string | undefined> {
+    const model = modelOf(path, this.namespace);
+    if (!model) return undefined;
+    const { namespace, modelType, modelId } = model;
+    const data = joinPath(namespace, "data", modelType, modelId);
+    const name = this.#known.get(data) ?? await this.#find(data);
+    if (name) this.#known.set(data, name);
+    const prefix = namespace === this.namespace ? "" : namespace;
+    return joinPath(prefix, name ?? `${modelType}/${modelId}`);
+  }
+
+  async #find(data: string): Promise<string | undefined> {
+    const revisions = await this.store.request(() =>
+      this.store.revisions.find({ path: below(data) }, {
+        projection: { modelName: 1 },
+        sort: { path: 1 },
+        limit: REVISIONS_TO_FIND_NAME,
+      }).toArray()
+    );
+    return revisions.map(({ modelName }) => modelName)
+      .findLast((name) => typeof name === "string");
   }
 }
 

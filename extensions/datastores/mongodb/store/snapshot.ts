@@ -1,4 +1,4 @@
-/** The store as of one head, with its history, for those who look at all of it. */
+/** The store and its history as of one head, for operations that scan it. */
 import type { Document } from "npm:mongodb@7.10.1";
 import { batches } from "../base/pacing.ts";
 import {
@@ -134,7 +134,7 @@ export class Snapshot {
     return this.#unpublished.values().some((it) => it === commit);
   }
 
-  /** What a document is, as far as it shows without its path's other revisions. */
+  /** Classifies one document, without a look at its path's other revisions. */
   describe(document: RevisionDocument): StoredRevision {
     const { _id, space, from, deleted } = document;
     const id = String(_id);
@@ -175,6 +175,14 @@ export class Snapshot {
       if (history.length) yield history;
     }
   }
+}
+
+/** The revision in a path's history that was live just after `commit`. */
+export function revisionAsOf(
+  history: readonly StoredRevision[],
+  commit: number,
+): StoredRevision | undefined {
+  return history.find((it) => it.commit <= commit && commit < it.until);
 }
 
 /** Matches the `_id` of these revisions, which need not be text. */

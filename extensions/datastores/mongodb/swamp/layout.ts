@@ -37,6 +37,8 @@ export const UNMARKED_DIRECTORIES: readonly string[] = [
 ];
 
 export const CATALOG_EXPORT = ".catalog-export.json";
+/** swamp's index of the data, from the repo's directory. */
+export const CATALOG_IN_REPO = ".swamp/data/_catalog.db";
 export const NAMESPACE_MANIFEST = ".namespace.json";
 export const RUNS_INDEX = ".runs-index.json";
 
@@ -135,6 +137,11 @@ export function runsIndexOf(path: string): string | undefined {
 export function runsOfReport(item: string): string | undefined {
   const match = /^([^/]+\/)?data\/workflow\/([^/]+)\/report-[^/]+$/s.exec(item);
   if (match) return `${match[1] ?? ""}workflow-runs/${match[2]}`;
+}
+
+/** Whether `item` is one of the reports that swamp writes after each run. */
+export function isReport(item: string): boolean {
+  return IN_DATA.test(item) && nameOf(item).startsWith("report-");
 }
 
 /** Whether `path` is content that a lazy cache fetches on demand. */

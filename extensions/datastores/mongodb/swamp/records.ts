@@ -103,6 +103,11 @@ export function dataFields(bytes: Uint8Array | undefined): Document {
   });
 }
 
+/** Whether a version's `metadata.yaml` is swamp's marker for a deleted or renamed item. */
+export function marksDeletion(bytes: Uint8Array): boolean {
+  return dataFields(bytes).view === null;
+}
+
 /** From a method run's record in `outputs/`. */
 export function runFields(bytes: Uint8Array | undefined): Document {
   return parsed(bytes, (run) => {

@@ -1,7 +1,10 @@
-/** Which files a restore is about. */
+/** Which files, and which point of history, an operation is about. */
 import { quote } from "../base/errors.ts";
 import { isWithin, joinPath, parentOf } from "../base/paths.ts";
+import { type Head, readHead } from "../store/head.ts";
+import { commitAt } from "../store/log.ts";
 import type { Snapshot } from "../store/snapshot.ts";
+import type { Store } from "../store/store.ts";
 import type { ModelRef } from "../swamp/contract.ts";
 import {
   isLatestFile,
@@ -11,10 +14,10 @@ import {
   ModelPlace,
   versionDirectoryOf,
 } from "../swamp/layout.ts";
-import { badInput, typedPath } from "./operation.ts";
+import { badInput, parseTime, typedPath } from "./operation.ts";
 import type { Site } from "./site.ts";
 
-/** The files to restore, inside a scope that holds their items whole. */
+/** Some files, inside a scope that holds their items whole. */
 export interface Selection {
   /** For the log. */
   label: string;
@@ -22,17 +25,12 @@ export interface Selection {
   has(path: string): boolean;
 }
 
-/** Exactly one of the three must be given. */
+/** A path, or else a model, or else the repo's namespace. */
 export async function select(
   snapshot: Snapshot,
   site: Site,
-  { path, model, all }: { path?: string; model?: string; all: boolean },
+  { path, model }: { path?: string; model?: string },
 ): Promise<Selection> {
-  if (
-    [path !== undefined, model !== undefined, all].filter(Boolean).length !== 1
-  ) {
-    throw badInput("Say what to restore: exactly one of path, model and all.");
-  }
   let selection: Selection;
   if (path !== undefined) selection = ofPath(typedPath(path));
   else if (model !== undefined) {
@@ -66,7 +64,7 @@ function ofPath(path: string): Selection {
 }
 
 /** swamp holds the running model's lock, and is about to push its files. */
-function ownFiles({ self, namespace }: Site): (path: string) => boolean {
+export function ownFiles({ self, namespace }: Site): (path: string) => boolean {
   if (!self) return () => false;
   const place = new ModelPlace(self, namespace);
   const definitions = ["auto-definitions", "definitions-evaluated"]
@@ -98,7 +96,57 @@ async function findModel(
       ? `${quote(wanted)} names ${found.size} models. Give one of: ` +
         `${[...found.keys()].sort().map(quote).join(", ")}.`
       : `No model ${quote(wanted)} has data or history in this repo's ` +
-        "namespace. Give an id that `stats` lists, or restore by path; names " +
+        "namespace. Give an id that `stats` lists, or a path; names " +
         "are known only for data that was pushed with queryable on.",
+  );
+}
+
+/** A point of history, as a person names it. */
+export interface Moment {
+  commit?: number;
+  time?: string;
+}
+
+/** The commit that `moment` names, or else the newest. It is inside the window. */
+export async function commitAskedFor(
+  { store, head }: Snapshot,
+  { commit, time }: Moment,
+): Promise<number> {
+  if (commit !== undefined && time !== undefined) {
+    throw badInput("Give either commit or time, not both.");
+  }
+  if (!head) {
+    throw badInput(
+      "Nothing was ever pushed to this store. Check database and prefix in " +
+        "the config.",
+    );
+  }
+  const asOf = time === undefined
+    ? commit ?? head.commit
+    : await commitAt(store, head, parseTime(time, head.now));
+  if (asOf === undefined || asOf < head.horizon) throw beyondHistory(head);
+  if (asOf <= head.commit) return asOf;
+  throw badInput(
+    `There is no commit ${asOf}; the newest is ${head.commit}. ` +
+      "The operation `log` lists them.",
+  );
+}
+
+/**
+ * Call this after reading the past. The collector raises the horizon before it
+ * removes anything, so if `asOf` is still in the window, the reading was whole.
+ */
+export async function checkStillKept(
+  store: Store,
+  asOf: number,
+): Promise<void> {
+  const head = await readHead(store, { spaces: [] });
+  if (head && head.horizon > asOf) throw beyondHistory(head);
+}
+
+function beyondHistory({ horizon, horizonAt }: Head): Error {
+  return badInput(
+    `History reaches back only to commit ${horizon}, made at ` +
+      `${horizonAt.toISOString()}. Choose a later point, or use a backup.`,
   );
 }

@@ -1,0 +1,201 @@
+/** `conflicts adopt`: the writes that bring kept losing sides back. */
+import { MAX_PARSED_BYTES } from "../base/documents.ts";
+import { DamagedContentError, quote } from "../base/errors.ts";
+import { sameContent } from "../base/hashing.ts";
+import { MIB } from "../base/limits.ts";
+import { checkedPath, directoriesAbove, nameOf } from "../base/paths.ts";
+import { bytesOfBody, fetchBodies } from "../store/content.ts";
+import { pushOf, type Revision } from "../store/format.ts";
+import {
+  revisionAsOf,
+  Snapshot,
+  type StoredRevision,
+} from "../store/snapshot.ts";
+import { uploadOf, type Write } from "../store/staging.ts";
+import type { Store } from "../store/store.ts";
+import { readContents } from "../store/verify.ts";
+import { clashWith, latestNaming, renumbered } from "../swamp/item.ts";
+import {
+  filesOfVersion,
+  isLatestFile,
+  itemOf,
+  versionDirectoryOf,
+} from "../swamp/layout.ts";
+import { type AdminPlan, modelLocksOf } from "./committing.ts";
+import { badInput } from "./operation.ts";
+import { ownFiles } from "./selection.ts";
+import type { Site } from "./site.ts";
+
+/** Small content passes through memory, so that the views get its fields. */
+const MOST_BYTES_IN_MEMORY = 128 * MIB;
+
+/** A kept version or file, and the path that it gets. */
+export interface Adoption {
+  path: string;
+  to: string;
+}
+
+/** What adopting would commit. */
+export interface AdoptionPlan extends AdminPlan {
+  adoptions: Adoption[];
+}
+
+/** Equal for the files of one losing side: a version's two, kept by one push. */
+export function sideOf({ id, path }: StoredRevision): string {
+  return `${pushOf(id)}/${versionDirectoryOf(path) ?? path}`;
+}
+
+/** A version becomes its item's next one, and any other file replaces the live one. */
+export async function planAdoption(
+  store: Store,
+  site: Site,
+  kept: readonly StoredRevision[],
+): Promise<AdoptionPlan> {
+  checkAdoptable(kept, site);
+  const snapshot = await Snapshot.read(store);
+  const writes: Write[] = [];
+  const adoptions: Adoption[] = [];
+  for (const [item, files] of Map.groupBy(kept, ({ path }) => itemOf(path))) {
+    const histories = await Array.fromAsync(snapshot.histories(item));
+    const live = new Map(histories.flatMap((history) => {
+      const { path, kind, content } = history.at(-1)!;
+      return kind === "live" && content ? [[path, content]] : [];
+    }));
+    const place = { store, item, live, histories };
+    const planned = item === files[0].path
+      ? await adoptFile(place, files)
+      : await adoptVersions(place, files);
+    const above = await snapshot.liveAmong(directoriesAbove([item]));
+    const clashOf = clashWith([...live.keys(), ...above]);
+    const blocked = planned.writes.find(({ path }) => clashOf(path));
+    if (blocked) {
+      throw badInput(
+        `${quote(blocked.path)} cannot exist now: a file and a directory ` +
+          "would share a name. Get its bytes with `conflicts get`.",
+      );
+    }
+    writes.push(...planned.writes);
+    adoptions.push(...planned.adoptions);
+  }
+  const modelLocks = modelLocksOf(writes, site);
+  return { head: snapshot.head, writes, adoptions, modelLocks };
+}
+
+function checkAdoptable(kept: readonly StoredRevision[], site: Site): void {
+  const isOwn = ownFiles(site);
+  let bytes = 0;
+  for (const { path, content } of kept) {
+    checkedPath(path);
+    if (isOwn(path)) {
+      throw badInput(
+        `${quote(path)} belongs to the model that is running. Adopt it from ` +
+          "the command line.",
+      );
+    }
+    if (content && content.size <= MAX_PARSED_BYTES) bytes += content.size;
+  }
+  if (bytes <= MOST_BYTES_IN_MEMORY) return;
+  throw badInput("That is too much to adopt at once. Give a narrower path.");
+}
+
+/** One item, or one file outside any item, as the store has it. */
+interface Place {
+  store: Store;
+  item: string;
+  live: ReadonlyMap<string, Revision>;
+  histories: StoredRevision[][];
+}
+
+type Planned = Pick<AdoptionPlan, "writes" | "adoptions">;
+
+async function adoptFile(
+  { store, item: path, live }: Place,
+  kept: readonly StoredRevision[],
+): Promise<Planned> {
+  if (kept.length > 1) {
+    throw badInput(
+      `${quote(path)} has ${kept.length} kept sides, and only one can be the ` +
+        "file. Give one id that `conflicts` lists.",
+    );
+  }
+  const content = await contentOf(store, path, kept[0]);
+  const isThere = sameContent(content, live.get(path) ?? null);
+  const writes = isThere ? [] : [{ path, content }];
+  return { writes, adoptions: [{ path, to: path }] };
+}
+
+async function adoptVersions(
+  place: Place,
+  kept: readonly StoredRevision[],
+): Promise<Planned> {
+  const { store, item, live, histories } = place;
+  const numberOf = (path: string): number =>
+    Number(nameOf(versionDirectoryOf(path) ?? "0"));
+  const versions = new Set(live.keys().map(numberOf));
+  let newest = versions.values().reduce((a, b) => Math.max(a, b), 0);
+  // `latest` follows from the versions, so a kept one has nothing to bring back.
+  const inOrder = kept.filter(({ path }) => !isLatestFile(path))
+    .sort((a, b) => a.commit - b.commit || numberOf(a.path) - numberOf(b.path));
+
+  const writes: Write[] = [];
+  const adoptions: Adoption[] = [];
+  for (const side of Map.groupBy(inOrder, sideOf).values()) {
+    const path = versionDirectoryOf(side[0].path)!;
+    // A file that both sides had with the same bytes was not kept.
+    const [metadata, raw] = filesOfVersion(path).map((file) =>
+      side.find((it) => it.path === file) ?? revisionAsOf(
+        histories.find(([first]) => first.path === file) ?? [],
+        side[0].commit,
+      )
+    );
+    if (!metadata?.content || !raw?.content) {
+      throw badInput(
+        `The store has only one file of the losing ${quote(path)}, so it ` +
+          "cannot become a version. Get its bytes with `conflicts get`.",
+      );
+    }
+    const record = await bytesOf(store, metadata.content);
+    const contentsAs = async (version: number): Promise<Write[]> => {
+      const [path, rawPath] = filesOfVersion(`${item}/${version}`);
+      const content = await uploadOf(path, renumbered(record, version));
+      return [{ path, content }, { path: rawPath, content: raw.content }];
+    };
+    // An adoption that was cut off after its commit must not be made twice.
+    let version: number | undefined;
+    for (const candidate of versions) {
+      const [, rawPath] = filesOfVersion(`${item}/${candidate}`);
+      if (!sameContent(raw.content, live.get(rawPath) ?? null)) continue;
+      const [{ path, content }] = await contentsAs(candidate);
+      if (sameContent(content, live.get(path) ?? null)) version = candidate;
+    }
+    if (version === undefined) {
+      version = ++newest;
+      const [first, { path }] = await contentsAs(version);
+      writes.push(first, { path, content: await contentOf(store, path, raw) });
+    }
+    adoptions.push({ path, to: `${item}/${version}` });
+  }
+  if (writes.length) {
+    writes.push({ path: `${item}/latest`, content: latestNaming(newest) });
+  }
+  return { writes, adoptions };
+}
+
+/** Verified content for `path`. The server copies a file that is too large to parse. */
+async function contentOf(
+  store: Store,
+  path: string,
+  { content, path: from }: StoredRevision,
+): Promise<Write["content"]> {
+  if (!content) throw new DamagedContentError(from, "it has no content");
+  if (content.size <= MAX_PARSED_BYTES) {
+    return await uploadOf(path, await bytesOf(store, content));
+  }
+  const damage = (await readContents(store, [content])).get(content);
+  if (damage) throw new DamagedContentError(from, damage);
+  return content;
+}
+
+async function bytesOf(store: Store, revision: Revision): Promise<Uint8Array> {
+  return await bytesOfBody((await fetchBodies(store, [revision]))[0]);
+}

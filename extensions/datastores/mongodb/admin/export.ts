@@ -1,0 +1,181 @@
+/** `export`: the store's files, as a directory that swamp opens as a filesystem datastore. */
+import { dirname, join, resolve } from "node:path";
+import { z } from "npm:zod@4";
+import { DamagedContentError, messageOf, quote } from "../base/errors.ts";
+import { Progress } from "../base/notices.ts";
+import { pathProblem } from "../base/paths.ts";
+import { isPathFault } from "../cache/disk.ts";
+import { writeAll } from "../cache/drafts.ts";
+import {
+  type Body,
+  fetchEachBody,
+  piecesOf,
+  transferBatches,
+} from "../store/content.ts";
+import type { Revision } from "../store/format.ts";
+import { revisionAsOf, Snapshot } from "../store/snapshot.ts";
+import type { Store } from "../store/store.ts";
+import { neverSyncs } from "../swamp/layout.ts";
+import {
+  badInput,
+  counted,
+  maxFiles,
+  type Operation,
+  type Report,
+} from "./operation.ts";
+import { checkStillKept, commitAskedFor, type Moment } from "./selection.ts";
+
+const FILES_IN_BATCH = 1000;
+
+interface ExportArguments extends Moment {
+  to: string;
+  maxFiles: number;
+}
+
+/** The result of `export`. */
+export interface Exported extends Report {
+  asOf: number;
+  exported: number;
+  exportedBytes: number;
+  missing: number;
+  problems: { path: string; reason: string }[];
+}
+
+/** Writes the repo's namespace, or the whole store, as of one commit. */
+export const exportStore: Operation<ExportArguments, Exported> = {
+  description: "Write the files to a directory, as a filesystem datastore",
+  arguments: z.strictObject({
+    to: z.string().min(1)
+      .describe("A new or empty directory, from the repo's directory"),
+    commit: z.number().int().min(0).optional()
+      .describe("As the files were just after this commit"),
+    time: z.string().optional().describe("As they were at this time or age"),
+    maxFiles,
+  }),
+
+  async run(store, args, { repoDir, namespace }) {
+    const snapshot = await Snapshot.read(store);
+    const asOf = await commitAskedFor(snapshot, args);
+    const root = resolve(repoDir, args.to);
+    const isNew = claimEmpty(root);
+    const copy = new Copy(store, root, args.maxFiles);
+    try {
+      await new Progress("Exporting files").during(async (progress) => {
+        let batch: Revision[] = [];
+        for await (const history of snapshot.histories(namespace)) {
+          progress.advance(1);
+          const { path, content, purged } = revisionAsOf(history, asOf) ?? {};
+          if (path === undefined || neverSyncs(path, namespace)) continue;
+          if (purged) copy.leaveOut(path, "its content was purged");
+          if (content && batch.push(content) === FILES_IN_BATCH) {
+            await copy.write(batch);
+            batch = [];
+          }
+        }
+        await copy.write(batch);
+      });
+      await checkStillKept(store, asOf);
+    } catch (error) {
+      // A part of the store must not pass for all of it.
+      for (const path of isNew ? [root] : copy.topEntries) {
+        await Deno.remove(path, { recursive: true }).catch(() => {});
+      }
+      throw error;
+    }
+
+    const { counts, problems } = copy;
+    const what = namespace ? `namespace ${namespace}` : "the store";
+    const summary = `Exported ${counted(counts.exported, "file")} of ${what} ` +
+      `as of commit ${asOf} to ${quote(root)}.` +
+      (counts.missing ? ` Left out ${counted(counts.missing, "file")}.` : "");
+    return { ok: !counts.missing, summary, asOf, ...counts, problems };
+  },
+};
+
+/** Makes sure that `root` is an empty directory. True if it had to be created. */
+function claimEmpty(root: string): boolean {
+  try {
+    if (Deno.readDirSync(root)[Symbol.iterator]().next().done) return false;
+  } catch (error) {
+    try {
+      if (!(error instanceof Deno.errors.NotFound)) throw error;
+      Deno.mkdirSync(root, { recursive: true });
+      return true;
+    } catch (cause) {
+      throw badInput(
+        `Cannot export to ${quote(root)} (${messageOf(cause)}). Give a new ` +
+          "or empty directory that you can write to.",
+      );
+    }
+  }
+  throw badInput(
+    `${quote(root)} is not empty, so nothing was exported. Give a new or ` +
+      "empty directory.",
+  );
+}
+
+class Copy {
+  readonly counts = { exported: 0, exportedBytes: 0, missing: 0 };
+  readonly problems: Exported["problems"] = [];
+  /** What this export has made directly in `root`. */
+  readonly topEntries = new Set<string>();
+
+  constructor(
+    private readonly store: Store,
+    private readonly root: string,
+    private readonly mostProblems: number,
+  ) {}
+
+  async write(revisions: readonly Revision[]): Promise<void> {
+    for (const batch of transferBatches(revisions, ({ size }) => size)) {
+      const bodies = await fetchEachBody(this.store, batch);
+      for (const [at, { path, size }] of batch.entries()) {
+        const problem = pathProblem(path) ?? await this.#save(path, bodies[at]);
+        if (problem) this.leaveOut(path, problem);
+        else {
+          this.counts.exported++;
+          this.counts.exportedBytes += size;
+        }
+      }
+    }
+  }
+
+  leaveOut(path: string, reason: string): void {
+    if (this.counts.missing++ < this.mostProblems) {
+      this.problems.push({ path, reason });
+    }
+  }
+
+  /** Returns the reason, if this one file cannot be written. */
+  async #save(
+    path: string,
+    body: Body | DamagedContentError,
+  ): Promise<string | undefined> {
+    const absolute = join(this.root, path);
+    let isCreated = false;
+    try {
+      if (body instanceof DamagedContentError) throw body;
+      this.topEntries.add(join(this.root, path.split("/")[0]));
+      Deno.mkdirSync(dirname(absolute), { recursive: true });
+      // A disk that ignores case may take two paths for one.
+      using file = Deno.openSync(absolute, { write: true, createNew: true });
+      isCreated = true;
+      for await (const piece of piecesOf(body)) writeAll(file, piece);
+    } catch (error) {
+      if (isCreated) Deno.removeSync(absolute);
+      if (error instanceof DamagedContentError) {
+        return `it is damaged: ${error.reason}`;
+      }
+      const isTaken = error instanceof Deno.errors.AlreadyExists ||
+        error instanceof Deno.errors.NotADirectory;
+      if (isTaken) return "another file has its name on this disk";
+      if (isPathFault(error)) return messageOf(error);
+      const { code } = error as { code?: unknown };
+      if (!/^E(NOSPC|DQUOT|ROFS|FBIG)$/.test(String(code))) throw error;
+      throw badInput(
+        `Cannot write ${quote(absolute)} (${messageOf(error)}), so nothing ` +
+          "was exported. Make room, or give a directory on another disk.",
+      );
+    }
+  }
+}

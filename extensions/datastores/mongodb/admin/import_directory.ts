@@ -1,0 +1,267 @@
+/** A directory in swamp's layout, as the source of an import. It is only read. */
+import { basename, sep } from "node:path";
+import { messageOf, quote } from "../base/errors.ts";
+import { type Content, sameContent } from "../base/hashing.ts";
+import { breathe } from "../base/pacing.ts";
+import { firstNameOf, joinPath, parentOf } from "../base/paths.ts";
+import { Disk, isAbsence, isPathFault, statIfPresent } from "../cache/disk.ts";
+import { findVersion } from "../cache/earlier_data.ts";
+import { LocalFile } from "../cache/local_file.ts";
+import { SyncFilter } from "../cache/scan.ts";
+import type {
+  ImportSource,
+  Loaded,
+  SourceFile,
+} from "../store/import_source.ts";
+import {
+  CATALOG_EXPORT,
+  filesOfVersion,
+  inLocalDirectory,
+  isCatalog,
+  isNamespaceName,
+  isVersionDirectory,
+  NAMESPACE_MANIFEST,
+  neverSyncs,
+  SWAMP_DIRECTORIES,
+  versionDirectoryOf,
+} from "../swamp/layout.ts";
+import { badInput } from "./operation.ts";
+
+const NOT_FETCHED = "its content is not in the directory; if that is a lazy " +
+  "cache, fetch everything with its own datastore first";
+/** Unlike `data` or `logs`, these names are unlikely in anyone else's directory. */
+const TELLTALE_NAME =
+  /^(auto-definitions|(definitions|workflows)-evaluated|workflow-runs|\.datastore-.*|\.namespace\.json)$/;
+
+interface DirectoryFile extends SourceFile {
+  loaded: Loaded;
+  /** A `raw` that only its `metadata.yaml` tells of. */
+  isAbsent?: boolean;
+}
+
+interface Entry {
+  path: string;
+  kind: "file" | "absent" | "link" | "special" | "ignored";
+}
+
+/** A repo's `.swamp/`, a filesystem datastore or a datastore's cache. */
+export class DirectorySource implements ImportSource {
+  /** The directory, without links. */
+  readonly root: string;
+  readonly #disk: Disk;
+  readonly #namespaces: ReadonlySet<string>;
+  readonly #filter: SyncFilter;
+  /** Files and whole directories that were passed over. */
+  ignored = 0;
+
+  /** Refuses a directory that is not swamp's. */
+  constructor(
+    readonly name: string,
+    namespace: string,
+    private readonly signal?: AbortSignal,
+  ) {
+    this.root = realDirectory(name);
+    this.#disk = new Disk(this.root, Deno.statSync(this.root), (_, error) => {
+      throw error;
+    });
+    if (this.#has(".swamp.yaml")) {
+      throw badInput(
+        `${quote(name)} is a repo. Give its .swamp directory, or the ` +
+          "directory of its filesystem datastore.",
+      );
+    }
+    this.#namespaces = new Set(
+      this.#list("").map(({ name }) => name)
+        .filter((name) => this.#isNamespace(name, namespace)),
+    );
+    this.#filter = new SyncFilter("", (name) => this.#namespaces.has(name));
+    if (!["", ...this.#namespaces].some((top) => this.#isSwamps(top))) {
+      throw badInput(
+        `${quote(name)} does not hold swamp's data. Give a repo's .swamp ` +
+          "directory, a filesystem datastore or a datastore's cache.",
+      );
+    }
+  }
+
+  /** Refuses a link that leads out, before anything is committed. */
+  async count(): Promise<number> {
+    let files = 0;
+    for (const { path, kind } of this.#walk("")) {
+      if (kind === "link") this.#checkLink(path);
+      if (kind === "ignored") this.ignored++;
+      else files++;
+      await breathe(this.signal);
+    }
+    return files;
+  }
+
+  async *files(): AsyncGenerator<DirectoryFile> {
+    for (const entry of this.#walk("")) {
+      if (entry.kind !== "ignored") yield await this.#read(entry);
+      await breathe(this.signal);
+    }
+  }
+
+  async hashesWithin(places: Iterable<string>): Promise<Map<string, string>> {
+    const hashes = new Map<string, string>();
+    for (const path of places) {
+      if (!this.#namespaces.has(firstNameOf(path))) continue;
+      const { kind } = this.#disk.look(path);
+      const entries = kind === "directory"
+        ? this.#walk(path)
+        : kind === "file"
+        ? [{ path, kind }]
+        : [];
+      for (const entry of entries) {
+        if (entry.kind !== "file") continue;
+        hashes.set(entry.path, (await this.#read(entry)).hash);
+      }
+    }
+    return hashes;
+  }
+
+  load(files: readonly DirectoryFile[]): Promise<Loaded[]> {
+    return Promise.resolve(files.map(({ loaded }) => loaded));
+  }
+
+  /** Content that the directory lacks is not missed if the store has it. */
+  isSame(file: DirectoryFile, stored: Content): Promise<boolean> {
+    return Promise.resolve(file.isAbsent || sameContent(file, stored));
+  }
+
+  async #read({ path, kind }: Entry): Promise<DirectoryFile> {
+    const unusable = { path, hash: "", size: 0 };
+    if (kind === "absent") {
+      return { ...unusable, loaded: NOT_FETCHED, isAbsent: true };
+    }
+    if (kind !== "file") {
+      return { ...unusable, loaded: "it is not a regular file" };
+    }
+    try {
+      const size = statIfPresent(this.#disk.absolute(path))?.size ?? 0;
+      const file = await LocalFile.read(this.#disk, path, size, this.signal);
+      if (!file) return { ...unusable, loaded: "it has just been removed" };
+      // A batch may hold a long item, so the upload reads each file again.
+      file.bytes = undefined;
+      const loaded = this.#lacksItsRaw(file)
+        ? "the content of its version is not in the directory"
+        : file;
+      return { path, hash: file.hash, size: file.size, loaded };
+    } catch (error) {
+      if (!isPathFault(error)) throw error;
+      return { ...unusable, loaded: `it cannot be read: ${messageOf(error)}` };
+    }
+  }
+
+  /** The store gets neither half a version, nor a `latest` that names one. */
+  #lacksItsRaw({ path, version }: LocalFile): boolean {
+    const directory = version
+      ? `${parentOf(path)}/${version}`
+      : versionDirectoryOf(path);
+    if (!directory) return false;
+    const [, raw] = filesOfVersion(directory);
+    return path !== raw && !statIfPresent(this.#disk.absolute(raw))?.isFile;
+  }
+
+  /** In the order of names, so that `latest` follows its item's versions. */
+  *#walk(directory: string): Generator<Entry> {
+    const entries = this.#list(directory);
+    for (const { name, isFile, isDirectory, isSymlink } of entries) {
+      const path = joinPath(directory, name);
+      if (!this.#syncs(path, isDirectory)) yield { path, kind: "ignored" };
+      else if (isDirectory) yield* this.#walk(path);
+      else if (isFile) yield { path, kind: "file" };
+      else yield { path, kind: isSymlink ? "link" : "special" };
+    }
+    if (!isVersionDirectory(directory)) return;
+    const paths = entries.map(({ name }) => `${directory}/${name}`);
+    const [metadata, raw] = filesOfVersion(directory);
+    if (paths.includes(metadata) && !paths.includes(raw)) {
+      yield { path: raw, kind: "absent" };
+    }
+  }
+
+  /** Beside swamp's data lie extensions, logins and the like, which must stay. */
+  #syncs(path: string, isDirectory: boolean): boolean {
+    const [first, second] = path.split("/");
+    const top = this.#namespaces.has(first) ? second : first;
+    if (top === undefined) return true;
+    if (!SWAMP_DIRECTORIES.has(top) && top !== CATALOG_EXPORT) return false;
+    return isDirectory
+      ? this.#filter.hasDirectory(path)
+      : this.#filter.hasFile(path);
+  }
+
+  #isNamespace(name: string, target: string): boolean {
+    if (!isNamespaceName(name) || inLocalDirectory(name)) return false;
+    if (this.#has(`${name}/${NAMESPACE_MANIFEST}`)) return true;
+    if (SWAMP_DIRECTORIES.has(name)) {
+      return name === target && this.#has(`${name}/data`);
+    }
+    // swamp keeps other directories of its own in a repo's .swamp.
+    if (name !== target && basename(this.root) === ".swamp") return false;
+    return SWAMP_DIRECTORIES.values().some((it) => this.#has(`${name}/${it}`));
+  }
+
+  #isSwamps(top: string): boolean {
+    const names = this.#list(top).map(({ name }) => name);
+    if (!names.some((name) => SWAMP_DIRECTORIES.has(name))) return false;
+    const hasNothingElse = (directory: string): boolean =>
+      this.#list(directory).every(({ name }) =>
+        SWAMP_DIRECTORIES.has(name) || name === CATALOG_EXPORT ||
+        neverSyncs(name) || this.#namespaces.has(name)
+      );
+    return basename(this.root) === ".swamp" ||
+      names.some((name) => TELLTALE_NAME.test(name) || isCatalog(name)) ||
+      (hasNothingElse("") && hasNothingElse(top)) ||
+      findVersion(this.#disk.absolute(top)) !== undefined;
+  }
+
+  #checkLink(path: string): void {
+    try {
+      const target = Deno.realPathSync(this.#disk.absolute(path));
+      if (target.startsWith(this.root + sep)) return;
+    } catch (error) {
+      if (!isAbsence(error) && !isPathFault(error)) throw error;
+    }
+    throw badInput(
+      `${quote(path)} is a symbolic link that leads out of ` +
+        `${quote(this.name)}, or nowhere. Nothing was imported. Remove the ` +
+        "link, or put the files themselves in its place.",
+    );
+  }
+
+  #has(path: string): boolean {
+    try {
+      return statIfPresent(this.#disk.absolute(path)) !== undefined;
+    } catch (error) {
+      if (!isPathFault(error)) throw error;
+      return false;
+    }
+  }
+
+  #list(directory: string): Deno.DirEntry[] {
+    const absolute = this.#disk.absolute(directory);
+    try {
+      return [...Deno.readDirSync(absolute)]
+        .sort((a, b) => a.name < b.name ? -1 : 1);
+    } catch (error) {
+      throw badInput(
+        `Cannot list ${quote(absolute)} (${messageOf(error)}). Make it ` +
+          "readable, and run the import again.",
+      );
+    }
+  }
+}
+
+function realDirectory(path: string): string {
+  try {
+    if (Deno.statSync(path).isDirectory) return Deno.realPathSync(path);
+  } catch (error) {
+    if (!isAbsence(error) && !isPathFault(error)) throw error;
+  }
+  throw badInput(
+    `${quote(path)} is not a directory that can be read. A relative path ` +
+      "starts at the repo.",
+  );
+}
