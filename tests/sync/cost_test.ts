@@ -1,6 +1,7 @@
 // The benchmark's wins, guarded by counts instead of times.
 import assert from "node:assert/strict";
 import { hostname } from "node:os";
+import { Long } from "npm:mongodb@7.10.1";
 import { userAtHost } from "../../extensions/datastores/mongodb/base/process.ts";
 import { STATE_DIRECTORY } from "../../extensions/datastores/mongodb/cache/disk.ts";
 import { closeConnections } from "../../extensions/datastores/mongodb/store/connection.ts";
@@ -128,6 +129,30 @@ teamTest("a fetch sees a commit that is not yet stamped", async (team) => {
   };
   await a.push();
   assert.deepEqual(seen, ["old", "new"]);
+});
+
+teamTest("a fetch that a commit overtakes reads again", async (team) => {
+  const relay = team.relay();
+  const [a, b] = [team.machine({ uri: relay.uri }), team.machine()];
+  const replies = [];
+  relay.onReply = ({ name }, reply) => {
+    if (name === "aggregate") replies.push(reply);
+  };
+  for (const text of ["old", "new"]) {
+    await b.save("files/x", text);
+    await b.push();
+    await textOf(a, "files/x");
+  }
+  // The head before a commit, no live revision during it, the head after it.
+  const [before, after] = replies.map(({ cursor }) => cursor.firstBatch);
+  const firstBatch = [before[0], after.at(-1)];
+  const cursor = { id: Long.ZERO, ns: replies[0].cursor.ns, firstBatch };
+  relay.onRequest = ({ name }) => {
+    if (name !== "aggregate") return;
+    relay.onRequest = undefined;
+    return { reply: { ok: 1, cursor } };
+  };
+  assert.equal(await textOf(a, "files/x"), "new");
 });
 
 teamTest("one fetch's abort or bad path fails no other", async (team) => {
