@@ -6,6 +6,7 @@ import { removeIfPresent } from "../base/presence.ts";
 import { Backlog } from "./backlog.ts";
 import { Database, isCorruption, isSqliteError } from "./database.ts";
 import { Disk, STATE_DIRECTORY } from "./disk.ts";
+import { Spelling } from "./folding.ts";
 import { Index } from "./index.ts";
 import { Problems } from "./problems.ts";
 
@@ -14,6 +15,7 @@ const LONGEST_WAIT_MS = 600_000;
 /** A cache, locked against other pulls and pushes, but not against swamp. */
 export interface Cache {
   disk: Disk;
+  spelling: Spelling;
   index: Index;
   backlog: Backlog;
   problems: Problems;
@@ -33,13 +35,15 @@ export async function withCache<T>(
     const db = new Database(indexFile);
     try {
       const problems = new Problems(db);
+      const [index, backlog] = [new Index(db), new Backlog(db)];
+      const spelling = new Spelling(root, (path) => index.namesIn(path));
       const disk = new Disk(
         root,
         lock.statSync(),
         (path, error) => problems.reportFault(path, error, "read"),
+        (path) => spelling.in(path),
       );
-      const [index, backlog] = [new Index(db), new Backlog(db)];
-      return await work({ disk, index, backlog, problems });
+      return await work({ disk, spelling, index, backlog, problems });
     } finally {
       db.close();
     }

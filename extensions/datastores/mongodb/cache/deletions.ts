@@ -200,8 +200,8 @@ function isUnfetchable({ index, problems }: Cache, path: string): boolean {
   return !!known && known.state === "absent" && problems.isDamaged(known);
 }
 
-function recordGone({ index }: Cache, gone: readonly string[]): void {
-  for (const path of gone) {
+function recordGone({ index, spelling }: Cache, gone: readonly string[]): void {
+  for (const path of gone.map((it) => spelling.of(it))) {
     // A pull drops a stale `raw` from a lazy cache, and that is no deletion.
     if (isRaw(path) && index.get(path)?.state === "absent") continue;
     for (const file of index.pathsWithin(path)) {
@@ -219,12 +219,13 @@ function recordGone({ index }: Cache, gone: readonly string[]): void {
  * already gone at a mark, what swamp writes there is another version, not an edit.
  */
 function recordOverlooked(
-  { index }: Cache,
+  { index, spelling }: Cache,
   marked: string,
   window?: MarkWindow,
 ): void {
-  const missing = window?.listings.flatMap(([directory, names]) => {
-    const found = new Set(names.split("/"));
+  const missing = window?.listings.flatMap(([listed, names]) => {
+    const directory = spelling.of(listed);
+    const found = new Set(names.split("/").map(spelling.in(directory)));
     return index.directoryNames(directory).filter((name) => !found.has(name))
       .map((name) => joinPath(directory, name));
   }) ?? [marked];

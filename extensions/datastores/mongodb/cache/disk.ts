@@ -67,6 +67,8 @@ export class Disk {
     readonly root: string,
     private readonly clock: Deno.FileInfo,
     private readonly onUnreadable: (path: string, error: unknown) => void,
+    /** Gives the names in a directory their spelling, where the disk has lost it. */
+    private readonly spellingIn?: (path: string) => (name: string) => string,
   ) {}
 
   absolute(path: string): string {
@@ -124,9 +126,10 @@ export class Disk {
   list(path: string): Map<string, Kind> {
     const names = this.#listings.get(path) ?? new Map<string, Kind>();
     if (names.size || !this.isDirectory(path)) return names;
+    const spell = this.spellingIn?.(path);
     try {
       for (const entry of Deno.readDirSync(this.absolute(path))) {
-        names.set(entry.name, kindOf(entry));
+        names.set(spell?.(entry.name) ?? entry.name, kindOf(entry));
       }
     } catch (error) {
       if (!isAbsence(error)) this.noteUnreadable(path, error);

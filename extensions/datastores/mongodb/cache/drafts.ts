@@ -1,4 +1,5 @@
 /** Files on their way into the cache, written beside the index. */
+import { messageOf } from "../base/errors.ts";
 import { parentOf } from "../base/paths.ts";
 import { removeIfPresent } from "../base/presence.ts";
 import { type Disk, STATE_DIRECTORY } from "./disk.ts";
@@ -15,6 +16,13 @@ export interface Tree {
   directories: Set<string>;
   /** The absolute paths of the files in it. */
   files: string[];
+}
+
+/** A directory cannot be made, which stops every file below it. */
+export class DirectoryFault extends Error {
+  constructor(readonly directory: string, cause: unknown) {
+    super(messageOf(cause), { cause });
+  }
 }
 
 /** Writes all of `bytes`, which one call need not do. */
@@ -122,6 +130,10 @@ function inTree(tree: Tree, path: string): string {
 function makeDirectory(tree: Tree, directory: string): void {
   if (tree.directories.has(directory)) return;
   if (directory !== tree.path) makeDirectory(tree, parentOf(directory));
-  Deno.mkdirSync(inTree(tree, directory));
+  try {
+    Deno.mkdirSync(inTree(tree, directory));
+  } catch (cause) {
+    throw new DirectoryFault(directory, cause);
+  }
   tree.directories.add(directory);
 }

@@ -11,6 +11,65 @@ export interface Collision {
   error: DatastoreError;
 }
 
+/**
+ * Some disks list every name in lower case. There a name is given back the
+ * spelling that the index or a mark has for it.
+ */
+export class Spelling {
+  #isLost?: boolean;
+  /** By directory, the names that marks have in it. */
+  readonly #marked = new Map<string, Set<string>>();
+
+  constructor(
+    private readonly root: string,
+    private readonly knownNames: (directory: string) => string[],
+  ) {}
+
+  /** Whether the disk forgets the case of names. */
+  get isLost(): boolean {
+    return this.#isLost ??=
+      !!statIfPresent(`${this.root}/${STATE_DIRECTORY}/LOCK`) &&
+      this.#forgetsProbe();
+  }
+
+  learn(marks: Iterable<string>): void {
+    for (const mark of this.isLost ? marks : []) {
+      for (const at of [mark, ...ancestorsOf(mark)]) {
+        const names = this.#marked.get(parentOf(at)) ?? new Set();
+        this.#marked.set(parentOf(at), names.add(nameOf(at)));
+      }
+    }
+  }
+
+  /** A function from a listed name in `directory` to its spelling. */
+  in(directory: string): (name: string) => string {
+    if (!this.isLost) return (name) => name;
+    const names = [
+      ...this.#marked.get(directory) ?? [],
+      ...this.knownNames(directory),
+    ];
+    const spellings = new Map(names.map((name) => [name.toLowerCase(), name]));
+    return (name) => spellings.get(name) ?? name;
+  }
+
+  /** The spelling of a path whose names may come from listings. */
+  of(path: string): string {
+    if (!this.isLost || path === "") return path;
+    const directory = this.of(parentOf(path));
+    return joinPath(directory, this.in(directory)(nameOf(path)));
+  }
+
+  #forgetsProbe(): boolean {
+    const state = `${this.root}/${STATE_DIRECTORY}`;
+    if (!statIfPresent(`${state}/Case`)) {
+      Deno.writeTextFileSync(`${state}/Case`, "");
+    }
+    return !Iterator.from(Deno.readDirSync(state)).some(({ name }) =>
+      name === "Case"
+    );
+  }
+}
+
 /** How this disk compares names. Asks the disk only when first used. */
 export class Folding {
   #fold?: ((name: string) => string) | null;

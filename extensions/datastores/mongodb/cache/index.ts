@@ -156,6 +156,13 @@ export class Index {
     return this.#names("directories", directory, "1");
   }
 
+  /** All known names in `directory`, whether or not they are on disk. */
+  namesIn(directory: string): string[] {
+    return this.#names("files", directory, "1").concat(
+      this.directoryNames(directory),
+    );
+  }
+
   hasDirectory(path: string): boolean {
     const sql = "SELECT 1 FROM directories WHERE parent = ? AND name = ?";
     return this.#db.rows(sql, parentOf(path), nameOf(path)).length > 0;

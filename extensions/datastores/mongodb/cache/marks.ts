@@ -168,6 +168,8 @@ export class MarkSet {
       .flatMap(({ lines }) => marksIn(lines));
 
     const marks = this.#merged(this.#own.keys(), backlog.marks());
+    cache.spelling.learn(marks.paths);
+    if (cache.spelling.isLost) cache.disk.refresh();
     for (const source of backlog.moves().keys()) {
       if (index.get(source)?.state !== "deleted") backlog.endMove(source);
     }

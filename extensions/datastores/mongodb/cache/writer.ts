@@ -10,7 +10,7 @@ import {
   swampDirectoryOf,
 } from "../swamp/layout.ts";
 import { type Disk, STATE_DIRECTORY } from "./disk.ts";
-import { Drafts } from "./drafts.ts";
+import { DirectoryFault, Drafts } from "./drafts.ts";
 
 /** Renames drafts into place, and removes files. */
 export class Writer {
@@ -52,12 +52,16 @@ export class Writer {
     if (!this.makeRoom(directory)) return false;
     const { kind } = this.disk.directory(directory);
     if (kind === "file") return false;
-    if (kind === "other") throw new LinkInTheWay(directory);
+    if (kind === "other") {
+      throw new DirectoryFault(directory, linkInTheWay(directory));
+    }
     if (kind === "missing") {
       try {
         Deno.mkdirSync(this.disk.absolute(directory));
       } catch (error) {
-        if (!(error instanceof Deno.errors.AlreadyExists)) throw error;
+        if (!(error instanceof Deno.errors.AlreadyExists)) {
+          throw new DirectoryFault(directory, error);
+        }
         // swamp is writing here too: look at everything again.
         this.forget();
         return this.makeRoom(path);
@@ -165,13 +169,10 @@ export class Writer {
   }
 }
 
-/** A symbolic link stands where the store has a directory. */
-export class LinkInTheWay extends DatastoreError {
-  constructor(readonly link: string) {
-    super(
-      "cache_failure",
-      `${quote(link)} in the cache is a symbolic link, and links are not ` +
-        "followed. Replace it with a directory.",
-    );
-  }
+function linkInTheWay(link: string): DatastoreError {
+  return new DatastoreError(
+    "cache_failure",
+    `${quote(link)} in the cache is a symbolic link, and links are not ` +
+      "followed. Replace it with a directory.",
+  );
 }

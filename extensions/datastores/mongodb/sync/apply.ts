@@ -1,12 +1,13 @@
 /** Makes files in the cache what was decided, and records that they are. */
-import type { DamagedContentError } from "../base/errors.ts";
+import { type DamagedContentError, DatastoreError } from "../base/errors.ts";
 import { sameContent } from "../base/hashing.ts";
 import { Progress } from "../base/notices.ts";
 import { batches, breathe, readAhead } from "../base/pacing.ts";
 import { fingerprintOf, isPathFault } from "../cache/disk.ts";
+import { DirectoryFault } from "../cache/drafts.ts";
 import { Folding } from "../cache/folding.ts";
 import { withoutBytes } from "../cache/index.ts";
-import { LinkInTheWay, Writer } from "../cache/writer.ts";
+import { Writer } from "../cache/writer.ts";
 import { type Body, fetchEachBody, transferBatches } from "../store/content.ts";
 import type { Revision } from "../store/format.ts";
 import {
@@ -339,10 +340,13 @@ class Applying {
   /** Throws any failure that is not this path's alone, such as a full disk. */
   #reportFault(file: Observed, error: unknown): void {
     const { problems } = this.session;
-    if (error instanceof LinkInTheWay) problems.report(error.link, error, "");
-    else if (isPathFault(error)) {
-      problems.reportFault(file.path, error, "write");
-    } else throw error;
+    const [path, fault] = error instanceof DirectoryFault
+      ? [error.directory, error.cause]
+      : [file.path, error];
+    const isLink = fault !== error && fault instanceof DatastoreError;
+    if (isLink) problems.report(path, fault, "");
+    else if (isPathFault(fault)) problems.reportFault(path, fault, "write");
+    else throw fault;
     this.#stopped.add(file);
   }
 }
