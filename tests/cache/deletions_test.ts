@@ -350,3 +350,103 @@ teamTest(
     assert.equal(await a.pull(), 1);
   },
 );
+
+teamTest(
+  "a directory that a person moves aside is no migration",
+  async (team) => {
+    const a = await afterRuns(team);
+    const before = await storedFiles(team);
+    await a.service.markDirty();
+    Deno.mkdirSync(a.at("backup"));
+    Deno.renameSync(a.at("data"), a.at("backup/data"));
+    await a.sync();
+    const after = await storedFiles(team);
+    assert.deepEqual(
+      Object.keys(before).filter((path) => !(path in after)),
+      [],
+    );
+  },
+);
+
+teamTest(
+  "another call during a run does not judge its removals",
+  async (team) => {
+    const a = await afterRuns(team);
+    const interrupt = async () => {
+      await a.pull({ subdirs: ["data"] });
+      await a.push();
+    };
+    await a.underModelLock(web, async (sync) => {
+      a.remove(`${modelDir(web)}/log`);
+      await interrupt();
+      await sync.markDirty({ relPath: result });
+      a.write(`${result}/3/raw`, "three");
+    });
+    assert.deepEqual(await storedVersions(team, `${modelDir(web)}/log`), [
+      1,
+      2,
+    ]);
+
+    await a.underModelLock(web, async () => {
+      a.remove(modelDir(web));
+      await interrupt();
+    });
+    assert.deepEqual(await storedVersions(team), []);
+  },
+);
+
+teamTest(
+  "a version that was renamed by hand is not deleted with another",
+  async (team) => {
+    const a = team.machine();
+    a.layDownRuns(web, 70);
+    await a.sync();
+    Deno.renameSync(a.at(`${result}/50`), a.at(`${result}/50.bak`));
+    await a.underModelLock(web, () => a.delete(`${result}/60`));
+    const versions = await storedVersions(team);
+    assert.deepEqual([50, 60].map((it) => versions.includes(it)), [
+      true,
+      false,
+    ]);
+  },
+);
+
+faultTest(
+  "a partial copy of a killed run's cache deletes nothing",
+  async (rig) => {
+    const a = await afterRuns(rig);
+    // The run was killed an hour ago, and the copy gives every file a new time.
+    const child = rig.spawn({ clockOffsetMs: -3_600_000 });
+    await child.run(
+      a,
+      async (m, model, directory) => {
+        await m.acquire({ lockKey: `${directory}/.lock` });
+        await m.service.pullChanged({ context: { models: [model] } });
+      },
+      web,
+      modelDir(web),
+    );
+    await child.kill();
+    const copy = rig.machine();
+    cpSync(a.cachePath, copy.cachePath, {
+      recursive: true,
+      filter: (path) => !path.endsWith(result),
+    });
+    assert.deepEqual(await copy.sync(), { pulled: 5, pushed: 0 });
+  },
+);
+
+teamTest(
+  "an older copy of the data does not turn latest back",
+  async (team) => {
+    const a = await afterRuns(team, 1);
+    cpSync(a.at("data"), `${team.dir}/backup`, { recursive: true });
+    await a.runModel(web);
+    const later = team.machine();
+    cpSync(a.cachePath, later.cachePath, { recursive: true });
+    later.remove("data");
+    Deno.renameSync(`${team.dir}/backup`, later.at("data"));
+    assert.equal((await later.sync()).pushed, 0);
+    assert.deepEqual(later.files(), a.files());
+  },
+);

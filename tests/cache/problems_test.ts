@@ -251,3 +251,22 @@ Deno.test("the names that Windows refuses or misreads are known", () => {
     refused,
   );
 });
+
+teamTest(
+  "content that was cut short is named, and never pushed",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    const raw = `${result}/1/raw`;
+    await a.runModel(web);
+    await b.sync();
+    Deno.truncateSync(b.at(raw), 0);
+    assert.equal((await b.runModel(web)).pushed, 13);
+    assert.equal((await storedFiles(team))[raw], a.read(raw));
+    assert.match(team.warnings.join(), /1\/raw" is shorter.*Remove it/);
+
+    b.remove(raw);
+    await b.sync();
+    assert.equal(b.read(raw), a.read(raw));
+    assert.equal(team.warnings.length, 1);
+  },
+);

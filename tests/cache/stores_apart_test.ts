@@ -248,3 +248,20 @@ repoTest(
     );
   },
 );
+
+teamTest(
+  "a write for a store with no usable address is refused",
+  async (team) => {
+    const a = team.machine();
+    await a.runModel(web);
+    const other = createHost({
+      datastore,
+      ...a,
+      config: { uriEnv: "NOT_SET" },
+    });
+    await assert.rejects(
+      other.syncService().markDirty(),
+      /NOT_SET should hold/,
+    );
+  },
+);

@@ -106,6 +106,12 @@ const HISTORIES: Record<string, Step[][]> = {
   "a bulk mark after a version's removal does not undo it": [
     a(add, push, drop(0), { ...write, bulk: true }),
   ],
+  "deleting an item's only new version spares those removed by hand": [
+    a(add, add, push, { do: "remove by hand", path: item }, {
+      ...add,
+      again: true,
+    }, drop(0)),
+  ],
   "a conflict's winner may be collected before the loser fetches it": [
     a(write, push),
     b(write, { do: "prepare" }, {

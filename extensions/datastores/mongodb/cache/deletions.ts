@@ -33,6 +33,7 @@ import {
   type Watch,
   watchOfModels,
 } from "./missing.ts";
+import { LONG_HISTORY } from "./versions.ts";
 
 /** swamp removes a path right after it marks it, so a mark's window is short. */
 export const WINDOW_MS = 10_000;
@@ -60,7 +61,7 @@ export interface Evidence {
   marks: MarkWindow[];
   /** Each with the paths that were marked after it opened. */
   pulls: { window: PullWindow; markedSince: string[] }[];
-  /** For a process that has ended, its last write, on the disk's clock. */
+  /** For a process that has ended, when it last opened a window. */
   endedAt?: number;
 }
 
@@ -153,8 +154,12 @@ export async function goneSincePull(
   const writes = (path: string): boolean =>
     isWithin(path, model!) && !isGone(disk.root, path);
   if (model && markedSince.some(writes)) return [];
+  // The pull only counted a long history's versions, and swamp marks each that it deletes.
+  const isInLongHistory = (path: string): boolean =>
+    isVersionDirectory(path) && !!index.get(`${parentOf(path)}/latest`) &&
+    index.countDirectories(parentOf(path)) >= LONG_HISTORY;
   const gone = (await findMissing(cache, watch, search)).filter((path) =>
-    isGone(disk.root, path) &&
+    isGone(disk.root, path) && !isInLongHistory(path) &&
     index.pathsWithin(path).some((it) => index.get(it)!.state !== "absent")
   );
   return gone.length && isWiped(disk.root, tops) ? [] : gone;
@@ -168,29 +173,38 @@ export function wipedTopOf(root: string, missing: string): string | undefined {
   return isGone(root, topOf(missing)) ? topOf(missing) : undefined;
 }
 
-/** Brings the index up to what a process has seen, and can see now. */
+/**
+ * Brings the index up to what a process has seen, and can see now. Only the end of
+ * a command shows whether it wrote data, so `pulls` are for commands that are over.
+ */
 export async function recordDeletions(
   cache: Cache,
   { events, marks, pulls, endedAt }: Evidence,
   search: Search,
 ): Promise<void> {
   const { disk, index } = cache;
-  const gone = [marks.flatMap((window) => goneSince(disk.root, window))];
-  for (const pull of pulls) gone.push(await goneSincePull(cache, pull, search));
   // A dead process cannot say when its work ended, but the disk can say when a
   // path went: no later than its directory last changed.
-  const deleted = gone.flat().filter((path) =>
+  const wentInTime = (path: string): boolean =>
     endedAt === undefined ||
-    lastChangeAbove(disk.root, path) <= endedAt + WINDOW_MS
+    lastChangeAbove(disk.root, path) <= endedAt + WINDOW_MS;
+  const underLocks: string[][] = [];
+  for (const pull of pulls) {
+    underLocks.push(await goneSincePull(cache, pull, search));
+  }
+  const pulled = underLocks.flat().filter(wentInTime);
+  const deleted = marks.flatMap((it) => goneSince(disk.root, it)).filter(
+    wentInTime,
   );
-  if (events.length + deleted.length === 0) return;
+  if (events.length + deleted.length + pulled.length === 0) return;
   index.transaction(() => {
     for (const event of [...events, { deleted }]) {
-      if ("deleted" in event) recordGone(cache, event.deleted);
+      if ("deleted" in event) recordGone(cache, event.deleted, "mark");
       else if (isUnfetchable(cache, event.marked)) {
         index.setState(event.marked, "deleted");
       } else recordOverlooked(cache, event.marked, event.window);
     }
+    recordGone(cache, pulled, "pull");
   });
 }
 
@@ -200,15 +214,19 @@ function isUnfetchable({ index, problems }: Cache, path: string): boolean {
   return !!known && known.state === "absent" && problems.isDamaged(known);
 }
 
-function recordGone({ index, spelling }: Cache, gone: readonly string[]): void {
+function recordGone(
+  { index, spelling }: Cache,
+  gone: readonly string[],
+  window: "mark" | "pull",
+): void {
   for (const path of gone.map((it) => spelling.of(it))) {
     // A pull drops a stale `raw` from a lazy cache, and that is no deletion.
     if (isRaw(path) && index.get(path)?.state === "absent") continue;
     for (const file of index.pathsWithin(path)) {
-      // What went from the place of an overlooked version was another version.
-      const isOther = versionDirectoryOf(file) === path &&
-        index.get(file)!.state === "overlooked";
-      if (!isOther) index.setState(file, "deleted");
+      // An overlooked file was not there when the mark's window opened.
+      const wasThere = window === "pull" ||
+        index.get(file)!.state !== "overlooked";
+      if (wasThere) index.setState(file, "deleted");
     }
   }
   index.count("deletionsSeen", gone.length);

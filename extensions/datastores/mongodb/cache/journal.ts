@@ -112,7 +112,11 @@ export class Journal {
     this.#missing.delete(path);
     const window = openAtMark(this.root, path, { lists: state === "listed" });
     const { listings, tops } = window;
-    const n = this.#addEvent({ found: { listings, tops }, path });
+    const n = this.#addEvent({
+      at: Date.now(),
+      found: { listings, tops },
+      path,
+    });
     if (tops.length) this.#wide.set(n, tops);
     const siblings = this.#marks.get(parentOf(path)) ?? new Map();
     siblings.set(path, { n, window, openedAt: performance.now() });
@@ -126,7 +130,7 @@ export class Journal {
     const siblings = this.#marks.get(parentOf(path));
     const open = siblings?.get(path);
     if (!open) return;
-    if (!unseen) this.addDeleted(goneSince(this.root, open.window));
+    if (!unseen) this.#addDeleted(goneSince(this.root, open.window));
     if (!open.doubted) this.#close(open.n);
     siblings!.delete(path);
     if (siblings!.size === 0) this.#marks.delete(parentOf(path));
@@ -158,7 +162,7 @@ export class Journal {
   }
 
   openPull(owner: Owner, window: PullWindow): void {
-    const n = this.#addEvent({ pulled: window });
+    const n = this.#addEvent({ at: Date.now(), pulled: window });
     this.#pulls.set(owner, { n, window });
     this.#wide.set(n, window.tops);
   }
@@ -194,7 +198,7 @@ export class Journal {
     }
   }
 
-  addDeleted(deleted: string[]): void {
+  #addDeleted(deleted: string[]): void {
     if (deleted.length) this.#addEvent({ deleted });
   }
 
@@ -234,7 +238,7 @@ export class Journal {
     for (const above of this.#wide.size ? [...ancestorsOf(path), BULK] : []) {
       const open = this.#marks.get(parentOf(above))?.get(above);
       if (open && wentSince(this.root, open.window, path)) {
-        this.addDeleted([path]);
+        this.#addDeleted([path]);
       }
     }
     if (this.#missing.has(path) && this.#sidecar.isIntact()) return;

@@ -57,7 +57,7 @@ export function cachePathFor(
   config: Config,
   repoDir: string,
 ): string | undefined {
-  const address = configuredAddress(config, repoDir);
+  const address = usableAddress(config, repoDir);
   if (!address) return undefined;
   const first = defaultCachePath(repoDir);
   const own = furtherCaches(first)
@@ -87,16 +87,19 @@ export function ownerOf(root: string): CacheOwner | undefined {
   }
 }
 
-/** Gives a cache that has never synced to the store that swamp writes for. */
-export function claimIfNew(
-  root: string,
-  config: Config,
-  repoDir: string,
-): void {
-  const isUsed = statIfPresent(ownerFile(root)) ??
-    statIfPresent(`${root}/${STATE_DIRECTORY}/index.db`);
-  const address = !isUsed && configuredAddress(config, repoDir);
-  if (address) writeOwner(root, address);
+/**
+ * Call this before swamp writes for the store of `config`. It gives that store a cache
+ * that has never synced, and refuses one from which the write would go elsewhere.
+ */
+export function claim(root: string, config: Config, repoDir: string): void {
+  const owner = ownerOf(root);
+  if (owner) {
+    const address = configuredAddress(config, repoDir);
+    if (!isNamedAlike(owner, address)) throw anotherStoresCache(root, address);
+  } else if (!statIfPresent(`${root}/${STATE_DIRECTORY}/index.db`)) {
+    const address = usableAddress(config, repoDir);
+    if (address) writeOwner(root, address);
+  }
 }
 
 /**
@@ -115,29 +118,36 @@ export function checkOwner(
   // Format 1 named no address, so there the store's id has to decide.
   const isOwn = owner ? isAt(owner, address) : (synced ?? store) === store;
   if (!isOwn && isAlias) return;
-  if (!isOwn) {
-    const own = furtherPath(firstCacheOf(root), address);
-    if (!ownerOf(own)) writeOwner(own, address);
-    throw new AnotherStoresCache(root, own);
-  }
+  if (!isOwn) throw anotherStoresCache(root, address);
   const now = { ...address, store: store ?? owner?.store };
   if (JSON.stringify(now) === JSON.stringify(owner)) return;
   writeOwner(root, now);
   if (store && store !== owner?.store) warnOfTwin(root, store);
 }
 
-/** `undefined` if the config is at fault, which the next request will explain. */
-function configuredAddress(
-  config: Config,
-  repoDir: string,
-): Address | undefined {
+function configuredAddress(config: Config, repoDir: string): Address {
   // Reading a cache needs no login, so a password that is not set is no obstacle.
   const withLogin = { ...config, username: "any", password: "any" };
+  return addressOf(config, resolveTarget(withLogin, repoDir));
+}
+
+/** `undefined` if the config is at fault, which the next request will explain. */
+function usableAddress(config: Config, repoDir: string): Address | undefined {
   try {
-    return addressOf(config, resolveTarget(withLogin, repoDir));
+    return configuredAddress(config, repoDir);
   } catch (error) {
     if (!(error instanceof DatastoreError)) throw error;
   }
+}
+
+/** Also sets a cache up for the store at `address`, so that the next command finds it. */
+function anotherStoresCache(
+  root: string,
+  address: Address,
+): AnotherStoresCache {
+  const own = furtherPath(firstCacheOf(root), address);
+  if (!ownerOf(own)) writeOwner(own, address);
+  return new AnotherStoresCache(root, own);
 }
 
 /** A new address cannot be told from a copy of the database, so a person decides. */

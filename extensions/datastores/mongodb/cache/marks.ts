@@ -12,11 +12,17 @@ import {
   SWAMP_DIRECTORIES,
 } from "../swamp/layout.ts";
 import { type Cache, withCache } from "./cache.ts";
-import { goneSincePull, openAtPull, recordDeletions } from "./deletions.ts";
+import {
+  type Evidence,
+  goneSincePull,
+  openAtPull,
+  recordDeletions,
+} from "./deletions.ts";
 import { fingerprintOf, isPathFault, statIfPresent } from "./disk.ts";
 import { evidenceOf, Journal, type Owner } from "./journal.ts";
 import type { Search } from "./missing.ts";
 import { recordMoves } from "./moves.ts";
+import type { SyncFilter } from "./scan.ts";
 import { BULK, type Line } from "./sidecar.ts";
 import { LONG_HISTORY } from "./versions.ts";
 
@@ -32,6 +38,11 @@ interface OwnMark {
   unanswered: number;
   changedSincePush: boolean;
   firstSeenAt?: number;
+}
+
+/** What a reading of the sidecars needs to know of its sync call. */
+interface Reading extends Search {
+  filter?: SyncFilter;
 }
 
 /** Where to look, by the marks of all processes at one moment. */
@@ -66,6 +77,10 @@ export class MarkSet {
   readonly #journal: Journal;
   /** The marks of the other running processes, as of the last `read`. */
   #foreign: string[] = [];
+  /** The pulls' windows of the commands that were running at the last `read`. */
+  #runningPulls: Evidence["pulls"] = [];
+  /** The locks under which a pull named its models, as their push will. */
+  readonly #scoped = new WeakSet<Owner>();
   /** The locks whose own push has seen all that went under them. */
   readonly #pushed = new WeakSet<Owner>();
 
@@ -109,18 +124,20 @@ export class MarkSet {
   openPullWindow(
     owner: Owner,
     cache: Cache,
-    namespace: string,
+    { namespace, models }: { namespace: string; models?: unknown },
   ): void {
     const journal = this.#journal;
     if (owner.released || journal.hasPulledUnder(owner)) return;
+    if (models) this.#scoped.add(owner);
     journal.openPull(owner, openAtPull(cache, namespace, owner.model));
     owner.afterRelease(async () => {
       try {
-        const pull = !this.#pushed.has(owner) && journal.pullOf(owner);
-        if (!pull || !statIfPresent(this.root)) return;
-        await withCache(this.root, undefined, async (cache) => {
-          journal.addDeleted(await goneSincePull(cache, pull, { namespace }));
-        });
+        if (this.#pushed.has(owner) || !statIfPresent(this.root)) return;
+        await withCache(
+          this.root,
+          undefined,
+          (cache) => this.#judgePull(owner, cache, { namespace }),
+        );
       } finally {
         journal.closePull(owner);
       }
@@ -131,12 +148,13 @@ export class MarkSet {
    * Records the deletions and moves that any process's sidecar shows, takes over
    * the marks of those that have ended, and returns all marks.
    */
-  async read(cache: Cache, search: Search): Promise<Marks> {
+  async read(cache: Cache, search: Reading): Promise<Marks> {
     const { index, backlog } = cache;
     const journal = this.#journal;
     const others = journal.others();
     const before = index.value("eventsRead") ?? {};
     const after: Record<string, number> = {};
+    const running: Evidence["pulls"] = [];
     const own = {
       id: journal.id,
       lines: [...journal.lines],
@@ -144,14 +162,14 @@ export class MarkSet {
     };
     for (const { id, lines, endedAt } of [...others, own]) {
       const read = after[id] ?? before[id] ?? 0;
-      await recordDeletions(
-        cache,
-        { ...evidenceOf(lines, read), endedAt },
-        search,
-      );
+      const evidence = { ...evidenceOf(lines, read), endedAt };
+      if (endedAt === undefined) running.push(...evidence.pulls.splice(0));
+      await recordDeletions(cache, evidence, search);
       const last = lines.reduce((most, { n = 0 }) => Math.max(most, n), read);
       if (lines.length) after[id] = last;
     }
+
+    this.#runningPulls = running;
 
     const ended = others.filter(({ endedAt }) => endedAt !== undefined);
     index.transaction(() => {
@@ -173,19 +191,22 @@ export class MarkSet {
     for (const source of backlog.moves().keys()) {
       if (index.get(source)?.state !== "deleted") backlog.endMove(source);
     }
-    if (marks.bulk) await recordMoves(cache);
+    if (marks.bulk && search.filter) {
+      await recordMoves(cache, search.filter.isNamespace);
+    }
     return marks;
   }
 
   /** Like `read`, for a push that ends the work on `models`, if it names any. */
   async beginPush(
     cache: Cache,
-    search: Search,
+    search: Reading,
     held: readonly Owner[],
     models?: readonly ModelPlace[],
   ): Promise<MarksInPush> {
-    const isOwn = ({ model }: Owner): boolean =>
-      models ? models.some(({ data }) => data === model?.data) : !model;
+    const isOwn = (owner: Owner): boolean =>
+      models?.some(({ data }) => data === owner.model?.data) ??
+        !this.#scoped.has(owner);
     // A parallel step's half-written files wait for that step's own push.
     const isParallel = (it: Owner): boolean =>
       !!models && !!it.model && !it.released && !isOwn(it);
@@ -195,15 +216,18 @@ export class MarkSet {
     const over = new Set(
       own.filter(([path, mark]) => this.#lookAt(path, mark)),
     );
+    for (const owner of held.filter(isOwn)) {
+      await this.#judgePull(owner, cache, search);
+      this.#pushed.add(owner);
+    }
     await this.read(cache, search);
-    for (const owner of held.filter(isOwn)) this.#pushed.add(owner);
     const [kept, indexId] = [cache.backlog.marks(), cache.index.value("id")];
 
     return {
       ...this.#merged(own.map(([path]) => path), kept),
       ofRun: new Set(
         own.filter(([, { owners }]) =>
-          owners.some((it) => it.model && !it.released && isOwn(it))
+          models && owners.some((it) => !it.released && isOwn(it))
         ).map(([path]) => path),
       ),
       retire: (cache, namespace) => {
@@ -229,6 +253,20 @@ export class MarkSet {
         this.#journal.compact();
       },
     };
+  }
+
+  /** What has gone under a command that is still running. It may be deleting that. */
+  async goneUnderLocks(cache: Cache, search: Search): Promise<Set<string>> {
+    const gone: string[][] = [];
+    for (const pull of this.#runningPulls) {
+      gone.push(await goneSincePull(cache, pull, search));
+    }
+    return new Set(gone.flat());
+  }
+
+  /** Whether this process has a mark on exactly `path`. */
+  isMarkedHere(path: string): boolean {
+    return this.#own.has(path);
   }
 
   /** Drops exactly these marks, and the deletions that no other mark covers. */
@@ -263,6 +301,17 @@ export class MarkSet {
     } catch {
       // The next process to open the cache closes the windows instead.
     }
+  }
+
+  /** The work under `owner` is over, so what went in its pull's window is deleted. */
+  async #judgePull(owner: Owner, cache: Cache, search: Search): Promise<void> {
+    const pull = this.#journal.pullOf(owner);
+    if (!pull) return;
+    await recordDeletions(
+      cache,
+      { events: [], marks: [], pulls: [pull] },
+      search,
+    );
   }
 
   readonly #closeReleased = (): void => {

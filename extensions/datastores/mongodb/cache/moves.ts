@@ -18,20 +18,28 @@ import { LocalFile } from "./local_file.ts";
 import { basesOf, knownTops } from "./missing.ts";
 
 /**
- * Records each file that has moved into or out of a namespace. A move is proved:
+ * Records each file that has moved into or out of one of the repo's
+ * namespaces. A move is proved:
  * the old path's top directory is empty, and the new path is new to the index
  * and has the old path's content.
  */
-export async function recordMoves(cache: Cache): Promise<void> {
+export async function recordMoves(
+  cache: Cache,
+  isNamespace: (name: string) => boolean,
+): Promise<void> {
   const { disk, index, backlog } = cache;
   const recorded = backlog.moves();
-  for (const from of basesOf(cache, "")) {
+  for (
+    const from of basesOf(cache, "").filter((it) => !it || isNamespace(it))
+  ) {
     const left = knownTops(cache, from)
       .filter((top) => disk.list(top).keys().every(isCatalog))
       .flatMap((top) => index.pathsWithin(top))
       .filter((path) => !recorded.has(path));
     if (left.length === 0) continue;
-    for (const to of from ? [""] : namespacesOnDisk(cache)) {
+    for (
+      const to of from ? [""] : namespacesOnDisk(cache).filter(isNamespace)
+    ) {
       const targetOf = (path: string): string =>
         joinPath(to, from ? path.slice(from.length + 1) : path);
       const moved = await provedMoves(cache, left, targetOf);

@@ -65,6 +65,8 @@ export class Problems {
     this.#named.set(path, { code, reason, revision });
     const sql = "INSERT OR REPLACE INTO problems VALUES (?, ?, ?, ?)";
     this.db.run(sql, path, code, revision, reason);
+    // A path that can be neither read nor written has one problem, not two.
+    if (earlier?.code === code && !earlier.revision && !revision) return;
     if (++this.#warnings <= MOST_WARNINGS) {
       warn(`Skipped one path; all else syncs. ${reason}`);
     } else if (this.#warnings === MOST_WARNINGS + 1) {
@@ -80,7 +82,8 @@ export class Problems {
       ? "Correct its permissions and its directory's, or close the program " +
         "that has it open."
       : "Check the disk. If the name is one that this disk refuses, rename " +
-        "or delete it through swamp on another machine.";
+        "or delete it through swamp on another machine. If the path is too " +
+        "long, give SWAMP_HOME a shorter one.";
     const message = `Cannot ${action} ${quote(path)}: ${said}. ${remedy}`;
     const error = new DatastoreError("cache_failure", message);
     this.report(path, error, action === "write" ? "" : null);

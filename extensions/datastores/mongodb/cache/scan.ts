@@ -143,7 +143,7 @@ export class SyncFilter {
    */
   constructor(
     private readonly namespace: string,
-    private readonly isNamespace: (name: string) => boolean,
+    readonly isNamespace: (name: string) => boolean,
   ) {}
 
   hasFile(path: string): boolean {

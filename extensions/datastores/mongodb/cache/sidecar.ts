@@ -18,6 +18,8 @@ const ATOMIC_CHARACTERS = 1300;
 /** One line. A line that has a number is an event, which the index reads once. */
 export interface Line {
   n?: number;
+  /** When a window opened. A copy of the file keeps this, and not always its times. */
+  at?: number;
   /** What was at `path` when it was marked; an event without this found nothing. */
   found?: Omit<MarkWindow, "path">;
   pulled?: PullWindow;
@@ -35,7 +37,7 @@ export interface ForeignSidecar {
   lines: Line[];
   /** Some lines may be missing from it. */
   damaged: boolean;
-  /** If its process has ended, when it was last written, on the disk's clock. */
+  /** If its process has ended, when it last opened a window. */
   endedAt?: number;
   remove(): void;
 }
@@ -168,7 +170,12 @@ function readSidecar(stem: string): ForeignSidecar | undefined {
     lines,
     // A running process is in mid-write, and has its lines in memory.
     damaged: ended && !whole,
-    endedAt: ended ? info?.mtime?.getTime() ?? 0 : undefined,
+    endedAt: ended
+      ? Math.min(
+        info?.mtime?.getTime() ?? 0,
+        lines.findLast((it) => it.at)?.at ?? Infinity,
+      )
+      : undefined,
     remove(): void {
       removeIfPresent(`${stem}.alive`);
       removeIfPresent(`${stem}.jsonl`);

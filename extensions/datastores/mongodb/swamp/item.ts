@@ -102,3 +102,9 @@ function bearingTest(paths: readonly string[]): (path: string) => boolean {
   const clash = clashWith(paths);
   return (path) => items.has(itemOf(path)) || clash(path) !== undefined;
 }
+
+/** The size that a version's `metadata.yaml` gives for its content. */
+export function statedSize(metadata: Uint8Array): number | undefined {
+  const size = /^size: *(\d+)\r?$/m.exec(asText(metadata))?.[1];
+  return size === undefined ? undefined : Number(size);
+}

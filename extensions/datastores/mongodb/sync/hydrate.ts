@@ -54,7 +54,7 @@ async function hydrateIn(session: Session, path: string): Promise<boolean> {
   if (!remote) return isThere();
 
   const marks = await session.marks.read(session, session);
-  const observation = new Observation(session);
+  const observation = new Observation(session, { mendsShortContent: true });
   await observation.add(scope);
   observation.learn(remoteChanges);
   if (isCutShort(observation, path, marks)) {

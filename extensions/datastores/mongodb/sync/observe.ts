@@ -10,7 +10,7 @@ import { Folding } from "../cache/folding.ts";
 import type { Known } from "../cache/index.ts";
 import { LocalFile } from "../cache/local_file.ts";
 import type { Revision } from "../store/format.ts";
-import type { Latest } from "../swamp/item.ts";
+import { type Latest, statedSize } from "../swamp/item.ts";
 import {
   filesOfVersion,
   isLatestFile,
@@ -59,7 +59,10 @@ export class Observation {
   readonly #sources: Map<string, string>;
   #keptBytes = 0;
 
-  constructor(private readonly session: Session) {
+  constructor(
+    private readonly session: Session,
+    private readonly options: { mendsShortContent?: boolean } = {},
+  ) {
     this.folding = new Folding(session.disk);
     this.#allMoves = session.backlog.moves();
     const moves = [...this.#allMoves]
@@ -74,9 +77,12 @@ export class Observation {
     for (const given of paths) {
       if (this.files.has(given) || !filter.hasFile(given)) continue;
       await breathe(signal);
+      const together: Observed[] = [];
       for (const path of withItsVersion(given)) {
-        this.files.set(path, await this.#observe(path));
+        together.push(await this.#observe(path));
+        this.files.set(path, together.at(-1)!);
       }
+      if (!this.options.mendsShortContent) this.#checkLength(together);
     }
   }
 
@@ -188,6 +194,34 @@ export class Observation {
     if (known?.state === "overlooked" && isChangedLocally(file)) {
       file.base = UNKNOWN_BASE;
     }
+    // An older copy of the cache has a lower `latest`, and swamp saw none of it.
+    const isLowered = file.local!.version! < known?.version!;
+    if (isLowered && !this.#isMarkedHere(path, itemOf(path))) {
+      file.wasOverlooked = true;
+    }
+  }
+
+  /** Content that a power failure has cut short must not replace the store's. */
+  #checkLength([metadata, raw]: Observed[]): void {
+    const { disk, problems } = this.session;
+    const isShorter = raw?.fingerprint !== undefined &&
+      raw.local!.size < raw.known?.size!;
+    if (
+      !isShorter || isChangedLocally(metadata) || this.#isMarkedHere(raw.path)
+    ) return;
+    if (statedSize(disk.readIfPresent(metadata.path)) !== raw.known!.size) {
+      return;
+    }
+    raw.hasProblem = true;
+    const message =
+      `${quote(raw.path)} is shorter than its metadata says. Remove it, ` +
+      "and the next sync fetches it again. If it is your own edit, correct the size " +
+      "in metadata.yaml.";
+    problems.report(raw.path, new DatastoreError("cache_failure", message));
+  }
+
+  #isMarkedHere(...paths: string[]): boolean {
+    return paths.some((path) => this.session.marks.isMarkedHere(path));
   }
 
   #noteGap(file: Observed, entry: Entry): void {

@@ -1,7 +1,7 @@
 /** Bringing the cache up to the store, around any unpushed work. */
 import { storeBusy } from "../base/errors.ts";
 import { Progress } from "../base/notices.ts";
-import { isWithin, joinPath } from "../base/paths.ts";
+import { isCovered, isWithin, joinPath } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
 import {
   findMissing,
@@ -106,9 +106,13 @@ class Pull {
     );
     if (rebased) return undefined;
     const search = { ...session, intoVersions: true };
-    const gone = await findMissing(session, this.#watch(session), search);
-    // swamp may have deleted some of them while the store was being read.
-    if (gone.length) marks = await session.marks.read(session, session);
+    let gone = await findMissing(session, this.#watch(session), search);
+    if (gone.length) {
+      // swamp may have deleted some of them while the store was being read.
+      marks = await session.marks.read(session, session);
+      const undecided = await session.marks.goneUnderLocks(session, session);
+      gone = gone.filter((path) => !isCovered(path, undecided));
+    }
     const missing = [
       ...noteAbsent(session, gone),
       ...absentIn(session, scope, lazy),
@@ -273,10 +277,10 @@ function openWindows(session: Session): void {
   const { marks, models, namespace } = session;
   for (const lease of session.leases()) {
     const { model, key } = lease;
-    const isCovered = model
+    const isPulled = model
       ? isWithin(key, namespace) && (!models || isOfRun(session, lease))
       : !models && key === globalLockKey(namespace);
-    if (!isCovered || lease.lost) continue;
-    marks.openPullWindow(lease, session, namespace);
+    if (!isPulled || lease.lost) continue;
+    marks.openPullWindow(lease, session, session);
   }
 }

@@ -34,7 +34,7 @@ export interface Sides {
   remote: Side;
   /** The cache's file cannot be read or sent. */
   hasProblem?: boolean;
-  /** The file was missing when swamp worked on its item. */
+  /** swamp cannot have seen the synced file when it worked on the item. */
   wasOverlooked?: boolean;
   /** The user was told that the store's side is damaged, and may replace it. */
   isRemoteDamaged?: boolean;

@@ -64,12 +64,12 @@ export async function inSession<T>(
 export function sessionOf(request: SyncRequest, cache: Cache): Session {
   const { namespace } = request;
   const { disk, index } = cache;
-  const used = index.value("namespaces") ?? [];
-  if (namespace && !used.includes(namespace)) {
-    index.setValue("namespaces", [...used, namespace]);
-  }
+  // Format 1 kept no such list, but it said which namespaces it had walked.
+  const used = index.value("namespaces") ?? index.value("walked") ?? [];
+  index.setValue("namespaces", [...new Set([...used, namespace])]);
   const isNamespace = (name: string): boolean =>
-    used.includes(name) || request.settings().namespace === name ||
+    name === namespace || used.includes(name) ||
+    request.settings().namespace === name ||
     disk.look(`${name}/${NAMESPACE_MANIFEST}`).kind === "file";
   return {
     ...request,

@@ -4,7 +4,7 @@ import { DatastoreError } from "../base/errors.ts";
 import { checkedPath, firstNameOf, joinPath } from "../base/paths.ts";
 import { explainCacheFailure, withCache } from "../cache/cache.ts";
 import { statIfPresent } from "../cache/disk.ts";
-import { addressOf, claimIfNew } from "../cache/location.ts";
+import { addressOf, claim } from "../cache/location.ts";
 import { markSetOf } from "../cache/marks.ts";
 import { BULK } from "../cache/sidecar.ts";
 import { Writer } from "../cache/writer.ts";
@@ -121,7 +121,7 @@ export function createSyncService(setting: ServiceSetting): SyncService {
       try {
         const mark = markOf(options?.relPath);
         if (mark === undefined) return Promise.resolve();
-        if (!isClaimed) claimIfNew(root, config, repoDir);
+        if (!isClaimed) claim(root, config, repoDir);
         isClaimed = true;
         marks.add(mark, leasesOf(repoDir));
         return Promise.resolve();
