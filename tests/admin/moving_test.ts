@@ -229,3 +229,20 @@ teamTest(
     assert.equal(existsSync(join(team.dir, "c")), false);
   },
 );
+
+teamTest(
+  "the admin model does not import the log that it is writing",
+  async (team) => {
+    const a = team.machine();
+    const local = withEarlierRuns(a);
+    const data = filesIn(local);
+    writeAtomically(
+      local,
+      "outputs/admin/import/id-2026-03-01T00.log",
+      "so far",
+    );
+    const self = { modelType: "admin", modelId: "id" };
+    await admin(a, "import", { from: ".swamp", confirm: true }, { self });
+    assert.deepEqual(await storedFiles(team), data);
+  },
+);

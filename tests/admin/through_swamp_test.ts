@@ -113,7 +113,7 @@ cliTest(
 
     const { stderr } = await a.run("datastore", "status");
     const [, command] = /earlier data.*`swamp (.*)`/.exec(stderr);
-    assert.match(await a.ok(...command.split(" ")), /imported: +[1-9]\d\n/);
+    assert.match(await a.ok(...command.split(" ")), /imported: +15\n/);
     await a.json("datastore", "sync");
     assert.equal(await stdout(), "before");
     assert.doesNotMatch((await a.run("datastore", "status")).stderr, /earlier/);

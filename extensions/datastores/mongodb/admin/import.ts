@@ -47,6 +47,7 @@ import {
   type Operation,
   type Report,
 } from "./operation.ts";
+import { ownFiles } from "./selection.ts";
 import type { Site } from "./site.ts";
 
 /** What one commit holds, roughly; an interruption loses no more than this. */
@@ -330,6 +331,8 @@ class Job {
   /** The files that are to come, under their paths in this store. */
   async #place(batch: readonly SourceFile[]): Promise<SourceFile[]> {
     const { namespace } = this.site;
+    // swamp is writing the running model's log into the repo's .swamp right now.
+    const isOwn = ownFiles(this.site);
     const placed: SourceFile[] = [];
     const moved = new Set<SourceFile>();
     for (const file of batch) {
@@ -341,7 +344,8 @@ class Job {
       if (problem) {
         this.#leaveOut(path, "missing", `its path is unusable: ${problem}`);
       } else if (
-        other || neverSyncs(path, namespace) || neverSyncs(file.path)
+        other || isOwn(path) || neverSyncs(path, namespace) ||
+        neverSyncs(file.path)
       ) {
         this.counts.ignored++;
         if (other) this.otherNamespaces.add(other);

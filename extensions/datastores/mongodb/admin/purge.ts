@@ -32,7 +32,7 @@ export interface Purged extends Report {
 interface Past {
   snapshot: Snapshot;
   live: StoredRevision[];
-  /** With those that were purged before. */
+  /** Includes those that were purged before. */
   replaced: StoredRevision[];
   conflicts: StoredRevision[];
 }

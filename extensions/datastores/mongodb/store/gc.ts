@@ -106,13 +106,13 @@ export async function closeAndCollect(
   await repeat(() => collectStep(store, keepChunks), removed);
 }
 
-/** No push that is staged by now can still commit. */
+/** After this, no push that is already staged can commit. */
 export async function closeEpochs(store: Store): Promise<void> {
   const head = await readHead(store);
   if (head) await startEpoch(store, head, head.epoch + 1);
 }
 
-/** Has the next collection look at every unused chunk, unless one may be needed. */
+/** Marks every unused chunk for the next collection, unless a damaged revision may need one. */
 export async function markUnusedChunks(store: Store): Promise<boolean> {
   if (await damagedChunkList(store) !== undefined) return false;
   await markEveryUnusedChunk(store);
@@ -213,7 +213,7 @@ async function* unusedChunks(
   }
 }
 
-/** They hold nothing of their own, and the views work without them. */
+/** The views' indexes can be built again, and the views work without them. */
 async function dropViewIndexes(store: Store): Promise<void> {
   await store.request(async () => {
     for (const name of await viewIndexesOf(store)) {
@@ -222,7 +222,7 @@ async function dropViewIndexes(store: Store): Promise<void> {
   });
 }
 
-/** An earlier `gc` may have dropped them, and found no room to build them again. */
+/** An earlier `gc` may have dropped the indexes, and found no room to build them again. */
 async function lacksViewIndexes(store: Store, head: Head): Promise<boolean> {
   if (!head.views || !store.config.queryable) return false;
   const present = await store.request(() => viewIndexesOf(store));

@@ -13,9 +13,9 @@ import type { Store } from "./store.ts";
 import { unreadableAmong } from "./verify.ts";
 import { contentFields, needsContent } from "./views/fields.ts";
 
-/** Fields that say something by being absent, so a stale one must go. */
+/** The views give the absence of these fields a meaning, so a stale one must be removed. */
 const OUTCOMES = ["attributes", "attributesError", "parseError"];
-/** A machine that still pushes without the fields would keep this going. */
+/** Without a limit, a machine that still pushes without the fields could cause endless passes. */
 const MOST_PASSES = 4;
 
 type Update = AnyBulkWriteOperation<RevisionDocument>;
@@ -102,7 +102,7 @@ async function reindexPage(
   }));
 }
 
-/** The hash keeps content from returning to a revision purged meanwhile. */
+/** Matches on the hash, so that a revision that was purged meanwhile gets no content back. */
 function updateOf({ id, hash }: Revision, fields: Document): Update {
   const $set: Document = {};
   for (const name of [...OUTCOMES, ...Object.keys(fields)]) {

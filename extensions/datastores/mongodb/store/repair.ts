@@ -28,7 +28,7 @@ export async function rewriteContent(
     const bytes = await content.readChunk(0);
     return await setContent(store, revisions, hash, { size, bytes });
   }
-  // No revision may name these chunks yet, so they need protecting.
+  // The collector removes chunks that no revision names, and perhaps none names these yet.
   await pinChunks(store, chunks, epoch);
   for (const [at, _id] of chunks.entries()) {
     const chunk = { path: "", hash: _id, size: chunkSize(size, at) };
@@ -80,7 +80,7 @@ async function isSound(store: Store, chunk: ChunkRef): Promise<boolean> {
   }
 }
 
-/** A purge removes the hash, so this cannot undo one. */
+/** Matches on the hash, which a purge removes, so a repair cannot undo a purge. */
 async function setContent(
   store: Store,
   revisions: readonly StoredRevision[],

@@ -38,7 +38,7 @@ export async function* scanById(
     _id = after(last, range);
   }
   if (push) return;
-  // No range of text holds a malformed id.
+  // An id that is not text lies outside every range above, so it needs its own request.
   const malformed = { $and: [{ _id: { $not: range } }, match ?? {}] };
   yield await find(store, malformed, projection, { hint: { _id: 1 } });
 }

@@ -41,7 +41,7 @@ export interface Finding {
   reason: string;
   /** The revision whose content cannot be read. */
   unreadable?: StoredRevision;
-  /** The revisions that a later one has replaced, and that do not say so. */
+  /** Replaced revisions whose `until` still says that they are live. */
   unended?: StoredRevision[];
   isMissing?: boolean;
 }
@@ -56,7 +56,7 @@ export async function verifyStore(
   const { checked, findings } = await verifyDocuments(snapshot, commits);
   const ofFiles = await verifyFiles(snapshot, head);
 
-  // What the collector has removed meanwhile is not missing.
+  // The collector may have run during the scan, and what it removed is not missing.
   const now = await readHead(store, { spaces: [] }) ?? head;
   const isRequired = (finding: Finding): boolean =>
     finding.reason !== LOST_WITH_COMMIT || finding.commit > now.horizon;
@@ -95,7 +95,7 @@ export async function readContents(
   return damaged;
 }
 
-/** As `readContents`, but what was collected or purged meanwhile is no damage. */
+/** Like `readContents`, but ignores a revision that was collected or purged meanwhile. */
 export async function unreadableAmong(
   snapshot: Snapshot,
   revisions: readonly StoredRevision[],
@@ -172,7 +172,7 @@ async function verifyDocuments(
   return { checked, findings };
 }
 
-/** Why no pull would find the revision, if none would. */
+/** The reason, if the revision is stored in a way that hides it from pulls. */
 function placeProblem({ path, document }: StoredRevision): string | undefined {
   const problem = typeof document.path === "string"
     ? pathProblem(path)
@@ -186,7 +186,7 @@ function placeProblem({ path, document }: StoredRevision): string | undefined {
   }
 }
 
-/** A commit in the window has its record, and as many revisions as that counts. */
+/** Checks that each commit in the window has its record, and the revisions that the record counts. */
 class CommitCensus {
   readonly #recorded = new Set<number>();
   readonly #short = new Map<number, string>();
@@ -198,7 +198,7 @@ class CommitCensus {
     private readonly head: Head,
   ) {}
 
-  /** In the order of their ids, in which a record comes just before its push. */
+  /** Expects the order of ids, which puts a commit's record just before its revisions. */
   add(document: RevisionDocument): void {
     const { id, commit } = this.snapshot.describe(document);
     this.#highest = Math.max(this.#highest, commit);
@@ -260,7 +260,7 @@ class CommitCensus {
   }
 }
 
-/** Each path's revisions follow one another, and each data item is whole. */
+/** Checks that each path's history has no gap, and that each data item is whole. */
 async function verifyFiles(snapshot: Snapshot, head: Head): Promise<Finding[]> {
   const findings: Finding[] = [];
   const suspects: string[] = [];
@@ -338,7 +338,7 @@ async function* liveItems(
   yield* open;
 }
 
-/** swamp may be streaming a `raw`, so only `latest` proves that metadata is due. */
+/** A `raw` that is being streamed has no metadata yet, so only the version that `latest` names must have it. */
 function missingFrom(item: string, files: Map<string, Revision>): Finding[] {
   const missing = new Map<string, Finding>();
   const require = (
