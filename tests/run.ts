@@ -1,31 +1,70 @@
-// `deno task test [files, folders or flags of deno test]`
-import { existsSync, readdirSync } from "node:fs";
+// `deno task test [files, folders or flags of deno test]`, and `test:slow`.
+// This file alone says which tests run in which task, and on which servers.
+import { readdirSync } from "node:fs";
 import { dirname, join, relative, resolve, sep } from "node:path";
-import { startJanitor } from "./support/janitor.ts";
-import { startMongod } from "./support/mongod.ts";
-import { mongodBinary } from "./support/mongod_binary.ts";
+import { type Job, startRunner } from "./support/runner.ts";
 
-const ROOT = dirname(import.meta.dirname!);
-const TESTS = join(ROOT, "tests");
+// An entry of these lists is the start of a path under tests/.
+
+/** These run on a standalone server as well as on a replica set. */
+const ON_BOTH = [
+  "admin/import_",
+  "admin/reading_",
+  "admin/restore_",
+  "admin/upkeep_",
+  "lock/",
+  "store/",
+  "sync/",
+  "views/",
+];
+
+/** These are `deno task test:slow`. All others are `deno task test`. */
+const SLOW = [
+  "property/model_",
+  "soak/",
+  "sharded/",
+  "cli/",
+  "faults/",
+  "places/links_",
+  "places/replica_set_",
+];
+
+/** These need an answer within a short time-out, so nothing runs beside them. */
+const ALONE = [
+  "faults/failover_",
+  "faults/frozen_holder_",
+  "faults/silent_server_",
+  "lock/",
+  "places/hosted_",
+  "places/links_",
+  "places/replica_set_",
+  "sharded/",
+];
+
+/** These start first, in this order, so that no long file is left for the end. */
+const LONGEST = [
+  "property/",
+  "soak/",
+  "faults/push_",
+  "faults/pull_",
+  "sync/many_files_",
+  "cli/",
+];
+
+const TESTS = import.meta.dirname!;
+const EXTENSIONS = join(dirname(TESTS), "extensions");
 
 /** Flags of `deno test` whose value may be the next argument. */
 const TAKES_VALUE = /^--(filter|seed|reporter)$/;
 
-/** These run on a standalone server too. The rest run on a replica set, or on their own. */
-const ON_BOTH =
-  /^(sync|store|lock|views|admin\/(import|reading|restore|upkeep))[/_]/;
+function placeIn(list: string[], file: string): number {
+  const path = relative(TESTS, file).replaceAll(sep, "/");
+  const place = list.findIndex((start) => path.startsWith(start));
+  return place < 0 ? list.length : place;
+}
 
-const total = { passed: 0, failed: 0, skipped: 0 };
-
-function parseArguments(): { files: string[]; flags: string[] } {
-  const paths: string[] = [];
-  const flags: string[] = [];
-  for (const [i, arg] of Deno.args.entries()) {
-    const isFlag = arg.startsWith("-") || TAKES_VALUE.test(Deno.args[i - 1]);
-    if (arg !== "--") (isFlag ? flags : paths).push(arg);
-  }
-  if (!paths.length) paths.push(TESTS, join(ROOT, "extensions"));
-  return { files: paths.flatMap((path) => testFiles(resolve(path))), flags };
+function isIn(list: string[], file: string): boolean {
+  return placeIn(list, file) < list.length;
 }
 
 function testFiles(path: string): string[] {
@@ -35,49 +74,49 @@ function testFiles(path: string): string[] {
     .map((name) => join(path, name));
 }
 
-function runsOnce(file: string): boolean {
-  return !ON_BOTH.test(relative(TESTS, file).replaceAll(sep, "/"));
-}
-
-async function runAgainst(members: 0 | 1, files: string[], flags: string[]) {
-  if (!files.length) return;
-  console.log(`\nAgainst a ${members ? "replica set" : "standalone server"}`);
-  await using server = await startMongod({ members });
-  const dir = await Deno.makeTempDir({ prefix: "tests-" });
-  const janitor = startJanitor(dir);
-  const report = join(dir, "junit.xml");
-  const child = new Deno.Command(Deno.execPath(), {
-    args: [
-      "test",
-      "-A",
-      "--no-check",
-      `--junit-path=${report}`,
-      ...flags,
-      ...files.map((file) => relative(Deno.cwd(), file)),
-    ],
-    env: { TEST_MONGO_URI: server.uri, MONGOD_BIN: await mongodBinary() },
-  }).spawn();
-  janitor.watch(child);
-  const { success } = await child.status;
-  tally(existsSync(report) ? await Deno.readTextFile(report) : "", success);
-  await janitor.sweep();
-}
-
-function tally(junit: string, success: boolean): void {
-  const failedBefore = total.failed;
-  for (const testCase of junit.split("<testcase ").slice(1)) {
-    if (/<(failure|error)\b/.test(testCase)) total.failed++;
-    else if (/<skipped\b/.test(testCase)) total.skipped++;
-    else total.passed++;
+/** Files that are named run in either task. */
+function parseArguments(): { files: string[]; flags: string[] } {
+  const paths: string[] = [];
+  const flags: string[] = [];
+  for (const [i, arg] of Deno.args.entries()) {
+    const isFlag = arg.startsWith("-") || TAKES_VALUE.test(Deno.args[i - 1]);
+    if (arg !== "--" && arg !== "--slow") (isFlag ? flags : paths).push(arg);
   }
-  // A file that fails to load, or a crash, leaves no test case behind.
-  if (!success && total.failed === failedBefore) total.failed++;
+  const files = paths.length
+    ? paths.flatMap((path) => testFiles(resolve(path)))
+    : [TESTS, EXTENSIONS].flatMap(testFiles)
+      .filter((file) => isIn(SLOW, file) === Deno.args.includes("--slow"));
+  return { files, flags };
 }
 
+/** A renamed file would otherwise lose its topology or its quiet unnoticed. */
+function checkLists(): void {
+  const files = testFiles(TESTS);
+  for (const start of [...ON_BOTH, ...SLOW, ...ALONE, ...LONGEST]) {
+    if (files.some((file) => isIn([start], file))) continue;
+    throw new Error(`tests/run.ts lists ${start}, which matches no test file.`);
+  }
+}
+
+function jobsOf(file: string): Job[] {
+  const jobs: Job[] = [{ file, topology: "replica set" }];
+  if (isIn(ON_BOTH, file)) jobs.push({ file, topology: "standalone server" });
+  return jobs;
+}
+
+const total = { passed: 0, failed: 0, skipped: 0 };
 try {
+  checkLists();
   const { files, flags } = parseArguments();
-  await runAgainst(0, files.filter((file) => !runsOnce(file)), flags);
-  await runAgainst(1, files, flags);
+  const jobs = files
+    .sort((a, b) => placeIn(LONGEST, a) - placeIn(LONGEST, b))
+    .flatMap(jobsOf);
+  // A long sweep may be cut short, so it must print its failures as they come.
+  const isAlone = ({ file }: Job) =>
+    isIn(ALONE, file) || Deno.env.get("TORTURE") === "1";
+  await using runner = await startRunner(flags, total);
+  await runner.sideBySide(jobs.filter((job) => !isAlone(job)));
+  await runner.oneByOne(jobs.filter(isAlone));
 } catch (error) {
   console.error(error);
   total.failed++;

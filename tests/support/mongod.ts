@@ -42,13 +42,19 @@ export interface Mongod extends AsyncDisposable {
   stop(): Promise<void>;
 }
 
-/** Starts a throw-away server on loopback. It never outlives this process. */
+/**
+ * Starts a throw-away server on loopback. It never outlives this process. Its
+ * files lie in `TEST_MONGOD_DIR`, or else in the temporary directory.
+ */
 export async function startMongod(
   options: MongodOptions = {},
 ): Promise<Mongod> {
   const { members: setSize = 0, auth, args = [], uriOptions, port } = options;
   const { setName = "rs0" } = options;
-  const dir = await Deno.makeTempDir({ prefix: "mongod-" });
+  const dir = await Deno.makeTempDir({
+    prefix: "mongod-",
+    dir: Deno.env.get("TEST_MONGOD_DIR") || undefined,
+  });
   const janitor = startJanitor(dir);
   const flags = [
     `--config=${await writeConfig(dir, { ...options, setName })}`,
