@@ -26,7 +26,14 @@ async function shard({ db }: Team): Promise<void> {
   await run({ shardCollection: chunks, key: { _id: "hashed" } });
   await run({ shardCollection: revisions, key: { _id: 1 } });
   await run({ split: revisions, middle: { _id: "8" } });
-  await run({ moveChunk: revisions, find: { _id: "8" }, to: SHARDS[1] });
+  // A shard takes no range back until it has deleted its old copy, which it
+  // otherwise puts off.
+  await run({
+    moveChunk: revisions,
+    find: { _id: "8" },
+    to: SHARDS[1],
+    _waitForDelete: true,
+  });
 }
 
 async function shardsWithDocuments({ db }: Team, name: string) {
@@ -86,7 +93,7 @@ Deno.test({
     const { versionArray: [major, minor] } = await cluster.admin
       .command({ buildInfo: 1 });
 
-    await test.step("holds a store as it is made", async () => {
+    await test.step("holds a store whose collections are not sharded", async () => {
       await using team = await createTeam(cluster.uri);
       await assertSharesWork(team);
     });
@@ -101,7 +108,7 @@ Deno.test({
       assert.deepEqual(await storedFiles(team), { "files/x": "kept" });
     });
 
-    await test.step("renews a lock by the clock that judges it", async () => {
+    await test.step("renews a lock by the clock of the server that holds it", async () => {
       await using team = await createTeam(cluster.uri);
       const renewal = Promise.withResolvers();
       const relay = team.relay();
@@ -118,7 +125,7 @@ Deno.test({
       });
     });
 
-    await test.step("keeps records and touches chunks", async () => {
+    await test.step("stores control records and refreshes storage chunks", async () => {
       await using team = await createTeam(cluster.uri);
       const provider = team.machine().provider();
       const [records, bytes] = [
