@@ -32,7 +32,7 @@ async function killedAfterWriting(rig: Rig): Promise<Machine> {
 }
 
 faultTest(
-  "marks survive kill -9, and are retired by the next push",
+  "marks survive kill -9, and the next push removes them",
   async (rig) => {
     await commit(rig.machine(), BASE);
     const machine = await killedAfterWriting(rig);
@@ -43,7 +43,7 @@ faultTest(
   },
 );
 
-faultTest("a truncated sidecar loses no write", async (rig) => {
+faultTest("a truncated file of marks loses no write", async (rig) => {
   await commit(rig.machine(), BASE);
   const sidecarOf = (machine: Machine) =>
     machine.at(`${MARKS}/`) +
@@ -85,7 +85,7 @@ const INDEX_DAMAGES: Record<string, (path: string) => void> = {
 
 for (const [what, damage] of Object.entries(INDEX_DAMAGES)) {
   faultTest(
-    `an index that was ${what} loses no work and brings nothing back`,
+    `an index that was ${what} loses no work and brings back no deleted file`,
     async (rig) => {
       const teammate = rig.machine();
       await commit(teammate, { ...BASE, "files/stale": "old" });
@@ -146,7 +146,7 @@ for (const [what, command] of Object.entries(COMMANDS)) {
 }
 
 faultTest(
-  "an index that is lost between a push's two phases misses no later pull",
+  "a pull misses nothing after the index was lost between a push's two phases",
   async (rig) => {
     const teammate = rig.machine();
     await commit(teammate, BASE);

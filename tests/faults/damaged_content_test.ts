@@ -80,7 +80,7 @@ const DAMAGES: [string, Size[], Damage][] = [
 
 for (const [what, sizes, damage] of DAMAGES) {
   faultTest(
-    `reading ${what} is an error that names the file, and a pull goes on`,
+    `reading ${what} is an error that names the file, and a pull skips it with a warning`,
     async (rig) => {
       const old = { [PATH]: "old" };
 

@@ -157,7 +157,7 @@ for (
   ]]
 ) {
   faultTest(
-    `an unreadable ${what} is named once, is no deletion, and stops nothing else`,
+    `an unreadable ${what} is reported once, is not taken for deleted, and blocks no other file`,
     async (rig) => {
       const base = { "files/sub/edited": "old", "files/sub/kept": "old" };
       const ours = { "files/sub/edited": "ours", ...OURS };

@@ -116,7 +116,7 @@ for (
     (rig) => freezeAtEachPoint(rig, model, THEIRS),
   );
   faultTest(
-    `a frozen holder of ${lock} lock cannot commit after another has only acquired`,
+    `a frozen holder of ${lock} lock cannot commit after another has taken the lock and written nothing`,
     (rig) => freezeAtEachPoint(rig, model, {}),
   );
 }

@@ -27,20 +27,23 @@ async function arrange(rig: Rig) {
   return { relay, sender, giveUpAtSwap };
 }
 
-faultTest("a swap has no effect once its lock was released", async (rig) => {
-  const { sender, giveUpAtSwap } = await arrange(rig);
-  const lock = sender.lock();
-  await lock.acquire();
-  const swap = await giveUpAtSwap();
-  await lock.release();
+faultTest(
+  "a commit that arrives after its lock was released has no effect",
+  async (rig) => {
+    const { sender, giveUpAtSwap } = await arrange(rig);
+    const lock = sender.lock();
+    await lock.acquire();
+    const swap = await giveUpAtSwap();
+    await lock.release();
 
-  await deliver(rig.db, swap);
-  assert.deepEqual(await rig.stored(), BASE);
-  assert.deepEqual(await sender.sync(), { pulled: 0, pushed: 1 });
-});
+    await deliver(rig.db, swap);
+    assert.deepEqual(await rig.stored(), BASE);
+    assert.deepEqual(await sender.sync(), { pulled: 0, pushed: 1 });
+  },
+);
 
 faultTest(
-  "a dead sender's swap has no effect under the next holder",
+  "a killed process's commit has no effect once another holds the lock",
   async (rig) => {
     const { relay, sender } = await arrange(rig);
     const child = rig.spawn();
@@ -65,7 +68,7 @@ faultTest(
 );
 
 faultTest(
-  "a swap that lands after its sender gave up counts as its own",
+  "a commit that lands after its sender gave up is no conflict for that sender",
   async (rig) => {
     const { sender, giveUpAtSwap } = await arrange(rig);
     await deliver(rig.db, await giveUpAtSwap());
@@ -79,7 +82,7 @@ faultTest(
 );
 
 faultTest(
-  "a swap cannot commit an edit that its sender has since undone",
+  "a delayed commit cannot store an edit that its sender has since undone",
   async (rig) => {
     const { sender, giveUpAtSwap } = await arrange(rig);
     const swap = await giveUpAtSwap();
@@ -92,7 +95,7 @@ faultTest(
 );
 
 faultTest(
-  "a delayed swap does not overwrite a commit that it has not seen",
+  "a delayed commit does not overwrite one that it has not seen",
   async (rig) => {
     const { relay, sender } = await arrange(rig);
     const other = await rig.syncedMachine();
@@ -116,7 +119,7 @@ faultTest(
   },
 );
 
-faultTest("a swap that arrives twice commits once", async (rig) => {
+faultTest("a commit that arrives twice is applied once", async (rig) => {
   const { relay, sender } = await arrange(rig);
   const swap = interceptOnce(relay, "before", isSwap, () => {});
   await commit(sender, { "files/a": "first" });

@@ -187,7 +187,7 @@ faultTest(
 
 for (const what of ["dropped", "restored and given 0 more commits"]) {
   faultTest(
-    `a lazy cache that is first to a database that was ${what} loses no content`,
+    `a lazy cache loses no content when it is the first to sync after the database was ${what}`,
     async (rig) => {
       const { machine, restore } = await arrange(rig);
       const lazy = rig.machine({ hydrationStrategy: "lazy" });
@@ -204,7 +204,7 @@ for (const what of ["dropped", "restored and given 0 more commits"]) {
   );
 
   faultTest(
-    `a machine that was away while the database was ${what} undoes nothing done since`,
+    `a machine that was away while the database was ${what} does not undo later commits`,
     async (rig) => {
       const { machine, restore } = await arrange(rig);
       const away = await rig.syncedMachine();

@@ -80,7 +80,7 @@ for (
   ]] as const
 ) {
   faultTest(
-    `every call ends by its signal when the server ${server}`,
+    `an abort signal ends every call when the server ${server}`,
     async (rig) => {
       const setting = { timeouts: ENDLESS, answersFirst };
       assert.deepEqual(
@@ -96,7 +96,7 @@ for (
   );
 
   faultTest(
-    `every call ends by the time-outs when the server ${server}`,
+    `the time-outs end every call when the server ${server}`,
     async (rig) => {
       const calls = { ...WITH_SIGNAL, ...WITHOUT_SIGNAL };
       assert.deepEqual(
@@ -108,7 +108,7 @@ for (
 }
 
 faultTest(
-  "a commit and a release end when the server falls silent at the swap",
+  "a commit and a release end when the server falls silent at the write to the head",
   async (rig) => {
     await commit(rig.machine(), { "files/a": "old" });
     const relay = rig.relay();
@@ -131,7 +131,7 @@ faultTest(
 );
 
 faultTest(
-  "an upload ends by the time-outs when the server stops reading",
+  "the time-outs end an upload when the server stops reading",
   async (rig) => {
     const machine = rig.machine({
       uri: `${rig.server!.uri}?${SHORT.slice(1)}`,

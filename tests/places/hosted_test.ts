@@ -59,7 +59,7 @@ hostedTest(
 );
 
 hostedTest(
-  "a run goes on though each request is first turned away",
+  "a run succeeds though an overloaded server refuses each request once",
   async (team) => {
     let count = 0;
     const relay = team.relay({
@@ -76,7 +76,7 @@ hostedTest(
 );
 
 hostedTest(
-  "a lasting overload is asked less and less, then named",
+  "a server that stays overloaded is retried with growing pauses, then reported",
   async (team) => {
     const a = refused(team, /./, OVERLOAD, "&serverSelectionTimeoutMS=1500");
     await assert.rejects(a.pull(), {
@@ -99,7 +99,7 @@ hostedTest(
 );
 
 hostedTest(
-  "a full store is named, still pulls, and takes the work later",
+  "a full store is reported, serves pulls, and takes the push once it has room",
   async (team) => {
     await team.machine().runModel(web);
     const a = refused(
@@ -119,7 +119,7 @@ hostedTest(
 );
 
 hostedTest(
-  "Atlas's one error code is told apart by its words",
+  "Atlas errors that share a code are told apart by their messages",
   async (team) => {
     const cases: [string, string, RegExp][] = [
       [
@@ -196,7 +196,7 @@ hostedTest("a view that the server refuses stops no push", async (team) => {
 });
 
 hostedTest(
-  "a collection under a view's name is named, and stops no push",
+  "a collection that has a view's name is reported, and stops no push",
   async (team) => {
     await team.db.createCollection("swamp_runs");
     const a = team.machine();
@@ -251,30 +251,33 @@ hostedTest(
   },
 );
 
-hostedTest("a union that comes out of order is not used", async (team) => {
-  const relay = team.relay();
-  const [a, b] = [team.machine(), team.machine({ uri: relay.uri })];
-  await a.runModel(web);
-  await b.pull();
-  const before = b.files();
-  await a.runModel(web);
-  const disorders = [
-    (batch) => batch.unshift(batch.pop()),
-    (batch) => batch.splice(1, 0, batch.shift()),
-  ];
-  for (const disorder of disorders) {
-    relay.onRequest = async ({ body: { aggregate, pipeline, cursor } }) => {
-      if (!aggregate) return;
-      const reply = await team.db.command({ aggregate, pipeline, cursor }, {
-        promoteLongs: false,
+hostedTest(
+  "a $unionWith result that comes out of order is not used",
+  async (team) => {
+    const relay = team.relay();
+    const [a, b] = [team.machine(), team.machine({ uri: relay.uri })];
+    await a.runModel(web);
+    await b.pull();
+    const before = b.files();
+    await a.runModel(web);
+    const disorders = [
+      (batch) => batch.unshift(batch.pop()),
+      (batch) => batch.splice(1, 0, batch.shift()),
+    ];
+    for (const disorder of disorders) {
+      relay.onRequest = async ({ body: { aggregate, pipeline, cursor } }) => {
+        if (!aggregate) return;
+        const reply = await team.db.command({ aggregate, pipeline, cursor }, {
+          promoteLongs: false,
+        });
+        disorder(reply.cursor.firstBatch);
+        return { reply };
+      };
+      await assert.rejects(b.pull(), {
+        code: "unsupported",
+        message: /out of order/,
       });
-      disorder(reply.cursor.firstBatch);
-      return { reply };
-    };
-    await assert.rejects(b.pull(), {
-      code: "unsupported",
-      message: /out of order/,
-    });
-    assert.deepEqual(b.files(), before);
-  }
-});
+      assert.deepEqual(b.files(), before);
+    }
+  },
+);

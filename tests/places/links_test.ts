@@ -9,7 +9,7 @@ import { noise, teamTest } from "../support/team.ts";
 import { startSlowLink } from "./slow_link.ts";
 
 teamTest(
-  "a transfer at 1 Mbit/s outlasts the socket's time-out",
+  "a transfer at 1 Mbit/s succeeds though it takes longer than the socket's time-out",
   async (team) => {
     using link = startSlowLink(team.config.uri, 1_000_000);
     // Each way takes three seconds.
@@ -51,7 +51,7 @@ teamTest(
 );
 
 // Only resolves the config, so that nothing can connect.
-Deno.test("what swamp's bundle cannot do is refused by name", () => {
+Deno.test("a URI option that cannot work in swamp's bundle is refused by name", () => {
   const resolve = (options: string) =>
     resolveTarget(
       parseConfig({ uri: `mongodb://127.0.0.1:1/?${options}` }),

@@ -23,15 +23,18 @@ teamTest("no message can steer a terminal or reorder a line", (team) => {
   assert.ok(new LockLostError(text).message.includes(shown));
 });
 
-teamTest("a bug inside a request is reported as itself", async (team) => {
-  const store = storeOf(team.machine());
-  const coded = Object.assign(new TypeError(), {
-    code: "ERR_INVALID_ARG_TYPE",
-  });
-  for (const bug of [new TypeError("no tls here"), new Error(), coded]) {
-    await assert.rejects(
-      store.request(() => Promise.reject(bug)),
-      (error) => error === bug,
-    );
-  }
-});
+teamTest(
+  "a bug inside a request is not reported as a server's failure",
+  async (team) => {
+    const store = storeOf(team.machine());
+    const coded = Object.assign(new TypeError(), {
+      code: "ERR_INVALID_ARG_TYPE",
+    });
+    for (const bug of [new TypeError("no tls here"), new Error(), coded]) {
+      await assert.rejects(
+        store.request(() => Promise.reject(bug)),
+        (error) => error === bug,
+      );
+    }
+  },
+);

@@ -60,7 +60,7 @@ Deno.test("a value in .env keeps its #, $ and =", () => {
   }
 });
 
-Deno.test("the last real assignment in .env counts", () => {
+Deno.test("of several assignments to a variable in .env, the last one counts", () => {
   const lines = [
     `${NAME}=first`,
     `  export ${NAME} = last`,
@@ -88,7 +88,7 @@ Deno.test("a directory called .env holds no variable", () => {
   assert.equal(inRepo(".env/pyvenv.cfg", "", read), undefined);
 });
 
-Deno.test("the environment comes first, and is left alone", () => {
+Deno.test("the environment overrides .env, and is not changed by it", () => {
   const before = Deno.env.toObject();
   assert.equal(valueIn(`${NAME}=file\nPATH=nowhere\nOTHER=1`), "file");
   assert.deepEqual(Deno.env.toObject(), before);

@@ -22,7 +22,7 @@ function assertRefused(config: unknown, cause: RegExp): void {
   }, JSON.stringify(config));
 }
 
-Deno.test("a URI alone is a whole config", () => {
+Deno.test("a config needs nothing but a URI", () => {
   assert.partialDeepStrictEqual(parseConfig({ uri }), {
     passwordEnv: "MONGO_PASSWORD",
     prefix: "swamp",
@@ -36,18 +36,18 @@ Deno.test("a URI alone is a whole config", () => {
   });
 });
 
-Deno.test("the config's database comes before the URI's", () => {
+Deno.test("the config's database overrides the URI's", () => {
   assert.equal(targetOf({ uri: `${uri}/a` }).database, "a");
   assert.equal(targetOf({ uri: `${uri}/a`, database: "b" }).database, "b");
 });
 
-Deno.test("the URI's password is not lent to another user", () => {
+Deno.test("the URI's password is not used for another user", () => {
   const config = { uri: "mongodb://ann:Zebra@h", passwordEnv: "UNSET_IN_TEST" };
   assert.equal(targetOf({ ...config, username: "ann" }).password, "Zebra");
   assertRefused({ ...config, username: "bob" }, /UNSET_IN_TEST .*"bob"/);
 });
 
-Deno.test("the config's password comes before any other", () => {
+Deno.test("the config's password overrides any other", () => {
   const config = { password: "Zebra", passwordEnv: "PATH" };
   assert.equal(targetOf({ ...config, uri, username: "ann" }).password, "Zebra");
   const inUri = "mongodb://ann:old@h";
@@ -125,7 +125,7 @@ Deno.test("a password in a URI needs escapes only where it is ambiguous", () => 
   }
 });
 
-Deno.test("a URI that cannot work is told why", () => {
+Deno.test("a URI that cannot work is refused with the reason", () => {
   const cases: [string, RegExp][] = [
     ["mongodb+srv://ann:<db_password>@a.b.c/", /placeholder/],
     ["mongodb+srv://<db_username>:Zebra@a.b.c/", /placeholder/],

@@ -28,42 +28,51 @@ const PAIRS = [
 ] as const;
 
 for (const [what, first, second] of PAIRS) {
-  teamTest(`${second} cannot land beside ${first}`, async (team) => {
-    const early = machineThatFolds(team, what);
-    await store(team, first);
-    await early.pull();
-    await store(team, second);
-    await store(team, "files/other");
-    assert.deepEqual([await early.pull(), await early.pull()], [1, 0]);
-    assert.equal(team.warnings.length, 1);
-    assert.match(team.warnings.pop()!, /differ only in.*Rename or delete/);
-    assert.deepEqual(Object.keys(early.files()), [first, "files/other"]);
+  teamTest(
+    `a pull does not write ${second} where the disk takes it for ${first}`,
+    async (team) => {
+      const early = machineThatFolds(team, what);
+      await store(team, first);
+      await early.pull();
+      await store(team, second);
+      await store(team, "files/other");
+      assert.deepEqual([await early.pull(), await early.pull()], [1, 0]);
+      assert.equal(team.warnings.length, 1);
+      assert.match(team.warnings.pop()!, /differ only in.*Rename or delete/);
+      assert.deepEqual(Object.keys(early.files()), [first, "files/other"]);
 
-    const late = machineThatFolds(team, what);
-    assert.equal(await late.pull(), 2);
-    assert.equal(team.warnings.length, 1);
-    assert.equal(await late.push(), 0);
-  });
+      const late = machineThatFolds(team, what);
+      assert.equal(await late.pull(), 2);
+      assert.equal(team.warnings.length, 1);
+      assert.equal(await late.push(), 0);
+    },
+  );
 }
 
-teamTest("unpushed work is safe from another spelling", async (team) => {
-  const b = machineThatFolds(team, "case");
-  await b.save("files/name", "unpushed");
-  await store(team, "files/NAME");
-  assert.equal(await b.pull(), 0);
-  assert.match(team.warnings.join(), /differ only in letter case/);
-  assert.deepEqual(b.files(), { "files/name": "unpushed" });
-});
+teamTest(
+  "a pull does not overwrite an unpushed file whose name differs only in case",
+  async (team) => {
+    const b = machineThatFolds(team, "case");
+    await b.save("files/name", "unpushed");
+    await store(team, "files/NAME");
+    assert.equal(await b.pull(), 0);
+    assert.match(team.warnings.join(), /differ only in letter case/);
+    assert.deepEqual(b.files(), { "files/name": "unpushed" });
+  },
+);
 
-teamTest("a rename that changes only the case arrives", async (team) => {
-  const [a, b] = [team.machine(), machineThatFolds(team, "case")];
-  await a.save("files/name", "x");
-  await a.push();
-  await b.pull();
-  await a.delete("files/name");
-  await a.push();
-  await a.save("files/NAME", "x");
-  await a.push();
-  await b.pull();
-  assert.deepEqual(b.files(), { "files/NAME": "x" });
-});
+teamTest(
+  "a rename that changes only the case reaches other machines",
+  async (team) => {
+    const [a, b] = [team.machine(), machineThatFolds(team, "case")];
+    await a.save("files/name", "x");
+    await a.push();
+    await b.pull();
+    await a.delete("files/name");
+    await a.push();
+    await a.save("files/NAME", "x");
+    await a.push();
+    await b.pull();
+    assert.deepEqual(b.files(), { "files/NAME": "x" });
+  },
+);

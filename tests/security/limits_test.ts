@@ -16,29 +16,35 @@ function pathOf(bytes: number): string {
   );
 }
 
-teamTest("a path may have the most bytes, and no more", async (team) => {
-  const [a, b] = [team.machine(), team.machine()];
-  const longest = pathOf(limits.MAX_PATH_BYTES);
-  const refusal = { code: "bad_input", message: /limit of 1024 bytes/ };
-  await assert.rejects(a.save(`${longest}x`, "x"), refusal);
+teamTest(
+  "a path at the length limit is accepted, and a longer one is not",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    const longest = pathOf(limits.MAX_PATH_BYTES);
+    const refusal = { code: "bad_input", message: /limit of 1024 bytes/ };
+    await assert.rejects(a.save(`${longest}x`, "x"), refusal);
 
-  await a.save(longest, "kept");
-  a.write(`${longest}x`, "found by the walk");
-  assert.equal(await a.push(), 1);
-  assert.match(team.warnings.join(), refusal.message);
-  await b.pull();
-  assert.deepEqual(b.files(), { [longest]: "kept" });
-});
+    await a.save(longest, "kept");
+    a.write(`${longest}x`, "found by the walk");
+    assert.equal(await a.push(), 1);
+    assert.match(team.warnings.join(), refusal.message);
+    await b.pull();
+    assert.deepEqual(b.files(), { [longest]: "kept" });
+  },
+);
 
-teamTest("a name may have the most bytes, and no more", async (team) => {
-  const [a, b] = [team.machine(), team.machine()];
-  const longest = `files/${"n".repeat(limits.MAX_NAME_BYTES)}`;
-  await assert.rejects(a.save(`${longest}n`, "x"), { code: "bad_input" });
-  await a.save(longest, "kept");
-  await a.push();
-  await b.pull();
-  assert.deepEqual(b.files(), { [longest]: "kept" });
-});
+teamTest(
+  "a name at the length limit is accepted, and a longer one is not",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    const longest = `files/${"n".repeat(limits.MAX_NAME_BYTES)}`;
+    await assert.rejects(a.save(`${longest}n`, "x"), { code: "bad_input" });
+    await a.save(longest, "kept");
+    await a.push();
+    await b.pull();
+    assert.deepEqual(b.files(), { [longest]: "kept" });
+  },
+);
 
 teamTest("too large a file is named, and the rest is pushed", async (team) => {
   const a = team.machine();
@@ -64,7 +70,7 @@ teamTest("too many files are refused before any upload", async (team) => {
 });
 
 teamTest(
-  "a store takes the most top-level names, and no more",
+  "a store takes top-level names up to the limit, and no more",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];
     const most = limits.MAX_TOP_LEVEL_NAMES;
@@ -77,23 +83,26 @@ teamTest(
   },
 );
 
-teamTest("an oversized control record leaves the old one", async (team) => {
-  const control = team.machine().service.controlPlaneStore();
-  const most = limits.MAX_CONTROL_RECORD_BYTES;
-  await control.put("k", new Uint8Array(most));
-  for (const put of [control.put, control.putIfAbsent]) {
-    await assert.rejects(put("k", new Uint8Array(most + 1)), overLimit(most));
-  }
-  await assert.rejects(
-    control.put("k".repeat(limits.MAX_PATH_BYTES + 1), new Uint8Array()),
-    overLimit(limits.MAX_PATH_BYTES),
-  );
-  assert.deepEqual(await control.list(""), ["k"]);
-  assert.equal((await control.get("k"))!.length, most);
-});
+teamTest(
+  "an oversized control record is refused, and the old one stays",
+  async (team) => {
+    const control = team.machine().service.controlPlaneStore();
+    const most = limits.MAX_CONTROL_RECORD_BYTES;
+    await control.put("k", new Uint8Array(most));
+    for (const put of [control.put, control.putIfAbsent]) {
+      await assert.rejects(put("k", new Uint8Array(most + 1)), overLimit(most));
+    }
+    await assert.rejects(
+      control.put("k".repeat(limits.MAX_PATH_BYTES + 1), new Uint8Array()),
+      overLimit(limits.MAX_PATH_BYTES),
+    );
+    assert.deepEqual(await control.list(""), ["k"]);
+    assert.equal((await control.get("k"))!.length, most);
+  },
+);
 
 teamTest(
-  "a storage chunk may have the most bytes, and no more",
+  "a storage chunk at the size limit is accepted, and a larger one is not",
   async (team) => {
     const storage = team.machine().provider().storage();
     const most = limits.MAX_STORAGE_CHUNK_BYTES;

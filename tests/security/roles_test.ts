@@ -54,130 +54,150 @@ function controlOf(machine: Machine) {
   return machine.service.controlPlaneStore();
 }
 
-loginTest("readWrite is enough to push, lock and query", async (...given) => {
-  const a = await machineWith("readWrite", ...given);
-  const b = await machineWith("readWrite", ...given);
-  assert.equal((await healthOf(a)).healthy, true);
-  assert.equal((await a.runModel(web)).pushed, 14);
-  assert.deepEqual(await b.sync(), { pulled: 14, pushed: 0 });
-  assert.equal(await storeOf(a).collection("data").countDocuments(), 4);
+loginTest(
+  "the readWrite role is enough to push, lock and query",
+  async (...given) => {
+    const a = await machineWith("readWrite", ...given);
+    const b = await machineWith("readWrite", ...given);
+    assert.equal((await healthOf(a)).healthy, true);
+    assert.equal((await a.runModel(web)).pushed, 14);
+    assert.deepEqual(await b.sync(), { pulled: 14, pushed: 0 });
+    assert.equal(await storeOf(a).collection("data").countDocuments(), 4);
 
-  const held = a.lock(web);
-  await held.acquire();
-  const { nonce } = (await b.lock(web).inspect())!;
-  assert.equal(await b.lock(web).forceRelease(nonce), true);
-  await held.release();
+    const held = a.lock(web);
+    await held.acquire();
+    const { nonce } = (await b.lock(web).inspect())!;
+    assert.equal(await b.lock(web).forceRelease(nonce), true);
+    await held.release();
 
-  assert.equal(await controlOf(a).putIfAbsent("k", Uint8Array.of(1)), true);
-  assert.deepEqual(await controlOf(b).get("k"), Uint8Array.of(1));
-  await controlOf(b).delete("k");
-  assert.deepEqual(await controlOf(a).list(""), []);
-  await a.provider().registerNamespace("", "ns", "repo");
-  assert.deepEqual(await a.provider().listNamespaces(""), ["ns"]);
-});
+    assert.equal(await controlOf(a).putIfAbsent("k", Uint8Array.of(1)), true);
+    assert.deepEqual(await controlOf(b).get("k"), Uint8Array.of(1));
+    await controlOf(b).delete("k");
+    assert.deepEqual(await controlOf(a).list(""), []);
+    await a.provider().registerNamespace("", "ns", "repo");
+    assert.deepEqual(await a.provider().listNamespaces(""), ["ns"]);
+  },
+);
 
-loginTest("readWrite is enough to move and to collect", async (...given) => {
-  const [team] = given;
-  const relay = team.relay();
-  const uri = uriOf(team, { ...given[1], ports: [relay.port] }) +
-    "?directConnection=true";
-  const a = await machineWith("readWrite", ...given, { uri, historyDays: 0 });
-  const bytes = noise(100_000);
-  await a.save("files/moved", bytes);
-  await a.save("files/gone", noise(100_000));
-  await a.push();
-  await a.delete("files/gone");
-  await a.push();
+loginTest(
+  "the readWrite role is enough to migrate a namespace and to collect garbage",
+  async (...given) => {
+    const [team] = given;
+    const relay = team.relay();
+    const uri = uriOf(team, { ...given[1], ports: [relay.port] }) +
+      "?directConnection=true";
+    const a = await machineWith("readWrite", ...given, { uri, historyDays: 0 });
+    const bytes = noise(100_000);
+    await a.save("files/moved", bytes);
+    await a.save("files/gone", noise(100_000));
+    await a.push();
+    await a.delete("files/gone");
+    await a.push();
 
-  await a.service.markDirty();
-  Deno.mkdirSync(a.at("ns"));
-  Deno.renameSync(a.at("files"), a.at("ns/files"));
-  relay.reset();
-  assert.equal(await a.push({ namespace: "ns" }), 2);
-  assert.match(JSON.stringify(relay.stats.commands), /"\$merge"/);
+    await a.service.markDirty();
+    Deno.mkdirSync(a.at("ns"));
+    Deno.renameSync(a.at("files"), a.at("ns/files"));
+    relay.reset();
+    assert.equal(await a.push({ namespace: "ns" }), 2);
+    assert.match(JSON.stringify(relay.stats.commands), /"\$merge"/);
 
-  const store = storeOf(a);
-  for (let round = 0; round < 2; round++) {
-    const head = (await readHead(store))!;
-    await startEpoch(store, head, head.epoch + 1);
-    await collectStep(store);
-  }
-  assert.deepEqual(await store.revisions.distinct("path"), ["ns/files/moved"]);
-  assert.equal(await store.chunks.countDocuments(), 1);
-  assert.deepEqual(await a.service.fetchContent("ns/files/moved"), bytes);
-});
+    const store = storeOf(a);
+    for (let round = 0; round < 2; round++) {
+      const head = (await readHead(store))!;
+      await startEpoch(store, head, head.epoch + 1);
+      await collectStep(store);
+    }
+    assert.deepEqual(await store.revisions.distinct("path"), [
+      "ns/files/moved",
+    ]);
+    assert.equal(await store.chunks.countDocuments(), 1);
+    assert.deepEqual(await a.service.fetchContent("ns/files/moved"), bytes);
+  },
+);
 
-loginTest("read is enough to pull, hydrate and query", async (...given) => {
-  const writer = given[0].machine();
-  const { files } = await writer.runModel(web);
-  const reader = await machineWith("read", ...given);
-  const { healthy, details, message } = await healthOf(reader);
-  assert.deepEqual([healthy, details!.access], [true, "read-only"]);
-  assert.match(message, /read-only.*readWrite/);
-  assert.equal(await reader.pull({ metadataOnly: true }), 10);
-  const raw = files.find((path) => path.endsWith("/raw"))!;
-  assert.equal(await reader.service.hydrateFile(raw), true);
-  assert.equal(await reader.pull(), 3);
-  assert.deepEqual(reader.files(), writer.files());
-  assert.equal(await storeOf(reader).collection("data").countDocuments(), 4);
-  assert.equal(await reader.lock().inspect(), null);
-});
+loginTest(
+  "the read role is enough to pull, hydrate and query",
+  async (...given) => {
+    const writer = given[0].machine();
+    const { files } = await writer.runModel(web);
+    const reader = await machineWith("read", ...given);
+    const { healthy, details, message } = await healthOf(reader);
+    assert.deepEqual([healthy, details!.access], [true, "read-only"]);
+    assert.match(message, /read-only.*readWrite/);
+    assert.equal(await reader.pull({ metadataOnly: true }), 10);
+    const raw = files.find((path) => path.endsWith("/raw"))!;
+    assert.equal(await reader.service.hydrateFile(raw), true);
+    assert.equal(await reader.pull(), 3);
+    assert.deepEqual(reader.files(), writer.files());
+    assert.equal(await storeOf(reader).collection("data").countDocuments(), 4);
+    assert.equal(await reader.lock().inspect(), null);
+  },
+);
 
-loginTest("read sees a commit that nobody has published", async (...given) => {
-  const [team] = given;
-  const relay = team.relay();
-  const writer = team.machine({ uri: relay.uri });
-  const reader = await machineWith("read", ...given);
-  await writer.save("files/old", "old");
-  await writer.push();
-  await reader.pull();
+loginTest(
+  "a user with the read role sees a commit that nobody has published",
+  async (...given) => {
+    const [team] = given;
+    const relay = team.relay();
+    const writer = team.machine({ uri: relay.uri });
+    const reader = await machineWith("read", ...given);
+    await writer.save("files/old", "old");
+    await writer.push();
+    await reader.pull();
 
-  await writer.delete("files/old");
-  await writer.save("files/new", "new");
-  const crash = new AbortController();
-  relay.onReply = ({ name }) => {
-    if (name === "findAndModify") crash.abort();
-  };
-  await assert.rejects(writer.push({ signal: crash.signal }));
-  const newcomer = await machineWith("read", ...given);
-  for (const machine of [reader, newcomer]) {
-    await machine.pull();
-    assert.deepEqual(machine.files(), { "files/new": "new" });
-  }
-  const head = (await readHead(storeOf(reader)))!;
-  assert.equal(unpublishedCommits(head).length, 1);
-});
+    await writer.delete("files/old");
+    await writer.save("files/new", "new");
+    const crash = new AbortController();
+    relay.onReply = ({ name }) => {
+      if (name === "findAndModify") crash.abort();
+    };
+    await assert.rejects(writer.push({ signal: crash.signal }));
+    const newcomer = await machineWith("read", ...given);
+    for (const machine of [reader, newcomer]) {
+      await machine.pull();
+      assert.deepEqual(machine.files(), { "files/new": "new" });
+    }
+    const head = (await readHead(storeOf(reader)))!;
+    assert.equal(unpublishedCommits(head).length, 1);
+  },
+);
 
-loginTest("read is refused every write, and still pulls", async (...given) => {
-  const writer = given[0].machine();
-  const reader = await machineWith("read", ...given);
-  const refusal = { code: "not_authorized", message: /readWrite role/ };
-  await reader.save("files/mine", "mine");
-  await assert.rejects(reader.push(), refusal);
+loginTest(
+  "a user with the read role is refused every write, and can still pull",
+  async (...given) => {
+    const writer = given[0].machine();
+    const reader = await machineWith("read", ...given);
+    const refusal = { code: "not_authorized", message: /readWrite role/ };
+    await reader.save("files/mine", "mine");
+    await assert.rejects(reader.push(), refusal);
 
-  await writer.save("files/theirs", "theirs");
-  await writer.push();
-  await assert.rejects(reader.push(), refusal);
-  await assert.rejects(reader.sync(), refusal);
-  await assert.rejects(controlOf(reader).put("k", Uint8Array.of(1)), refusal);
-  assert.equal(await reader.pull(), 1);
-  assert.deepEqual(reader.files(), {
-    "files/mine": "mine",
-    "files/theirs": "theirs",
-  });
-});
+    await writer.save("files/theirs", "theirs");
+    await writer.push();
+    await assert.rejects(reader.push(), refusal);
+    await assert.rejects(reader.sync(), refusal);
+    await assert.rejects(controlOf(reader).put("k", Uint8Array.of(1)), refusal);
+    assert.equal(await reader.pull(), 1);
+    assert.deepEqual(reader.files(), {
+      "files/mine": "mine",
+      "files/theirs": "theirs",
+    });
+  },
+);
 
-loginTest("a login in the URI works with either SCRAM", async (...given) => {
-  const [team, server] = given;
-  await team.db.command({ createUser: "u", pwd: "p@ss#1", roles: ["read"] });
-  for (const mechanism of ["SCRAM-SHA-1", "SCRAM-SHA-256"]) {
-    const uri = `${
-      uriOf(team, server, "u:p@ss#1@")
-    }?authMechanism=${mechanism}`;
-    const { healthy, message } = await healthOf(team.machine({ uri }));
-    assert.equal(healthy, true, message);
-  }
-});
+loginTest(
+  "a login in the URI works with either SCRAM mechanism",
+  async (...given) => {
+    const [team, server] = given;
+    await team.db.command({ createUser: "u", pwd: "p@ss#1", roles: ["read"] });
+    for (const mechanism of ["SCRAM-SHA-1", "SCRAM-SHA-256"]) {
+      const uri = `${
+        uriOf(team, server, "u:p@ss#1@")
+      }?authMechanism=${mechanism}`;
+      const { healthy, message } = await healthOf(team.machine({ uri }));
+      assert.equal(healthy, true, message);
+    }
+  },
+);
 
 loginTest("the verifier tells a bad login from no rights", async (...given) => {
   const [team, server] = given;
@@ -212,32 +232,35 @@ loginTest("a corrected password needs no restart", async (...given) => {
   assert.equal(await a.pull(), 0);
 });
 
-loginTest("a rotated password's client is closed", async (...given) => {
-  const [team, server] = given;
-  const relay = team.relay();
-  const uri = uriOf(team, { ...server, ports: [relay.port] }) +
-    "?directConnection=true";
-  const a = await machineWith("read", ...given, { uri });
-  const { setTimeout } = globalThis;
-  using restore = new DisposableStack();
-  restore.defer(() => globalThis.setTimeout = setTimeout);
-  globalThis.setTimeout = (run, ms) =>
-    setTimeout(run, ms === IDLE_MS ? 50 : ms);
+loginTest(
+  "the connections made with an old password are closed",
+  async (...given) => {
+    const [team, server] = given;
+    const relay = team.relay();
+    const uri = uriOf(team, { ...server, ports: [relay.port] }) +
+      "?directConnection=true";
+    const a = await machineWith("read", ...given, { uri });
+    const { setTimeout } = globalThis;
+    using restore = new DisposableStack();
+    restore.defer(() => globalThis.setTimeout = setTimeout);
+    globalThis.setTimeout = (run, ms) =>
+      setTimeout(run, ms === IDLE_MS ? 50 : ms);
 
-  for (const pwd of ["first", "second", "third"]) {
-    await team.db.command({ updateUser: "read", pwd });
-    setPassword(a, pwd);
-    await a.pull();
-  }
-  const kept = storeOf(a);
-  for (let round = 0; round < 2; round++) {
-    assert.equal(await readHead(kept), null);
-    for (let i = 0; i < 500 && relay.openConnections; i++) await sleep(20);
-    assert.equal(relay.openConnections, 0);
-  }
-});
+    for (const pwd of ["first", "second", "third"]) {
+      await team.db.command({ updateUser: "read", pwd });
+      setPassword(a, pwd);
+      await a.pull();
+    }
+    const kept = storeOf(a);
+    for (let round = 0; round < 2; round++) {
+      assert.equal(await readHead(kept), null);
+      for (let i = 0; i < 500 && relay.openConnections; i++) await sleep(20);
+      assert.equal(relay.openConnections, 0);
+    }
+  },
+);
 
-loginTest("no password shows, or is stored anywhere", async (...given) => {
+loginTest("no password is shown or stored anywhere", async (...given) => {
   const [team, server] = given;
   const a = await machineWith("readWrite", ...given);
   await a.runModel(web);

@@ -71,15 +71,18 @@ teamTest("a stored path cannot leave the synced directories", async (team) => {
   assert.deepEqual(names.filter((name) => name.includes("escaped")), []);
 });
 
-teamTest("a namespace called data keeps its secrets out", async (team) => {
-  const tampered = await seeded(team);
-  await tampered("revisions", { path: "data/secrets/key" }, async () => {
-    const b = team.machine({ namespace: "data" });
-    await b.pull();
-    assert.equal(await b.service.hydrateFile("data/secrets/key"), false);
-    assert.deepEqual(b.files(), {});
-  });
-});
+teamTest(
+  "the secrets of a namespace called data are not synced",
+  async (team) => {
+    const tampered = await seeded(team);
+    await tampered("revisions", { path: "data/secrets/key" }, async () => {
+      const b = team.machine({ namespace: "data" });
+      await b.pull();
+      assert.equal(await b.service.hydrateFile("data/secrets/key"), false);
+      assert.deepEqual(b.files(), {});
+    });
+  },
+);
 
 teamTest("a name too long for the disk blocks no other file", async (team) => {
   const tampered = await seeded(team);
@@ -148,7 +151,7 @@ async function assertDamaged(team: Team, reason = /./): Promise<void> {
   assert.equal(b.files()["files/victim"], undefined);
 }
 
-teamTest("a revision with a wrong field names its file", async (team) => {
+teamTest("the error for a malformed revision names its file", async (team) => {
   const tampered = await seeded(team);
   const changes = [
     { hash: { $ne: null } },
@@ -171,22 +174,31 @@ teamTest("a revision with a wrong field names its file", async (team) => {
   }
 });
 
-teamTest("a wrong chunk or list of chunks names its file", async (team) => {
-  const tampered = await seeded(team, noise(50_000));
-  for (const chunks of [null, "text", [], [{ $ne: null }], ["0".repeat(64)]]) {
-    await tampered("revisions", { chunks }, () => assertDamaged(team, /list/));
-  }
-  const changes = [
-    { bytes: "text" },
-    { bytes: null },
-    { bytes: noise(50_000) },
-    { bytes: noise(10) },
-    { codec: "zstd" },
-  ];
-  for (const fields of changes) {
-    await tampered("chunks", fields, () => assertDamaged(team, /a chunk/));
-  }
-});
+teamTest(
+  "the error for a damaged chunk or list of chunks names its file",
+  async (team) => {
+    const tampered = await seeded(team, noise(50_000));
+    for (
+      const chunks of [null, "text", [], [{ $ne: null }], ["0".repeat(64)]]
+    ) {
+      await tampered(
+        "revisions",
+        { chunks },
+        () => assertDamaged(team, /list/),
+      );
+    }
+    const changes = [
+      { bytes: "text" },
+      { bytes: null },
+      { bytes: noise(50_000) },
+      { bytes: noise(10) },
+      { codec: "zstd" },
+    ];
+    for (const fields of changes) {
+      await tampered("chunks", fields, () => assertDamaged(team, /a chunk/));
+    }
+  },
+);
 
 teamTest("a chunk is not inflated past its stated size", async (team) => {
   const tampered = await seeded(team, noise(50_000));
@@ -197,7 +209,7 @@ teamTest("a chunk is not inflated past its stated size", async (team) => {
   });
 });
 
-teamTest("a head with a wrong field is a damaged store", async (team) => {
+teamTest("a malformed head is reported as a damaged store", async (team) => {
   const tampered = await seeded(team);
   const b = team.machine();
   await b.pull();
@@ -233,7 +245,7 @@ teamTest("a head with a wrong field is a damaged store", async (team) => {
   assert.equal(await b.push(), 1);
 });
 
-teamTest("a lock with a wrong field gives no raw error", async (team) => {
+teamTest("a malformed lock causes no unexplained error", async (team) => {
   const tampered = await seeded(team);
   const provider = team.machine().provider();
   const lock = () => provider.createLock("", { maxWaitMs: 200 });

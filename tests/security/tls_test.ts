@@ -60,7 +60,7 @@ tlsTest("machines share over TLS from a private CA", async (team, server) => {
   await assertShares(team, uriOf(server, trusting));
 });
 
-tlsTest("a client certificate is a login", async (team, server) => {
+tlsTest("a client certificate logs a user in", async (team, server) => {
   await team.db.client.db("$external").command({
     createUser: "CN=ann,O=people",
     roles: [{ role: "readWrite", db: team.config.database }],
@@ -69,34 +69,45 @@ tlsTest("a client certificate is a login", async (team, server) => {
   await assertShares(team, byCertificate(server, ann));
 });
 
-tlsTest("an encrypted client key is a login", async (team, server) => {
-  await team.db.client.db("$external").command({
-    createUser: "CN=cat,O=people",
-    roles: [{ role: "readWrite", db: team.config.database }],
-  });
-  ours.issue("cat", "/O=people/CN=cat", "DNS:cat");
-  for (const form of ["pkcs8 -topk8", "rsa -traditional -aes256"]) {
-    const key = execFileSync("openssl", [
-      ...form.split(" "),
-      ...["-in", `${dir}/cat.key`, "-passout", "pass:Zebra 1"],
-    ], { stdio: "pipe" });
-    const file = `${dir}/cat-${form.split(" ")[0]}.pem`;
-    Deno.writeTextFileSync(file, key + Deno.readTextFileSync(`${dir}/cat.crt`));
-    const uri = byCertificate(server, file);
-    const withPassword = (password: string) =>
-      team.machine({ uri: `${uri}&tlsCertificateKeyFilePassword=${password}` });
-    const { healthy, message } = await healthOf(withPassword("Zebra%201"));
-    assert.equal(healthy, true, `${form}: ${message}`);
-    await assertRefused(withPassword("wrong"), "tls_failure", /be decrypted/);
-    await assertRefused(team.machine({ uri }), "tls_failure", /is encrypted/);
-  }
-});
+tlsTest(
+  "a client certificate with an encrypted key logs a user in",
+  async (team, server) => {
+    await team.db.client.db("$external").command({
+      createUser: "CN=cat,O=people",
+      roles: [{ role: "readWrite", db: team.config.database }],
+    });
+    ours.issue("cat", "/O=people/CN=cat", "DNS:cat");
+    for (const form of ["pkcs8 -topk8", "rsa -traditional -aes256"]) {
+      const key = execFileSync("openssl", [
+        ...form.split(" "),
+        ...["-in", `${dir}/cat.key`, "-passout", "pass:Zebra 1"],
+      ], { stdio: "pipe" });
+      const file = `${dir}/cat-${form.split(" ")[0]}.pem`;
+      Deno.writeTextFileSync(
+        file,
+        key + Deno.readTextFileSync(`${dir}/cat.crt`),
+      );
+      const uri = byCertificate(server, file);
+      const withPassword = (password: string) =>
+        team.machine({
+          uri: `${uri}&tlsCertificateKeyFilePassword=${password}`,
+        });
+      const { healthy, message } = await healthOf(withPassword("Zebra%201"));
+      assert.equal(healthy, true, `${form}: ${message}`);
+      await assertRefused(withPassword("wrong"), "tls_failure", /be decrypted/);
+      await assertRefused(team.machine({ uri }), "tls_failure", /is encrypted/);
+    }
+  },
+);
 
-tlsTest("a certificate of no user is a bad login", async (team, server) => {
-  const bob = ours.issue("bob", "/O=people/CN=bob", "DNS:bob");
-  const machine = team.machine({ uri: byCertificate(server, bob) });
-  await assertRefused(machine, "bad_credentials", /rejected the credentials/);
-});
+tlsTest(
+  "a certificate that belongs to no user is reported as a bad login",
+  async (team, server) => {
+    const bob = ours.issue("bob", "/O=people/CN=bob", "DNS:bob");
+    const machine = team.machine({ uri: byCertificate(server, bob) });
+    await assertRefused(machine, "bad_credentials", /rejected the credentials/);
+  },
+);
 
 tlsTest("a foreign client certificate is refused", async (team, server) => {
   const eve = foreign.issue("eve", "/O=people/CN=ann", "DNS:ann");
@@ -114,10 +125,13 @@ tlsTest("a server from another CA is refused", async (team, server) => {
   await assert.rejects(impatient.push(), { code: "tls_failure" });
 });
 
-tlsTest("a private CA is not trusted unasked", async (team, server) => {
-  const machine = team.machine({ uri: uriOf(server, { tls: "true" }) });
-  await assertRefused(machine, "tls_failure", /tlsCAFile/);
-});
+tlsTest(
+  "a private CA is not trusted without tlsCAFile",
+  async (team, server) => {
+    const machine = team.machine({ uri: uriOf(server, { tls: "true" }) });
+    await assertRefused(machine, "tls_failure", /tlsCAFile/);
+  },
+);
 
 tlsTest("a certificate for another host is refused", async (team, server) => {
   const machine = team.machine({ uri: uriOf(server, trusting, "localhost") });
@@ -129,10 +143,13 @@ tlsTest("a missing CA file is named", async (team, server) => {
   await assertRefused(team.machine({ uri }), "tls_failure", /absent\.crt/);
 });
 
-tlsTest("a URI that lacks tls=true is told so", async (team, server) => {
-  const machine = team.machine({ uri: uriOf(server, {}) });
-  await assertRefused(machine, "unreachable", /tls=true/);
-});
+tlsTest(
+  "the error for a URI that lacks tls=true names that option",
+  async (team, server) => {
+    const machine = team.machine({ uri: uriOf(server, {}) });
+    await assertRefused(machine, "unreachable", /tls=true/);
+  },
+);
 
 tlsTest("mongodb+srv:// finds the server, over TLS", async (team, server) => {
   // The driver wants the target in the name's domain, and 127.0.0.1 is in this.

@@ -40,12 +40,17 @@ teamTest("a server that says nothing is unreachable", async (team) => {
   assert.deepEqual([healthy, details!.problem], [false, "unreachable"]);
 });
 
-teamTest("TLS to a server without it points at tls", async (team) => {
-  const uri = new URL(team.config.uri);
-  uri.searchParams.set("tls", "true");
-  const { details, message } = await healthOf(team.machine({ uri: uri.href }));
-  assert.equal(details!.problem, "tls_failure", message);
-});
+teamTest(
+  "TLS to a server without TLS is reported as a TLS failure",
+  async (team) => {
+    const uri = new URL(team.config.uri);
+    uri.searchParams.set("tls", "true");
+    const { details, message } = await healthOf(
+      team.machine({ uri: uri.href }),
+    );
+    assert.equal(details!.problem, "tls_failure", message);
+  },
+);
 
 teamTest("a newer format and a damaged head are told apart", async (team) => {
   const a = team.machine();
@@ -64,19 +69,25 @@ teamTest("a newer format and a damaged head are told apart", async (team) => {
   }
 });
 
-teamTest("a config that cannot work is a verdict too", async (team) => {
-  const server = team.relay().uri;
-  const cases: [object, RegExp][] = [
-    [{ uri: undefined, uriEnv: "UNSET_IN_TEST" }, /UNSET_IN_TEST .* not set/],
-    [{ username: "u", passwordEnv: "UNSET_IN_TEST" }, /password of "u"/],
-    [{ uri: `${server}&w=1&colour=red&a=b` }, /: colour, a\)/],
-    [{ uri: `${server}&maxPoolSize=many` }, /maxPoolSize/],
-    [{ uri: `${server}&authMechanism=SCRAM-SHA-256` }, /credentials|username/i],
-    [{ uri: `${server}&tls=true&ssl=false` }, /tls/],
-  ];
-  for (const [config, cause] of cases) {
-    const { details, message } = await healthOf(team.machine({ ...config }));
-    assert.equal(details!.problem, "bad_config", message);
-    assert.match(message, cause);
-  }
-});
+teamTest(
+  "the verifier reports a config that cannot work, and does not throw",
+  async (team) => {
+    const server = team.relay().uri;
+    const cases: [object, RegExp][] = [
+      [{ uri: undefined, uriEnv: "UNSET_IN_TEST" }, /UNSET_IN_TEST .* not set/],
+      [{ username: "u", passwordEnv: "UNSET_IN_TEST" }, /password of "u"/],
+      [{ uri: `${server}&w=1&colour=red&a=b` }, /: colour, a\)/],
+      [{ uri: `${server}&maxPoolSize=many` }, /maxPoolSize/],
+      [
+        { uri: `${server}&authMechanism=SCRAM-SHA-256` },
+        /credentials|username/i,
+      ],
+      [{ uri: `${server}&tls=true&ssl=false` }, /tls/],
+    ];
+    for (const [config, cause] of cases) {
+      const { details, message } = await healthOf(team.machine({ ...config }));
+      assert.equal(details!.problem, "bad_config", message);
+      assert.match(message, cause);
+    }
+  },
+);

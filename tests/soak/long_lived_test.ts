@@ -14,7 +14,7 @@ setFlagsFromString("--expose-gc");
 const collectGarbage = runInNewContext("gc");
 
 teamTest(
-  `after ${RUNS} runs a process is as it was after 100`,
+  `a process's memory, connections and disk calls do not grow from run 100 to run ${RUNS}`,
   async (team) => {
     const relay = team.relay();
     const serve = team.machine({ uri: relay.uri, namespace: "ns" });
