@@ -1,14 +1,13 @@
 // What a release stored must open whole in every later one.
 import assert from "node:assert/strict";
-import { FORMAT_VERSION } from "../../extensions/datastores/mongodb/store/format.ts";
 import { admin, storedFiles } from "../admin/support.ts";
 import { modelNamed } from "../support/host.ts";
 import { teamTest } from "../support/team.ts";
-import { LARGE, thaw } from "./sample.ts";
+import { LARGE, NEWEST_FORMAT, thaw } from "./sample.ts";
 
 const text = (bytes) => new TextDecoder().decode(bytes);
 
-for (let format = 1; format <= FORMAT_VERSION; format++) {
+for (let format = 1; format <= NEWEST_FORMAT; format++) {
   teamTest(`a store of format ${format} opens whole`, async (team) => {
     const a = await thaw(format, team);
     assert.deepEqual(await storedFiles(team), {

@@ -1,11 +1,10 @@
 // `deno run -A tests/formats/record.ts` freezes a sample of a new format.
 import { createHash } from "node:crypto";
-import { FORMAT_VERSION } from "../../extensions/datastores/mongodb/store/format.ts";
 import { commit, commitUnpublished } from "../admin/support.ts";
 import { modelNamed } from "../support/host.ts";
 import { startMongod } from "../support/mongod.ts";
 import { createTeam } from "../support/team.ts";
-import { freeze, LARGE, SETTINGS } from "./sample.ts";
+import { freeze, LARGE, NEWEST_FORMAT, SETTINGS } from "./sample.ts";
 
 await using server = await startMongod({ members: 0 });
 await using team = await createTeam(server.uri);
@@ -33,4 +32,4 @@ await provider.registerNamespace("", "ns", "repo");
 await provider.datastoreControlPlaneStore().put("key", bytes);
 await provider.storage().put("ns", hash, bytes);
 
-await freeze(FORMAT_VERSION, team, a);
+await freeze(NEWEST_FORMAT, team, a);

@@ -3,8 +3,11 @@ import { readdirSync } from "node:fs";
 import { join, relative } from "node:path";
 import { gunzipSync, gzipSync } from "node:zlib";
 import { BSON } from "npm:mongodb@7.10.1";
+import { INDEX_VERSION } from "../../extensions/datastores/mongodb/cache/database.ts";
 import type { Machine, Team } from "../support/team.ts";
 
+/** The cache's format has changed more often than the store's, so it numbers the samples. */
+export const NEWEST_FORMAT = INDEX_VERSION;
 /** The sample's commits must not age out of the history. */
 export const SETTINGS = { historyDays: 36_500 };
 /** Two chunks, both compressed. */
@@ -51,5 +54,15 @@ export async function thaw(format: number, team: Team): Promise<Machine> {
   }
   const machine = team.machine(SETTINGS);
   for (const { path, bytes } of files) machine.write(path, bytes.value());
+  // The cache names its store, which has a new address now.
+  const owner = files.find(({ path }) => path.endsWith("/store.json"));
+  if (owner) {
+    const hosts = [`localhost:${new URL(team.config.uri).port}`];
+    const address = { hosts, database: team.config.database };
+    machine.write(
+      owner.path,
+      JSON.stringify({ ...JSON.parse(machine.read(owner.path)), ...address }),
+    );
+  }
   return machine;
 }
