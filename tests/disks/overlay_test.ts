@@ -1,0 +1,85 @@
+// A container starts from an image that holds a synced cache.
+import assert from "node:assert/strict";
+import { cpSync } from "node:fs";
+import { faultTest, type Rig } from "../faults/support/rig.ts";
+import { modelDir, modelNamed } from "../support/host.ts";
+import { machineOn, needs, OVERLAY } from "./mounts.ts";
+
+const [WEB, DB] = [modelNamed("web"), modelNamed("db")];
+const RESULT = `${modelDir(WEB)}/result`;
+
+/** `body` gives the directories or files that the store is to lose. */
+function overlayTest(name: string, body: (container) => Promise<string[]>) {
+  faultTest(name, async (rig: Rig) => {
+    const builder = rig.machine();
+    for (const model of [WEB, WEB, DB]) await builder.runModel(model);
+    await builder.sync();
+    const before = await rig.stored();
+    const directory = Deno.makeTempDirSync({ dir: rig.dir });
+    cpSync(builder.cachePath, `${directory}/lower/cache`, { recursive: true });
+
+    await using container = machineOn(rig, OVERLAY, directory);
+    const lost = await body(container);
+    await container.sync();
+    const left = Object.entries(before)
+      .filter(([path]) => !lost.some((it) => path.startsWith(it)));
+    assert.equal(left.length < Object.keys(before).length, lost.length > 0);
+    assert.deepEqual(await rig.stored(), Object.fromEntries(left));
+    assert.deepEqual(await container.contents(), Object.fromEntries(left));
+    assert.deepEqual(rig.warnings, []);
+  }, ON_OVERLAY);
+}
+
+const ON_OVERLAY = needs(OVERLAY);
+
+overlayTest("a marked deletion on an overlay is pushed", async (container) => {
+  const gone = [`${RESULT}/1`, `${modelDir(DB)}/log`];
+  const { pushed } = await container.run(
+    (m, files) => m.underGlobalLock(() => m.change(files)),
+    Object.fromEntries(gone.map((path) => [path, null])),
+  );
+  assert.equal(pushed, 5);
+  return gone;
+});
+
+overlayTest(
+  "model delete on an overlay is pushed, with no mark",
+  async (container) => {
+    await container.run(
+      (m, model, path) =>
+        m.underModelLock(
+          model,
+          () => Deno.removeSync(m.at(path), { recursive: true }),
+        ),
+      WEB,
+      modelDir(WEB),
+    );
+    return [modelDir(WEB)];
+  },
+);
+
+overlayTest(
+  "an unmarked deletion under the global lock is pushed from an overlay",
+  async (container) => {
+    await container.run(
+      (m, path) =>
+        m.underGlobalLock(() =>
+          Deno.removeSync(m.at(path), { recursive: true })
+        ),
+      modelDir(DB),
+    );
+    return [modelDir(DB)];
+  },
+);
+
+overlayTest(
+  "what is removed by hand from an overlay comes back",
+  async (container) => {
+    await container.run(
+      (m, paths) =>
+        paths.forEach((it) => Deno.removeSync(m.at(it), { recursive: true })),
+      [`${RESULT}/2`, modelDir(DB), "outputs"],
+    );
+    return [];
+  },
+);
