@@ -26,8 +26,9 @@ export function sharedFiles(repo: SwampRepo): Record<string, string> {
 /** All that an empty cache pulls from the store. */
 export async function storedFiles(
   team: CliTeam,
+  config?: Record<string, unknown>,
 ): Promise<Record<string, string>> {
-  const fresh = team.machine();
+  const fresh = team.machine(config);
   await fresh.pull();
   return without(fresh.files(), EXPORT);
 }
@@ -39,6 +40,16 @@ export async function storedPaths(
 ): Promise<string[]> {
   const paths = Object.keys(await storedFiles(team));
   return paths.filter((path) => path.includes(text));
+}
+
+/** What each version of a model's `result` printed, by version. */
+export function resultsIn(files: Record<string, string>, modelId: string) {
+  return Object.fromEntries(
+    Object.entries(files).flatMap(([path, text]) => {
+      const version = path.match(`/${modelId}/result/(\\d+)/raw$`)?.[1];
+      return version ? [[version, JSON.parse(text).stdout]] : [];
+    }),
+  );
 }
 
 /** The store holds exactly the files of each repo, and nobody was warned. */

@@ -10,6 +10,25 @@ export async function createModel(
   return (await repo.json("model", "create", "command/shell", name)).id;
 }
 
+/** Writes a model that runs `command` by default, without swamp; gives its id. */
+export function writeModel(
+  repo: SwampRepo,
+  name: string,
+  command?: string,
+): string {
+  const id = crypto.randomUUID();
+  const model = {
+    type: "command/shell",
+    typeVersion: "2026.02.09.1",
+    id,
+    name,
+    version: 1,
+    methods: command ? { execute: { arguments: { run: command } } } : {},
+  };
+  repo.write(`models/command/shell/${name}.yaml`, dump(model));
+  return id;
+}
+
 /** Writes a workflow whose steps all run at once; gives its id. */
 export function writeWorkflow(
   repo: SwampRepo,

@@ -39,7 +39,12 @@ cliTest("a lazy cache works without all the content", async (team, test) => {
   await test.step("a run and a rename delete nothing unfetched", async () => {
     await lazy.execute("web", "echo again");
     await lazy.json("data", "rename", "web", "result", "state");
-    assert.deepEqual(fetched().filter((path) => path.includes(db)), []);
+    // Of another model, a run fetches only the JSON that an expression may read.
+    assert.deepEqual(
+      fetched().filter((path) => path.includes(db)),
+      ["report-swamp-method-summary-json", "result"]
+        .map((name) => `data/command/shell/${db}/${name}/1/raw`),
+    );
     const stored = await storedFiles(team);
     assert.deepEqual(Object.keys(before).filter((it) => !(it in stored)), []);
   });
