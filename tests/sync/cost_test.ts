@@ -53,7 +53,7 @@ teamTest("a run takes eleven requests, with or without news", async (team) => {
 });
 
 teamTest(
-  "October's run takes sixteen requests on one connection",
+  "October's run takes fifteen requests on one connection",
   async (team) => {
     const relay = team.relay();
     const a = await settled(team, {
@@ -66,7 +66,7 @@ teamTest(
     await a.runModel(web);
     // Closing the earlier client sent this, without waiting for a reply.
     const sent = names(relay).filter((name) => name !== "endSessions");
-    assert.equal(sent.length, 16, String(sent));
+    assert.equal(sent.length, 15, String(sent));
     // The other is the driver's monitor.
     assert.equal(relay.stats.connections, 2);
     const bytes = relay.stats.bytesToServer + relay.stats.bytesToClient;

@@ -4,6 +4,7 @@
  */
 import { processWide } from "../base/process.ts";
 import type { HeldLock } from "../store/commit.ts";
+import type { HeadReading } from "../store/head.ts";
 import { modelOfLock, type ModelPlace } from "../swamp/layout.ts";
 
 /** One acquisition of one lock. */
@@ -17,6 +18,8 @@ export class Lease implements HeldLock {
   released = false;
   /** How many swaps under this lease may still reach the server. */
   swapsInDoubt = 0;
+  /** What the holder's last `inspect` saw, until a sync call has used it. */
+  reading?: HeadReading;
   readonly #chores = new Set<() => void | Promise<void>>();
 
   /** Without `repoDir`, the lease counts for every repo of the process. */

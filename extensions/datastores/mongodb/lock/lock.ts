@@ -8,6 +8,7 @@ import {
   leaveLock,
   readLock,
   readLockAndFormat,
+  readLockAndHead,
   releaseLock,
   renewLock,
   revokeLock,
@@ -149,10 +150,17 @@ export class Lock implements DistributedLock {
    */
   async inspect(): Promise<LockInfo | null> {
     const store = this.open();
+    const { lease } = this;
+    if (lease?.model) {
+      // swamp asks this just before it pushes, and the push needs the head.
+      const { state, reading } = await readLockAndHead(store, this.key);
+      lease.reading = reading;
+      return describeHolder(state);
+    }
     const started = performance.now();
     let state = await readLockAndFormat(store, this.key);
     const first = state?.holder;
-    if (!first || this.#hold || !isGlobalLockKey(this.key)) {
+    if (!first || lease || !isGlobalLockKey(this.key)) {
       return describeHolder(state);
     }
     while (

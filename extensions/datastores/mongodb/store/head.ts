@@ -33,6 +33,11 @@ export interface HeadQuery {
   lockKeys?: readonly string[];
 }
 
+/** A head, and the spaces that it was read for. */
+export interface HeadReading extends Pick<HeadQuery, "spaces"> {
+  head: Head;
+}
+
 /** A new random id for a store, a push or a fence. */
 export function newId(): string {
   return randomBytes(12).toString("hex");

@@ -2,8 +2,22 @@
 import type { Document } from "npm:mongodb@7.10.1";
 import { DatastoreError, quote } from "../base/errors.ts";
 import { isDuplicate, noneIfMissing } from "./failures.ts";
-import { type Claim, HEAD_ID, type LockDocument } from "./format.ts";
-import { isFormatKnown, moveFence, noteFormat } from "./head.ts";
+import {
+  type Claim,
+  HEAD_ID,
+  type HeadDocument,
+  type LockDocument,
+  ROOT_SPACE,
+  spaceOf,
+} from "./format.ts";
+import {
+  checkedHead,
+  type HeadReading,
+  headStages,
+  isFormatKnown,
+  moveFence,
+  noteFormat,
+} from "./head.ts";
 import type { Store } from "./store.ts";
 
 /** A waiter that does not ask again within this time loses its place. */
@@ -148,17 +162,41 @@ export async function readLockAndFormat(
 ): Promise<LockState | null> {
   if (isFormatKnown(store)) return await readLock(store, key);
   const format = [{ $match: { _id: HEAD_ID } }, { $project: { format: 1 } }];
-  type Found = LockState | { format: unknown };
-  const documents = await store.request<Found[]>(() =>
-    store.locks.aggregate<Found>([
+  const { state, head } = await readLockWith(store, key, format);
+  noteFormat(store, head);
+  return state;
+}
+
+/** `readLock`, which reads the head of the lock's namespace in the same request. */
+export async function readLockAndHead(
+  store: Store,
+  key: string,
+): Promise<{ state: LockState | null; reading?: HeadReading }> {
+  const space = spaceOf(key);
+  const spaces = space === ROOT_SPACE ? undefined : [space];
+  const stages = headStages(store, { spaces, lockKeys: [key] });
+  const { state, head } = await readLockWith(store, key, stages);
+  return { state, reading: head && { head: checkedHead(head), spaces } };
+}
+
+async function readLockWith(
+  store: Store,
+  key: string,
+  ofHead: Document[],
+): Promise<{ state: LockState | null; head?: HeadDocument }> {
+  const documents = await store.request<Document[]>(() =>
+    store.locks.aggregate([
       { $match: { _id: key } },
       { $project: STATE },
-      { $unionWith: { coll: store.heads.collectionName, pipeline: format } },
+      { $unionWith: { coll: store.heads.collectionName, pipeline: ofHead } },
     ]).toArray().catch(noneIfMissing)
   );
-  noteFormat(store, documents.find((it) => "format" in it));
-  const state = documents.find((it) => "now" in it);
-  return state ? checked(state) : null;
+  const head = documents.find((it) => "format" in it);
+  const state = documents.find((it) => it !== head && "now" in it);
+  return {
+    state: state ? checked(state as LockState) : null,
+    head: head as HeadDocument | undefined,
+  };
 }
 
 function checked(state: LockState): LockState {

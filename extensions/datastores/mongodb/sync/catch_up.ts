@@ -5,7 +5,12 @@ import type { Index, Values } from "../cache/index.ts";
 import { checkOwner } from "../cache/location.ts";
 import { type Changes, newestIn, readChanges } from "../store/changes.ts";
 import type { CommitRef, Revision } from "../store/format.ts";
-import { awaitCurrentReads, commitOfPush, type Head } from "../store/head.ts";
+import {
+  awaitCurrentReads,
+  commitOfPush,
+  type Head,
+  type HeadReading,
+} from "../store/head.ts";
 import type { Page } from "../store/listing.ts";
 import { rebase } from "./recovery.ts";
 import type { Session } from "./request.ts";
@@ -71,6 +76,25 @@ export async function catchUp(
     }
   }
   throw storeBusy("sync");
+}
+
+/**
+ * The store's side without a request, if an earlier reading shows that the cache
+ * was current. That is basis enough for a commit, whose swap checks it again.
+ */
+export function currentAsOf(
+  { index, root, address }: Session,
+  { head, spaces }: HeadReading,
+  scope: readonly string[],
+): News | undefined {
+  const anchor = index.value("anchor");
+  const covers = !spaces || scope.every((it) => spaces.includes(it));
+  const newest = covers && newestIn(head, scope);
+  if (!newest || !anchor || !continues(head, anchor)) return;
+  if (scope.some((it) => cursorOf(index, it) < newest.commit)) return;
+  checkOwner(root, address, { store: head.store, synced: anchor.store });
+  const changes = { head, files: new Map(), complete: false };
+  return { ...newsOf(index, changes, scope), rebased: false };
 }
 
 /** Whether the store's history still contains the newest commit seen. */

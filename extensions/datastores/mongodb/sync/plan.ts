@@ -4,7 +4,7 @@ import { isWithin } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
 import type { Lease } from "../lock/leases.ts";
 import type { Revision } from "../store/format.ts";
-import type { Head } from "../store/head.ts";
+import type { Head, HeadReading } from "../store/head.ts";
 import { replacedRevisions } from "../store/log.ts";
 import { bearingOn } from "../swamp/item.ts";
 import {
@@ -13,7 +13,7 @@ import {
   itemOf,
   latestFilesOf,
 } from "../swamp/layout.ts";
-import { catchUp } from "./catch_up.ts";
+import { catchUp, currentAsOf } from "./catch_up.ts";
 import type { LocalChanges } from "./local_changes.ts";
 import { findOrigins, sourcesOf } from "./migration.ts";
 import type { NewFiles } from "./new_files.ts";
@@ -85,10 +85,10 @@ export async function planPush(
   const sources = namespace ? sourcesOf(moves) : [];
   const scope = [...new Set([namespace, ...sources])];
   const leases = reliedOn(session, held, joined(changed, pathsOf(newFiles)));
-  const { head, remoteChanges, disputed, rebased } = await catchUp(session, {
-    scope,
-    lockKeys: leases.map(({ key }) => key),
-  });
+  const reading = takeReading(leases);
+  const { head, remoteChanges, disputed, rebased } =
+    (reading && changed.length && currentAsOf(session, reading, scope)) ||
+    await catchUp(session, { scope, lockKeys: leases.map(({ key }) => key) });
   if (rebased) return await planPush(session, look, options);
   const readAt = performance.now();
 
@@ -137,6 +137,14 @@ export async function planPush(
       remoteChanges.keys().every((path) => files.has(path)),
     remoteChanges,
   };
+}
+
+/** A reading names one lock's holder. It serves once, so a second plan reads afresh. */
+function takeReading(leases: readonly Lease[]): HeadReading | undefined {
+  if (leases.length !== 1) return;
+  const [{ reading }] = leases;
+  leases[0].reading = undefined;
+  return reading;
 }
 
 /** The paths of `files`. */
