@@ -37,3 +37,10 @@ teamTest("other options of the URI reach the server", async (team) => {
   await team.machine({ uri: `${relay.uri}&appName=a%20b` }).pull();
   assert.equal(relay.stats.requests[0].body.client.application.name, "a b");
 });
+
+for (const option of ["maxPoolSize=1", "maxConnecting=1"]) {
+  teamTest(`a run works with ${option}`, async (team) => {
+    const a = team.machine({ uri: `${team.relay().uri}&${option}` });
+    assert.equal((await a.runModel(modelNamed("web"))).pushed, 14);
+  });
+}

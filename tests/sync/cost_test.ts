@@ -308,6 +308,40 @@ teamTest("a first pull reads each revision once", async (team) => {
   assert.ok(disk.looked < files, `${disk.looked} looks for ${files} files`);
 });
 
+teamTest("a first sync opens each file once", async (team) => {
+  const a = team.machine();
+  const files = a.layDownRuns(web, 100);
+  const { opened } = await diskCost(a, async () => {
+    assert.equal((await a.sync()).pushed, files);
+  });
+  assert.equal(opened, files);
+});
+
+teamTest("the push after a first pull opens only what is new", async (team) => {
+  const [a, b] = [team.machine(), team.machine()];
+  a.layDownRuns(web, 100);
+  await a.sync();
+  await b.pull();
+  await b.save("files/x", "x");
+  const { opened, looked, listed } = await diskCost(b, async () => {
+    assert.equal(await b.push(), 1);
+  });
+  // The other is the evaluated definition, which swamp writes without a mark.
+  assert.equal(opened, 2);
+  assert.ok(looked + listed < 80, `${looked} looks, ${listed} entries listed`);
+});
+
+teamTest("a first request does not wait for the monitor", async (team) => {
+  const relay = team.relay();
+  const both = Promise.withResolvers();
+  relay.onRequest = () => {
+    if (relay.stats.connections === 2) both.resolve();
+    return both.promise;
+  };
+  assert.equal(await team.machine({ uri: relay.uri }).pull(), 0);
+  assert.equal(relay.stats.connections, 2);
+});
+
 teamTest("an append sends one chunk, and a copy sends none", async (team) => {
   const relay = team.relay();
   const a = team.machine({ uri: relay.uri });

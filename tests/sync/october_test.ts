@@ -287,3 +287,41 @@ teamTest(
     assert.deepEqual(team.warnings, []);
   },
 );
+
+/** Machine `b` has written version 2, and has just checked that it holds the lock. */
+async function aboutToPush(team) {
+  const [a, b] = [team.machine(), team.machine()];
+  await a.runModel(web);
+  const lock = b.lock(web);
+  await lock.acquire();
+  await b.pull({ context });
+  await writeVersion(b, result, 2, "ours");
+  return { a, b, lock, nonce: (await lock.inspect()).nonce };
+}
+
+teamTest("a commit after the lock's check is not overwritten", async (team) => {
+  const { a, b, lock } = await aboutToPush(team);
+  await writeVersion(a, result, 2, "theirs");
+  await a.push();
+  await b.push({ context });
+  await lock.release();
+  assert.equal((await storedFiles(team))[`${result}/2/raw`], "theirs");
+  assert.equal((await admin(b, "conflicts")).count, 2);
+  assert.equal(team.warnings.length, 2);
+});
+
+teamTest("a commit after the lock's check is pulled later", async (team) => {
+  const { a, b, lock } = await aboutToPush(team);
+  await commit(a, { "files/x": "x" });
+  assert.equal(await b.push({ context }), 3);
+  await lock.release();
+  assert.equal(await b.pull(), 1);
+});
+
+teamTest("a lock that is lost after its check stops the push", async (team) => {
+  const { a, b, lock, nonce } = await aboutToPush(team);
+  await a.lock(web).forceRelease(nonce);
+  await assert.rejects(b.push({ context }), { code: "lock_lost" });
+  await lock.release();
+  assert.equal((await storedFiles(team))[`${result}/2/raw`], undefined);
+});

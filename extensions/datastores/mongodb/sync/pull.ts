@@ -11,6 +11,7 @@ import {
 } from "../cache/missing.ts";
 import { newestIn } from "../store/changes.ts";
 import type { Revision } from "../store/format.ts";
+import { readHead } from "../store/head.ts";
 import { SourceChanged } from "../store/staging.ts";
 import { globalLockKey, itemOf } from "../swamp/layout.ts";
 import type { ApplyOptions } from "./apply.ts";
@@ -224,6 +225,8 @@ class Pull {
 /** A file can be told for a stale copy only before new files are put beside it. */
 async function dropStaleCopies(session: Session, marks: Marks): Promise<void> {
   if (session.index.value("forgotAfter") === undefined) return;
+  // Nothing is stale beside a new store, and the first push has to walk anyway.
+  if (!await readHead(session.store, { spaces: [] })) return;
   const plan = await planMarked(session, marks, { walk: true });
   await applyLocally(session, plan);
   if (plan.decided.conflict.some(({ base }) => base === UNKNOWN_BASE)) return;
