@@ -6,7 +6,7 @@ import { startJanitor } from "../support/janitor.ts";
 import { type Mongod, startMongod } from "../support/mongod.ts";
 import { bundle } from "./bundle.ts";
 import { type Options, parseOptions, usage } from "./options.ts";
-import type { Row } from "./row.ts";
+import { inTurns, type Row } from "./row.ts";
 import { cold } from "./rows/cold.ts";
 import { handoff, team } from "./rows/contention.ts";
 import { load, marks } from "./rows/local.ts";
@@ -54,20 +54,23 @@ async function bench(options: Options): Promise<boolean> {
   for (const name of options.rows) {
     const row = ROWS[name];
     const results: Results = {};
-    for (const { role, config } of options.subjects) {
-      if (role === "peer" && row.withoutPeer) continue;
-      if (role === "floor" && row.withoutFloor) continue;
-      if (row.needs && !Deno.env.get(row.needs)) {
-        console.error(`Not measuring ${name}: ${row.needs} is not set`);
-        continue;
-      }
-      console.error(`Measuring ${name}: ${role}`);
+    const canRun = !row.needs || Deno.env.get(row.needs);
+    console.error(
+      canRun
+        ? `Measuring ${name}`
+        : `Not measuring ${name}: ${row.needs} is not set`,
+    );
+    const subjects = options.subjects.filter(({ role }) =>
+      canRun && !(role === "peer" && row.withoutPeer) &&
+      !(role === "floor" && row.withoutFloor)
+    );
+    await inTurns(subjects.map(({ role, config }) => async () => {
       const rig = { server, bundle: bundleOf(role), config, dir, janitor };
       results[role] = await row.measure(rig, options).catch((error: Error) => {
         failures.push(`- Failed: ${name}, ${role}: ${error.message}`);
         return error;
       });
-    }
+    }));
     const lines = row.lines(options).map((l) => tableLine(l, roles, results));
     table.push(...lines);
   }

@@ -33,13 +33,40 @@ export interface Row {
   needs?: string;
 }
 
-/** Takes `count` samples, one after another, and gives each figure's median. */
+/** The measurements that wait for their turn. */
+const waiting: (() => void)[] = [];
+
+function nextTurn(): Promise<void> {
+  return new Promise((resolve) => waiting.push(resolve));
+}
+
+/**
+ * Runs one measurement at a time, and changes over at each sample. The machine's
+ * speed drifts, and this way it drifts for all of them alike.
+ */
+export async function inTurns(measurements: (() => Promise<void>)[]) {
+  await Promise.all(measurements.map(async (measure, i) => {
+    if (i > 0) await nextTurn();
+    try {
+      await measure();
+    } finally {
+      waiting.shift()?.();
+    }
+  }));
+}
+
+/** Takes `count` samples, each in a turn of its own, and gives each figure's median. */
 export async function medians(
   count: number,
   sample: (index: number) => Promise<Figures>,
 ): Promise<Figures> {
   const samples: Figures[] = [];
-  for (let i = 0; i < count; i++) samples.push(await sample(i));
+  for (let i = 0; i < count; i++) {
+    const turn = nextTurn();
+    waiting.shift()!();
+    await turn;
+    samples.push(await sample(i));
+  }
   return Object.fromEntries(
     Object.keys(samples[0]).map((name) => {
       const sorted = samples.map((s) => s[name]).sort((a, b) => a - b);
