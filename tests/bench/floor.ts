@@ -154,6 +154,10 @@ function createSync(open: () => Db, cachePath: string): SyncService {
     markDirty({ relPath } = {}) {
       markLog ??= Deno.openSync(at("marks"), { write: true, create: true });
       markLog.writeSync(new TextEncoder().encode(`${relPath}\n`));
+      // October marks each path again after its write, and each version too.
+      const isRepeat = relPath &&
+        (marks.has(relPath) || marks.has(dirname(relPath)));
+      if (isRepeat) return Promise.resolve();
       if (!relPath) bulk = true;
       else if (!relPath.startsWith("data/")) marks.set(relPath, null);
       else {
