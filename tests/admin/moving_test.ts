@@ -142,6 +142,14 @@ teamTest(
   },
 );
 
+teamTest("import names a directory that it does not know", async (team) => {
+  const from = join(team.dir, "shared");
+  layDownRuns({ cachePath: from }, web, 1);
+  for (const path of ["notes/x", "secrets/k"]) writeAtomically(from, path, "x");
+  const { summary } = await admin(team.machine(), "import", { from });
+  assert.match(summary, /ignored are "notes", which/);
+});
+
 teamTest(
   "import refuses a foreign directory or a link that leads out",
   async (team) => {

@@ -1,6 +1,7 @@
 /** `import`: copies a directory, or a store of @keeb/mongodb-datastore, into this store. */
 import { resolve } from "node:path";
 import { z } from "npm:zod@4";
+import { quote } from "../base/errors.ts";
 import { MIB } from "../base/limits.ts";
 import { Progress } from "../base/notices.ts";
 import { batches } from "../base/pacing.ts";
@@ -127,7 +128,9 @@ export const importStore: Operation<ImportArguments, Imported> = {
 
     const { counts, problems, otherNamespaces } = job;
     const left = counts.missing + counts.differing;
+    let unknown: string[] = [];
     if (source instanceof DirectorySource) {
+      unknown = source.unknown.slice(0, 20).map(quote);
       counts.ignored += source.ignored;
       if (args.confirm && !left) noteImported(site.repoDir, source.root);
     }
@@ -137,6 +140,10 @@ export const importStore: Operation<ImportArguments, Imported> = {
       (otherNamespaces.size
         ? " The source also has other namespaces, each of which needs an " +
           `import of its own: ${[...otherNamespaces].slice(0, 20).join(", ")}.`
+        : "") +
+      (unknown.length
+        ? ` Among the ignored are ${unknown.join(", ")}, which are none of ` +
+          "swamp's directories. To sync them, copy them into the cache and run `rescan`."
         : "") +
       (left
         ? ` Left out: ${counts.missing} missing or damaged at the source, and ` +

@@ -53,6 +53,8 @@ export class DirectorySource implements ImportSource {
   readonly #filter: SyncFilter;
   /** Files and whole directories that were passed over. */
   ignored = 0;
+  /** Those of them that a later swamp may have written. */
+  readonly unknown: string[] = [];
 
   /** Refuses a directory that is not swamp's. */
   constructor(
@@ -90,6 +92,7 @@ export class DirectorySource implements ImportSource {
       if (kind === "link") this.#checkLink(path);
       if (kind === "ignored") this.ignored++;
       else files++;
+      if (kind === "ignored" && this.#isUnknown(path)) this.unknown.push(path);
       await breathe(this.signal);
     }
     return files;
@@ -190,6 +193,11 @@ export class DirectorySource implements ImportSource {
     return isDirectory
       ? this.#filter.hasDirectory(path)
       : this.#filter.hasFile(path);
+  }
+
+  /** A repo's `.swamp` always has more than data in it, so that is no news. */
+  #isUnknown(ignored: string): boolean {
+    return basename(this.root) !== ".swamp" && this.#filter.hasFile(ignored);
   }
 
   #isNamespace(name: string, target: string): boolean {
