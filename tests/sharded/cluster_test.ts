@@ -108,6 +108,20 @@ Deno.test({
       assert.deepEqual(await storedFiles(team), { "files/x": "kept" });
     });
 
+    await test.step("uploads a chunk that only a shard's stale copy matched", async () => {
+      await using team = await createTeam(cluster.uri);
+      const relay = team.relay();
+      let pins = 0;
+      relay.onRequest = ({ body }) => {
+        if (body.update !== "swamp_chunks" || pins++) return;
+        return { reply: { ok: 1, n: 1, nModified: 1 } };
+      };
+      const a = team.machine({ uri: relay.uri });
+      await commit(a, { "files/large": noise(100_000) });
+      assert.equal(pins, 1);
+      assert.equal((await admin(a, "check")).ok, true);
+    });
+
     await test.step("renews a lock by the clock of the server that holds it", async () => {
       await using team = await createTeam(cluster.uri);
       const renewal = Promise.withResolvers();

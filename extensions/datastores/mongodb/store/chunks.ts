@@ -6,6 +6,7 @@ import { MIB } from "../base/limits.ts";
 import { batches, readAhead } from "../base/pacing.ts";
 import { isDuplicate } from "./failures.ts";
 import { bytesOf, type ChunkDocument } from "./format.ts";
+import { mayMissDocuments } from "./multi_update.ts";
 import type { Store } from "./store.ts";
 
 /** With one batch read ahead, this bounds the memory of a transfer. */
@@ -40,7 +41,8 @@ export async function pinChunks(
     const { matchedCount } = await store.request(() =>
       store.chunks.updateMany({ _id }, { $max: { epoch } })
     );
-    if (matchedCount === batch.length) continue;
+    // While a range moves, a chunk can be counted on two shards, or on none.
+    if (matchedCount === batch.length && !mayMissDocuments(store)) continue;
     for (const hash of batch) missing.add(hash);
     if (matchedCount === 0) continue;
     const pinned = await store.request(() =>
