@@ -1,6 +1,6 @@
 /**
  * The files that a walk found and the index does not know. As objects, a few
- * hundred thousand would take most of a gigabyte, so that many are kept packed.
+ * hundred thousand would take most of a gigabyte, so they are kept packed.
  */
 import { Buffer } from "node:buffer";
 import { zstdCompressSync, zstdDecompressSync } from "node:zlib";
@@ -9,9 +9,6 @@ import type { Sequence } from "../base/pacing.ts";
 import type { Disk } from "../cache/disk.ts";
 import { LocalFile } from "../cache/local_file.ts";
 import type { Observed } from "./observe.ts";
-
-/** A push reads the files a dozen times, so up to this many stay as they are. */
-export const MOST_UNPACKED = 30_000;
 
 type Row = [
   path: string,
@@ -32,51 +29,16 @@ interface Pack {
   bytes: Uint8Array;
 }
 
-/** A reading may make new objects, so they must not be changed. */
+/** Each reading makes new objects, so a change to one does not last. */
 export class NewFiles implements Sequence<Observed> {
   length = 0;
   #packs: Pack[] = [];
-  #unpacked: (readonly Observed[])[] = [];
 
   constructor(private readonly disk: Disk) {}
 
   /** `files` are on disk, and neither in the index nor in the store. */
   add(files: readonly Observed[]): void {
     if (files.length === 0) return;
-    this.#unpacked.push(files);
-    this.length += files.length;
-    if (this.length <= MOST_UNPACKED) return;
-    for (const slice of this.#unpacked.splice(0)) this.#pack(slice);
-  }
-
-  /** Takes out the files whose path is wanted. */
-  extract(isWanted: (path: string) => boolean): Observed[] {
-    const extracted: Observed[][] = [];
-    const slices = this.#slices(
-      this.#packs.splice(0),
-      this.#unpacked.splice(0),
-    );
-    this.length = 0;
-    for (const files of slices) {
-      extracted.push(files.filter(({ path }) => isWanted(path)));
-      this.add(files.filter(({ path }) => !isWanted(path)));
-    }
-    return extracted.flat();
-  }
-
-  *[Symbol.iterator](): Generator<Observed> {
-    for (const files of this.#slices()) yield* files;
-  }
-
-  *#slices(
-    packs = this.#packs,
-    unpacked = this.#unpacked,
-  ): Generator<readonly Observed[]> {
-    for (const pack of packs) yield this.#unpack(pack);
-    yield* unpacked;
-  }
-
-  #pack(files: readonly Observed[]): void {
     const contents: Uint8Array[] = [];
     const rows = files.map(({ path, fingerprint, trusted, local }): Row => {
       const file = local as LocalFile;
@@ -98,6 +60,25 @@ export class NewFiles implements Sequence<Observed> {
       rows: Uint8Array.from(zstdCompressSync(JSON.stringify(rows))),
       bytes: Buffer.concat(contents),
     });
+    this.length += files.length;
+  }
+
+  /** Takes out the files whose path is wanted. */
+  extract(isWanted: (path: string) => boolean): Observed[] {
+    const extracted: Observed[][] = [];
+    const packs = this.#packs;
+    this.#packs = [];
+    this.length = 0;
+    for (const pack of packs) {
+      const files = this.#unpack(pack);
+      extracted.push(files.filter(({ path }) => isWanted(path)));
+      this.add(files.filter(({ path }) => !isWanted(path)));
+    }
+    return extracted.flat();
+  }
+
+  *[Symbol.iterator](): Generator<Observed> {
+    for (const pack of this.#packs) yield* this.#unpack(pack);
   }
 
   #unpack(pack: Pack): Observed[] {
