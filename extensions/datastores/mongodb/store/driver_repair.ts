@@ -94,7 +94,9 @@ export function repairDriver(): void {
   prototype.writeCommand = function (message, options): Promise<void> {
     return new Promise((resolve, reject) => {
       const parts = message.toBin();
-      message.toBin = (): Uint8Array[] => parts;
+      // The driver asks once. This function outlives the request by far, and
+      // must not hold on to its megabytes.
+      message.toBin = (): Uint8Array[] => parts.splice(0);
       const bytes = parts.reduce((sum, { length }) => sum + length, 0);
       allowForUpload(this, bytes);
       if (options.zstdLibrary && !repaysCompression(message, bytes)) {
