@@ -112,6 +112,10 @@ const HISTORIES: Record<string, Step[][]> = {
       again: true,
     }, drop(0)),
   ],
+  "a directory that was a file in between has lost its old files": [
+    a({ ...write, path: `${path}/y/z` }, push),
+    b(pull, write, { ...write, path: `${path}/x` }, push),
+  ],
   "a conflict's winner may be collected before the loser fetches it": [
     a(write, push),
     b(write, { do: "prepare" }, {

@@ -123,7 +123,9 @@ export function goneSince(root: string, window: MarkWindow): string[] {
     return topOf(path) === path || !isGone(root, topOf(path)) ? [path] : [];
   }
   const gone = listings.flatMap(([directory, before]) => {
-    const now = list(root, directory);
+    // A file that has taken the directory's name may give it back before a push.
+    const now = list(root, directory) ??
+      (isFile(root, directory) ? new Set<string>() : undefined);
     return before.split("/").filter((name) => now && name && !now.has(name))
       .map((name) => joinPath(directory, name));
   });
@@ -310,6 +312,14 @@ function list(
     return new Map(Array.from(entries, (it) => [it.name, it.isDirectory]));
   } catch {
     return undefined;
+  }
+}
+
+function isFile(root: string, path: string): boolean {
+  try {
+    return Deno.lstatSync(`${root}/${path}`).isFile;
+  } catch {
+    return false;
   }
 }
 
