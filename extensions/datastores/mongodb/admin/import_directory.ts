@@ -48,6 +48,7 @@ interface Entry {
 export class DirectorySource implements ImportSource {
   /** The directory, without links. */
   readonly root: string;
+  readonly #isDotSwamp: boolean;
   readonly #disk: Disk;
   readonly #namespaces: ReadonlySet<string>;
   readonly #filter: SyncFilter;
@@ -63,6 +64,7 @@ export class DirectorySource implements ImportSource {
     private readonly signal?: AbortSignal,
   ) {
     this.root = realDirectory(name);
+    this.#isDotSwamp = basename(this.root) === ".swamp";
     this.#disk = new Disk(this.root, Deno.statSync(this.root), (_, error) => {
       throw error;
     });
@@ -197,7 +199,7 @@ export class DirectorySource implements ImportSource {
 
   /** A repo's `.swamp` always has more than data in it, so that is no news. */
   #isUnknown(ignored: string): boolean {
-    return basename(this.root) !== ".swamp" && this.#filter.hasFile(ignored);
+    return !this.#isDotSwamp && this.#filter.hasFile(ignored);
   }
 
   #isNamespace(name: string, target: string): boolean {
@@ -207,7 +209,7 @@ export class DirectorySource implements ImportSource {
       return name === target && this.#has(`${name}/data`);
     }
     // swamp keeps other directories of its own in a repo's .swamp.
-    if (name !== target && basename(this.root) === ".swamp") return false;
+    if (name !== target && this.#isDotSwamp) return false;
     return SWAMP_DIRECTORIES.values().some((it) => this.#has(`${name}/${it}`));
   }
 
@@ -219,7 +221,7 @@ export class DirectorySource implements ImportSource {
         SWAMP_DIRECTORIES.has(name) || name === CATALOG_EXPORT ||
         neverSyncs(name) || this.#namespaces.has(name)
       );
-    return basename(this.root) === ".swamp" ||
+    return this.#isDotSwamp ||
       names.some((name) => TELLTALE_NAME.test(name) || isCatalog(name)) ||
       (hasNothingElse("") && hasNothingElse(top)) ||
       findVersion(this.#disk.absolute(top)) !== undefined;
