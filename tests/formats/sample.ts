@@ -4,10 +4,11 @@ import { join, relative } from "node:path";
 import { gunzipSync, gzipSync } from "node:zlib";
 import { BSON } from "npm:mongodb@7.10.1";
 import { INDEX_VERSION } from "../../extensions/datastores/mongodb/cache/database.ts";
+import { FORMAT_VERSION } from "../../extensions/datastores/mongodb/store/format.ts";
 import type { Machine, Team } from "../support/team.ts";
 
-/** The cache's format has changed more often than the store's, so it numbers the samples. */
-export const NEWEST_FORMAT = INDEX_VERSION;
+/** A new format of the store or of the cache each needs a new sample. */
+export const NEWEST_FORMAT = FORMAT_VERSION + INDEX_VERSION - 1;
 /** The sample's commits must not age out of the history. */
 export const SETTINGS = { historyDays: 36_500 };
 /** Two chunks, both compressed. */
