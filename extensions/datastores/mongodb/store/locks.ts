@@ -18,6 +18,7 @@ import {
   moveFence,
   noteFormat,
 } from "./head.ts";
+import { union } from "./listing.ts";
 import type { Store } from "./store.ts";
 
 /** A waiter that does not ask again within this time loses its place. */
@@ -188,7 +189,7 @@ async function readLockWith(
     store.locks.aggregate([
       { $match: { _id: key } },
       { $project: STATE },
-      { $unionWith: { coll: store.heads.collectionName, pipeline: ofHead } },
+      union(store.heads.collectionName, ofHead),
     ]).toArray().catch(noneIfMissing)
   );
   const head = documents.find((it) => "format" in it);
