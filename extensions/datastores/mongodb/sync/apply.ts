@@ -330,11 +330,12 @@ class Applying {
     if (this.#stopped.has(file)) return false;
     if (comes && !this.writer.makeRoom(path)) return false;
     if (this.writer.isInNewDirectory(path)) return true;
-    const { kind, info } = this.session.disk.look(path);
+    const { kind, info, blocker } = this.session.disk.look(path);
     if (kind === "unreadable") return false;
     if (kind === "file") return fingerprintOf(info) === fingerprint;
     if (kind === "directory" && comes) return this.writer.removeEmptyTree(path);
-    return fingerprint === undefined || !comes;
+    const isGone = kind === "missing" && !blocker;
+    return fingerprint === undefined || (isGone && !comes);
   }
 
   /** Throws any failure that is not this path's alone, such as a full disk. */
