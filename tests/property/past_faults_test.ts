@@ -127,6 +127,32 @@ const HISTORIES: Record<string, Step[][]> = {
       },
     }),
   ],
+  "a prepared push keeps no loser that a later push has kept": [
+    a(write, push),
+    b(write, { do: "prepare" }, push, { do: "commit" }),
+  ],
+  "nor one that lost to a directory": [
+    a({ ...write, path: `${path}/x` }, push),
+    b(write, { do: "prepare" }, push, { do: "commit" }),
+  ],
+  "nor one that lost to a deletion": [
+    a(write, push),
+    b(pull, write),
+    a(remove, push),
+    b({ do: "prepare" }, push, { do: "commit" }),
+  ],
+  "a loser that has become a directory since is left alone": [
+    a(write, push),
+    b(pull, write),
+    a(remove, push),
+    b({ do: "prepare" }, { ...write, path: `${path}/x` }, { do: "commit" }),
+  ],
+  "so is one whose directory has become a file": [
+    a({ ...write, path: `${path}/x` }, push),
+    b(pull, { ...write, path: `${path}/x` }),
+    a(remove, push),
+    b({ do: "prepare" }, write, { do: "commit" }),
+  ],
 };
 
 for (const [name, turns] of Object.entries(HISTORIES)) {

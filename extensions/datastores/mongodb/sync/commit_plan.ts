@@ -198,6 +198,7 @@ async function attempt(
   if (lost) throw new LockLostError(lost.key);
   if (staged) {
     const committed = !sendsDeletedFile(session, job) &&
+      !keepsSettledLoser(session, job) &&
       await swapUnderLocks(session, job, staged, swap);
     if (!committed) return PLAN_AGAIN;
     recordCommit(session, job, committed);
@@ -217,6 +218,20 @@ function sendsDeletedFile({ disk, index }: Session, job: StagedJob): boolean {
   return (index.value("deletionsSeen") ?? 0) > job.deletionsSeen &&
     Iterator.from(job.uploads).some(({ path, fingerprint }) =>
       fingerprint !== undefined && disk.look(path).kind !== "file"
+    );
+}
+
+/**
+ * Keeping a loser changes no file in the store, so the commit's own check cannot
+ * see that another push of this cache has settled the conflict since the plan.
+ */
+function keepsSettledLoser({ disk, index }: Session, job: StagedJob): boolean {
+  return job.writes.length > job.uploads.length &&
+    job.decided.conflict.some(({ path, known, remote, fingerprint }) =>
+      fingerprint !== undefined &&
+      (known || remote
+        ? index.get(path)?.id !== known?.id
+        : disk.look(path).kind !== "file")
     );
 }
 
