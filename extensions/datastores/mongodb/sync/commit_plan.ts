@@ -204,13 +204,16 @@ async function attempt(
     recordCommit(session, job, committed);
     tally.uploaded += job.uploads.length;
     const damagedBefore = damaged.size;
-    if (job.writes.length > job.uploads.length) {
-      await takeWinners(session, job, staged);
-    }
+    if (keepsLosers(job)) await takeWinners(session, job, staged);
     // A conflict's winner may have been replaced and collected meanwhile.
     if (damaged.size > damagedBefore) return PLAN_AGAIN;
   }
   job.finish?.(session);
+}
+
+/** A job's writes are its uploads, and then its conflicts' losers. */
+function keepsLosers({ writes, uploads }: StagedJob): boolean {
+  return writes.length > uploads.length;
 }
 
 /** Recording such a file as synced would erase the record of its deletion. */
@@ -226,7 +229,7 @@ function sendsDeletedFile({ disk, index }: Session, job: StagedJob): boolean {
  * see that another push of this cache has settled the conflict since the plan.
  */
 function keepsSettledLoser({ disk, index }: Session, job: StagedJob): boolean {
-  return job.writes.length > job.uploads.length &&
+  return keepsLosers(job) &&
     job.decided.conflict.some(({ path, known, remote, fingerprint }) =>
       fingerprint !== undefined &&
       (known || remote
