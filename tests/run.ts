@@ -24,9 +24,12 @@ const SLOW = [
   "soak/",
   "sharded/",
   "cli/",
+  "parity/",
   "faults/",
   "places/links_",
   "places/replica_set_",
+  "services/backup_",
+  "services/real_swamp_",
 ];
 
 /** These need an answer within a short time-out, so nothing runs beside them. */
@@ -43,6 +46,7 @@ const ALONE = [
 
 /** These start first, in this order, so that no long file is left for the end. */
 const LONGEST = [
+  "parity/",
   "property/",
   "soak/",
   "faults/push_",

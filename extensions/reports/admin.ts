@@ -3,7 +3,7 @@
  *
  * @module
  */
-import { render } from "../datastores/mongodb/admin/render.ts";
+import { outputWidth, render } from "../datastores/mongodb/admin/render.ts";
 
 /** The part of swamp's report context that this report uses. */
 export interface ReportContext {
@@ -32,7 +32,8 @@ async function execute(context: ReportContext): Promise<ReportResult> {
     .getContent(modelType, modelId, handle.name, handle.version);
   if (!bytes) return { markdown: "", json: {} };
   const result = JSON.parse(new TextDecoder().decode(bytes));
-  const table = render(result);
+  // swamp indents a block by four columns.
+  const table = render(result, outputWidth() - 4);
   // Stored text must not be able to end the block and be read as Markdown.
   const longest = table.matchAll(/`+/g)
     .reduce((most, [run]) => Math.max(most, run.length), 2);

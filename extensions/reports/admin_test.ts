@@ -10,5 +10,5 @@ Deno.test("stored text cannot end the report's block or steer a terminal", async
     dataHandles: [{ name: "purge", version: 1 }],
     dataRepository: { getContent: () => Promise.resolve(bytes) },
   });
-  assert.equal(markdown, "`````\npaths:\n  ````\\u001b[2J\n\nDone.\n`````\n");
+  assert.equal(markdown, "`````\nDone.\n\npaths:\n  ````\\u001b[2J\n`````\n");
 });

@@ -1,39 +1,25 @@
-// `deno task admin`, as a process.
+// The command line, as a process.
 import assert from "node:assert/strict";
 import { cpSync } from "node:fs";
 import { join } from "node:path";
-import { OPERATIONS } from "../../extensions/datastores/mongodb/admin/operations.ts";
-import { usage } from "../../extensions/datastores/mongodb/admin/flags.ts";
+import {
+  COMMANDS,
+  usage,
+} from "../../extensions/datastores/mongodb/admin/flags.ts";
 import { modelNamed } from "../support/host.ts";
 import { startMongod } from "../support/mongod.ts";
 import { createTeam, teamTest } from "../support/team.ts";
 import {
   admin,
+  cli,
   commit,
   commitUnpublished,
+  selecting,
   storedFiles,
   writeSource,
 } from "./support.ts";
 
-const ROOT = join(import.meta.dirname!, "..", "..");
 const TYPE = "@peat/mongodb-datastore";
-
-async function cli(cwd: string, args: string[], env = {}) {
-  const inherited = Object.entries(Deno.env.toObject())
-    .filter(([name]) => !/^(SWAMP_|INIT_CWD)/.test(name));
-  const { code, stdout, stderr } = await new Deno.Command(Deno.execPath(), {
-    args: ["task", "-q", "--config", join(ROOT, "deno.json"), "admin", ...args],
-    cwd,
-    clearEnv: true,
-    env: { ...Object.fromEntries(inherited), NO_COLOR: "1", ...env },
-  }).output();
-  const decoder = new TextDecoder();
-  return { code, out: decoder.decode(stdout), err: decoder.decode(stderr) };
-}
-
-function selecting(config) {
-  return { SWAMP_DATASTORE: `${TYPE}:${JSON.stringify(config)}` };
-}
 
 teamTest(
   "the command line finds a repo's store, namespace and cache",
@@ -103,6 +89,7 @@ teamTest(
 teamTest("misuse is explained, and no password is repeated", async (team) => {
   const uri = team.config.uri.replace("//", "//me:hunter2@");
   const env = selecting(team.config);
+  await commit(team.machine(), { "files/x": "x" });
   const cases = [
     [["frobnicate"], env, 2, /not an operation. Use one of stats/],
     [["gc", "--history-days", ""], env, 2, /needs a value/],
@@ -124,8 +111,10 @@ teamTest("misuse is explained, and no password is repeated", async (team) => {
 });
 
 Deno.test("the manual names every operation and flag", () => {
-  const manual = Deno.readTextFileSync(join(ROOT, "docs", "admin.md"));
-  for (const name of Object.keys(OPERATIONS)) {
+  const manual = Deno.readTextFileSync(
+    join(import.meta.dirname!, "../../docs", "admin.md"),
+  );
+  for (const name of Object.keys(COMMANDS)) {
     const section = manual.split(`\n## ${name}\n`)[1].split("\n## ")[0];
     const common = manual.split("\n## stats\n")[0];
     for (const [flag] of usage(name).matchAll(/--[a-z-]+/g)) {
@@ -176,6 +165,7 @@ Deno.test({
     for (
       const name of [
         "stats",
+        "status",
         "log",
         "conflicts",
         "check",

@@ -216,7 +216,9 @@ teamTest(
     const a = team.machine({ namespace: "red" });
     const item = "data/type/id/item";
     const wanted = {
+      [`red/${item}/2/metadata.yaml`]: "version: 2",
       [`red/${item}/2/raw`]: "current",
+      [`red/${item}/latest`]: "2",
       "red/files/same": "same",
       "red/files/x": "current",
     };
@@ -233,7 +235,7 @@ teamTest(
     });
     const done = await admin(a, "import", IMPORT, { namespace: "red" });
     for (const { imported, ignored, differing } of [preview, done]) {
-      assert.deepEqual([imported, ignored, differing], [3, 3, 2]);
+      assert.deepEqual([imported, ignored, differing], [5, 3, 2]);
     }
     assert.match(done.summary, /other namespaces.*: blue\./);
     assert.deepEqual(await storedFiles(team), wanted);
@@ -248,7 +250,8 @@ teamTest(
     await writeSource(
       team.db,
       Object.fromEntries(
-        Array.from({ length: 3100 }, (_, i) => [`${item}/${i + 1}/raw`, "x"]),
+        Array.from({ length: 2100 }, (_, i) => `${item}/${i + 1}`)
+          .flatMap((it) => [[`${it}/metadata.yaml`, "x"], [`${it}/raw`, "x"]]),
       ),
     );
     await commit(team.machine(), { "files/x": "x" });
@@ -269,7 +272,7 @@ teamTest(
     );
     assert.deepEqual([done.imported, done.differing, listings], [
       2000,
-      1100,
+      2201,
       2,
     ]);
   },

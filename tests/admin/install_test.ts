@@ -2,7 +2,8 @@
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { cpSync } from "node:fs";
-import { delimiter, dirname, join } from "node:path";
+import { basename, delimiter, dirname, join } from "node:path";
+import process from "node:process";
 import { pathToFileURL } from "node:url";
 import { CHECKOUT } from "../support/swamp_cli.ts";
 import { teamTest } from "../support/team.ts";
@@ -52,6 +53,7 @@ teamTest(
         "install",
         "--global",
         "--offline",
+        "--omit=optional",
         "--prefix",
         prefix,
         from,
@@ -64,5 +66,45 @@ teamTest(
       assert.equal(Deno.readTextFileSync(join(prefix, "out/files/x")), "x");
       assert.throws(() => run(prefix, command, "export"), { status: 2 });
     }
+  },
+);
+
+teamTest(
+  "without a Deno on PATH, the launcher starts the installed one itself",
+  ({ dir }) => {
+    const modules = join(dir, "node_modules");
+    for (const name of ["package.json", "bin", "extensions"]) {
+      cpSync(join(CHECKOUT, name), join(modules, "ours", name), {
+        recursive: true,
+      });
+    }
+    const node = execFileSync("node", ["-p", "process.execPath"], {
+      encoding: "utf8",
+    }).trim();
+    const start = () =>
+      execFileSync(node, [
+        join(modules, "ours/bin/swamp-mongodb.mjs"),
+        "--version",
+      ], {
+        env: { ...Deno.env.toObject(), PATH: dir },
+        encoding: "utf8",
+        stdio: "pipe",
+      });
+    assert.throws(start, { status: 1, stderr: /Install Deno/ });
+
+    // As npm lays out Deno's package. There is no npx here, so no registry is asked.
+    const libc = process.platform === "linux" ? "-glibc" : "";
+    const binary = join(
+      modules,
+      `@deno/${process.platform}-${process.arch}${libc}`,
+    );
+    for (const it of [binary, join(modules, "deno")]) {
+      Deno.mkdirSync(it, {
+        recursive: true,
+      });
+    }
+    Deno.writeTextFileSync(join(modules, "deno/package.json"), "{}");
+    Deno.symlinkSync(Deno.execPath(), join(binary, basename(Deno.execPath())));
+    assert.match(start(), /^\d{4}\.\d+\.\d+\n$/);
   },
 );

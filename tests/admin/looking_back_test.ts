@@ -4,19 +4,17 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { render } from "../../extensions/datastores/mongodb/admin/render.ts";
 import { modelDir, modelNamed } from "../support/host.ts";
 import { noise, teamTest } from "../support/team.ts";
-import { admin, commit, fingerprint, MIB, storedFiles } from "./support.ts";
+import {
+  admin,
+  commit,
+  fingerprint,
+  MIB,
+  storedFiles,
+  version,
+} from "./support.ts";
 
 const [web, db] = [modelNamed("web"), modelNamed("db")];
 const RESULT = `${modelDir(web)}/result`;
-
-function version(item: string, number: number, raw, more = "") {
-  return {
-    [`${item}/${number}/metadata.yaml`]:
-      `version: ${number}\ncontentType: application/json\n${more}`,
-    [`${item}/${number}/raw`]: raw,
-    [`${item}/latest`]: String(number),
-  };
-}
 
 teamTest(
   "diff shows items that came and went, and only the attributes that differ",
@@ -223,7 +221,7 @@ teamTest(
     await assert.rejects(admin(a, "conflicts", args), /what to adopt/);
     await assert.rejects(
       admin(a, "conflicts", { ...args, path: "files/y" }),
-      /No kept/,
+      /nothing at "files\/y".*Nearest: "files\/x"/,
     );
     await assert.rejects(
       admin(a, "conflicts", { ...args, path: "files/x" }),

@@ -13,17 +13,32 @@ import {
 const [web, db] = [modelNamed("web"), modelNamed("db")];
 const RAW = `${modelDir(web)}/result/1/raw`;
 
-teamTest("looking at an empty store creates nothing", async (team) => {
-  const a = team.machine();
-  for (const name of ["stats", "log", "conflicts", "check", "gc", "query"]) {
-    assert.equal((await admin(a, name)).ok, true, name);
-  }
-  assert.equal(
-    (await admin(a, "purge", { path: "x", confirm: true })).revisions,
-    0,
-  );
-  assert.deepEqual(await team.db.listCollections().toArray(), []);
-});
+teamTest(
+  "a store that does not exist is refused, and not created",
+  async (team) => {
+    const a = team.machine();
+    for (
+      const name of [
+        "stats",
+        "log",
+        "history",
+        "diff",
+        "restore",
+        "conflicts",
+        "check",
+        "gc",
+        "query",
+      ]
+    ) {
+      await assert.rejects(admin(a, name), /Nothing was ever pushed/, name);
+    }
+    await assert.rejects(
+      admin(a, "purge", { path: "x", confirm: true }),
+      /Nothing was ever pushed/,
+    );
+    assert.deepEqual(await team.db.listCollections().toArray(), []);
+  },
+);
 
 teamTest(
   "stats counts live files and history by namespace and model",
@@ -37,7 +52,7 @@ teamTest(
       .filter(([path]) => /^red\/(data|outputs)\//.test(path));
 
     const stats = await admin(a, "stats");
-    assert.deepEqual([stats.commit, stats.live.files], [3, 16]);
+    assert.deepEqual([stats.commit, stats.live.files], [3, 15]);
     assert.deepEqual(stats.staged, { files: 1, bytes: 2 });
     assert.deepEqual(stats.namespaces.map((it) => it.namespace), ["red", ""]);
     assert.deepEqual(stats.namespaces[1], {
@@ -97,11 +112,11 @@ teamTest(
     ]);
     assert.match(third.by, /.@./);
     assert.deepEqual(await numbers({ path: "files/a" }), [3, 1]);
-    assert.deepEqual(await numbers({ path: "files/.*" }), []);
+    await assert.rejects(numbers({ path: "files/.*" }), /has nothing at/);
     assert.deepEqual(await numbers({ since: second.at }), [3, 2]);
     assert.deepEqual(await numbers({ until: second.at }), [2, 1]);
     assert.deepEqual(await numbers({ since: "1h" }), [3, 2, 1]);
-    assert.deepEqual(await numbers({ until: "1h" }), []);
+    await assert.rejects(numbers({ until: "1h" }), /Nearest: commit 1 at /);
 
     const short = await admin(a, "log", { limit: 1, maxFiles: 1 });
     const [{ written, deleted, files }] = short.commits;

@@ -253,6 +253,7 @@ teamTest(
       confirm: true,
     });
     assert.deepEqual(done.skipped.map((it) => it.path).sort(), [
+      `${RESULT}/1/metadata.yaml`,
       `${RESULT}/1/raw`,
       "files/key",
     ]);
@@ -377,8 +378,8 @@ teamTest("a restore refuses what it cannot do, and says why", async (team) => {
   await refuses({ all: true, commit: 0 }, /Nothing was ever pushed/);
   await a.runModel(web);
   await a.runModel({ ...db, name: "web" });
-  await refuses({ commit: 1 }, /exactly one of path, model and all/);
-  await refuses({ all: true, path: "data", commit: 1 }, /exactly one of path/);
+  await refuses({ commit: 1 }, /what to restore/);
+  await refuses({ all: true, path: "data", commit: 1 }, /what to restore/);
   await refuses({ all: true }, /exactly one of commit and time/);
   await refuses({ all: true, commit: 3 }, /newest is 2/);
   await refuses({ path: "", commit: 1 }, /Cannot use the path/);

@@ -1,6 +1,11 @@
 // Runs admin operations as one machine of a team would.
 import { createHash } from "node:crypto";
-import { perform } from "../../extensions/datastores/mongodb/admin/operations.ts";
+import { delimiter, dirname, join } from "node:path";
+import {
+  perform,
+  runChecked,
+} from "../../extensions/datastores/mongodb/admin/operations.ts";
+import { COMMANDS } from "../../extensions/datastores/mongodb/admin/flags.ts";
 import { parseConfig } from "../../extensions/datastores/mongodb/config/schema.ts";
 import type { Machine, Team } from "../support/team.ts";
 
@@ -12,6 +17,85 @@ export function admin(machine: Machine, name, args = {}, site = {}) {
   const config = parseConfig(machine.config);
   const where = { config, repoDir, cachePath, namespace: "", ...site };
   return perform(name, where, args);
+}
+
+/** Runs `search` or `purge` for a text, as the command line does. */
+export async function withValue(
+  machine: Machine,
+  name,
+  value,
+  args = {},
+  site = {},
+) {
+  const { repoDir, cachePath } = machine;
+  const config = parseConfig(machine.config);
+  const where = { config, repoDir, cachePath, namespace: "", ...site };
+  Deno.env.set("THE_VALUE", value);
+  try {
+    return await runChecked(name, COMMANDS[name], where, {
+      valueEnv: "THE_VALUE",
+      ...args,
+    });
+  } finally {
+    Deno.env.delete("THE_VALUE");
+  }
+}
+
+/** Starts the command line through its launcher. */
+export function startCli(
+  cwd: string,
+  args: string[],
+  env = {},
+  stdin = "null",
+) {
+  const inherited = Object.entries(Deno.env.toObject())
+    .filter(([name]) => !/^(SWAMP_|INIT_CWD|COLUMNS)/.test(name));
+  const PATH = dirname(Deno.execPath()) + delimiter + Deno.env.get("PATH");
+  return new Deno.Command("node", {
+    args: [join(import.meta.dirname!, "../../bin/swamp-mongodb.mjs"), ...args],
+    cwd,
+    clearEnv: true,
+    env: { ...Object.fromEntries(inherited), PATH, NO_COLOR: "1", ...env },
+    stdin,
+    stdout: "piped",
+    stderr: "piped",
+  }).spawn();
+}
+
+/** Runs the command line to its end. */
+export async function cli(
+  cwd: string,
+  args: string[],
+  env = {},
+  input?: string,
+) {
+  const child = startCli(
+    cwd,
+    args,
+    env,
+    input === undefined ? "null" : "piped",
+  );
+  if (input !== undefined) await new Blob([input]).stream().pipeTo(child.stdin);
+  const { code, stdout, stderr } = await child.output();
+  const decoder = new TextDecoder();
+  return { code, out: decoder.decode(stdout), err: decoder.decode(stderr) };
+}
+
+/** The variable by which the command line uses this config. */
+export function selecting(config) {
+  return {
+    SWAMP_DATASTORE: `@peat/mongodb-datastore:${JSON.stringify(config)}`,
+  };
+}
+
+/** The files of one version, and the `latest` that names it. */
+export function version(item: string, number: number, raw, more = "") {
+  return {
+    [`${item}/${number}/metadata.yaml`]:
+      `version: ${number}\ncontentType: application/json\n${more}`,
+    [`${item}/${number}/raw`]: raw,
+    [`${item}/latest`]: String(number),
+  };
 }
 
 /** Saves the files, deletes those that are `null`, and pushes. */
@@ -99,4 +183,17 @@ export async function writeSource(
 
 export function hashOf(content: string | Uint8Array): string {
   return createHash("sha256").update(content).digest("hex");
+}
+
+/** Does `work` under another user's name. */
+export async function as(user: string, work) {
+  const before = Deno.env.get("USER");
+  Deno.env.set("USER", user);
+  try {
+    return await work();
+  } finally {
+    before === undefined
+      ? Deno.env.delete("USER")
+      : Deno.env.set("USER", before);
+  }
 }

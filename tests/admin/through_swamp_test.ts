@@ -2,7 +2,8 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { cliTest } from "../support/swamp_cli.ts";
-import { admin as perform } from "./support.ts";
+import { filesIn } from "../support/team.ts";
+import { admin as perform, withValue } from "./support.ts";
 
 const TYPE = "@peat/mongodb-datastore/admin";
 
@@ -75,6 +76,9 @@ cliTest(
   async (team) => {
     const a = await team.repo({ settings: { namespace: "red" } });
     await a.json("model", "create", TYPE, "admin");
+    const early = await a.run(...method("stats"));
+    assert.match(early.stdout + early.stderr, /Nothing was ever pushed/);
+    await a.json("datastore", "sync");
     assert.equal((await admin(a, "stats")).configuredHistoryDays, 7);
 
     Deno.mkdirSync(join(a.cachePath, "red/files"), { recursive: true });
@@ -113,7 +117,7 @@ cliTest(
 
     const { stderr } = await a.run("datastore", "status");
     const [, command] = /earlier data.*`swamp (.*)`/.exec(stderr);
-    assert.match(await a.ok(...command.split(" ")), /imported: +15\n/);
+    assert.match(await a.ok(...command.split(" ")), /imported: +14\n/);
     await a.json("datastore", "sync");
     assert.equal(await stdout(), "before");
     assert.doesNotMatch((await a.run("datastore", "status")).stderr, /earlier/);
@@ -136,5 +140,86 @@ cliTest(
       JSON.stringify({ ...a.marker, datastore: { type: "filesystem", path } }),
     );
     assert.equal(await stdout(), "after");
+  },
+);
+
+cliTest(
+  "after a rollback, swamp's own queries show the good version",
+  async (team) => {
+    const a = await team.repo({ datastoreOnly: true });
+    await a.json("model", "create", "command/shell", "web");
+    await a.execute("web", "echo good");
+    await a.execute("web", "echo bad");
+    const site = {
+      cachePath: a.cachePath,
+      repoDir: a.dir,
+      config: team.config,
+    };
+    await perform(site, "restore", {
+      model: "web",
+      commit: 1,
+      exact: true,
+      confirm: true,
+    });
+    const { results } = await a.json("data", "query", 'name == "result"');
+    assert.deepEqual(results.map((it) => [it.version, it.content.stdout]), [[
+      1,
+      "good",
+    ]]);
+  },
+);
+
+cliTest(
+  "a secret that a workflow leaked is redacted, and swamp reads on",
+  async (team) => {
+    const a = await team.repo({ datastoreOnly: true });
+    const value = 'it\'s a "made-up" token';
+    await a.json("model", "create", "command/shell", "web");
+    a.write("token", value);
+    const task = {
+      type: "model_method",
+      modelIdOrName: "web",
+      methodName: "execute",
+      inputs: { run: "cat token" },
+    };
+    const jobs = [{ name: "main", steps: [{ name: "leak", task }] }];
+    const workflow = {
+      id: crypto.randomUUID(),
+      name: "nightly",
+      version: 1,
+      jobs,
+    };
+    a.write("workflows/workflow-nightly.yaml", JSON.stringify(workflow));
+    await a.ok("workflow", "run", "nightly");
+    await a.json("datastore", "sync");
+    const b = team.clone(a);
+    await b.json("datastore", "sync");
+
+    const site = {
+      cachePath: a.cachePath,
+      repoDir: a.dir,
+      config: team.config,
+    };
+    const { places } = await withValue(site, "search", value);
+    assert.ok(places.some(({ path }) => path.startsWith("workflow-runs/")));
+    const done = await withValue(site, "purge", value, {
+      redact: true,
+      confirm: true,
+    });
+    assert.deepEqual([done.ok, done.copies], [true, []]);
+    assert.equal((await perform(site, "check")).ok, true);
+    await b.json("datastore", "sync");
+    for (const repo of [a, b]) {
+      assert.doesNotMatch(JSON.stringify(filesIn(repo.cachePath)), /made-up/);
+      assert.match(
+        (await contentOf(repo, "web", "result")).stdout,
+        /^REDACTED_+$/,
+      );
+    }
+    assert.match(
+      await b.ok("workflow", "history", "get", "nightly", "--json"),
+      /succeeded/,
+    );
+    assert.deepEqual([...a.warnings, ...b.warnings], []);
   },
 );

@@ -79,9 +79,9 @@ teamTest(
     const a = await conflictOn(team, "files/x", noise(2 * MIB));
     const { _id: id } = await revisions(team).findOne({ path: "files/x" });
     const confirmed = { action: "dismiss", confirm: true };
-    assert.equal(
-      (await admin(a, "conflicts", { ...confirmed, id })).dismissed,
-      0,
+    await assert.rejects(
+      admin(a, "conflicts", { ...confirmed, id }),
+      /No kept conflict matches/,
     );
     await assert.rejects(admin(a, "conflicts", confirmed), /what to dismiss/);
     await assert.rejects(
@@ -91,7 +91,7 @@ teamTest(
     const get = { action: "get", output: "out" };
     await assert.rejects(
       admin(a, "conflicts", { ...get, id }),
-      /0 kept conflicts/,
+      /No kept conflict matches/,
     );
     await chunks(team).deleteOne({});
     await assert.rejects(admin(a, "conflicts", get), {
@@ -260,6 +260,7 @@ teamTest(
     assert.match(done.summary, /keeps 7 days .* asks for 0/);
     const dry = await admin(a, "gc", { historyDays: 1 });
     assert.match(dry.summary, /1 days in place of 7, for the whole team/);
+    assert.doesNotMatch(dry.summary, /store keeps 1/);
     assert.equal((await admin(a, "stats")).historyDays, 7);
   },
 );
@@ -329,10 +330,9 @@ teamTest(
 
     await commitUnpublished(team, { "files/key": "clean" });
     assert.equal((await admin(a, "purge", { path: "files/key" })).revisions, 1);
-    await assert.rejects(
-      admin(a, "purge", { ...args, path: "files" }),
-      /is live/,
-    );
+    assert.deepEqual((await admin(a, "purge", { path: "files" })).paths, [
+      "files/key",
+    ]);
     const done = await admin(a, "purge", args);
     assert.deepEqual(done.copies, [{ path: "files/key2", kind: "live" }]);
     assert.equal((await admin(a, "purge", args)).revisions, 0);

@@ -7,12 +7,13 @@ import { type Mongod, startMongod } from "../support/mongod.ts";
 import { bundle } from "./bundle.ts";
 import { type Options, parseOptions, usage } from "./options.ts";
 import { inTurns, type Row } from "./row.ts";
-import { cold } from "./rows/cold.ts";
+import { cold, job, shallow } from "./rows/cold.ts";
 import { handoff, team } from "./rows/contention.ts";
 import { load, marks } from "./rows/local.ts";
 import { history, october, run, size, space } from "./rows/runs.ts";
 import { append, first, growth, huge, large } from "./rows/transfers.ts";
 import { whole } from "./rows/whole.ts";
+import { json, namespace, reads, snapshots, unchanged } from "./rows/year.ts";
 import { type Results, tableHead, tableLine } from "./table.ts";
 
 const ROWS: Record<string, Row> = {
@@ -20,7 +21,14 @@ const ROWS: Record<string, Row> = {
   run,
   whole,
   cold,
+  shallow,
+  job,
   space,
+  unchanged,
+  namespace,
+  snapshots,
+  json,
+  reads,
   history,
   size,
   first,
@@ -65,7 +73,14 @@ async function bench(options: Options): Promise<boolean> {
       !(role === "floor" && row.withoutFloor)
     );
     await inTurns(subjects.map(({ role, config }) => async () => {
-      const rig = { server, bundle: bundleOf(role), config, dir, janitor };
+      const rig = {
+        role,
+        server,
+        bundle: bundleOf(role),
+        config,
+        dir,
+        janitor,
+      };
       results[role] = await row.measure(rig, options).catch((error: Error) => {
         failures.push(`- Failed: ${name}, ${role}: ${error.message}`);
         return error;

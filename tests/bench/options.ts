@@ -14,6 +14,10 @@ const FULL = {
   hugeBytes: 2_048 * MIB,
   streamBytes: 100_000_000,
   spaceRuns: 150,
+  namespaceVersions: { few: 40, many: 8_400 },
+  workflowRuns: 3_000,
+  job: { models: 100, few: 10, many: 100 },
+  expiredFiles: { few: 5_000, many: 15_000 },
   teamMs: 10_000,
   marks: { few: 10_000, many: 100_000 },
 };
@@ -31,6 +35,10 @@ const QUICK: Scale = {
   hugeBytes: 128 * MIB,
   streamBytes: 20_000_000,
   spaceRuns: 30,
+  namespaceVersions: { few: 40, many: 840 },
+  workflowRuns: 300,
+  job: { models: 5, few: 2, many: 20 },
+  expiredFiles: { few: 1_000, many: 3_000 },
   teamMs: 3_000,
   marks: { few: 500, many: 5_000 },
 };

@@ -1,9 +1,11 @@
 import { join } from "node:path";
 import { MongoClient } from "npm:mongodb@7.10.1";
+import { DATASTORE_TYPE } from "../../extensions/datastores/mongodb/config/schema.ts";
 import type { Janitor } from "../support/janitor.ts";
 import type { Mongod } from "../support/mongod.ts";
 import { type RelayStats, startRelay } from "../support/relay.ts";
 import { type LinkShape, startLink } from "./link.ts";
+import type { Role } from "./options.ts";
 import { assertSameFiles } from "./same_files.ts";
 import type { Cost, Setup } from "./worker.ts";
 import {
@@ -16,6 +18,7 @@ const PASSWORD_ENV = "BENCH_MONGO_PASSWORD";
 
 /** One bundled module, and where it is measured. */
 export interface Rig {
+  role: Role;
   server: Mongod;
   bundle: string;
   config: Record<string, unknown>;
@@ -26,6 +29,7 @@ export interface Rig {
 /** A repo and its cache. */
 export interface Machine {
   cachePath: string;
+  namespace?: string;
   /** Runs one command in a new process. */
   run(...command: Command): Promise<Cost>;
   /** The same through a relay, which counts. */
@@ -39,14 +43,24 @@ export interface Machine {
   start(): WorkerProcess;
 }
 
+/** A machine's namespace, and the keys that its config has beside the rig's. */
+interface Settings {
+  namespace?: string;
+  config?: Record<string, unknown>;
+}
+
 /** An empty database and the machines that share it; disposal removes both. */
 export interface Store extends AsyncDisposable {
   /** Its runs make August's calls, unless `swamp` says otherwise. */
-  newMachine(swamp?: Setup["swamp"]): Machine;
+  newMachine(swamp?: Setup["swamp"], settings?: Settings): Machine;
   /** The bytes of its documents, of their files, and of its indexes' files. */
   space(): Promise<{ documents: number; files: number; indexes: number }>;
   /** A config that reaches it with no variable. */
   config: { uri: string; database: string };
+  /** Runs our admin command line. Gives its `--json` output and its peak memory. */
+  admin(...args: string[]): Promise<{ output: string; peakBytes: number }>;
+  /** The documents that the server reads for `work`. */
+  documentsRead(work: () => Promise<unknown>): Promise<number>;
   /** Times a new machine's pull, and checks that it got the `files` of `source`. */
   pullAndVerify(source: Machine, files: number): Promise<Cost>;
 }
@@ -61,7 +75,10 @@ export function openStore(rig: Rig): Store {
   address.username = address.password = "";
   let machines = 0;
 
-  function newMachine(swamp?: Setup["swamp"]): Machine {
+  function newMachine(
+    swamp?: Setup["swamp"],
+    { namespace, config: own }: Settings = {},
+  ): Machine {
     const home = join(dir, String(machines++));
     const repoDir = join(home, "repo");
     const cachePath = join(home, "cache");
@@ -74,9 +91,10 @@ export function openStore(rig: Rig): Store {
           passwordEnv: PASSWORD_ENV,
           database,
           ...rig.config,
+          ...own,
         }).filter(([, value]) => value !== null),
       );
-      const setup = { bundle, config, repoDir, cachePath, swamp };
+      const setup = { bundle, config, repoDir, cachePath, swamp, namespace };
       return startWorker(setup, { [PASSWORD_ENV]: password }, janitor);
     }
 
@@ -87,6 +105,7 @@ export function openStore(rig: Rig): Store {
 
     return {
       cachePath,
+      namespace,
       start: () => start(address.href),
       run: (...command) => runOnce(address.href, command),
       async runRelayed(delayMs, ...command) {
@@ -114,6 +133,55 @@ export function openStore(rig: Rig): Store {
         files: stats.storageSize - stats.freeStorageSize,
         indexes: stats.indexSize - stats.indexFreeStorageSize,
       };
+    },
+    async admin(...args) {
+      const here = import.meta.dirname!;
+      const cli = join(
+        here,
+        "../../extensions/datastores/mongodb/admin/cli.ts",
+      );
+      const config = JSON.stringify({ uri: server.uri, database });
+      Deno.writeTextFileSync(join(dir, ".swamp.yaml"), "repoId: bench\n");
+      const { success, stdout, stderr } = await new Deno.Command(
+        Deno.execPath(),
+        {
+          args: [
+            "run",
+            "-Aq",
+            "--preload",
+            join(here, "print_peak.ts"),
+            cli,
+            ...args,
+            "--json",
+          ],
+          cwd: dir,
+          env: {
+            SWAMP_DATASTORE: `${DATASTORE_TYPE}:${config}`,
+            SWAMP_HOME: dir,
+          },
+        },
+      ).output();
+      const [output, log] = [stdout, stderr].map((it) =>
+        new TextDecoder().decode(it)
+      );
+      if (!success) throw new Error(`${args[0]} failed: ${output}${log}`);
+      return { output, peakBytes: Number(/^peak (\d+)$/m.exec(log)![1]) };
+    },
+    async documentsRead(work) {
+      await using client = new MongoClient(server.uri);
+      const db = client.db(database);
+      const profile = await db.createCollection("system.profile", {
+        capped: true,
+        size: 100e6,
+      });
+      await db.command({ profile: 2 });
+      await work();
+      await db.command({ profile: 0 });
+      const [{ read }] = await profile.aggregate([
+        { $group: { _id: 0, read: { $sum: "$docsExamined" } } },
+      ]).toArray();
+      await profile.drop();
+      return read;
     },
     async pullAndVerify(source, files) {
       const reader = newMachine();

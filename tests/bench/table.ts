@@ -40,12 +40,14 @@ export function tableLine(line: Line, roles: Role[], results: Results): string {
 
 function valueOf(line: Line, figures?: Figures | Error): number | undefined {
   if (!figures || figures instanceof Error) return undefined;
+  if (!(line.figure in figures)) return undefined;
   return figures[line.figure] / (line.against ? figures[line.against] : 1);
 }
 
 function figureCell(line: Line, figures?: Figures | Error): string {
   if (!figures) return "not run";
   if (figures instanceof Error) return "failed";
+  if (!(line.figure in figures)) return "not run";
   const main = format(figures[line.figure], line.unit);
   if (!line.against) return main;
   const base = format(figures[line.against], line.unit);

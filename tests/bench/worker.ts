@@ -1,6 +1,5 @@
 // One swamp process: loads a bundle, then runs each command on standard input.
 import { randomBytes } from "node:crypto";
-import process from "node:process";
 import { createInterface } from "node:readline";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
@@ -12,6 +11,9 @@ import {
   modelDir,
   modelNamed,
 } from "../support/host.ts";
+import { planRun } from "../support/run_files.ts";
+import { catalogRows, inventory } from "../cost/support.ts";
+import { peakBytes } from "./peak.ts";
 
 /** A worker's only argument. */
 export interface Setup {
@@ -20,6 +22,7 @@ export interface Setup {
   repoDir: string;
   cachePath: string;
   swamp?: HostOptions<SyncService>["swamp"];
+  namespace?: string;
 }
 
 /** What a command cost. */
@@ -31,6 +34,8 @@ export interface Cost {
   peakBytes: number;
   /** Model runs completed. */
   runs: number;
+  /** Looks at paths and listings of directories, where the command counts them. */
+  diskCalls: number;
 }
 
 /** What a worker can be asked, with the arguments of each. */
@@ -43,12 +48,17 @@ Object.assign(globalThis, { suppliedZod: zod });
 
 const loadStart = performance.now();
 const { datastore } = await import(pathToFileURL(bundle).href);
-const host = createHost({ datastore, ...machine });
+const host = createHost({
+  datastore,
+  ...machine,
+  catalogRows: () => catalogRows(machine),
+});
 const loadMs = performance.now() - loadStart;
 
 let held: Lock | undefined;
 let hostMs = 0;
 let runs = 0;
+let diskCalls = 0;
 
 const commands = {
   /** A command that touches no data. */
@@ -67,6 +77,28 @@ const commands = {
   async runTimes(model: string, count: number) {
     while (runs < count) await commands.run(model);
   },
+  /** A run that counts its calls of these functions. */
+  async countedRun(model: string) {
+    for (const name of ["lstat", "stat", "readDir"] as const) {
+      for (const key of [name, `${name}Sync`] as const) {
+        const call = Deno[key];
+        Object.assign(Deno, {
+          [key]: (path: string) => (diskCalls++, call(path)),
+        });
+      }
+    }
+    await commands.run(model);
+  },
+  /** A run that writes one result, the same each time. */
+  async poll(name: string, bytes: number) {
+    const model = modelNamed(name);
+    await host.underModelLock(model, async (sync) => {
+      const { steps } = planRun(machine, model, JSON.parse(inventory(bytes)));
+      const { mark, files } = steps.find((it) => it.mark.endsWith("/result"))!;
+      await sync.markDirty({ relPath: mark });
+      for (const { relPath, content } of files) host.write(relPath, content);
+    });
+  },
   async sync() {
     await host.sync();
   },
@@ -84,6 +116,23 @@ const commands = {
     const pushed = await sync.pushChanged();
     await lock.release();
     if (pushed === 0) throw new Error(`${relPath} was not pushed`);
+  },
+  /** Pushes `count` files and then their deletion, but for one in each directory. */
+  async addAndDelete(count: number) {
+    const directories = Array.from({ length: 250 }, (_, i) => `files/${i}`);
+    for (const directory of directories) {
+      host.write(`${directory}/kept`, "kept");
+    }
+    for (let i = 0; i < count; i++) {
+      host.write(`${directories[i % directories.length]}/old/${i}`, `${i}`);
+    }
+    await commands.pushAll();
+    await host.underGlobalLock(async (sync) => {
+      for (const relPath of directories.map((it) => `${it}/old`)) {
+        await sync.markDirty({ relPath });
+        Deno.removeSync(join(host.cachePath, relPath), { recursive: true });
+      }
+    });
   },
   async pull() {
     await host.syncService().pullChanged();
@@ -119,23 +168,13 @@ const commands = {
   },
 };
 
-function peakBytes(): number {
-  // On Linux getrusage would count the memory of the parent before the exec.
-  const kib = Deno.build.os === "linux"
-    ? Number(
-      /VmHWM:\s*(\d+)/.exec(Deno.readTextFileSync("/proc/self/status"))![1],
-    )
-    : process.resourceUsage().maxRSS;
-  return kib * 1024;
-}
-
 for await (const line of createInterface({ input: process.stdin })) {
   const [name, ...args]: [keyof Commands, ...unknown[]] = JSON.parse(line);
-  hostMs = runs = 0;
+  hostMs = runs = diskCalls = 0;
   const start = performance.now();
   await Reflect.apply(commands[name], commands, args);
   const ms = performance.now() - start - hostMs;
-  const cost: Cost = { ms, loadMs, peakBytes: peakBytes(), runs };
+  const cost: Cost = { ms, loadMs, peakBytes: peakBytes(), runs, diskCalls };
   console.log(`cost ${JSON.stringify(cost)}`);
 }
 // Like swamp, which closes nothing.

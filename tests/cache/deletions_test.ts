@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { cpSync, readdirSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
-import { WINDOW_MS } from "../../extensions/datastores/mongodb/cache/deletions.ts";
+import { WINDOW_MS } from "../../extensions/datastores/mongodb/cache/journal.ts";
 import { admin, commit, storedFiles } from "../admin/support.ts";
 import { faultTest } from "../faults/support/rig.ts";
 import { renewDirectories } from "../property/outsiders.ts";
@@ -26,23 +26,28 @@ async function afterRuns(team, runs = 2) {
   return machine;
 }
 
-/** Makes everything in a cache look an hour old. */
-function age({ cachePath }) {
-  const then = new Date(Date.now() - 3_600_000);
-  for (const name of ["", ...readdirSync(cachePath, { recursive: true })]) {
-    Deno.utimeSync(`${cachePath}/${name}`, then, then);
-  }
+/** What `model delete` removes. */
+function removeModel(machine, model) {
+  machine.remove(modelDir(model));
+  Object.keys(machine.files()).filter((it) => it.includes(model.modelId))
+    .forEach(machine.remove);
 }
 
 const BEFORE_A_REMOVAL_BY_HAND = {
   "a run with marks after its writes": () => {},
-  "a bulk mark that a push found nothing for": async (a) => {
+  "a bulk mark that a command's push found nothing for": async (a) => {
     await a.service.markDirty();
-    await a.push();
+    await a.lock().withLock(a.push);
   },
-  "a mark that a push found nothing for": async (a) => {
+  "a mark that a command's push found nothing for": async (a) => {
     await a.service.markDirty({ relPath: result });
-    await a.push();
+    await a.lock().withLock(a.push);
+  },
+  "a write under no lock, its second mark, and a run": async (a) => {
+    await a.service.markDirty({ relPath: result });
+    a.write(`${result}/latest`, "2");
+    await a.service.markDirty({ relPath: result });
+    await a.runModel(db);
   },
   "a mark under a lock, with no write": (a) =>
     a.underModelLock(web, (sync) => sync.markDirty({ relPath: result })),
@@ -105,6 +110,71 @@ teamTest(
       a.remove(`${result}/2`);
     });
     assert.deepEqual(await storedVersions(team), [3]);
+  },
+);
+
+for (const relPath of [`${result}/1`, result, undefined]) {
+  teamTest(
+    `a push between a mark on ${
+      relPath?.slice(-8) ?? "everything"
+    } and a removal, then a pull, loses no deletion`,
+    async (team) => {
+      const a = await afterRuns(team);
+      await a.service.markDirty({ relPath });
+      assert.equal(await a.push(), 0);
+      a.remove(`${result}/1`);
+      assert.deepEqual(await a.sync(), { pulled: 0, pushed: 2 });
+    },
+  );
+}
+
+teamTest(
+  "a file whose name an empty directory has taken stays deleted",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, { "files/a": "old" });
+    await a.delete("files/a");
+    await a.save("files/a/y/z", "new");
+    await a.delete("files/a/y/z");
+    await a.push();
+    assert.deepEqual(await storedFiles(team), {});
+  },
+);
+
+faultTest(
+  "a pull leaves alone what another process is just removing",
+  async (rig) => {
+    const a = await afterRuns(rig);
+    const child = rig.spawn();
+    await child.run(a, (m, path) => m.change({ [path]: null }), `${result}/1`);
+    assert.equal(await a.pull(), 0);
+    await child.run(a, (m) => m.service.pushChanged());
+    assert.deepEqual(await storedVersions(rig), [2]);
+  },
+);
+
+teamTest(
+  "a sync finds every file that went from a long history",
+  async (team) => {
+    const a = team.machine();
+    a.layDownRuns(web, 70);
+    await a.sync();
+    const files = a.files();
+    for (const version of [20, 33, 50]) a.remove(`${result}/${version}/raw`);
+    a.remove(`${modelDir(web)}/log/41/metadata.yaml`);
+    assert.deepEqual(await a.sync(), { pulled: 4, pushed: 0 });
+    assert.deepEqual(a.files(), files);
+  },
+);
+
+teamTest(
+  "a locked push between a mark and its removal loses no deletion",
+  async (team) => {
+    const a = await afterRuns(team);
+    await a.service.markDirty({ relPath: `${result}/1` });
+    await a.lock().withLock(a.push);
+    a.remove(`${result}/1`);
+    assert.equal(await a.push(), 2);
   },
 );
 
@@ -197,7 +267,7 @@ teamTest("directories with new identities hide no deletion", async (team) => {
   const a = await afterRuns(team);
   await a.underModelLock(web, () => {
     renewDirectories(a);
-    a.remove(modelDir(web));
+    removeModel(a, web);
   });
   await a.delete(modelDir(db));
   renewDirectories(a);
@@ -213,14 +283,14 @@ teamTest(
     await a.delete(`${modelDir(db)}/result`);
     await assert.rejects(
       a.underModelLock(web, () => {
-        a.remove(modelDir(web));
+        removeModel(a, web);
         throw new Error("failed");
       }),
       /failed/,
     );
     const copy = team.machine();
     cpSync(a.cachePath, copy.cachePath, { recursive: true });
-    assert.deepEqual(await copy.sync(), { pulled: 0, pushed: 3 + 4 * 5 });
+    assert.deepEqual(await copy.sync(), { pulled: 0, pushed: 3 + 4 * 5 + 2 });
     assert.deepEqual(await storedVersions(team), []);
   },
 );
@@ -247,21 +317,33 @@ const KILLED_AFTER = {
   "an unmarked removal under a lock": async (m, model, directory) => {
     await m.acquire({ lockKey: `${directory}/.lock` });
     await m.service.pullChanged({ context: { models: [model] } });
-    Deno.removeSync(m.at(directory), { recursive: true });
+    for (const path of [directory, "outputs/command"]) {
+      Deno.removeSync(m.at(path), { recursive: true });
+    }
   },
 };
 
 for (const [what, command] of Object.entries(KILLED_AFTER)) {
-  faultTest(`kill -9 after ${what} loses no deletion`, async (rig) => {
-    const a = await afterRuns(rig);
-    const child = rig.spawn();
-    await child.run(a, command, web, modelDir(web));
-    await child.kill();
-    age(a);
-    await a.runModel(db);
-    await a.sync();
-    assert.deepEqual(await storedVersions(rig), []);
-  });
+  faultTest(
+    `kill -9 in the push after ${what} loses no deletion`,
+    async (rig) => {
+      const a = await afterRuns(rig);
+      const child = rig.spawn();
+      await child.run(a, command, web, modelDir(web));
+      await child.run(
+        a,
+        (m, model) =>
+          m.service.preparePush({ context: { models: [model] } }).then(
+            () => {},
+          ),
+        web,
+      );
+      await child.kill();
+      await a.runModel(db);
+      await a.sync();
+      assert.deepEqual(await storedVersions(rig), []);
+    },
+  );
 }
 
 for (const ending of ["is killed", "exits"]) {
@@ -279,10 +361,6 @@ for (const ending of ["is killed", "exits"]) {
         await child.run(a, () => Deno.exit()).catch(() => {});
       }
       await child.kill();
-      // Only a killed process leaves its window open, for a few seconds more.
-      if (ending === "is killed") {
-        age(a);
-      }
       a.remove(result);
       assert.deepEqual(await a.sync(), { pulled: 5, pushed: 0 });
     },
@@ -388,7 +466,7 @@ teamTest(
     ]);
 
     await a.underModelLock(web, async () => {
-      a.remove(modelDir(web));
+      removeModel(a, web);
       await interrupt();
     });
     assert.deepEqual(await storedVersions(team), []);
@@ -415,8 +493,7 @@ faultTest(
   "a partial copy of a killed run's cache deletes nothing",
   async (rig) => {
     const a = await afterRuns(rig);
-    // The run was killed an hour ago, and the copy gives every file a new time.
-    const child = rig.spawn({ clockOffsetMs: -3_600_000 });
+    const child = rig.spawn();
     await child.run(
       a,
       async (m, model, directory) => {

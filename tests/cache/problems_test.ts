@@ -262,10 +262,7 @@ teamTest(
     Deno.truncateSync(b.at(raw), 0);
     assert.equal((await b.runModel(web)).pushed, 13);
     assert.equal((await storedFiles(team))[raw], a.read(raw));
-    assert.match(team.warnings.join(), /1\/raw" is shorter.*Remove it/);
-
-    b.remove(raw);
-    await b.sync();
+    assert.match(team.warnings.join(), /1\/raw" in the cache had been emptied/);
     assert.equal(b.read(raw), a.read(raw));
     assert.equal(team.warnings.length, 1);
   },

@@ -7,9 +7,6 @@ import { filesIn } from "../support/team.ts";
 const STAYS_LOCAL =
   /(^|\/)(_catalog\.db[^/]*|\.runs-index\.json|\.namespace\.json)$/;
 
-/** Every sync rewrites a namespace's export, so no two caches agree on it. */
-const EXPORT = /^[^/]+\/\.catalog-export\.json$/;
-
 function without(files: Record<string, string>, ...paths: RegExp[]) {
   return Object.fromEntries(
     Object.entries(files).filter(([path]) =>
@@ -20,7 +17,7 @@ function without(files: Record<string, string>, ...paths: RegExp[]) {
 
 /** The files of a repo's cache that are meant to reach its teammates. */
 export function sharedFiles(repo: SwampRepo): Record<string, string> {
-  return without(filesIn(repo.cachePath), STAYS_LOCAL, EXPORT);
+  return without(filesIn(repo.cachePath), STAYS_LOCAL);
 }
 
 /** All that an empty cache pulls from the store. */
@@ -30,7 +27,7 @@ export async function storedFiles(
 ): Promise<Record<string, string>> {
   const fresh = team.machine(config);
   await fresh.pull();
-  return without(fresh.files(), EXPORT);
+  return fresh.files();
 }
 
 /** The stored paths that contain `text`. */

@@ -88,7 +88,7 @@ cliTest("a team gets past its mishaps", async (team, test) => {
     assertNoWarnings(a);
   });
 
-  await test.step("a new machine's first sync keeps the catalog export", async () => {
+  await test.step("a new machine's first sync keeps the catalog", async () => {
     const rows = async () => {
       const [{ rows }] = await team.machine().service.pullForeignCatalogs([
         "infra",

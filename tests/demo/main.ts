@@ -135,7 +135,12 @@ Deno.addSignalListener("SIGINT", () => {
 try {
   await main(Deno.args.find((arg) => arg !== "--"));
 } catch (error) {
-  console.error(messageOf(error));
+  // A failed clean-up wraps the error that it followed, and names neither.
+  const causesOf = (it: unknown): unknown[] =>
+    it instanceof SuppressedError
+      ? [it.suppressed, it.error].flatMap(causesOf)
+      : [it];
+  console.error(causesOf(error).map(messageOf).join("\n"));
   Deno.exit(1);
 }
 Deno.exit(0);

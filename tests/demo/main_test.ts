@@ -17,7 +17,7 @@ async function runDemo(args: string[], env: Record<string, string> = {}) {
   assert.match(text, /A wrote version (2, B 3|3, B 2)\n/);
   assert.match(text, /db, version 1: degraded\n {2}web, version 3: slow\n/);
   assert.match(text, /removed +db +log +1 +-/);
-  assert.match(text, /stdout: "up" -> "slow"\n[^]*\nFrom commit 2 to 5: .*\n$/);
+  assert.match(text, /\nFrom commit 2 to 5: [^]*stdout: "up" -> "slow"\n/);
   return text;
 }
 

@@ -17,6 +17,14 @@ export const EXFAT: Mount = {
     "mount -t exfat-fuse -o loop image disk >/dev/null",
 };
 
+/** Linux's usual disk. An image that is already there is mounted as it is. */
+export const EXT4: Mount = {
+  name: "ext4 on a loop device",
+  script:
+    "{ [ -e image ] || { truncate -s 32M image && mkfs.ext4 -q image; }; } && " +
+    "mount -o loop image disk",
+};
+
 const ntfsWith = (option: string): Mount => ({
   name: `NTFS with ntfs-3g and ${option}`,
   script: "truncate -s 32M image && mkntfs -FQq image 2>/dev/null && " +

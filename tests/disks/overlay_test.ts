@@ -45,27 +45,37 @@ overlayTest("a marked deletion on an overlay is pushed", async (container) => {
 overlayTest(
   "model delete on an overlay is pushed, with no mark",
   async (container) => {
+    const gone = Object.keys(await container.contents())
+      .filter((path) =>
+        path.startsWith("outputs/") && path.includes(WEB.modelId)
+      )
+      .concat(modelDir(WEB));
     await container.run(
-      (m, model, path) =>
+      (m, model, paths) =>
         m.underModelLock(
           model,
-          () => Deno.removeSync(m.at(path), { recursive: true }),
+          () =>
+            paths.forEach((it) =>
+              Deno.removeSync(m.at(it), { recursive: true })
+            ),
         ),
       WEB,
-      modelDir(WEB),
+      gone,
     );
-    return [modelDir(WEB)];
+    return gone;
   },
 );
 
 overlayTest(
-  "an unmarked deletion under the global lock is pushed from an overlay",
+  "data prune on an overlay is pushed, with no mark",
   async (container) => {
     await container.run(
       (m, path) =>
-        m.underGlobalLock(() =>
-          Deno.removeSync(m.at(path), { recursive: true })
-        ),
+        m.underGlobalLock(() => {
+          for (const { name } of [...Deno.readDirSync(m.at(path))]) {
+            Deno.removeSync(m.at(`${path}/${name}`), { recursive: true });
+          }
+        }),
       modelDir(DB),
     );
     return [modelDir(DB)];

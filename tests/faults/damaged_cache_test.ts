@@ -58,8 +58,8 @@ faultTest("a truncated file of marks loses no write", async (rig) => {
     const machine = await killedAfterWriting(rig);
     Deno.truncateSync(sidecarOf(machine), at);
     await machine.sync();
-    // A deletion whose mark is lost is undone, which loses nothing.
-    const deleted = text.slice(0, at).includes('files/gone"}\n');
+    // A deletion whose record is lost is undone, which loses nothing.
+    const deleted = /"deleted":\["files\/gone"\].*\}\n/.test(text.slice(0, at));
     const expected = stateAfter(
       BASE,
       OURS,

@@ -1,44 +1,19 @@
-// The code of the previous release, taken from git, beside this one.
+// The code of each earlier release, taken from git, beside this one.
 import assert from "node:assert/strict";
 import { cpSync } from "node:fs";
 import { datastore } from "../../extensions/datastores/mongodb/mod.ts";
 import { storedFiles } from "../admin/support.ts";
 import { createHost, modelDir, modelNamed } from "../support/host.ts";
-import { sharedServerUri } from "../support/mongod.ts";
-import { createTeam, filesIn } from "../support/team.ts";
+import { filesIn } from "../support/team.ts";
+import { testsBeside } from "./release.ts";
 
-const RELEASE = "00a2e9d";
 const [web, db] = [modelNamed("web"), modelNamed("db")];
 const result = `${modelDir(web)}/result`;
 
-function git(...args: string[]) {
-  const cwd = `${import.meta.dirname}/../..`;
-  return new Deno.Command("git", { args, cwd }).outputSync();
-}
-
-/** `body` gets a function that runs the previous release on a machine's cache. */
 function releaseTest(name: string, body) {
-  Deno.test({
-    name,
-    // A shallow clone lacks the commit.
-    ignore: !git("cat-file", "-e", RELEASE).success,
-    sanitizeOps: false,
-    sanitizeResources: false,
-    async fn() {
-      await using team = await createTeam(await sharedServerUri());
-      const archive = `${team.dir}/release.tar`;
-      git("archive", "-o", archive, RELEASE, "extensions");
-      new Deno.Command("tar", { args: ["xf", archive, "-C", team.dir] })
-        .outputSync();
-      const source = `file://${team.dir}/extensions/datastores/mongodb`;
-      const { datastore } = await import(`${source}/mod.ts`);
-      const { closeConnections } = await import(
-        `${source}/store/connection.ts`
-      );
-      await body(team, (machine) => createHost({ ...machine, datastore }))
-        .finally(closeConnections);
-    },
-  });
+  for (const release of ["00a2e9d", "d87f8d5"]) {
+    testsBeside(release)(`${name} (${release})`, body);
+  }
 }
 
 /** The copy's sidecars read as those of a process that has ended. */
@@ -92,6 +67,8 @@ releaseTest(
     await sync.markDirty({ relPath: "files/new" });
     old.write("files/new", "new");
     const files = machine.files();
+    // As at the end of a command.
+    dispatchEvent(new Event("unload"));
 
     const a = upgraded(team, machine);
     a.remove(`${numeric}/1`);
@@ -131,5 +108,23 @@ releaseTest(
     );
     assert.deepEqual(await a.sync(), { pulled: 0, pushed: 0 });
     assert.deepEqual(team.warnings, []);
+  },
+);
+
+releaseTest(
+  "a migration that an earlier release has only previewed is pushed",
+  async (team, previous) => {
+    const machine = team.machine();
+    const old = previous(machine);
+    await old.runModel(web);
+    Deno.mkdirSync(machine.at("infra"));
+    for (const top of ["data", "outputs", "definitions-evaluated"]) {
+      Deno.renameSync(machine.at(top), machine.at(`infra/${top}`));
+    }
+    await old.syncService().markDirty();
+    await old.syncService().previewPush({ namespace: "infra" });
+    const a = upgraded(team, machine, { namespace: "infra" });
+    assert.deepEqual(await a.sync(), { pulled: 0, pushed: 28 });
+    assert.deepEqual(await storedFiles(team), machine.files());
   },
 );

@@ -66,11 +66,37 @@ Deno.test("only store/ reaches a collection", () => {
   assert.deepEqual([...new Set(folders)], ["store"]);
 });
 
-Deno.test("the package stays well below swamp's limit of 150 files", () => {
-  const { additionalFiles } = load(
-    Deno.readTextFileSync(join(CHECKOUT, "manifest.yaml")),
+/** swamp packages the manifest's entry points and all that they import. */
+function packagedFiles(): Set<string> {
+  const manifest = load(Deno.readTextFileSync(join(CHECKOUT, "manifest.yaml")));
+  const files = new Set<string>(
+    ["datastores", "models", "reports"].flatMap((kind) =>
+      manifest[kind].map((name) => join(CHECKOUT, "extensions", kind, name))
+    ),
   );
-  const count = sourcesIn(join(CHECKOUT, "extensions")).length +
-    additionalFiles.length;
-  assert.ok(count <= 135, `${count} files`);
+  for (const file of files) {
+    for (
+      const [, target] of Deno.readTextFileSync(file).matchAll(
+        /from "(\.[^"]+)"/g,
+      )
+    ) {
+      files.add(join(dirname(file), target));
+    }
+  }
+  return files.union(new Set(manifest.additionalFiles));
+}
+
+Deno.test("the package stays well below swamp's limit of 150 files", () => {
+  const { size } = packagedFiles();
+  assert.ok(size > 100 && size <= 145, `${size} files`);
+});
+
+Deno.test("what only the command line needs is not packaged", () => {
+  const packaged = packagedFiles();
+  assert.deepEqual(
+    sourcesIn(SOURCE).filter((name) => !packaged.has(join(SOURCE, name))),
+    ["cli", "flags", "redact", "search", "secret"].map((it) =>
+      join("admin", `${it}.ts`)
+    ),
+  );
 });

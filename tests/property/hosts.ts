@@ -50,15 +50,5 @@ function actionsOf(host: Host, action: Action, free: Liberties): Action[] {
 function editOf(host: Host, edit: Edit, free: Liberties): Action[] {
   if (host === "October") return [{ ...edit, again: true }];
   const { again, wide, between } = free;
-  // Once a push has come between a mark and its removal, the removal counts only
-  // if swamp goes on to mark or push before it pulls; see design/cache.md.
-  const removes = edit.do.startsWith("delete");
-  const follows: Action[] = between === "push" && removes && !again
-    ? [{ do: "push" }]
-    : [];
-  // A push ends a bulk mark's window, so there the removal must come first.
-  const interruption = edit.bulk || (wide && between === "push")
-    ? undefined
-    : between;
-  return [{ ...edit, again, wide, between: interruption }, ...follows];
+  return [{ ...edit, again, wide, between }];
 }

@@ -116,7 +116,11 @@ export class Ledger {
   }
 
   /** Whatever differs in the store is the doing of `machine`. */
-  seeStore(machine: number, store: StoreState): void {
+  seeStore(
+    machine: number,
+    store: StoreState,
+    isHeld: (path: string) => boolean,
+  ): void {
     const account = this.#accounts[machine];
     for (const [id, { path, label }] of store.conflicts) {
       if (this.store.conflicts.has(id)) continue;
@@ -128,6 +132,7 @@ export class Ledger {
     }
     for (const change of differences(this.store.files, store.files)) {
       const [path, before, after] = change;
+      assert(!isHeld(path), `committed under another's lock: ${path}`);
       this.#lastCommitter.set(path, account);
       put(account.base, path, after);
       if (after) this.#committed.add(writeOf(path, after));
@@ -175,21 +180,25 @@ export class Ledger {
     account.disk = disk;
   }
 
-  /** A push has returned. */
-  acknowledge(machine: number, unpushed: Unpushed): void {
+  /** A push has returned. The paths that `waited` are of models that another command holds. */
+  acknowledge(
+    machine: number,
+    unpushed: Unpushed,
+    waited: (path: string) => boolean,
+  ): void {
     const { writes, removals, edited } = this.#accounts[machine];
     for (const write of unpushed.writes) {
-      if (!writes.delete(write)) continue;
+      if (waited(write) || !writes.delete(write)) continue;
       assert(this.#isSafe(write), `acknowledged but not stored: ${write}`);
     }
     for (const write of unpushed.removals) {
-      if (!removals.delete(write)) continue;
+      if (waited(write) || !removals.delete(write)) continue;
       const [path, label] = write.split(" = ");
       assert(this.store.files.get(path) !== label, `not deleted: ${write}`);
       this.#dead.add(write);
     }
     for (const [path, edit] of edited) {
-      if (edit <= unpushed.upTo) edited.delete(path);
+      if (edit <= unpushed.upTo && !waited(path)) edited.delete(path);
     }
   }
 
@@ -230,8 +239,15 @@ export class Ledger {
 
   /** A conflict needs a change by another machine that this one had not seen. */
   checkContested(machine: number, path: string): void {
+    const account = this.#accounts[machine];
+    // A new version loses too if it would displace a rival's, or revive its item.
+    const isDeleted = !this.store.files.has(`${itemOf(path)}/latest`);
+    const isAboveRival = account.rivalled.values().some((rival) =>
+      itemOf(rival) === itemOf(path) && itemOf(path) !== path &&
+      (isDeleted || versionOf(rival) < versionOf(path))
+    );
     assert(
-      isContested(this.#accounts[machine], path),
+      isAboveRival || isContested(account, path),
       `a conflict without a rival: ${path}`,
     );
   }
@@ -298,6 +314,10 @@ function isPointer(path: string): boolean {
 function unitOf(path: string): string[] {
   const version = /^data\/.*\/\d+\//.exec(path)?.[0];
   return version ? [`${version}raw`, `${version}metadata.yaml`] : [path];
+}
+
+function versionOf(path: string): number {
+  return Number(/^data\/.*\/(\d+)\//.exec(path)?.[1]);
 }
 
 function itemOf(path: string): string {

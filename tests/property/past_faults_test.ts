@@ -46,6 +46,16 @@ const HISTORIES: Record<string, Step[][]> = {
     b(pull, drop(0)),
     a(drop(1), push),
   ],
+  "a version of a deleted item loses after a push that was cut off": [
+    a(add, push),
+    b(pull, { do: "delete", path: item }, push),
+    a(add, { do: "prepare" }),
+  ],
+  "and after a pull": [
+    a(add, push),
+    b(pull, { do: "delete", path: item }, push),
+    a(add, pull),
+  ],
   "deleting a disputed version leaves the other's latest": [
     a(add, push),
     b(add, pull, drop(0)),
@@ -102,6 +112,14 @@ const HISTORIES: Record<string, Step[][]> = {
         meanwhile: [pull, remove, push, collect, collect],
       },
     }, write),
+  ],
+  "a mark on a version that a pull has brought back is no echo": [
+    a(add, add, { ...drop(1), again: true }, push),
+    b(pull, add, add, push),
+    a(pull, { do: "delete", path: item, again: true }),
+  ],
+  "a `latest` that goes from 10 to 1 was not cut short": [
+    a(...adds(10), push, { do: "remove by hand", path: item }, add),
   ],
   "a bulk mark after a version's removal does not undo it": [
     a(add, push, drop(0), { ...write, bulk: true }),

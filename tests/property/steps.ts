@@ -12,7 +12,7 @@ const FILES = [
   "files/b/x",
   "config/c",
 ];
-const ITEMS = ["data/t/m/one", "data/t/m/two", "data/t/n/one"];
+export const ITEMS = ["data/t/m/one", "data/t/m/two", "data/t/n/one"];
 
 /** `chunk` is one chunk; `chunks` is two, and all such files share the first. */
 export type Size = "inline" | "chunk" | "chunks";

@@ -1,7 +1,9 @@
 // Plays a history on real caches and a real store, with the ledger watching.
 import assert from "node:assert/strict";
 import { existsSync, readdirSync } from "node:fs";
+import { markSetOf } from "../../extensions/datastores/mongodb/cache/marks.ts";
 import { parseConfig } from "../../extensions/datastores/mongodb/config/schema.ts";
+import { isDead } from "../../extensions/datastores/mongodb/lock/waiting.ts";
 import {
   collectStep,
   startEpoch,
@@ -26,6 +28,7 @@ import {
   type Action,
   type Call,
   type Edit,
+  ITEMS,
   MACHINES,
   type Outsider,
 } from "./steps.ts";
@@ -45,7 +48,6 @@ interface Seat {
   locks?: string[];
   /** Its process has marked a path outside a command that has ended. */
   isAtWork?: boolean;
-  wasKilled?: boolean;
   /** Its last pull of everything left the content out. */
   isLazy?: boolean;
   /** It has been told of the file that cannot sync. */
@@ -151,7 +153,7 @@ export class World {
   }
 
   /** A person removes synced files, and not while a command is working on them. */
-  async #removeByHand(who: number, { path, nth, file }): Promise<void> {
+  #removeByHand(who: number, { path, nth, file }): void {
     const seat = this.#seats[who];
     const at = (path: string) => seat.machine.at(this.#prefix + path);
     if (!existsSync(at(path))) return;
@@ -161,14 +163,7 @@ export class World {
     }
     if (file) path += `/${file}`;
     if (!existsSync(at(path)) || this.#ledger.hasUnpushed(who, path)) return;
-    if (seat.isAtWork || seat.wasKilled) {
-      // The command ends in good order. If one was killed, another has run since.
-      const { wasKilled } = seat;
-      dispatchEvent(new Event("unload"));
-      this.#endProcess(who);
-      if (wasKilled) await this.act(who, { do: "pull", subdir: "logs" });
-      seat.isAtWork = seat.wasKilled = false;
-    }
+    if (seat.isAtWork) this.#endProcess(who);
     seat.machine.remove(this.#prefix + path);
     this.#ledger.removeByHand(who, this.#diskOf(seat.machine));
     this.#count("remove by hand");
@@ -181,7 +176,9 @@ export class World {
     const { prepared } = seat;
     if (call.do === "commit" && !prepared) return true;
     const unpushed = ledger.begin(who);
-    const look = async () => ledger.seeStore(who, await this.#observer.state());
+    const isHeld = await this.#heldByOthers(who, call);
+    const look = async () =>
+      ledger.seeStore(who, await this.#observer.state(), isHeld);
 
     const crash = new AbortController();
     const disarm = fault && arm(seat.relay, fault, async () => {
@@ -204,16 +201,27 @@ export class World {
     const struck = await disarm?.();
     const crashed = crash.signal.aborted &&
       outcome?.error.name === "AbortError";
-    if (outcome && !crashed) throw outcome.error;
+    // A push whose change of config lost a conflict commits the rest, and fails.
+    const lostConfig = /Your change to "(.*config\/.*?)" was not published/
+      .exec(outcome?.error.message)?.[1];
+    if (outcome && !crashed && !lostConfig) throw outcome.error;
     this.#count(call.do);
     if (struck) this.#count(fault!.end ?? "intrusion");
 
     await look();
     ledger.seeDisk(who, this.#diskOf(seat.machine));
+    if (lostConfig) {
+      ledger.checkContested(who, lostConfig.slice(this.#prefix.length));
+    }
     for (const warning of this.team.warnings.splice(0)) {
       if (warning.includes(JSON.stringify(this.#prefix + UNSYNCABLE))) {
         assert(!seat.wasTold, `named twice: ${warning}`);
         seat.wasTold = true;
+        continue;
+      }
+      if (warning.includes("holds the lock")) {
+        assert(ITEMS.some(isHeld), warning);
+        this.#count("waited");
         continue;
       }
       const path = /Conflict on "(.*?)"/.exec(warning)?.[1];
@@ -225,12 +233,25 @@ export class World {
     if (call.do === "pull" && !call.model && !call.subdir) {
       seat.isLazy = call.metadataOnly;
     }
-    if (call.do === "push") ledger.acknowledge(who, unpushed);
-    else if (call.do === "commit") ledger.acknowledge(who, prepared!.unpushed);
-    else if (call.do === "pull" && !(struck && fault!.meanwhile)) {
+    if (call.do === "push") ledger.acknowledge(who, unpushed, isHeld);
+    else if (call.do === "commit") {
+      ledger.acknowledge(who, prepared!.unpushed, isHeld);
+    } else if (call.do === "pull" && !(struck && fault!.meanwhile)) {
       this.#checkPulled(who, call);
     }
     return true;
+  }
+
+  /** Tells the paths of the models whose lock a command other than `call`'s holds. */
+  async #heldByOthers(who: number, { do: kind, model }: Call) {
+    const own = kind === "commit" ? this.#seats[who].locks : [model];
+    const locks = await this.team.db.collection("swamp_locks")
+      .find({ holder: { $ne: null } }).toArray();
+    const held = locks.filter(({ holder }) => !isDead(holder))
+      .flatMap(({ _id }) => /data\/t\/(\w+)\//.exec(_id)?.[1] ?? [])
+      .filter((id) => !own?.includes(id));
+    return (path: string) =>
+      held.some((id) => path.startsWith(`data/t/${id}/`));
   }
 
   async #send(seat: Seat, call: Call, unpushed: Unpushed, signal: AbortSignal) {
@@ -317,15 +338,16 @@ export class World {
     }
   }
 
-  /** The process is killed, so the next one has to close its windows. */
+  /** The process ends as a swamp command does, with `Deno.exit`. */
   #endProcess(who: number, relocate = moveCache): void {
+    markSetOf(this.#seats[who].machine.cachePath).end();
     const seat = this.#seats[who];
     const next = this.#boot(seat.relay);
     relocate(seat.machine, next);
     Object.assign(seat, {
       machine: next,
       prepared: undefined,
-      wasKilled: true,
+      isAtWork: false,
     });
   }
 

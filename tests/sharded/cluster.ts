@@ -1,4 +1,4 @@
-// A throw-away sharded cluster on loopback: two shards and one router.
+// A throw-away sharded cluster on loopback: two shards and two routers.
 import { existsSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { MongoClient } from "npm:mongodb@7.10.1";
@@ -34,11 +34,17 @@ export async function startCluster(mongos: string) {
   const janitor = startJanitor(dir);
   const flags = [`--configdb=${config}`, "--bind_ip=127.0.0.1"];
   if (Deno.build.os !== "windows") flags.push("--nounixsocket");
-  const router = new Member(join(dir, "router"), flags, janitor, mongos);
-  started.defer(() => router.kill().then(janitor.sweep));
-  await router.start();
+  const routers = ["first", "second"]
+    .map((name) => new Member(join(dir, name), flags, janitor, mongos));
+  started.defer(() =>
+    Promise.all(routers.map((it) => it.kill())).then(janitor.sweep)
+  );
+  await Promise.all(routers.map((it) => it.start()));
 
-  const uri = `mongodb://127.0.0.1:${router.port}/`;
+  // The wide window makes the driver use both on a busy machine too.
+  const hosts = routers.map(({ port }) => `127.0.0.1:${port}`);
+  const bothRouters = `mongodb://${hosts}/?localThresholdMS=1000`;
+  const uri = `mongodb://${hosts[0]}/`;
   const client = await MongoClient.connect(uri);
   started.defer(() => client.close());
   const admin = client.db("admin");
@@ -48,6 +54,7 @@ export async function startCluster(mongos: string) {
   const running = started.move();
   return {
     uri,
+    bothRouters,
     admin,
     sets,
     [Symbol.asyncDispose]: () => running.disposeAsync(),

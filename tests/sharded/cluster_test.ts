@@ -8,6 +8,9 @@ import {
   MIB,
   storedFiles,
 } from "../admin/support.ts";
+import { healthOf } from "../security/health.ts";
+import { storeOf } from "../security/store_of.ts";
+import { manualFor, tools } from "../services/manual.ts";
 import { createTeam, noise, type Team } from "../support/team.ts";
 import { saveVersion, versions } from "../views/items.ts";
 import { mongosBinary, SHARDS, startCluster } from "./cluster.ts";
@@ -108,6 +111,23 @@ Deno.test({
       assert.deepEqual(await storedFiles(team), { "files/x": "kept" });
     });
 
+    await test.step({
+      name: "is dumped and restored as the manual says",
+      ignore: !tools,
+      async fn() {
+        await using team = await createTeam(cluster.uri);
+        const manual = manualFor(team, { URI: cluster.uri });
+        const a = team.machine();
+        await commit(a, { "files/x": "kept", "files/large": noise(100_000) });
+        await manual("Dump the database");
+        await commit(a, { "files/x": null });
+        await manual("Restore");
+        await a.sync();
+        assert.equal(a.read("files/x"), "kept");
+        assert.equal((await admin(a, "check")).ok, true);
+      },
+    });
+
     await test.step("uploads a chunk that only a shard's stale copy matched", async () => {
       await using team = await createTeam(cluster.uri);
       const relay = team.relay();
@@ -157,6 +177,48 @@ Deno.test({
         new Set([absent]),
       );
       assert.ok(+(await chunks.findOne()).lastModified > 0);
+    });
+
+    await test.step("writes control records through two routers", async () => {
+      await using team = await createTeam(cluster.uri);
+      const { database } = team.config;
+      const control = `${database}.swamp_control`;
+      // With the records on one shard and the locks on the other, a router
+      // does not hear of the other's time from the shard that it asks.
+      await cluster.admin.command({
+        enableSharding: database,
+        primaryShard: SHARDS[0],
+      });
+      await cluster.admin.command({
+        shardCollection: control,
+        key: { _id: 1 },
+      });
+      await cluster.admin.command({
+        moveChunk: control,
+        find: { _id: "/k" },
+        to: SHARDS[1],
+      });
+
+      const a = team.machine({
+        uri: `${cluster.bothRouters}&monitorCommands=true`,
+      });
+      const { client } = storeOf(a).connection;
+      const [routers, refusals] = [new Set(), []];
+      client.on("commandSucceeded", ({ address }) => routers.add(address));
+      client.on(
+        "commandFailed",
+        ({ failure }) => refusals.push(failure.message),
+      );
+      const records = a.provider().datastoreControlPlaneStore();
+      for (let round = 0; round < 60; round++) {
+        await a.lock().withLock(() => Promise.resolve());
+        await records.put("k", Uint8Array.of(round));
+        assert.deepEqual(await records.get("k"), Uint8Array.of(round));
+      }
+      assert.equal(routers.size, 2);
+      // A retry would hide a refusal, and give up reading its own writes.
+      assert.deepEqual(refusals, []);
+      assert.equal((await healthOf(a)).healthy, true);
     });
 
     await test.step({
@@ -214,11 +276,11 @@ Deno.test({
     });
 
     await test.step({
-      name: "holds a store that is spread over its shards",
+      name: "holds a store that is spread over its shards, behind two routers",
       // It cannot look up in a sharded collection.
       ignore: major === 5 && minor === 0,
       async fn() {
-        await using team = await createTeam(cluster.uri);
+        await using team = await createTeam(cluster.bothRouters);
         await shard(team);
         await assertSharesWork(team);
         for (const name of ["swamp_chunks", "swamp_revisions"]) {

@@ -25,6 +25,8 @@ export interface HostOptions<S extends SyncService> extends CacheLocation {
   maxWaitMs?: number;
   /** Whose order of calls a run makes. Default: August's. */
   swamp?: "August" | "October";
+  /** The rows of a namespace's catalog export. Default: one, for the run's model. */
+  catalogRows?: () => unknown[];
 }
 
 /** The counts that the datastore returned in one command. */
@@ -132,7 +134,7 @@ export function createHost<S extends SyncService>(
     if (!namespace) return;
     const relPath = `${namespace}/.catalog-export.json`;
     const row = { namespace, model_id: model.modelId, model_name: model.name };
-    write(relPath, JSON.stringify([row]));
+    write(relPath, JSON.stringify(options.catalogRows?.() ?? [row], null, 2));
     await sync.markDirty({ relPath });
   }
 

@@ -1,8 +1,9 @@
 import { existsSync } from "node:fs";
 import { homedir } from "node:os";
-import { delimiter, join } from "node:path";
+import { delimiter, dirname, join } from "node:path";
 
 const VERSION = "8.0.23";
+const TOOLS = "mongo-tools=100.13.0";
 
 let found: Promise<string> | undefined;
 
@@ -23,6 +24,28 @@ async function find(): Promise<string> {
   const installed = onPath("mongod");
   if (installed) return installed;
 
+  return await download((cache, micromamba) =>
+    micromamba
+      ? fromCondaForge(micromamba, cache, `mongodb=${VERSION}`, "mongod")
+      : fromVendor(cache)
+  );
+}
+
+/**
+ * The directory of mongodump and mongorestore: on `PATH`, or a download from
+ * conda-forge. `undefined` on a machine that has neither them nor micromamba.
+ */
+export async function toolsDirectory(): Promise<string | undefined> {
+  const mongodump = onPath("mongodump") ??
+    await download(async (cache, micromamba) =>
+      micromamba && await fromCondaForge(micromamba, cache, TOOLS, "mongodump")
+    );
+  return mongodump && dirname(mongodump);
+}
+
+async function download<T>(
+  install: (cache: string, micromamba?: string) => Promise<T>,
+): Promise<T> {
   const cache = join(
     Deno.env.get("XDG_CACHE_HOME") || join(homedir(), ".cache"),
     "swamp-mongodb-datastore",
@@ -34,10 +57,7 @@ async function find(): Promise<string> {
     write: true,
   });
   await turn.lock(true);
-  const micromamba = onPath("micromamba");
-  return micromamba
-    ? await fromCondaForge(micromamba, cache)
-    : await fromVendor(cache);
+  return await install(cache, onPath("micromamba"));
 }
 
 function onPath(program: string): string | undefined {
@@ -49,14 +69,16 @@ function onPath(program: string): string | undefined {
 async function fromCondaForge(
   micromamba: string,
   cache: string,
+  pinnedPackage: string,
+  program: string,
 ): Promise<string> {
-  const prefix = join(cache, `mongodb-${VERSION}`);
-  const binary = join(prefix, "bin", "mongod");
+  const prefix = join(cache, pinnedPackage.replace("=", "-"));
+  const binary = join(prefix, "bin", program);
   // An environment cannot be renamed into place, so a file says that it is whole.
   const whole = join(prefix, "installed");
   if (existsSync(whole)) return binary;
 
-  console.error(`Installing MongoDB ${VERSION} into ${prefix}`);
+  console.error(`Installing ${pinnedPackage} into ${prefix}`);
   if (existsSync(prefix)) await Deno.remove(prefix, { recursive: true });
   const { success, stderr } = await new Deno.Command(micromamba, {
     args: [
@@ -65,12 +87,12 @@ async function fromCondaForge(
       `--prefix=${prefix}`,
       "--override-channels",
       "--channel=conda-forge",
-      `mongodb=${VERSION}`,
+      pinnedPackage,
     ],
   }).output();
   if (!success) {
     throw new Error(
-      "micromamba could not install MongoDB. Set MONGOD_BIN to a mongod.\n" +
+      `micromamba could not install ${pinnedPackage}. Put ${program} on PATH.\n` +
         new TextDecoder().decode(stderr),
     );
   }

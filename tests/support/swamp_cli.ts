@@ -82,10 +82,13 @@ export class SwampRepo {
     return join(this.home, "repos", this.marker.repoId);
   }
 
-  /** Sets keys of `datastore` in `.swamp.yaml`. */
+  /** Sets keys of `datastore` in `.swamp.yaml`; `undefined` removes one. */
   configure(settings: Record<string, unknown>): void {
     const { marker } = this;
-    const datastore = { ...marker.datastore, ...settings };
+    const datastore = Object.fromEntries(
+      Object.entries({ ...marker.datastore, ...settings })
+        .filter(([, value]) => value !== undefined),
+    );
     this.write(".swamp.yaml", dump({ ...marker, datastore }));
   }
 
@@ -129,8 +132,13 @@ export class SwampRepo {
   }
 
   /** Runs a command that may fail. */
-  async run(...args: string[]): Promise<Outcome> {
-    const output = await this.spawn(...args).output();
+  run(...args: string[]): Promise<Outcome> {
+    return this.outcomeOf(this.spawn(...args), args);
+  }
+
+  /** Waits for the command that `spawn(...args)` started. */
+  async outcomeOf(child: Deno.ChildProcess, args: string[]): Promise<Outcome> {
+    const output = await child.output();
     const [stdout, stderr] = [output.stdout, output.stderr].map((bytes) =>
       stripVTControlCharacters(new TextDecoder().decode(bytes))
     );

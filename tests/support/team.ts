@@ -114,7 +114,7 @@ function createMachine(
   };
 }
 
-/** Every file of a cache but the datastore's own state, by path, as text. */
+/** Every file of a cache but the datastore's own state and swamp's catalog export, by path, as text. */
 export function filesIn(cachePath: string): Record<string, string> {
   const entries = readdirSync(cachePath, {
     recursive: true,
@@ -122,7 +122,8 @@ export function filesIn(cachePath: string): Record<string, string> {
   });
   const paths = entries.filter((entry) => entry.isFile())
     .map((entry) => relative(cachePath, join(entry.parentPath, entry.name)))
-    .filter((path) => !path.startsWith(STATE_DIRECTORY)).sort();
+    .filter((path) => !path.startsWith(STATE_DIRECTORY))
+    .filter((path) => !path.endsWith("/.catalog-export.json")).sort();
   return Object.fromEntries(
     paths.map((path) => [path, Deno.readTextFileSync(join(cachePath, path))]),
   );

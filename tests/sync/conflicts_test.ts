@@ -7,9 +7,17 @@ const item = "data/t/id/name";
 async function kept(team) {
   const documents = await team.db.collection("swamp_revisions")
     .find({ space: "!conflicts", from: { $gt: 0 } }).toArray();
-  for (const { _id, path } of documents) {
-    const names = (it) => it.includes(_id) && it.includes(path.slice(1));
-    assert.ok(team.warnings.some(names), `no warning names ${path}`);
+  // One warning names a lone file, or a file of each model.
+  const ownerOf = (path) => path.startsWith("/data/") ? "model" : path;
+  for (
+    const group of Map.groupBy(documents, (it) => ownerOf(it.path)).values()
+  ) {
+    const naming = team.warnings.filter((it) =>
+      group.some(({ _id, path }) =>
+        it.includes(_id) && it.includes(path.slice(1))
+      )
+    );
+    assert.equal(naming.length, 1, `the warnings that name ${group[0].path}`);
   }
   return Object.fromEntries(
     documents.map(({ path, bytes }) => [path.slice(1), bytes.toString()]),
@@ -65,13 +73,15 @@ for (const pulls of [false, true]) {
     await writeVersion(b, 3, "b's third");
     await a.push();
     if (pulls) await b.pull();
-    assert.equal(await b.push(), 3);
+    assert.equal(await b.push(), 0);
     const files = await converged(a, b);
     assert.equal(files[`${item}/2/metadata.yaml`], "a's metadata");
-    assert.equal(files[`${item}/latest`], "3");
+    assert.equal(files[`${item}/latest`], "2");
     assert.deepEqual(await kept(team), {
       [`${item}/2/metadata.yaml`]: "b's metadata",
       [`${item}/2/raw`]: "same raw",
+      [`${item}/3/metadata.yaml`]: "b's third",
+      [`${item}/3/raw`]: "b's third",
     });
   });
 
@@ -156,7 +166,7 @@ for (const pulls of [false, true]) {
     const paths = [
       "definitions-evaluated/t/m.yaml",
       "workflows-evaluated/w.yaml",
-      "ns/.catalog-export.json",
+      "ns/.catalog-rows.json",
     ];
     for (const path of paths) await a.save(path, "first");
     for (const path of paths) await b.save(path, "last");

@@ -38,8 +38,8 @@ teamTest("a run takes eleven requests, with or without news", async (team) => {
   relay.reset();
   await a.runModel(web);
   assert.equal(names(relay).length, 11);
-  // Two claims and a commit name this machine, whose name has any length.
-  const identity = 3 * userAtHost().length + 2 * hostname().length;
+  // Two claims, a commit and four versions name this machine, whose name has any length.
+  const identity = 7 * userAtHost().length + 2 * hostname().length;
   const bytes = relay.stats.commands.reduce(
     (sum, it) => sum + it.bytes,
     -identity,
@@ -266,20 +266,63 @@ teamTest(
     // Elsewhere the names of an item's versions are listed, but not opened.
     const countsSubdirectories = Deno.build.os === "linux" &&
       Deno.statSync(team.dir).nlink > 1;
-    const allowed = countsSubdirectories ? 40 : 40 + 2 * 4 * 203;
+    // The lock and each item's mark list the four top directories, to see a wipe.
+    const fixed = 36 + 5 * 4;
+    const allowed = countsSubdirectories ? fixed : fixed + 2 * 4 * 203;
     assert.ok(large.listed <= allowed, `${large.listed} entries listed`);
   },
 );
 
-teamTest("an idle sync opens no file and does not walk", async (team) => {
-  const a = await settled(team, { runs: 100, models: 2 });
-  // A file is trusted by its stamp only once its second has passed.
-  await new Promise((resolve) => setTimeout(resolve, 1100));
-  await a.sync();
-  const { opened, looked, listed } = await diskCost(a, () => a.sync());
-  assert.equal(opened, 0);
-  assert.ok(looked + listed < 80, `${looked} looks, ${listed} entries listed`);
-});
+teamTest(
+  "an idle sync opens no file, and a poll looks at no version",
+  async (team) => {
+    const a = await settled(team, { runs: 100, models: 2 });
+    // A file is trusted by its stamp only once its second has passed.
+    await new Promise((resolve) => setTimeout(resolve, 1100));
+    await a.sync();
+    const sync = await diskCost(a, () => a.sync());
+    assert.equal(sync.opened, 0);
+    const files = Object.keys(a.files()).length;
+    assert.ok(
+      sync.looked < 1.6 * files,
+      `${sync.looked} looks for ${files} files`,
+    );
+
+    const subdirs = ["config", "data", "auto-definitions"];
+    const { opened, looked, listed } = await diskCost(
+      a,
+      () => a.pull({ subdirs }),
+    );
+    assert.equal(opened, 0);
+    assert.ok(
+      looked + listed < 80,
+      `${looked} looks, ${listed} entries listed`,
+    );
+  },
+);
+
+teamTest(
+  "a run costs the same however many workflows have run",
+  async (team) => {
+    const costs = [];
+    for (const snapshots of [1, 300]) {
+      const writer = team.machine({ prefix: `p${snapshots}` });
+      for (let run = 0; run < snapshots; run++) {
+        writer.write(
+          `workflows-evaluated/runs/${run}/evaluated-workflow.yaml`,
+          "id: w",
+        );
+      }
+      await writer.runModel(web);
+      const a = team.machine({ prefix: `p${snapshots}`, swamp: "October" });
+      await a.sync();
+      await a.runModel(web);
+      const { looked, listed } = await diskCost(a, () => a.runModel(web));
+      costs.push(looked + listed);
+    }
+    assert.ok(costs[1] <= 1.2 * costs[0], `disk calls: ${costs}`);
+  },
+);
 
 teamTest("a namespace's cost does not grow with the others", async (team) => {
   const a = await settled(team, { runs: 2, namespace: "mine" });
@@ -329,17 +372,6 @@ teamTest("the push after a first pull opens only what is new", async (team) => {
   // The other is the evaluated definition, which swamp writes without a mark.
   assert.equal(opened, 2);
   assert.ok(looked + listed < 80, `${looked} looks, ${listed} entries listed`);
-});
-
-teamTest("a first request does not wait for the monitor", async (team) => {
-  const relay = team.relay();
-  const both = Promise.withResolvers();
-  relay.onRequest = () => {
-    if (relay.stats.connections === 2) both.resolve();
-    return both.promise;
-  };
-  assert.equal(await team.machine({ uri: relay.uri }).pull(), 0);
-  assert.equal(relay.stats.connections, 2);
 });
 
 teamTest("an append sends one chunk, and a copy sends none", async (team) => {

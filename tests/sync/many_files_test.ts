@@ -113,17 +113,20 @@ for (const collected of [false, true]) {
 
 teamTest("among many new files, those the store has are met", async (team) => {
   const [a, b] = [team.machine(), team.machine()];
-  await a.save(`${item}/500/raw`, "theirs");
-  await a.save(`${item}/500/metadata.yaml`, "theirs: 1");
-  await a.save(`${item}/latest`, "500");
+  // A version above the store's newest would lose as well.
+  for (const version of [500, VERSIONS]) {
+    await a.save(`${item}/${version}/raw`, "theirs");
+    await a.save(`${item}/${version}/metadata.yaml`, "theirs: 1");
+  }
+  await a.save(`${item}/latest`, String(VERSIONS));
   await a.save("audit/first", "first");
   await a.push();
   const count = layDown(b);
   b.write("files/own", "own");
-  assert.equal(await b.push(), count + 1 - 3);
+  assert.equal(await b.push(), count + 1 - 6);
   assert.equal(b.read(`${item}/500/raw`), "theirs");
   assert.equal(b.read(`${item}/latest`), String(VERSIONS));
-  assert.equal(team.warnings.length, 2);
+  assert.equal(team.warnings.length, 1);
   await a.pull();
   assert.deepEqual(a.files(), b.files());
 });

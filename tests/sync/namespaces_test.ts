@@ -21,8 +21,8 @@ for (const name of ["infra", "data", "secrets", "my-bundles", "constructor"]) {
     await other.runModel(web);
     await a.save(`${name}/secrets/key`, "local");
     await a.save("other/files/x", "not mine to push");
-    assert.equal((await a.runModel(web)).pushed, 15);
-    assert.deepEqual(await b.sync(), { pulled: 15, pushed: 0 });
+    assert.equal((await a.runModel(web)).pushed, 14);
+    assert.deepEqual(await b.sync(), { pulled: 14, pushed: 0 });
     assert.deepEqual(await other.sync(), { pulled: 0, pushed: 0 });
     assert.deepEqual(team.warnings, []);
 
@@ -121,7 +121,9 @@ for (const lazy of [false, true]) {
           .map(([path, content]) => [to ? `${to}/${path}` : path, content]);
         assert.deepEqual(writer.files(), Object.fromEntries(moved));
       }
-      assert.deepEqual(team.warnings, []);
+      // The writer's repo has no namespace.
+      assert.equal(team.warnings.length, 1);
+      assert.match(team.warnings[0], /moved the store's files into/);
     },
   );
 }

@@ -17,6 +17,7 @@ function fileNumber(n: number) {
     base: null,
     local,
     remote: null,
+    state: "current",
     fingerprint: `f${n}`,
     trusted: n % 2 === 0,
   };

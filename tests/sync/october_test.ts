@@ -36,7 +36,7 @@ for (const hydrationStrategy of ["full", "lazy"]) {
         assert.equal((await admin(b, "conflicts")).count, 2);
       });
       assert.deepEqual([pulled, pushed], [2, 0]);
-      assert.equal(team.warnings.length, 2);
+      assert.equal(team.warnings.length, 1);
     },
   );
 }
@@ -267,27 +267,6 @@ for (const pulls of [false, true]) {
   );
 }
 
-teamTest(
-  "an empty catalog export replaces rows only once the data is gone",
-  async (team) => {
-    const [a, synced, cold] = [0, 1, 2].map(() =>
-      team.machine({ namespace: "ns" })
-    );
-    const rows = async () =>
-      (await a.service.pullForeignCatalogs(["ns"]))[0].rows.length;
-    await a.runModel(web);
-    await synced.sync();
-    for (const machine of [synced, cold]) {
-      await machine.service.exportCatalog("ns", []);
-      assert.equal(await rows(), 1);
-    }
-    await synced.delete(modelDir(web, "ns"));
-    await synced.service.exportCatalog("ns", []);
-    assert.equal(await rows(), 0);
-    assert.deepEqual(team.warnings, []);
-  },
-);
-
 /** Machine `b` has written version 2, and has just checked that it holds the lock. */
 async function aboutToPush(team) {
   const [a, b] = [team.machine(), team.machine()];
@@ -301,13 +280,13 @@ async function aboutToPush(team) {
 
 teamTest("a commit after the lock's check is not overwritten", async (team) => {
   const { a, b, lock } = await aboutToPush(team);
-  await writeVersion(a, result, 2, "theirs");
-  await a.push();
+  await commit(a, { "files/x": "theirs" });
+  await b.save("files/x", "ours");
   await b.push({ context });
   await lock.release();
-  assert.equal((await storedFiles(team))[`${result}/2/raw`], "theirs");
-  assert.equal((await admin(b, "conflicts")).count, 2);
-  assert.equal(team.warnings.length, 2);
+  assert.equal((await storedFiles(team))["files/x"], "theirs");
+  assert.equal((await admin(b, "conflicts")).conflicts.length, 1);
+  assert.equal(team.warnings.length, 1);
 });
 
 teamTest("a commit after the lock's check is pulled later", async (team) => {

@@ -202,6 +202,9 @@ teamTest(
     });
     assert.deepEqual(relay.stats.commands.map(({ name }) => name), [
       "aggregate",
+      "find",
+      "distinct",
+      "distinct",
     ]);
     assert.deepEqual(a.files(), before);
     assert.equal(await a.push(), 3);

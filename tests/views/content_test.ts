@@ -62,6 +62,18 @@ const KEPT: Record<string, Case> = {
   "long-but-plain": literal(
     '{"a":0.30000000000000004,"id":"12345678901234567890","b":1e300}',
   ),
+  "wide-integers": {
+    raw:
+      "[2147483647,2147483648,-2147483648,-2147483649,9007199254740991,3000000000.5]",
+    value: [
+      2147483647,
+      2147483648n,
+      -2147483648,
+      -2147483649n,
+      9007199254740991n,
+      3000000000.5,
+    ],
+  },
   "bare-integer": { raw: "9007199254740993", value: 9007199254740993n },
   "spaced-numbers": {
     raw: '{"a":\t-9007199254740993,"b":[\n1e-400]}',
@@ -104,6 +116,17 @@ const REFUSED: Record<string, Case> = {
   },
 };
 
+/** The small cases, made so long that their attributes are kept in a chunk. */
+function padded(cases: Record<string, Case>, bytes: number) {
+  return Object.fromEntries(
+    Object.entries(cases)
+      .filter(([, { raw, record }]) =>
+        typeof raw === "string" && raw.length < bytes && !record
+      )
+      .map(([name, it]) => [name, { ...it, raw: it.raw + " ".repeat(bytes) }]),
+  );
+}
+
 /** Compares encoded bytes, which no decoding in the driver can blur. */
 async function assertShown(team: Team, name: string, { value, error }: Case) {
   const find = (projection) =>
@@ -121,6 +144,8 @@ for (
   const [sentence, cases] of [
     ["awkward JSON keeps its meaning", KEPT],
     ["content that is no document says why", REFUSED],
+    ["awkward JSON keeps its meaning in a chunk", padded(KEPT, 5000)],
+    ["a chunk that is no document says why", padded(REFUSED, 40_000)],
   ] as const
 ) {
   teamTest(`${sentence}, also when moved and replaced`, async (team) => {

@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { userAtHost } from "../../extensions/datastores/mongodb/base/process.ts";
 import { MongoClient } from "npm:mongodb@7.10.1";
 import { modelNamed } from "../support/host.ts";
 import { startMongod } from "../support/mongod.ts";
@@ -39,6 +40,7 @@ teamTest("a version is a document with its content as BSON", async (team) => {
     tags: { modelName: "web" },
     createdAt: new Date("2026-03-04T05:06:07.008Z"),
     size: 28,
+    pushedBy: userAtHost(),
     attributes: { up: true, ports: [22, 443] },
   }]);
 });
@@ -249,6 +251,8 @@ teamTest(
       await b.save(`files/${name}`, "unrelated");
       await b.push();
       assert.deepEqual(await shown(), [`${name} 2`, `${name} 3*`]);
+      // The push could not give back the model's lock, and would hold up the next.
+      await team.db.collection("swamp_locks").deleteMany({});
     }
   },
 );

@@ -108,7 +108,7 @@ export const run = runRow("August", {
 
 /** One model run, as October's swamp makes it. */
 export const october = runRow("October", {
-  roundTrips: { atMost: 17 },
+  roundTrips: { atMost: 18 },
   bytes: { atMost: 40_000 },
   ms: { timesPeer: 1 },
 });

@@ -6,6 +6,7 @@ import { MIB } from "../base/limits.ts";
 import { checkedPath, directoriesAbove, nameOf } from "../base/paths.ts";
 import { bytesOfBody, fetchBodies } from "../store/content.ts";
 import { pushOf, type Revision } from "../store/format.ts";
+import type { Lineage } from "../store/lineage.ts";
 import {
   revisionAsOf,
   Snapshot,
@@ -49,6 +50,7 @@ export function sideOf({ id, path }: StoredRevision): string {
 export async function planAdoption(
   store: Store,
   site: Site,
+  lineage: Lineage,
   kept: readonly StoredRevision[],
 ): Promise<AdoptionPlan> {
   checkAdoptable(kept, site);
@@ -56,7 +58,7 @@ export async function planAdoption(
   const writes: Write[] = [];
   const adoptions: Adoption[] = [];
   for (const [item, files] of Map.groupBy(kept, ({ path }) => itemOf(path))) {
-    const histories = await Array.fromAsync(snapshot.histories(item));
+    const histories = await Array.fromAsync(lineage.histories(snapshot, item));
     const live = new Map(histories.flatMap((history) => {
       const { path, kind, content } = history.at(-1)!;
       return kind === "live" && content ? [[path, content]] : [];
@@ -158,7 +160,11 @@ async function adoptVersions(
     const contentsAs = async (version: number): Promise<Write[]> => {
       const [path, rawPath] = filesOfVersion(`${item}/${version}`);
       const content = await uploadOf(path, renumbered(record, version));
-      return [{ path, content }, { path: rawPath, content: raw.content }];
+      const { pushedBy } = side[0];
+      return [{ path, content, pushedBy }, {
+        path: rawPath,
+        content: raw.content,
+      }];
     };
     // An adoption that was cut off after its commit must not be made twice.
     let version: number | undefined;

@@ -2,14 +2,12 @@
 import { existsSync } from "node:fs";
 import { z } from "npm:zod@4";
 import { quote } from "../base/errors.ts";
-import { isHash } from "../base/hashing.ts";
 import { pathProblem } from "../base/paths.ts";
 import { withCache } from "../cache/cache.ts";
 import type { Disk } from "../cache/disk.ts";
 import { LocalFile } from "../cache/local_file.ts";
 import { finishPublishing } from "../store/publish.ts";
 import { endRevisions, relistChunk, rewriteContent } from "../store/repair.ts";
-import { checkHeadNotLost } from "../store/setup.ts";
 import { Snapshot, type StoredRevision } from "../store/snapshot.ts";
 import { SourceChanged } from "../store/staging.ts";
 import { type Finding, unreadableAmong, verifyStore } from "../store/verify.ts";
@@ -35,6 +33,7 @@ export interface Checked extends Report {
 export const check: Operation<{ repair: boolean; maxFiles: number }, Checked> =
   {
     description: "Verify every reference and hash, and fail if one is damaged",
+    example: "--repair",
     arguments: z.strictObject({
       repair: z.boolean().default(false)
         .describe("Mend what this machine's cache has the right bytes for"),
@@ -44,7 +43,6 @@ export const check: Operation<{ repair: boolean; maxFiles: number }, Checked> =
     async run(store, args, site) {
       const snapshot = await Snapshot.read(store);
       const { head } = snapshot;
-      if (!head) await checkHeadNotLost(store);
       if (head && args.repair) await finishPublishing(store, head);
       const { checked, findings } = await verifyStore(snapshot);
       findings.sort((a, b) =>
@@ -79,6 +77,13 @@ export const check: Operation<{ repair: boolean; maxFiles: number }, Checked> =
 
 function verdict(left: readonly Finding[]): string {
   if (!left.length) return "Nothing is damaged.";
+  // The other findings follow from this one, and their remedies would mislead.
+  if (left.some(({ isMixed }) => isMixed)) {
+    return "A backup was restored into this store without replacing it, so " +
+      "deleted files may be back and machines may disagree. Restore it again " +
+      "with `mongorestore --drop`. To keep the files as they are now, export " +
+      "them and import them under a new prefix.";
+  }
   const { damaged, missing } = Object.groupBy(
     left,
     ({ isMissing }) => isMissing ? "missing" : "damaged",
@@ -137,9 +142,9 @@ async function rewriteFromCache(
   { cachePath, signal }: Site,
   damaged: readonly StoredRevision[],
 ): Promise<void> {
-  const hashOf = ({ document }: StoredRevision): string => document.hash!;
+  const hashOf = ({ statedHash }: StoredRevision): string => statedHash!;
   const byHash = Map.groupBy(
-    damaged.filter((it) => isHash(hashOf(it))),
+    damaged.filter(hashOf),
     hashOf,
   );
   const sameContent = await snapshot.withHashes(new Set(byHash.keys()));

@@ -1,35 +1,134 @@
 /** The admin operations as a command, which also works when swamp cannot start. */
-import { resolve } from "node:path";
+import { existsSync } from "node:fs";
+import { constants } from "node:os";
+import { dirname, join, resolve } from "node:path";
 import { DatastoreError, messageOf, printable } from "../base/errors.ts";
+import { sleep } from "../base/pacing.ts";
 import { closeConnections } from "../store/connection.ts";
-import { parseFlags, usage } from "./flags.ts";
-import { checkedName, perform } from "./operations.ts";
-import { render, renderRow } from "./render.ts";
+import { checkedName, COMMANDS, parseFlags, usage } from "./flags.ts";
+import type { Report } from "./operation.ts";
+import { runChecked } from "./operations.ts";
+import { outputWidth, render, renderRow, unparsed } from "./render.ts";
 import { siteOf } from "./site.ts";
 
 const FAILED = 1;
 const MISUSED = 2;
+/** After this, a clean-up that waits for the server is given up. Its locks run out. */
+const CLEAN_UP_MS = 10_000;
+const CLOSING_MS = 500;
+const PARENT_CHECK_MS = 1000;
+const PIECE_BYTES = 32 * 1024;
 
-async function main([first, ...words]: string[]): Promise<number> {
+type Ending = "SIGINT" | "SIGTERM" | "SIGHUP" | "SIGPIPE";
+
+/** Ends the operation as an error would, so that it cleans up and releases its locks. */
+class Stop {
+  readonly #controller = new AbortController();
+  readonly signal = this.#controller.signal;
+  /** As a shell reports a command that the signal killed. */
+  exitCode?: number;
+
+  constructor() {
+    const endings: Ending[] = Deno.build.os === "windows"
+      ? ["SIGINT"]
+      : ["SIGINT", "SIGTERM", "SIGHUP"];
+    for (const it of endings) Deno.addSignalListener(it, () => this.by(it));
+    // A launcher that is killed outright can pass nothing on.
+    const launcher = Number(Deno.env.get("SWAMP_MONGODB_LAUNCHER"));
+    if (launcher !== Deno.ppid) return;
+    setInterval(
+      () => launcher === Deno.ppid || this.by("SIGTERM"),
+      PARENT_CHECK_MS,
+    );
+  }
+
+  by(ending: Ending): void {
+    if (this.signal.aborted) return;
+    // A reader that has seen enough is no failure.
+    this.exitCode = ending === "SIGPIPE"
+      ? undefined
+      : 128 + constants.signals[ending];
+    this.#controller.abort();
+    setTimeout(() => Deno.exit(this.exitCode ?? FAILED), CLEAN_UP_MS);
+  }
+}
+
+async function main([first, ...words]: string[], stop: Stop): Promise<number> {
+  // `console.log` would hide that the pipe is closed.
+  const print = (text: string, end = "\n"): void => {
+    try {
+      let bytes = new TextEncoder().encode(text + end);
+      while (bytes.length) bytes = bytes.subarray(Deno.stdout.writeSync(bytes));
+    } catch (error) {
+      if (!(error instanceof Deno.errors.BrokenPipe)) throw error;
+      stop.by("SIGPIPE");
+    }
+  };
+  const width = outputWidth();
   if (first === undefined || ["--help", "-h", "help"].includes(first)) {
-    console.log(usage());
+    const topic = words.find((word) => !word.startsWith("-"));
+    print(usage(topic && checkedName(topic), width));
     return first ? 0 : MISUSED;
+  }
+  if (["--version", "-V"].includes(first)) {
+    const manifest = new URL("../../../../package.json", import.meta.url);
+    print(JSON.parse(Deno.readTextFileSync(manifest)).version);
+    return 0;
   }
   const name = checkedName(first);
   const { repoDir, json, help, ...args } = parseFlags(name, words);
   if (help) {
-    console.log(usage(name));
+    print(usage(name, width));
     return 0;
   }
   // `deno task` moves to the directory of deno.json, and notes where it was.
-  const here = Deno.env.get("INIT_CWD") ?? ".";
-  const repo = String(repoDir ?? Deno.env.get("SWAMP_REPO_DIR") ?? ".");
-  const printRow = (row: object): void =>
-    console.log(json ? asJson(row) : renderRow(row));
-  const site = { ...siteOf(resolve(here, repo)), printRow };
-  const result = await perform(name, site, args);
-  console.log(json ? asJson(result, 2) : render(result));
+  const here = resolve(Deno.env.get("INIT_CWD") ?? ".");
+  const repo = repoDir ?? (Deno.env.get("SWAMP_REPO_DIR") || repoAround(here));
+  const site = {
+    ...siteOf(resolve(here, String(repo))),
+    printRow: (row: object) =>
+      print(json ? asJson(row) : renderRow(row, width)),
+    signal: stop.signal,
+  };
+  const result = await runChecked(name, COMMANDS[name], site, args);
+  if (json) { for (const piece of jsonPieces(result)) print(piece, ""); }
+  else print(render(result, width));
   return result.ok ? 0 : FAILED;
+}
+
+/** Like swamp, this looks no further up than the top of a git checkout. */
+function repoAround(start: string): string {
+  for (let directory = start;; directory = dirname(directory)) {
+    if (existsSync(join(directory, ".swamp.yaml"))) return directory;
+    const isTop = directory === dirname(directory) ||
+      existsSync(join(directory, ".git"));
+    if (isTop) return start;
+  }
+}
+
+/** A query's documents may be large, so they are printed a little at a time. */
+function* jsonPieces(result: Report): Generator<string> {
+  const { documents, ...rest } = result as Report & {
+    documents?: Record<string, unknown>[];
+  };
+  if (!documents?.length) return yield `${asJson(result, 2)}\n`;
+  yield `${asJson(rest, 2).slice(0, -2)},\n  "documents": [`;
+  for (const [at, document] of documents.entries()) {
+    let text = `${at ? "," : ""}\n    {`;
+    for (const [position, name] of Object.keys(document).entries()) {
+      text += `${position ? "," : ""}\n      ${asJson(name)}: `;
+      const json = unparsed(document, name);
+      if (!json) text += asJson(document[name], 2).replaceAll("\n", "\n      ");
+      const decoder = new TextDecoder();
+      for (let start = 0; json && start < json.length; start += PIECE_BYTES) {
+        const piece = json.subarray(start, start + PIECE_BYTES);
+        yield text + printable(decoder.decode(piece, { stream: true }));
+        text = "";
+      }
+    }
+    yield `${text}\n    }`;
+  }
+  yield "\n  ]\n}\n";
 }
 
 /** JSON leaves some of the characters that steer a terminal unescaped. */
@@ -39,22 +138,28 @@ function asJson(value: unknown, indent?: number): string {
   );
 }
 
+/** Prints the error, and gives the exit code. */
+function complain(thrown: unknown): number {
+  const error = messageOf(thrown);
+  const code = thrown instanceof DatastoreError ? thrown.code : undefined;
+  // Any other error is a fault of this program, and its stack is the clue.
+  const text = code
+    ? [error]
+    : String((thrown as Error)?.stack ?? error).split("\n");
+  console.error(
+    Deno.args.includes("--json")
+      ? asJson({ error, code })
+      : text.map(printable).join("\n"),
+  );
+  return code === "bad_input" ? MISUSED : FAILED;
+}
+
 if (import.meta.main) {
-  try {
-    Deno.exitCode = await main(Deno.args);
-  } catch (thrown) {
-    const error = messageOf(thrown);
-    const code = thrown instanceof DatastoreError ? thrown.code : undefined;
-    // Any other error is a fault of this program, and its stack is the clue.
-    const text = code
-      ? [error]
-      : String((thrown as Error)?.stack ?? error).split("\n");
-    console.error(
-      Deno.args.includes("--json")
-        ? asJson({ error, code })
-        : text.map(printable).join("\n"),
-    );
-    Deno.exitCode = code === "bad_input" ? MISUSED : FAILED;
-  }
-  await closeConnections();
+  const stop = new Stop();
+  const code = await main(Deno.args, stop).catch((error) =>
+    stop.signal.aborted ? stop.exitCode ?? 0 : complain(error)
+  );
+  // The driver would first finish its search for a server that is down.
+  await Promise.race([closeConnections(), sleep(CLOSING_MS)]);
+  Deno.exit(code);
 }

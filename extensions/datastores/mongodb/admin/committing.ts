@@ -1,7 +1,6 @@
 /** How the operations commit: under the locks that a run would take. */
-import { existsSync } from "node:fs";
+import { existsSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { DatabaseSync } from "node:sqlite";
 import { messageOf } from "../base/errors.ts";
 import { firstNameOf, isWithin } from "../base/paths.ts";
 import { withCache } from "../cache/cache.ts";
@@ -21,6 +20,9 @@ import {
 } from "../swamp/layout.ts";
 import { createSyncService } from "../sync/service.ts";
 import type { Site } from "./site.ts";
+
+/** What the log says of a redaction's commit. */
+export const REDACTION_NOTE = "redact";
 
 /** What an operation would commit. */
 export interface AdminPlan {
@@ -89,12 +91,12 @@ export function modelLocksOf(
  */
 export async function pullHere(
   site: Site,
-  writes: readonly Write[],
+  paths: readonly string[],
 ): Promise<string> {
   const { config, repoDir, cachePath, namespace, signal } = site;
   const nextPull = "with its next pull (`swamp datastore sync`)";
   const tops = new Set(
-    writes.filter(({ path }) => isWithin(path, namespace)).map(({ path }) =>
+    paths.filter((path) => isWithin(path, namespace)).map((path) =>
       firstNameOf(namespace ? path.slice(namespace.length + 1) : path)
     ),
   );
@@ -110,7 +112,7 @@ export async function pullHere(
       signal,
       ({ index }) => Promise.resolve(index.count("unreported", pulled)),
     );
-    expireCatalog(repoDir);
+    removeCatalog(repoDir);
     return `This machine has the files, and each other gets them ${nextPull}.`;
   } catch (error) {
     return `Each cache gets the files ${nextPull}; pulling them here failed: ` +
@@ -118,17 +120,13 @@ export async function pullHere(
   }
 }
 
-/** `swamp data query` reads a catalog, which swamp rebuilds once this flag is gone. */
-function expireCatalog(repoDir: string): void {
-  const path = join(repoDir, CATALOG_IN_REPO);
-  if (!existsSync(path)) return;
-  const catalog = new DatabaseSync(path);
-  try {
-    catalog.exec(
-      "PRAGMA busy_timeout = 5000; DELETE FROM catalog_meta WHERE key = 'populated'",
-    );
-  } finally {
-    catalog.close();
+/**
+ * `swamp data query` reads a catalog that keeps the rows of versions that have
+ * gone. swamp builds a missing catalog anew, whatever its schema is by then.
+ */
+function removeCatalog(repoDir: string): void {
+  for (const suffix of ["", "-wal", "-shm"]) {
+    rmSync(join(repoDir, CATALOG_IN_REPO + suffix), { force: true });
   }
 }
 
@@ -152,12 +150,9 @@ class Locks {
     const maxWaitMs = Number(Deno.env.get("SWAMP_LOCK_TIMEOUT_MS")) ||
       undefined;
     for (const lockKey of [...wanted].sort()) {
-      const lock = new Lock(
-        (signal = site.signal) => open(signal),
-        { lockKey, maxWaitMs },
-        site.repoDir,
-      );
-      await lock.acquire();
+      // Only the wait ends with the signal: a release must still get through.
+      const lock = new Lock(open, { lockKey, maxWaitMs }, site.repoDir);
+      await lock.acquire(site.signal);
       this.#held.set(lockKey, lock);
     }
     return true;

@@ -3,17 +3,12 @@ import { open, rm } from "node:fs/promises";
 import { resolve } from "node:path";
 import { z } from "npm:zod@4";
 import { DamagedContentError, messageOf, quote } from "../base/errors.ts";
-import { isWithin } from "../base/paths.ts";
 import { fetchBodies, piecesOf } from "../store/content.ts";
-import { commitTimes } from "../store/log.ts";
+import { recordsOf } from "../store/log.ts";
 import { removeConflicts } from "../store/purge.ts";
 import { Snapshot, type StoredRevision } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
-import {
-  checkedNamespace,
-  locate,
-  versionDirectoryOf,
-} from "../swamp/layout.ts";
+import { checkedNamespace, isLatestFile, locate } from "../swamp/layout.ts";
 import { type Adoption, planAdoption, sideOf } from "./adopt.ts";
 import { carryOut, pullHere } from "./committing.ts";
 import {
@@ -21,17 +16,24 @@ import {
   confirm,
   counted,
   maxFiles,
+  Nearest,
   NOT_CONFIRMED,
   type Operation,
   type Report,
-  typedPath,
 } from "./operation.ts";
+import {
+  isNarrowed,
+  select,
+  selectedConflicts,
+  type Selection,
+  type Selector,
+  selector,
+} from "./selection.ts";
 import type { Site } from "./site.ts";
 
-interface ConflictsArguments {
+interface ConflictsArguments extends Selector {
   action: "list" | "get" | "adopt" | "dismiss";
   id?: string;
-  path?: string;
   namespace?: string;
   all: boolean;
   output?: string;
@@ -62,11 +64,12 @@ export interface Conflicts extends Report {
 export const conflicts: Operation<ConflictsArguments, Conflicts> = {
   description:
     "List the kept losing sides, get their bytes, adopt or dismiss them",
+  example: "adopt --model web --item result --confirm",
   arguments: z.strictObject({
     action: z.enum(["list", "get", "adopt", "dismiss"]).default("list")
       .describe("list, get, adopt or dismiss"),
     id: z.string().optional().describe("Only the conflict with this id"),
-    path: z.string().optional().describe("Only this file or directory"),
+    ...selector,
     namespace: z.string().optional().describe("Only this namespace"),
     all: z.boolean().default(false).describe("Dismiss every conflict"),
     output: z.string().min(1).optional()
@@ -77,22 +80,23 @@ export const conflicts: Operation<ConflictsArguments, Conflicts> = {
 
   async run(store, args, site) {
     checkCombination(args);
-    const path = args.path === undefined ? undefined : typedPath(args.path);
     const snapshot = await Snapshot.read(store);
-    const { head } = snapshot;
-    const found = (await matching(snapshot, { ...args, path }))
+    const selection = await select(snapshot, site, args, "");
+    const found = (await matching(snapshot, selection, args))
       .sort((a, b) => b.commit - a.commit || (a.id < b.id ? -1 : 1));
     const listed = await describe(store, found.slice(0, args.maxFiles));
     const many = counted(found.length, "kept conflict");
 
     if (args.action === "adopt") {
-      const outcome = await adopt(store, site, found, args);
+      const outcome = await adopt(store, site, selection, found, args);
       const count = found.length;
       return { ok: true, count, dismissed: 0, conflicts: listed, ...outcome };
     }
     let summary = `${many}.`;
     let dismissed = 0;
-    if (args.action === "get") {
+    if (args.action === "dismiss" && !found.length) {
+      summary = "There is no kept conflict to dismiss.";
+    } else if (args.action === "get") {
       if (found.length !== 1) {
         throw badInput(`${many} match. Give one id that \`conflicts\` lists.`);
       }
@@ -103,7 +107,7 @@ export const conflicts: Operation<ConflictsArguments, Conflicts> = {
     } else if (args.action === "dismiss" && !args.confirm) {
       summary = `Would remove ${many} for good. ${NOT_CONFIRMED}`;
     } else if (args.action === "dismiss") {
-      if (head) await removeConflicts(store, head, found);
+      await removeConflicts(store, snapshot.head!, found);
       dismissed = found.length;
       summary = `Dismissed ${many}.`;
     }
@@ -117,20 +121,37 @@ export const conflicts: Operation<ConflictsArguments, Conflicts> = {
   },
 };
 
-/** `adopt` takes a losing version whole, also if only one of its files is named. */
+/** `adopt` takes a losing version whole, and `get` takes one of its files. */
 async function matching(
   snapshot: Snapshot,
-  { action, id, path, namespace }: ConflictsArguments,
+  selection: Selection,
+  { action, id, path, namespace, all }: ConflictsArguments,
 ): Promise<StoredRevision[]> {
   if (namespace !== undefined) checkedNamespace(namespace);
-  const kept = await snapshot.conflicts(
-    path && (versionDirectoryOf(path) ?? path),
-  );
+  const kept = await selectedConflicts(snapshot, selection);
+  // Nothing brings a dismissed version back, so `latest` does not stand for its item.
+  const onlyLatest = action === "dismiss" && isLatestFile(path ?? "");
   const named = kept.filter((it) =>
-    isWithin(it.path, path ?? "") && (id === undefined || it.id === id) &&
+    (!onlyLatest || isLatestFile(it.path)) &&
+    (id === undefined || it.id === id) &&
     (namespace === undefined ||
       locate(it.path, namespace).namespace === namespace)
   );
+  if (!named.length && (id !== undefined || (action !== "list" && !all))) {
+    const nearest = new Nearest(id ?? selection.scope[0]);
+    for (const it of await selection.lineage.conflicts(snapshot)) {
+      nearest.offer(id === undefined ? it.path : it.id);
+    }
+    throw badInput(
+      `No kept conflict matches.${nearest} \`conflicts\` lists all.`,
+    );
+  }
+  if (action === "get") {
+    const exact = named.filter((it) =>
+      [it.path, it.storedPath].includes(path!)
+    );
+    if (exact.length) return exact;
+  }
   if (action !== "adopt") return named;
   const sides = new Set(named.map(sideOf));
   return kept.filter((it) => sides.has(sideOf(it)));
@@ -139,18 +160,19 @@ async function matching(
 async function adopt(
   store: Store,
   site: Site,
+  selection: Selection,
   kept: readonly StoredRevision[],
   args: ConflictsArguments,
 ): Promise<Pick<Conflicts, "summary" | "adopted" | "commit">> {
-  if (kept.length === 0) {
-    throw badInput(
-      "No kept conflict matches. Give a path or an id that `conflicts` lists.",
-    );
-  }
   const planned = (): ReturnType<typeof planAdoption> =>
-    planAdoption(store, site, kept);
+    planAdoption(store, site, selection.lineage, kept);
   const { plan, commit = null } = args.confirm
-    ? await carryOut(store, site, `adopt ${args.path ?? args.id}`, planned)
+    ? await carryOut(
+      store,
+      site,
+      `adopt ${args.id ?? selection.label}`,
+      planned,
+    )
     : { plan: await planned() };
   const adopted = plan.adoptions.slice(0, args.maxFiles);
   const sides = counted(plan.adoptions.length, "losing side");
@@ -165,7 +187,7 @@ async function adopt(
   const summary = commit
     ? `Adopted ${sides} as commit ${commit}. ${await pullHere(
       site,
-      plan.writes,
+      plan.writes.map(({ path }) => path),
     )}`
     : `The store has ${sides} already, so only the kept copy was removed.`;
   return { summary, adopted, commit };
@@ -178,12 +200,16 @@ function checkCombination(args: ConflictsArguments): void {
         "the name of a file to create, or neither.",
     );
   }
-  const narrowed = args.id !== undefined || args.path !== undefined;
+  const narrowed = args.id !== undefined || isNarrowed(args);
   if (args.action === "adopt" && (!narrowed || args.all)) {
-    throw badInput("Say what to adopt: a path or an id, and not all.");
+    throw badInput(
+      "Say what to adopt: an id, or a selection such as model or path, and not all.",
+    );
   }
   if (args.action === "dismiss" && narrowed === args.all) {
-    throw badInput("Say what to dismiss: either id or path, or else all.");
+    throw badInput(
+      "Say what to dismiss: an id, or a selection such as model or path, or else all.",
+    );
   }
 }
 
@@ -191,11 +217,11 @@ async function describe(
   store: Store,
   kept: readonly StoredRevision[],
 ): Promise<Conflict[]> {
-  const times = await commitTimes(store, kept.map(({ id }) => id));
-  return kept.map(({ id, path, content, document }, at) => ({
+  const records = await recordsOf(store, kept.map(({ id }) => id));
+  return kept.map(({ id, path, content, pushedBy }, at) => ({
     id,
-    at: times[at]?.toISOString() ?? null,
-    by: String(document.by),
+    at: records[at]?.at?.toISOString() ?? null,
+    by: pushedBy ?? "unknown",
     bytes: content?.size ?? 0,
     path,
   }));

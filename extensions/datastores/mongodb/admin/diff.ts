@@ -1,16 +1,7 @@
 /** `diff`: what changed between two points of history. */
 import { z } from "npm:zod@4";
-import { attributeFields, MAX_PARSED_BYTES } from "../base/documents.ts";
-import { DamagedContentError } from "../base/errors.ts";
 import { sameContent } from "../base/hashing.ts";
-import { Progress } from "../base/notices.ts";
 import { isWithin, nameOf } from "../base/paths.ts";
-import {
-  bytesOfBody,
-  fetchEachBody,
-  transferBatches,
-} from "../store/content.ts";
-import type { Revision } from "../store/format.ts";
 import { ModelNames } from "../store/log.ts";
 import {
   revisionAsOf,
@@ -20,12 +11,18 @@ import {
 import type { Store } from "../store/store.ts";
 import {
   isDerived,
-  isReport,
   itemOf,
   modelOf,
   versionDirectoryOf,
 } from "../swamp/layout.ts";
-import { marksDeletion } from "../swamp/records.ts";
+import { dataFields, marksDeletion } from "../swamp/records.ts";
+import {
+  type Differences,
+  differences,
+  type Reading,
+  readingOf,
+  smallContents,
+} from "./differences.ts";
 import {
   badInput,
   counted,
@@ -33,46 +30,34 @@ import {
   type Operation,
   type Report,
 } from "./operation.ts";
-import { toPlainJson } from "./query.ts";
 import {
   checkStillKept,
   commitAskedFor,
+  forEachHistory,
   type Moment,
   select,
+  type Selector,
+  selector,
+  withoutOwnFiles,
 } from "./selection.ts";
 
 const ITEMS_IN_BATCH = 200;
-/** These two keep a result small, however large the items are. */
-const MOST_ATTRIBUTES = 50;
-const LONGEST_VALUE = 500;
 
-interface DiffArguments extends Moment {
+interface DiffArguments extends Moment, Selector {
   against?: number | string;
-  model?: string;
-  path?: string;
   maxFiles: number;
 }
 
 type Change = "added" | "removed" | "changed";
 
-/** A side that lacks the attribute has no field here. */
-interface AttributeChange {
-  attribute: string;
-  before?: unknown;
-  after?: unknown;
-}
-
-interface ItemChange {
+interface ItemChange extends Differences {
   change: Change;
   model: string;
   name: string;
   /** The newest version on each side. */
   before: number | null;
   after: number | null;
-  /** Why `attributes` is empty or incomplete. */
-  note?: string;
   path: string;
-  attributes: AttributeChange[];
 }
 
 /** The result of `diff`. */
@@ -86,7 +71,7 @@ export interface Diff extends Report, Record<Change, number> {
   /** Changed files that swamp writes about each run. They are not listed. */
   runFiles: number;
   items: ItemChange[];
-  files: { change: Change; path: string }[];
+  files: ({ change: Change; path: string } & Partial<Differences>)[];
 }
 
 /** An item's newest version at one commit. */
@@ -99,22 +84,20 @@ interface Side {
 interface Item {
   path: string;
   sides: [Side | undefined, Side | undefined];
-  hasChanged: boolean;
+  changedFiles: number;
 }
 
 /** Compares items by their newest versions, and other files by their bytes. */
 export const diff: Operation<DiffArguments, Diff> = {
   description: "Show the items and attributes that changed since a commit",
+  example: "--time 2d --model db",
   arguments: z.strictObject({
     commit: z.number().int().min(0).optional()
       .describe("Start just after this commit"),
     time: z.string().optional().describe("Start at this time or age"),
     against: z.union([z.number().int().min(0), z.string()]).optional()
       .describe("End at this commit, time or age, and not now"),
-    model: z.string().optional().describe(
-      "Only the model with this name or id",
-    ),
-    path: z.string().optional().describe("Only this file or directory"),
+    ...selector,
     maxFiles,
   }),
 
@@ -122,26 +105,21 @@ export const diff: Operation<DiffArguments, Diff> = {
     if ((args.commit === undefined) === (args.time === undefined)) {
       throw badInput("Say where to start: exactly one of commit and time.");
     }
-    if (args.model !== undefined && args.path !== undefined) {
-      throw badInput("Give either model or path, not both.");
-    }
     const snapshot = await Snapshot.read(store);
-    const asOf = await commitAskedFor(snapshot, args);
+    const asOf = await commitAskedFor(snapshot, args, { isStart: true });
     const against = await commitAskedFor(snapshot, momentOf(args.against));
-    const { scope, has } = await select(snapshot, site, args);
+    const selection = withoutOwnFiles(await select(snapshot, site, args), site);
     const comparison = new Comparison(store, [asOf, against], {
       ...args,
       namespace: site.namespace,
     });
-    await new Progress("Comparing files").during(async (progress) => {
-      for (const within of scope) {
-        for await (const history of snapshot.histories(within)) {
-          progress.advance(1);
-          if (has(history[0].path)) await comparison.take(history);
-        }
-      }
-      await comparison.finish();
-    });
+    await forEachHistory(
+      snapshot,
+      selection,
+      (it) => comparison.take(it),
+      "Comparing files",
+    );
+    await comparison.finish();
     await checkStillKept(store, Math.min(asOf, against));
 
     const { counts, items, files } = comparison;
@@ -194,12 +172,17 @@ class Comparison {
     const [before, after] = this.commits.map((it) => revisionAsOf(history, it));
     const hasChanged = !isSame(before, after);
 
-    if (this.#isAboutRun(path)) {
-      if (hasChanged) this.counts.runFiles++;
-    } else if (itemOf(path) !== path) {
-      this.#addToItem(path, [before, after]).hasChanged ||= hasChanged;
-    } else if (hasChanged && this.counts.otherFiles++ < this.args.maxFiles) {
-      this.files.push({ change: changeOf(before, after), path });
+    if (itemOf(path) !== path) {
+      this.#addToItem(path, [before, after]).changedFiles += +hasChanged;
+    } else if (hasChanged && this.#isAboutRun(path)) this.counts.runFiles++;
+    else if (hasChanged && this.counts.otherFiles++ < this.args.maxFiles) {
+      const found = before && after && await this.#compare(before, after);
+      const { lines, attributes } = found ?? {};
+      this.files.push({
+        change: changeOf(before, after),
+        path,
+        ...lines ? { lines } : attributes?.length && { attributes },
+      });
     }
   }
 
@@ -208,20 +191,22 @@ class Comparison {
     await this.#judge();
   }
 
-  /** Whoever asks for a path wants to see all that is in it. */
+  /** Whoever asks for a path, an item or a workflow wants to see all of it. */
+  get #hidesRuns(): boolean {
+    const { path, item, workflow } = this.args;
+    return (path ?? item ?? workflow) === undefined;
+  }
+
   #isAboutRun(path: string): boolean {
-    if (this.args.path !== undefined) return false;
     const { namespace } = this.args;
-    const item = itemOf(path);
-    return item === path
-      ? isDerived(path, namespace) || modelOf(path, namespace) !== undefined
-      : isReport(item);
+    return this.#hidesRuns &&
+      (isDerived(path, namespace) || modelOf(path, namespace) !== undefined);
   }
 
   #addToItem(file: string, revisions: (StoredRevision | undefined)[]): Item {
     const path = itemOf(file);
     const item = this.#open.get(path) ??
-      { path, sides: [undefined, undefined], hasChanged: false };
+      { path, sides: [undefined, undefined], changedFiles: 0 };
     this.#open.set(path, item);
     const directory = versionDirectoryOf(file);
     if (!directory) return item;
@@ -238,20 +223,27 @@ class Comparison {
     for (const [path, item] of this.#open) {
       if (!isComplete(path)) continue;
       this.#open.delete(path);
-      if (item.hasChanged) this.#complete.push(item);
+      if (item.changedFiles) this.#complete.push(item);
     }
   }
 
   async #judge(): Promise<void> {
     const items = this.#complete.splice(0);
-    const markers = await this.#deletionMarkers(
-      items.flatMap(({ sides }) =>
-        sides.flatMap((it) => it?.metadata?.content ?? [])
-      ),
-    );
-    for (const { path, sides } of items) {
+    // swamp deletes a resource by writing one more version, which says so.
+    const [markers, reports] = [new Set<Side>(), new Set<Side>()];
+    const all = items.flatMap(({ sides }) => sides.flatMap((it) => it ?? []));
+    const records = smallContents(this.store, all, (it) => it.metadata);
+    for await (const [side, bytes] of records) {
+      if (bytes && marksDeletion(bytes)) markers.add(side);
+      if (dataFields(bytes).tags?.get("type") === "report") reports.add(side);
+    }
+    for (const { path, sides, changedFiles } of items) {
+      if (this.#hidesRuns && sides.some((side) => reports.has(side!))) {
+        this.counts.runFiles += changedFiles;
+        continue;
+      }
       const [before, after] = sides.map((side) =>
-        markers.has(side?.metadata?.id) ? undefined : side
+        markers.has(side!) ? undefined : side
       );
       if (!before && !after) continue;
       if (before && after && isSame(before.raw, after.raw)) {
@@ -261,9 +253,9 @@ class Comparison {
       const change = changeOf(before, after);
       this.counts[change]++;
       if (this.items.length >= this.args.maxFiles) continue;
-      const { note, attributes = [] } = before && after
-        ? await this.#compareContent(before, after)
-        : {};
+      const found = before && after
+        ? await this.#compare(before.raw, after.raw)
+        : { attributes: [] };
       this.items.push({
         change,
         model: await this.#names.of(`${path}/latest`) ?? "",
@@ -271,57 +263,20 @@ class Comparison {
         before: before?.version ?? null,
         after: after?.version ?? null,
         path,
-        ...note && { note },
-        attributes,
+        ...found,
       });
     }
   }
 
-  /** swamp deletes a resource by writing one more version. Gives those versions' ids. */
-  async #deletionMarkers(metadata: Revision[]): Promise<Set<unknown>> {
-    const ids = new Set<string>();
-    for (const batch of transferBatches(metadata, ({ size }) => size)) {
-      const bodies = await fetchEachBody(this.store, batch);
-      for (const [at, body] of bodies.entries()) {
-        if (body instanceof Uint8Array && marksDeletion(body)) {
-          ids.add(batch[at].id);
-        }
-      }
+  async #compare(
+    ...files: (StoredRevision | undefined)[]
+  ): Promise<Differences> {
+    const readings: Reading[] = [];
+    const contents = smallContents(this.store, files, (it) => it);
+    for await (const [file, bytes] of contents) {
+      readings.push(readingOf(file, bytes));
     }
-    return ids;
-  }
-
-  async #compareContent(
-    ...sides: [Side, Side]
-  ): Promise<Partial<Pick<ItemChange, "note" | "attributes">>> {
-    const values: unknown[] = [];
-    for (const { raw } of sides) {
-      if (!raw?.content) return { note: raw ? "purged" : "no content" };
-      if (raw.content.size > MAX_PARSED_BYTES) return { note: "too large" };
-      const bytes = await this.#bytesOf(raw.content);
-      if (!bytes) return { note: "damaged" };
-      const { attributes, attributesError } = attributeFields(bytes);
-      if (attributes === undefined) {
-        return { note: attributesError ?? "not JSON" };
-      }
-      values.push(attributes);
-    }
-    const attributes = Iterator.from(differences("", values[0], values[1]))
-      .take(MOST_ATTRIBUTES + 1).toArray();
-    return attributes.length > MOST_ATTRIBUTES
-      ? { note: "more attributes differ", attributes: attributes.slice(0, -1) }
-      : { attributes };
-  }
-
-  async #bytesOf(revision: Revision): Promise<Uint8Array | undefined> {
-    try {
-      const [body] = await fetchEachBody(this.store, [revision]);
-      if (!(body instanceof DamagedContentError)) {
-        return await bytesOfBody(body);
-      }
-    } catch (error) {
-      if (!(error instanceof DamagedContentError)) throw error;
-    }
+    return differences(readings[0], readings[1]);
   }
 }
 
@@ -333,38 +288,4 @@ function isSame(a?: StoredRevision, b?: StoredRevision): boolean {
 
 function changeOf(before: unknown, after: unknown): Change {
   return !before ? "added" : !after ? "removed" : "changed";
-}
-
-/** The innermost values that differ. `attributeFields` gives objects as Maps. */
-function* differences(
-  name: string,
-  before: unknown,
-  after: unknown,
-): Generator<AttributeChange> {
-  if (before instanceof Map && after instanceof Map) {
-    for (const key of new Set([...before.keys(), ...after.keys()])) {
-      const step = /^[\w-]+$/.test(key)
-        ? (name && ".") + key
-        : `[${JSON.stringify(key)}]`;
-      yield* differences(name + step, before.get(key), after.get(key));
-    }
-  } else if (Array.isArray(before) && Array.isArray(after)) {
-    for (let at = 0; at < Math.max(before.length, after.length); at++) {
-      yield* differences(`${name}[${at}]`, before[at], after[at]);
-    }
-  } else {
-    const [a, b] = [before, after].map(toPlainJson);
-    if (JSON.stringify(a) === JSON.stringify(b)) return;
-    yield {
-      attribute: shortened(name || "(content)") as string,
-      ...a !== undefined && { before: shortened(a) },
-      ...b !== undefined && { after: shortened(b) },
-    };
-  }
-}
-
-function shortened(value: unknown): unknown {
-  const text = typeof value === "string" ? value : JSON.stringify(value);
-  if (text.length <= LONGEST_VALUE) return value;
-  return `${text.slice(0, LONGEST_VALUE).toWellFormed()}…`;
 }

@@ -2,7 +2,6 @@
 import { dirname, join, resolve } from "node:path";
 import { z } from "npm:zod@4";
 import { DamagedContentError, messageOf, quote } from "../base/errors.ts";
-import { Progress } from "../base/notices.ts";
 import { pathProblem } from "../base/paths.ts";
 import { isPathFault } from "../cache/disk.ts";
 import { writeAll } from "../cache/drafts.ts";
@@ -12,10 +11,11 @@ import {
   piecesOf,
   transferBatches,
 } from "../store/content.ts";
+import { namespaceOwners } from "../store/inspect.ts";
 import type { Revision } from "../store/format.ts";
 import { revisionAsOf, Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
-import { neverSyncs } from "../swamp/layout.ts";
+import { NAMESPACE_MANIFEST, neverSyncs } from "../swamp/layout.ts";
 import {
   badInput,
   counted,
@@ -23,11 +23,20 @@ import {
   type Operation,
   type Report,
 } from "./operation.ts";
-import { checkStillKept, commitAskedFor, type Moment } from "./selection.ts";
+import {
+  checkStillKept,
+  commitAskedFor,
+  forEachHistory,
+  isNarrowed,
+  type Moment,
+  select,
+  type Selector,
+  selector,
+} from "./selection.ts";
 
 const FILES_IN_BATCH = 1000;
 
-interface ExportArguments extends Moment {
+interface ExportArguments extends Moment, Selector {
   to: string;
   maxFiles: number;
 }
@@ -44,36 +53,47 @@ export interface Exported extends Report {
 /** Writes the repo's namespace, or the whole store, as of one commit. */
 export const exportStore: Operation<ExportArguments, Exported> = {
   description: "Write the files to a directory, as a filesystem datastore",
+  example: "--to ../backup --time 2h",
   arguments: z.strictObject({
     to: z.string().min(1)
       .describe("A new or empty directory, from the repo's directory"),
     commit: z.number().int().min(0).optional()
       .describe("As the files were just after this commit"),
     time: z.string().optional().describe("As they were at this time or age"),
+    ...selector,
     maxFiles,
   }),
 
-  async run(store, args, { repoDir, namespace }) {
+  async run(store, args, site) {
+    const { repoDir, namespace } = site;
     const snapshot = await Snapshot.read(store);
     const asOf = await commitAskedFor(snapshot, args);
+    const selection = await select(snapshot, site, args);
     const root = resolve(repoDir, args.to);
     const isNew = claimEmpty(root);
     const copy = new Copy(store, root, args.maxFiles);
     try {
-      await new Progress("Exporting files").during(async (progress) => {
-        let batch: Revision[] = [];
-        for await (const history of snapshot.histories(namespace)) {
-          progress.advance(1);
-          const { path, content, purged } = revisionAsOf(history, asOf) ?? {};
-          if (path === undefined || neverSyncs(path, namespace)) continue;
-          if (purged) copy.leaveOut(path, "its content was purged");
-          if (content && batch.push(content) === FILES_IN_BATCH) {
-            await copy.write(batch);
-            batch = [];
-          }
+      const batch: Revision[] = [];
+      await forEachHistory(snapshot, selection, async (history) => {
+        const { path, content, purged } = revisionAsOf(history, asOf) ?? {};
+        if (path === undefined || neverSyncs(path, namespace)) return;
+        if (purged) copy.leaveOut(path, "its content was purged");
+        if (content && batch.push(content) === FILES_IN_BATCH) {
+          await copy.write(batch.splice(0));
         }
-        await copy.write(batch);
-      });
+      }, "Exporting files");
+      await copy.write(batch);
+      if (copy.counts.exported + copy.counts.missing === 0) {
+        throw badInput(
+          `There was nothing of ${selection.label} at commit ${asOf}, so ` +
+            "nothing was exported. `log` lists the commits that changed it.",
+        );
+      }
+      const isWholeStore = !namespace && !isNarrowed(args);
+      for (const [name, repoId] of await namespaceOwners(store)) {
+        if (!isWholeStore && !copy.topEntries.has(join(root, name))) continue;
+        await copy.writeOwner(name, repoId, snapshot.head!.now);
+      }
       await checkStillKept(store, asOf);
     } catch (error) {
       // A part of the store must not pass for all of it.
@@ -84,7 +104,7 @@ export const exportStore: Operation<ExportArguments, Exported> = {
     }
 
     const { counts, problems } = copy;
-    const what = namespace ? `namespace ${namespace}` : "the store";
+    const what = namespace || isNarrowed(args) ? selection.label : "the store";
     const summary = `Exported ${counted(counts.exported, "file")} of ${what} ` +
       `as of commit ${asOf} to ${quote(root)}.` +
       (counts.missing ? ` Left out ${counted(counts.missing, "file")}.` : "");
@@ -138,6 +158,16 @@ class Copy {
         }
       }
     }
+  }
+
+  /** A filesystem datastore keeps a namespace's owner in this file. */
+  async writeOwner(namespace: string, repoId: string, at: Date): Promise<void> {
+    const path = `${namespace}/${NAMESPACE_MANIFEST}`;
+    const manifest = { namespace, repoId, registeredAt: at.toISOString() };
+    const text = `${JSON.stringify(manifest, null, 2)}\n`;
+    const problem = pathProblem(path) ??
+      await this.#save(path, new TextEncoder().encode(text));
+    if (problem) this.leaveOut(path, problem);
   }
 
   leaveOut(path: string, reason: string): void {

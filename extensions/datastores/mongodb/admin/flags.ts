@@ -1,10 +1,56 @@
 /** The command line's flags and help, both made from the operations' schemas. */
 import { z } from "npm:zod@4";
-import { badInput } from "./operation.ts";
-import { type OperationName, OPERATIONS } from "./operations.ts";
+import { quote } from "../base/errors.ts";
+import { badInput, type Operation } from "./operation.ts";
+import { OPERATIONS } from "./operations.ts";
+import { wrapped } from "./render.ts";
+import { purgeByValue, search } from "./search.ts";
+
+/** The model's operations, and those that take a secret. */
+export const COMMANDS: Readonly<Record<string, Operation>> = {
+  ...OPERATIONS,
+  purge: purgeByValue,
+  search,
+};
+
+/** What the help calls each flag's value; any other is a number. */
+const TAKES: Record<string, string> = {
+  action: "action",
+  against: "commit or time",
+  attribute: "name",
+  fields: "names",
+  filter: "json",
+  from: "dir",
+  historyDays: "days",
+  id: "id",
+  includePurged: "path",
+  item: "name",
+  maxIdle: "age",
+  model: "name",
+  namespace: "name",
+  output: "file",
+  path: "path",
+  repoDir: "dir",
+  since: "time",
+  sort: "json",
+  sourceDatabase: "name",
+  sourceNamespace: "name",
+  sourceTenant: "id",
+  sourceUriEnv: "variable",
+  time: "time",
+  to: "dir",
+  until: "time",
+  valueEnv: "variable",
+  view: "view",
+  workflow: "name",
+};
+const TIMES =
+  "A time is 2026-03-01T14:30:00Z, a day (UTC), or an age such as 90m, 2h or 3d.";
 
 const COMMON: Record<string, z.ZodType> = {
-  repoDir: z.string().describe("The repo; by default SWAMP_REPO_DIR, or here"),
+  repoDir: z.string().describe(
+    "The repo; by default SWAMP_REPO_DIR, or the one around here",
+  ),
   json: z.boolean().describe("Print the result as JSON"),
   help: z.boolean().describe("Show this"),
 };
@@ -19,13 +65,24 @@ function typeOf(schema: z.ZodType): string {
     : schema.def.type;
 }
 
-function shapeOf(name: OperationName): Record<string, z.ZodType> {
-  return { ...OPERATIONS[name].arguments.shape, ...COMMON };
+/** Returns `name`, or refuses it. */
+export function checkedName(name: string): string {
+  if (Object.hasOwn(COMMANDS, name)) return name;
+  const shown = /^[\w-]+$/.test(name) ? quote(name) : "That";
+  throw badInput(
+    `${shown} is not an operation. Use one of ${
+      Object.keys(COMMANDS).join(", ")
+    }.`,
+  );
+}
+
+function shapeOf(name: string): Record<string, z.ZodType> {
+  return { ...COMMANDS[name].arguments.shape, ...COMMON };
 }
 
 /** No error repeats a value: it may be a URI pasted in the wrong place. */
 export function parseFlags(
-  name: OperationName,
+  name: string,
   words: readonly string[],
 ): Record<string, unknown> {
   const shape = shapeOf(name);
@@ -35,8 +92,8 @@ export function parseFlags(
     values.action = rest.shift();
   }
   while (rest.length) {
-    const [, flag, attached] = /^(--[\w-]+)(?:=(.*))?$/s.exec(rest.shift()!) ??
-      [];
+    const word = rest.shift()!.replace(/^-h$/, "--help");
+    const [, flag, attached] = /^(--[\w-]+)(?:=(.*))?$/s.exec(word) ?? [];
     const key = Object.keys(shape).find((it) => flagOf(it) === flag);
     if (!key) {
       throw badInput(
@@ -64,22 +121,31 @@ export function parseFlags(
 }
 
 /** The help of one operation, or the list of all. */
-export function usage(name?: OperationName): string {
+export function usage(name?: string, width: number = Infinity): string {
   const rows = name
     ? Object.entries(shapeOf(name)).map(([key, schema]) => {
       const isSwitch = typeOf(schema) === "boolean";
       const preset = !isSwitch && schema.safeParse(undefined).data;
       return [
-        flagOf(key) + (isSwitch ? "" : " <value>"),
+        flagOf(key) + (isSwitch ? "" : ` <${TAKES[key] ?? "n"}>`),
         schema.description + (preset ? ` (default: ${preset})` : ""),
       ];
     })
-    : Object.entries(OPERATIONS).map(([key, it]) => [key, it.description]);
-  const width = Math.max(...rows.map(([first]) => first.length));
+    : Object.entries(COMMANDS).map(([key, it]) => [key, it.description]);
+  const widest = Math.max(...rows.map(([first]) => first.length));
+  const takesTime = rows.some(([flag]) => flag.endsWith("time>"));
+  const ending = name ? [...takesTime ? [TIMES, ""] : [], "Example:"] : [
+    "`help <operation>` has its flags and an example. `--version` prints the version.",
+  ];
   return [
     `Usage: swamp-mongodb ${name ?? "<operation>"} [flags]`,
-    name ? `${OPERATIONS[name].description}.` : "Each operation has --help.",
+    ...name ? wrapped(`${COMMANDS[name].description}.`, width) : [],
     "",
-    ...rows.map(([first, text]) => `  ${first.padEnd(width)}  ${text}`),
+    ...rows.flatMap(([first, text]) =>
+      wrapped(`  ${first.padEnd(widest)}  ${text}`, width, widest + 4)
+    ),
+    "",
+    ...ending.flatMap((line) => wrapped(line, width)),
+    ...name ? [`  swamp-mongodb ${name} ${COMMANDS[name].example}`] : [],
   ].join("\n");
 }

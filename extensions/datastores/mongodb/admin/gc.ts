@@ -29,6 +29,7 @@ export const gc: Operation<
   Garbage
 > = {
   description: "Remove expired history and what killed pushes left behind",
+  example: "--history-days 3 --confirm",
   arguments: z.strictObject({
     historyDays: z.number().min(0).max(36_500).optional()
       .describe("Set the whole store's history window to this many days"),
@@ -38,17 +39,7 @@ export const gc: Operation<
   async run(store, args) {
     const configuredHistoryDays = store.config.historyDays;
     const result = { ok: true, confirmed: args.confirm, configuredHistoryDays };
-    const seen = await readHead(store);
-    if (!seen) {
-      return {
-        ...result,
-        summary: "Nothing was ever pushed to this store.",
-        historyDays: configuredHistoryDays,
-        oldestCommit: 0,
-        revisions: 0,
-        chunks: 0,
-      };
-    }
+    const seen = (await readHead(store))!;
     const historyMs = args.historyDays === undefined
       ? seen.historyMs
       : Math.round(args.historyDays * DAY_MS);
@@ -67,7 +58,8 @@ export const gc: Operation<
     const summary = `${args.confirm ? "Removed" : "Would remove"} ` +
       `${counted(removed.revisions, "revision")} and ` +
       `${counted(removed.chunks, "chunk")}, with a window of ${historyDays} ` +
-      `days${change}.${windowNote(store, { historyMs })}` +
+      `days${change}.` +
+      (args.confirm || !changesWindow ? windowNote(store, { historyMs }) : "") +
       (keepsChunksFor === undefined ? "" : " Every chunk stays, because the " +
         `list of chunks of ${quote(keepsChunksFor)} is damaged; run check.`) +
       (args.confirm ? "" : ` ${NOT_CONFIRMED}`);

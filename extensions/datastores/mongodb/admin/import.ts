@@ -1,7 +1,8 @@
 /** `import`: copies a directory, or a store of @keeb/mongodb-datastore, into this store. */
 import { resolve } from "node:path";
 import { z } from "npm:zod@4";
-import { quote } from "../base/errors.ts";
+import { DatastoreError, quote } from "../base/errors.ts";
+import { sameContent } from "../base/hashing.ts";
 import { MIB } from "../base/limits.ts";
 import { Progress } from "../base/notices.ts";
 import { batches } from "../base/pacing.ts";
@@ -16,6 +17,7 @@ import { noteImported } from "../cache/earlier_data.ts";
 import { DATABASE_NAME } from "../config/schema.ts";
 import { resolveTarget } from "../config/target.ts";
 import { type Changes, readChanges } from "../store/changes.ts";
+import { registerNamespace } from "../store/control_plane.ts";
 import type { Head } from "../store/head.ts";
 import {
   type ImportSource,
@@ -23,6 +25,7 @@ import {
   Source,
   type SourceFile,
 } from "../store/import_source.ts";
+import { namespaceOwners } from "../store/inspect.ts";
 import { Snapshot } from "../store/snapshot.ts";
 import type { Write } from "../store/staging.ts";
 import { Store } from "../store/store.ts";
@@ -30,8 +33,10 @@ import { bearingOn, clashWith } from "../swamp/item.ts";
 import {
   checkedNamespace,
   isDerived,
+  isLatestFile,
   itemOf,
   locate,
+  NAMESPACE_MANIFEST,
   neverSyncs,
   SWAMP_DIRECTORIES,
   swampDirectoryOf,
@@ -39,6 +44,7 @@ import {
 } from "../swamp/layout.ts";
 import { type AdminPlan, carryOut } from "./committing.ts";
 import { DirectorySource } from "./import_directory.ts";
+import { type Admitted, Gate, type Refusal } from "./import_gate.ts";
 import {
   badInput,
   confirm,
@@ -47,6 +53,7 @@ import {
   NOT_CONFIRMED,
   type Operation,
   type Report,
+  typedPath,
 } from "./operation.ts";
 import { ownFiles } from "./selection.ts";
 import type { Site } from "./site.ts";
@@ -64,6 +71,7 @@ interface ImportArguments {
   sourceDatabase?: string;
   sourceUriEnv?: string;
   namespace?: string;
+  includePurged?: string;
   confirm: boolean;
   maxFiles: number;
 }
@@ -78,6 +86,10 @@ export interface Imported extends Report {
   present: number;
   /** Files that never sync, such as secrets, or that are another namespace's. */
   ignored: number;
+  /** Those of the ignored files that the repo keeps to itself. */
+  local: number;
+  /** Files at whose path this store's content was purged. */
+  purged: number;
   missing: number;
   differing: number;
   problems: {
@@ -85,11 +97,23 @@ export interface Imported extends Report {
     problem: "missing" | "differing";
     reason: string;
   }[];
+  /** The files that `local` and `purged` count. */
+  leftOut: { path: string; reason: string }[];
+}
+
+/** How a source is copied in. */
+interface Options
+  extends Pick<ImportArguments, "includePurged" | "confirm" | "maxFiles"> {
+  /** For another cache of the repo: paths stay as they are, and deletions here stand. */
+  isOurCache?: boolean;
 }
 
 /** Copies the live files; running it again continues where it stopped. */
 export const importStore: Operation<ImportArguments, Imported> = {
   description: "Copy in a directory, or a store of @keeb/mongodb-datastore",
+
+  example: "--from .swamp --confirm",
+  needsNoStore: true,
   arguments: z.strictObject({
     from: z.string().min(1).optional().describe(
       "A repo's .swamp, a filesystem datastore or a cache, from the repo's directory",
@@ -108,6 +132,8 @@ export const importStore: Operation<ImportArguments, Imported> = {
       ),
     namespace: z.string().optional()
       .describe("The namespace to import into, if it is not the repo's"),
+    includePurged: z.string().optional()
+      .describe("Also take purged content at or below this path"),
     confirm,
     maxFiles,
   }),
@@ -117,16 +143,9 @@ export const importStore: Operation<ImportArguments, Imported> = {
       ? site.namespace
       : checkedNamespace(args.namespace);
     const source = openSource(store, { ...site, namespace }, args);
-    const total = await source.count();
-    const job = new Job(store, { ...site, namespace }, source, args);
-    await new Progress("Importing", total).during(async (progress) => {
-      for await (const batch of inWholeItems(source.files())) {
-        await job.take(batch);
-        progress.advance(batch.length);
-      }
-    });
+    const job = await copyIn(store, { ...site, namespace }, source, args);
 
-    const { counts, problems, otherNamespaces } = job;
+    const { counts, problems, leftOut, otherNamespaces } = job;
     const left = counts.missing + counts.differing;
     let unknown: string[] = [];
     if (source instanceof DirectorySource) {
@@ -136,7 +155,8 @@ export const importStore: Operation<ImportArguments, Imported> = {
     }
     const summary = `${args.confirm ? "Imported" : "Would import"} ` +
       `${counted(counts.imported, "file")}; ${counts.present} were here ` +
-      `already and ${counts.ignored} are ignored.` +
+      `already and ${counts.ignored} are ignored.` + job.refusalNote +
+      (counts.purged ? " To bring one back, name it with includePurged." : "") +
       (otherNamespaces.size
         ? " The source also has other namespaces, each of which needs an " +
           `import of its own: ${[...otherNamespaces].slice(0, 20).join(", ")}.`
@@ -156,9 +176,63 @@ export const importStore: Operation<ImportArguments, Imported> = {
       (counts.commits ? " Run `swamp datastore sync` to get the files." : "") +
       (args.confirm ? "" : ` ${NOT_CONFIRMED}`);
     const ok = !args.confirm || left === 0;
-    return { ok, summary, confirmed: args.confirm, ...counts, problems };
+    return {
+      ok,
+      summary,
+      confirmed: args.confirm,
+      ...counts,
+      problems,
+      leftOut,
+    };
   },
 };
+
+/** Passes a source's files through the gate, and commits them if `confirm` is set. */
+export async function copyIn(
+  store: Store,
+  site: Site,
+  source: ImportSource,
+  options: Options,
+): Promise<Job> {
+  const total = await source.count();
+  await keepOwners(store, site, source, options);
+  const job = new Job(store, site, source, options);
+  await new Progress("Importing", total).during(async (progress) => {
+    for await (const batch of inWholeItems(source.files())) {
+      await job.take(batch);
+      progress.advance(batch.length);
+    }
+  });
+  return job;
+}
+
+/** A namespace belongs to the same repo here as at the source. */
+async function keepOwners(
+  store: Store,
+  { namespace }: Site,
+  source: ImportSource,
+  { confirm, isOurCache }: Options,
+): Promise<void> {
+  const wanted = [...source.owners?.() ?? []]
+    .filter(([name]) => name === namespace || (isOurCache && !namespace));
+  const owners = wanted.length ? await namespaceOwners(store) : new Map();
+  for (const [name, repoId] of wanted) {
+    if ((owners.get(name) ?? repoId) === repoId) continue;
+    throw new DatastoreError(
+      "namespace_taken",
+      `The namespace "${name}" belongs to repo ${
+        quote(repoId)
+      } at the source, ` +
+        `and to repo ${
+          quote(owners.get(name))
+        } here. Nothing was imported. To ` +
+        `mix the two, remove ${name}/${NAMESPACE_MANIFEST} from the source.`,
+    );
+  }
+  for (const [name, repoId] of confirm ? wanted : []) {
+    await registerNamespace(store, name, repoId);
+  }
+}
 
 function openSource(
   store: Store,
@@ -236,13 +310,17 @@ class Job {
     commits: 0,
     present: 0,
     ignored: 0,
+    local: 0,
+    purged: 0,
     missing: 0,
     differing: 0,
   };
   readonly problems: Imported["problems"] = [];
+  readonly leftOut: Imported["leftOut"] = [];
+  readonly #gate: Gate;
   readonly otherNamespaces = new Set<string>();
   /** The files of the present batch that this store lacked at `#comparedAt`. */
-  #pending: SourceFile[] = [];
+  #pending: Admitted[] = [];
   #comparedAt = 0;
   #ownCommit?: number;
 
@@ -250,12 +328,33 @@ class Job {
     private readonly store: Store,
     private readonly site: Site,
     private readonly source: ImportSource,
-    private readonly args: ImportArguments,
-  ) {}
+    private readonly args: Options,
+  ) {
+    this.#gate = new Gate(store, site, source, {
+      isDotSwamp: source instanceof DirectorySource && source.isDotSwamp,
+      includePurged: args.includePurged && typedPath(args.includePurged),
+      skipsReplaced: args.isOurCache,
+    });
+  }
+
+  /** What the gate kept out, as sentences to append. */
+  get refusalNote(): string {
+    const { local, purged } = this.counts;
+    return (local
+      ? ` Left out ${counted(local, "file")} that the repo keeps local.`
+      : "") +
+      (purged
+        ? ` Left out ${counted(purged, "file")} whose content was purged.`
+        : "");
+  }
 
   async take(batch: readonly SourceFile[]): Promise<void> {
     const { store, site, source, args, counts } = this;
-    [this.#pending, this.#comparedAt] = [await this.#place(batch), 0];
+    this.#pending = await this.#gate.admit(
+      await this.#place(batch),
+      (path, why) => this.#refuse(path, why),
+    );
+    this.#comparedAt = 0;
     while (this.#pending.length) {
       const { plan: { files, loaded }, commit } = args.confirm
         ? await carryOut(
@@ -295,7 +394,7 @@ class Job {
         version.reduce((sum, { size }) => sum + (Number(size) || 0), 0),
     );
     const files = first.flat();
-    const loaded = await this.source.load(files);
+    const loaded = await this.#gate.load(files);
     const writes = loaded.flatMap((content, at): Write[] =>
       typeof content === "string" ? [] : [{ path: files[at].path, content }]
     );
@@ -343,8 +442,9 @@ class Job {
     const placed: SourceFile[] = [];
     const moved = new Set<SourceFile>();
     for (const file of batch) {
-      const isInside = isWithin(file.path, namespace) &&
-        !SWAMP_DIRECTORIES.has(namespace);
+      if (this.args.isOurCache && !isWithin(file.path, namespace)) continue;
+      const isInside = this.args.isOurCache ||
+        (isWithin(file.path, namespace) && !SWAMP_DIRECTORIES.has(namespace));
       const path = isInside ? file.path : joinPath(namespace, file.path);
       const problem = pathProblem(file.path) ?? pathProblem(path);
       const other = !isInside && namespaceOf(file.path);
@@ -380,7 +480,7 @@ class Job {
   async #absentFrom(
     stored: Changes["files"],
     above: readonly string[],
-  ): Promise<SourceFile[]> {
+  ): Promise<Admitted[]> {
     const live = [...stored.keys()].filter((path) => stored.get(path));
     const clashInStore = clashWith(live.concat(above));
     // If the source has a file and a directory of one name, the file is imported.
@@ -388,16 +488,26 @@ class Job {
       this.#pending.map(({ path }) => path).filter((it) => !clashInStore(it)),
     );
     const reasons = new Map<string, string>();
-    const absent: SourceFile[] = [];
+    const absent: Admitted[] = [];
     for (const file of this.#pending) {
-      const { path } = file;
+      const { path, decided } = file;
       const revision = stored.get(path);
-      if (revision && await this.source.isSame(file, revision)) {
+      const isWorkedOut = typeof decided === "object";
+      if (
+        revision &&
+        (isWorkedOut
+          ? sameContent(decided, revision)
+          : await this.source.isSame(file, revision))
+      ) {
         this.counts.present++;
         continue;
       }
-      // Every run rewrites a derived file, so the store's is as good.
-      if (revision && isDerived(path, this.site.namespace)) {
+      // Every run rewrites a derived file, so the store's is as good. So is its
+      // `latest`, if the source has no say in it and no version to add.
+      const isBehind = isLatestFile(path) &&
+        (isWorkedOut || this.args.isOurCache) &&
+        itemOf(absent.at(-1)?.path ?? "") !== itemOf(path);
+      if (revision && (isBehind || isDerived(path, this.site.namespace))) {
         this.counts.ignored++;
         continue;
       }
@@ -414,6 +524,18 @@ class Job {
       this.#leaveOut(path, "differing", reason);
       return false;
     });
+  }
+
+  #refuse(path: string, why: Refusal): void {
+    if (why !== "purged") this.counts.ignored++;
+    if (why === "replaced") return;
+    this.counts[why]++;
+    const reason = why === "local"
+      ? "the repo keeps it local"
+      : "it was purged";
+    if (this.leftOut.length < this.args.maxFiles) {
+      this.leftOut.push({ path, reason });
+    }
   }
 
   #leaveOut(

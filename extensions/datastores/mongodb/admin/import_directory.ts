@@ -3,7 +3,7 @@ import { basename, sep } from "node:path";
 import { messageOf, quote } from "../base/errors.ts";
 import { type Content, sameContent } from "../base/hashing.ts";
 import { breathe } from "../base/pacing.ts";
-import { firstNameOf, joinPath, parentOf } from "../base/paths.ts";
+import { firstNameOf, joinPath } from "../base/paths.ts";
 import { Disk, isAbsence, isPathFault, statIfPresent } from "../cache/disk.ts";
 import { findVersion } from "../cache/earlier_data.ts";
 import { LocalFile } from "../cache/local_file.ts";
@@ -13,17 +13,19 @@ import type {
   Loaded,
   SourceFile,
 } from "../store/import_source.ts";
+import { latestNaming } from "../swamp/item.ts";
 import {
   CATALOG_EXPORT,
   filesOfVersion,
   inLocalDirectory,
   isCatalog,
+  isLatestFile,
   isNamespaceName,
   isVersionDirectory,
+  itemOf,
   NAMESPACE_MANIFEST,
   neverSyncs,
   SWAMP_DIRECTORIES,
-  versionDirectoryOf,
 } from "../swamp/layout.ts";
 import { badInput } from "./operation.ts";
 
@@ -48,7 +50,7 @@ interface Entry {
 export class DirectorySource implements ImportSource {
   /** The directory, without links. */
   readonly root: string;
-  readonly #isDotSwamp: boolean;
+  readonly isDotSwamp: boolean;
   readonly #disk: Disk;
   readonly #namespaces: ReadonlySet<string>;
   readonly #filter: SyncFilter;
@@ -57,14 +59,15 @@ export class DirectorySource implements ImportSource {
   /** Those of them that a later swamp may have written. */
   readonly unknown: string[] = [];
 
-  /** Refuses a directory that is not swamp's. */
+  /** Refuses a directory that is not swamp's. Of one of our caches, all that syncs is taken. */
   constructor(
     readonly name: string,
     namespace: string,
     private readonly signal?: AbortSignal,
+    private readonly isOurCache = false,
   ) {
     this.root = realDirectory(name);
-    this.#isDotSwamp = basename(this.root) === ".swamp";
+    this.isDotSwamp = basename(this.root) === ".swamp";
     this.#disk = new Disk(this.root, Deno.statSync(this.root), (_, error) => {
       throw error;
     });
@@ -79,7 +82,10 @@ export class DirectorySource implements ImportSource {
         .filter((name) => this.#isNamespace(name, namespace)),
     );
     this.#filter = new SyncFilter("", (name) => this.#namespaces.has(name));
-    if (!["", ...this.#namespaces].some((top) => this.#isSwamps(top))) {
+    if (
+      !isOurCache &&
+      !["", ...this.#namespaces].some((top) => this.#isSwamps(top))
+    ) {
       throw badInput(
         `${quote(name)} does not hold swamp's data. Give a repo's .swamp ` +
           "directory, a filesystem datastore or a datastore's cache.",
@@ -91,7 +97,7 @@ export class DirectorySource implements ImportSource {
   async count(): Promise<number> {
     let files = 0;
     for (const { path, kind } of this.#walk("")) {
-      if (kind === "link") this.#checkLink(path);
+      if (kind === "link" && !isLatestFile(path)) this.#checkLink(path);
       if (kind === "ignored") this.ignored++;
       else files++;
       if (kind === "ignored" && this.#isUnknown(path)) this.unknown.push(path);
@@ -134,10 +140,38 @@ export class DirectorySource implements ImportSource {
     return Promise.resolve(file.isAbsent || sameContent(file, stored));
   }
 
+  owners(): Map<string, string> {
+    const owners = new Map<string, string>();
+    for (const name of this.#namespaces) {
+      const path = `${name}/${NAMESPACE_MANIFEST}`;
+      if (this.#disk.look(path).kind !== "file") continue;
+      try {
+        const { repoId } = JSON.parse(
+          Deno.readTextFileSync(this.#disk.absolute(path)),
+        );
+        if (typeof repoId === "string") owners.set(name, repoId);
+      } catch (error) {
+        throw badInput(
+          `Cannot read the owner of a namespace from ${quote(path)} ` +
+            `(${messageOf(error)}). Mend the file, or remove it.`,
+        );
+      }
+    }
+    return owners;
+  }
+
   async #read({ path, kind }: Entry): Promise<DirectoryFile> {
     const unusable = { path, hash: "", size: 0 };
     if (kind === "absent") {
       return { ...unusable, loaded: NOT_FETCHED, isAbsent: true };
+    }
+    if (kind === "link" && isLatestFile(path)) {
+      // Until March 2026, swamp linked to the newest version. The link is not followed.
+      const target = basename(Deno.readLinkSync(this.#disk.absolute(path)));
+      if (isVersionDirectory(`${itemOf(path)}/${target}`)) {
+        const loaded = latestNaming(Number(target));
+        return { path, hash: loaded.hash, size: loaded.size, loaded };
+      }
     }
     if (kind !== "file") {
       return { ...unusable, loaded: "it is not a regular file" };
@@ -148,24 +182,11 @@ export class DirectorySource implements ImportSource {
       if (!file) return { ...unusable, loaded: "it has just been removed" };
       // A batch may hold a long item, so the upload reads each file again.
       file.bytes = undefined;
-      const loaded = this.#lacksItsRaw(file)
-        ? "the content of its version is not in the directory"
-        : file;
-      return { path, hash: file.hash, size: file.size, loaded };
+      return { path, hash: file.hash, size: file.size, loaded: file };
     } catch (error) {
       if (!isPathFault(error)) throw error;
       return { ...unusable, loaded: `it cannot be read: ${messageOf(error)}` };
     }
-  }
-
-  /** The store gets neither half a version, nor a `latest` that names one. */
-  #lacksItsRaw({ path, version }: LocalFile): boolean {
-    const directory = version
-      ? `${parentOf(path)}/${version}`
-      : versionDirectoryOf(path);
-    if (!directory) return false;
-    const [, raw] = filesOfVersion(directory);
-    return path !== raw && !statIfPresent(this.#disk.absolute(raw))?.isFile;
   }
 
   /** In the order of names, so that `latest` follows its item's versions. */
@@ -191,7 +212,8 @@ export class DirectorySource implements ImportSource {
     const [first, second] = path.split("/");
     const top = this.#namespaces.has(first) ? second : first;
     if (top === undefined) return true;
-    if (!SWAMP_DIRECTORIES.has(top) && top !== CATALOG_EXPORT) return false;
+    const isSwamps = SWAMP_DIRECTORIES.has(top) || top === CATALOG_EXPORT;
+    if (!isSwamps && !this.isOurCache) return false;
     return isDirectory
       ? this.#filter.hasDirectory(path)
       : this.#filter.hasFile(path);
@@ -199,7 +221,7 @@ export class DirectorySource implements ImportSource {
 
   /** A repo's `.swamp` always has more than data in it, so that is no news. */
   #isUnknown(ignored: string): boolean {
-    return !this.#isDotSwamp && this.#filter.hasFile(ignored);
+    return !this.isDotSwamp && this.#filter.hasFile(ignored);
   }
 
   #isNamespace(name: string, target: string): boolean {
@@ -209,7 +231,7 @@ export class DirectorySource implements ImportSource {
       return name === target && this.#has(`${name}/data`);
     }
     // swamp keeps other directories of its own in a repo's .swamp.
-    if (name !== target && this.#isDotSwamp) return false;
+    if (name !== target && this.isDotSwamp) return false;
     return SWAMP_DIRECTORIES.values().some((it) => this.#has(`${name}/${it}`));
   }
 
@@ -221,7 +243,7 @@ export class DirectorySource implements ImportSource {
         SWAMP_DIRECTORIES.has(name) || name === CATALOG_EXPORT ||
         neverSyncs(name) || this.#namespaces.has(name)
       );
-    return this.#isDotSwamp ||
+    return this.isDotSwamp ||
       names.some((name) => TELLTALE_NAME.test(name) || isCatalog(name)) ||
       (hasNothingElse("") && hasNothingElse(top)) ||
       findVersion(this.#disk.absolute(top)) !== undefined;

@@ -1,7 +1,7 @@
 /** `log`: who committed what, and when. */
 import { z } from "npm:zod@4";
 import { sleep } from "../base/pacing.ts";
-import { nameOf } from "../base/paths.ts";
+import { isWithin, nameOf } from "../base/paths.ts";
 import {
   changesOfPush,
   type CommitRecord,
@@ -13,7 +13,6 @@ import { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import {
   isDerived,
-  isReport,
   itemOf,
   modelOf,
   versionDirectoryOf,
@@ -25,14 +24,21 @@ import {
   type Operation,
   parseTime,
   type Report,
-  typedPath,
 } from "./operation.ts";
+import {
+  forEachHistory,
+  isNarrowed,
+  nearestCommits,
+  select,
+  type Selection,
+  type Selector,
+  selector,
+} from "./selection.ts";
 import type { Site } from "./site.ts";
 
 const FOLLOW_MS = 1000;
 
-interface LogArguments {
-  path?: string;
+interface LogArguments extends Selector {
   since?: string;
   until?: string;
   limit: number;
@@ -42,7 +48,8 @@ interface LogArguments {
 
 /** Which of a commit's files to show. */
 interface Listing {
-  within: string;
+  /** All, if there is none. */
+  selection?: Selection;
   most: number;
   names: ModelNames;
 }
@@ -70,8 +77,9 @@ export interface Log extends Report {
 /** Lists the commits in the history window, newest first. */
 export const log: Operation<LogArguments, Log> = {
   description: "List commits with who, when and which items, newest first",
+  example: "--model web --since 2h",
   arguments: z.strictObject({
-    path: z.string().optional().describe("Only this file or directory"),
+    ...selector,
     since: z.string().optional().describe("Only from this time or age on"),
     until: z.string().optional().describe("Only up to this time or age"),
     limit: z.number().int().min(1).default(20).describe("The most commits"),
@@ -88,60 +96,83 @@ export const log: Operation<LogArguments, Log> = {
         "follow never ends, so it works only on the command line, and without until.",
       );
     }
-    const path = args.path === undefined ? "" : typedPath(args.path);
     const snapshot = await Snapshot.read(store);
-    const { head } = snapshot;
+    const head = snapshot.head!;
+    const selection = isNarrowed(args)
+      ? await select(snapshot, site, args)
+      : undefined;
     const [since, until] = [args.since, args.until].map((text) =>
-      text === undefined ? undefined : parseTime(text, head?.now ?? new Date())
+      text === undefined ? undefined : parseTime(text, head.now)
     );
-    const changing = path ? await commitsChanging(snapshot, path) : undefined;
+    const changing = selection && await commitsChanging(snapshot, selection);
 
     const names = new ModelNames(store, site.namespace);
-    const listing = { within: path, most: args.maxFiles, names };
+    const listing = { selection, most: args.maxFiles, names };
     const commits: LogEntry[] = [];
     let more = false;
+    const outside: { earlier?: CommitRecord; later?: CommitRecord } = {};
     for await (const record of commitsOf(snapshot)) {
       const { commit, at } = record;
-      if (since && at && at < since) break;
-      if (until && at && at > until) continue;
       if (changing && !changing.has(commit)) continue;
+      if (since && at && at < since) {
+        outside.earlier = record;
+        break;
+      }
+      if (until && at && at > until) {
+        outside.later = record;
+        continue;
+      }
       more = commits.length === args.limit;
       if (more) break;
       commits.push(await entryOf(store, record, listing));
     }
     if (args.follow) await follow(snapshot, commits, listing, site);
+    const start = head.horizon
+      ? ` History starts at commit ${head.horizon}.`
+      : "";
+    if (!commits.length && (since || until)) {
+      const what = selection ? ` of ${selection.label}` : "";
+      throw badInput(
+        `There is no commit${what} in that span of time.` +
+          (nearestCommits(Object.values(outside)) || start),
+      );
+    }
     const summary = `${counted(commits.length, "commit")}.` +
-      (more ? " Raise limit to see older ones." : "") +
-      (!more && head?.horizon
-        ? ` History starts at commit ${head.horizon}.`
-        : "");
+      (more ? " Raise limit to see older ones." : start);
     return { ok: true, summary, more, commits };
   },
 };
 
 async function commitsChanging(
   snapshot: Snapshot,
-  path: string,
+  selection: Selection,
 ): Promise<Set<number>> {
   const commits = new Set<number>();
-  for await (const history of snapshot.histories(path)) {
+  await forEachHistory(snapshot, selection, (history) => {
     for (const { commit } of history) commits.add(commit);
-  }
+  });
   return commits;
 }
 
 async function entryOf(
   store: Store,
   { commit, push, at, by, note }: CommitRecord,
-  { within, most, names }: Listing,
+  { selection, most, names }: Listing,
 ): Promise<LogEntry> {
   let [written, deleted] = [0, 0];
   let files: FileChange[] = [];
   const digest = new Digest(most, names);
-  for await (const page of changesOfPush(store, push, within)) {
+  const isShown = (change: FileChange): boolean => {
+    if (!selection) return true;
+    const path = selection.lineage.presentPath(change.path, commit);
+    return selection.has(path) &&
+      selection.scope.some((it) => isWithin(path, it));
+  };
+  for await (const all of changesOfPush(store, push)) {
+    const page = all.filter(isShown);
     for (const change of page) {
       change.action === "delete" ? deleted++ : written++;
-      digest.add(change);
+      await digest.add(change);
     }
     files = files.concat(page).sort((a, b) =>
       a.action.localeCompare(b.action) || (a.path < b.path ? -1 : 1)
@@ -167,7 +198,7 @@ async function follow(
     const records = await Array.fromAsync(commitsOf(now, seen));
     for (const record of records.reverse()) {
       const entry = await entryOf(store, record, listing);
-      if (!listing.within || entry.written + entry.deleted) printRow!(entry);
+      if (!listing.selection || entry.written + entry.deleted) printRow!(entry);
     }
     seen = now.head?.commit ?? 0;
   }
@@ -188,7 +219,7 @@ class Digest {
     private readonly names: ModelNames,
   ) {}
 
-  add({ action, path }: FileChange): void {
+  async add({ action, path }: FileChange): Promise<void> {
     const model = modelOf(path, this.names.namespace);
     if (!model) {
       if (isDerived(path, this.names.namespace)) return;
@@ -202,7 +233,9 @@ class Digest {
     }
     const items = this.#models.get(key)?.items;
     const directory = versionDirectoryOf(path);
-    if (items && (!directory || isReport(itemOf(path)))) return;
+    if (items && (!directory || await this.names.isReport(itemOf(path)))) {
+      return;
+    }
     const label =
       (action === "write"
         ? ""

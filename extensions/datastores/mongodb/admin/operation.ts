@@ -3,7 +3,8 @@ import { z } from "npm:zod@4";
 import { DatastoreError, quote } from "../base/errors.ts";
 import { checkedPath } from "../base/paths.ts";
 import type { Head } from "../store/head.ts";
-import { historyMsOf } from "../store/setup.ts";
+import { checkHeadNotLost, historyMsOf } from "../store/setup.ts";
+import { storePrefixes } from "../store/inspect.ts";
 import type { Store } from "../store/store.ts";
 import type { Site } from "./site.ts";
 
@@ -18,6 +19,10 @@ export interface Report {
 /** One operation, for the model and the command line alike. */
 export interface Operation<A = unknown, R extends Report = Report> {
   description: string;
+  /** The flags of a typical call, for the help. */
+  example: string;
+  /** Every other operation refuses a store that does not exist. */
+  needsNoStore?: true;
   arguments: z.ZodType<A> & { shape: Record<string, z.ZodType> };
   run(store: Store, args: A, site: Site): Promise<R>;
 }
@@ -46,6 +51,47 @@ export function badInput(message: string): DatastoreError {
   return new DatastoreError("bad_input", message);
 }
 
+/** The refusal of a store that has no head. */
+export async function missingStore(store: Store): Promise<DatastoreError> {
+  await checkHeadNotLost(store);
+  const { config: { prefix }, target: { database, hosts } } = store;
+  const nearest = new Nearest(prefix);
+  for (const other of await storePrefixes(store)) nearest.offer(other);
+  return badInput(
+    `Nothing was ever pushed to the prefix ${quote(prefix)} of the database ` +
+      `${
+        quote(database)
+      } at ${hosts}.${nearest} Check database and prefix in ` +
+      "the config.",
+  );
+}
+
+/** Keeps the few names that are most like one that matched nothing. */
+export class Nearest {
+  #best: { name: string; distance: number }[] = [];
+
+  constructor(private readonly wanted: string) {}
+
+  offer(name: string): void {
+    if (this.#best.some((it) => it.name === name)) return;
+    // What is left of the longer one without the start and the end that both have.
+    const [a, b] = [name.toLowerCase(), this.wanted.toLowerCase()];
+    const shorter = Math.min(a.length, b.length);
+    let [start, end] = [0, 0];
+    while (start < shorter && a[start] === b[start]) start++;
+    while (start + end < shorter && a.at(-end - 1) === b.at(-end - 1)) end++;
+    const distance = 1 - (start + end) / Math.max(a.length, b.length);
+    this.#best = [...this.#best, { name, distance }]
+      .sort((x, y) => x.distance - y.distance).slice(0, 3);
+  }
+
+  /** A sentence to append, or none. */
+  toString(): string {
+    const names = this.#best.map(({ name }) => quote(name));
+    return names.length ? ` Nearest: ${names.join(", ")}.` : "";
+  }
+}
+
 /** "1 file", "2 files". */
 export function counted(count: number, noun: string): string {
   return `${count} ${noun}${count === 1 ? "" : "s"}`;
@@ -60,12 +106,18 @@ const AGE = /^(\d{1,5})([smhd])$/;
 const INSTANT =
   /^(\d{4}-\d\d-\d\d)(T\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d))?$/;
 
+/** In milliseconds. */
+export function parseAge(text: string): number {
+  const [, count, unit] = AGE.exec(text) ?? [];
+  if (unit) return +count * UNIT_MS[unit as keyof typeof UNIT_MS];
+  throw badInput(
+    `${quote(text)} is not an age. Give one such as 90m, 2h or 3d.`,
+  );
+}
+
 /** An age counts back from `now`, the server's clock. */
 export function parseTime(text: string, now: Date): Date {
-  const age = AGE.exec(text);
-  if (age) {
-    return new Date(+now - +age[1] * UNIT_MS[age[2] as keyof typeof UNIT_MS]);
-  }
+  if (AGE.test(text)) return new Date(+now - parseAge(text));
   const day = INSTANT.exec(text)?.[1];
   // Date would take 30 February for a day in March.
   const exists = day && new Date(day).toJSON()?.startsWith(day);

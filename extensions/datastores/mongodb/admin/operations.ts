@@ -1,25 +1,33 @@
 /** The table of operations that the model and the command line both serve. */
-import { quote } from "../base/errors.ts";
+import { readHead } from "../store/head.ts";
 import { storeOpener } from "../store/store.ts";
 import { check } from "./check.ts";
 import { conflicts } from "./conflicts.ts";
 import { diff } from "./diff.ts";
 import { exportStore } from "./export.ts";
 import { gc } from "./gc.ts";
+import { history } from "./history.ts";
 import { importStore } from "./import.ts";
 import { log } from "./log.ts";
-import { badInput, type Operation } from "./operation.ts";
+import {
+  badInput,
+  missingStore,
+  type Operation,
+  type Report,
+} from "./operation.ts";
 import { purge } from "./purge.ts";
 import { query } from "./query.ts";
 import { reindex } from "./reindex.ts";
 import { rescan } from "./rescan.ts";
 import { restore } from "./restore.ts";
 import type { Site } from "./site.ts";
-import { stats } from "./stats.ts";
+import { stats, status } from "./stats.ts";
 
 const table = {
   stats,
+  status,
   log,
+  history,
   diff,
   restore,
   conflicts,
@@ -44,24 +52,24 @@ export type ResultOf<N extends OperationName> = Awaited<
 /** Every operation, by its public name. */
 export const OPERATIONS: Readonly<Record<OperationName, Operation>> = table;
 
-/** Returns `name`, or refuses it. */
-export function checkedName(name: string): OperationName {
-  if (Object.hasOwn(OPERATIONS, name)) return name as OperationName;
-  const shown = /^[\w-]+$/.test(name) ? quote(name) : "That";
-  throw badInput(
-    `${shown} is not an operation. Use one of ${
-      Object.keys(OPERATIONS).join(", ")
-    }.`,
-  );
-}
-
-/** Checks the arguments, then runs the operation. */
-export async function perform<N extends OperationName>(
+/** Checks the arguments, then runs the operation of that name. */
+export function perform<N extends OperationName>(
   name: N,
   site: Site,
   given: unknown = {},
 ): Promise<ResultOf<N>> {
-  const operation = OPERATIONS[name];
+  return runChecked(name, OPERATIONS[name], site, given) as Promise<
+    ResultOf<N>
+  >;
+}
+
+/** The same for any operation, also one that only the command line has. */
+export async function runChecked(
+  name: string,
+  operation: Operation,
+  site: Site,
+  given: unknown,
+): Promise<Report> {
   const args = operation.arguments.safeParse(given);
   if (!args.success) {
     const problems = args.error.issues.map((issue) =>
@@ -75,6 +83,9 @@ export async function perform<N extends OperationName>(
     );
   }
   const store = storeOpener(site.config, site.repoDir)(site.signal);
+  if (!operation.needsNoStore && !await readHead(store, { spaces: [] })) {
+    throw await missingStore(store);
+  }
   const { ok, summary, ...rest } = await operation.run(store, args.data, site);
-  return { ok, summary, ...rest } as ResultOf<N>;
+  return { ok, summary, ...rest };
 }

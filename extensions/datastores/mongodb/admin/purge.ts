@@ -1,13 +1,14 @@
-/** `purge`: takes a path's past content out of the store for good. */
+/** `purge`: takes past content out of the store for good. */
 import { z } from "npm:zod@4";
 import { quote } from "../base/errors.ts";
-import { isHash } from "../base/hashing.ts";
+import { sameContent, sha256 } from "../base/hashing.ts";
 import { warn } from "../base/notices.ts";
 import { closeAndCollect } from "../store/gc.ts";
 import { purgeRevisions } from "../store/purge.ts";
 import { type Kind, Snapshot, type StoredRevision } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import { unreadableAmong } from "../store/verify.ts";
+import { isLatestFile } from "../swamp/layout.ts";
 import {
   badInput,
   confirm,
@@ -16,8 +17,16 @@ import {
   NOT_CONFIRMED,
   type Operation,
   type Report,
-  typedPath,
 } from "./operation.ts";
+import {
+  forEachHistory,
+  isNarrowed,
+  select,
+  selectedConflicts,
+  type Selection,
+  type Selector,
+  selector,
+} from "./selection.ts";
 
 /** The result of `purge`. It names no hash: a short secret's can be guessed. */
 export interface Purged extends Report {
@@ -29,41 +38,61 @@ export interface Purged extends Report {
   copies: { path: string; kind: Kind }[];
 }
 
+/** The arguments of `purge`. */
+export interface PurgeArguments extends Selector {
+  confirm: boolean;
+  maxFiles: number;
+}
+
 interface Past {
   snapshot: Snapshot;
-  live: StoredRevision[];
+  hasLive: boolean;
   /** Includes those that were purged before. */
   replaced: StoredRevision[];
   conflicts: StoredRevision[];
 }
 
 /** Strips replaced revisions, and removes conflicts, leftovers and chunks. */
-export const purge: Operation<
-  { path: string; confirm: boolean; maxFiles: number },
-  Purged
-> = {
-  description: "Remove a path's past content for good, for a leaked secret",
+export const purge: Operation<PurgeArguments, Purged> = {
+  description: "Remove past content for good, for a leaked secret",
+  example: "--model web --item result --confirm",
   arguments: z.strictObject({
-    path: z.string().describe("The deleted or overwritten file or directory"),
+    ...selector,
     confirm,
     maxFiles,
   }),
 
-  async run(store, args) {
-    const path = typedPath(args.path);
-    let past = await readPast(store, path);
-    await refuseIfLive(past);
+  async run(store, args, site) {
+    if (!isNarrowed(args)) {
+      throw badInput("Say what to purge: model, workflow, item or path.");
+    }
+    if (isLatestFile(args.path ?? "")) {
+      throw badInput(
+        "A `latest` holds only a version's number. To purge the item's past, name the item.",
+      );
+    }
+    const selection = await select(await Snapshot.read(store), site, args);
+    const label = args.path === undefined ? selection.label : quote(args.path);
+    let past = await readPast(store, selection);
+    const hasPast = [...past.replaced, ...past.conflicts]
+      .some(({ path }) => !isLatestFile(path));
+    if (past.hasLive && !hasPast) {
+      throw badInput(
+        `All that the store has of ${label} is live, and purge removes only ` +
+          "past content. Delete or overwrite it and push, then purge again.",
+      );
+    }
     if (args.confirm) {
       // Now no restore or push that is under way can still commit a copy.
       await closeAndCollect(store);
-      past = await readPast(store, path);
+      past = await readPast(store, selection);
     }
     const replaced = past.replaced.filter(({ purged }) => !purged);
     const doomed = [...replaced, ...past.conflicts];
     // The copies are found by hash, and the purge removes the hashes.
     const copies = await copiesOf(past.snapshot, doomed);
-    const { head } = past.snapshot;
-    const isComplete = !head || !args.confirm ||
+    const head = past.snapshot.head!;
+    const isComplete = !args.confirm ||
       await purgeRevisions(store, head, replaced, past.conflicts)
         .catch((error) => {
           for (const copy of copies.slice(0, args.maxFiles)) {
@@ -73,15 +102,20 @@ export const purge: Operation<
         });
 
     const what = `${counted(replaced.length, "past revision")} and ` +
-      `${counted(past.conflicts.length, "kept conflict")} of ${quote(path)}`;
+      `${counted(past.conflicts.length, "kept conflict")} of ${label}`;
     const summary = [
-      args.confirm ? `Purged ${what}.` : `Would purge ${what} for good.`,
+      !doomed.length
+        ? `Nothing is left to purge of ${label}.`
+        : args.confirm
+        ? `Purged ${what}.`
+        : `Would purge ${what} for good.`,
       !isComplete &&
       "Some of its chunks may stay, because its list of them was damaged and so is another's: run check, mend or purge that one too, then run gc.",
-      past.live.length &&
+      past.hasLive &&
       "Its live content stays: if the secret is in that, delete or overwrite it first.",
       copies.length &&
       `The same bytes stay in ${counted(copies.length, "place")}.`,
+      "Run records and reports may quote it: `search` finds a text everywhere.",
       args.confirm
         ? "Backups, the oplog and caches may still hold the content."
         : NOT_CONFIRMED,
@@ -101,40 +135,29 @@ export const purge: Operation<
   },
 };
 
-async function readPast(store: Store, path: string): Promise<Past> {
+/**
+ * Past content that is live at its path too has nothing to hide yet, and stays for
+ * `restore`. Damaged content counts as other content, whatever hash it states.
+ */
+async function readPast(store: Store, selection: Selection): Promise<Past> {
   const snapshot = await Snapshot.read(store);
-  const conflicts = await snapshot.conflicts(path);
-  const past: Past = { snapshot, live: [], replaced: [], conflicts };
-  for await (const history of snapshot.histories(path)) {
+  const conflicts = await selectedConflicts(snapshot, selection);
+  const past: Past = { snapshot, hasLive: false, replaced: [], conflicts };
+  const twins: StoredRevision[] = [];
+  await forEachHistory(snapshot, selection, (history) => {
+    const live = history.find(({ kind }) => kind === "live");
+    past.hasLive ||= !!live;
     for (const revision of history) {
-      if (revision.kind === "live") past.live.push(revision);
-      else if (revision.content || revision.purged) {
-        past.replaced.push(revision);
-      }
+      const { kind, content, purged } = revision;
+      if (kind === "live" || (!content && !purged)) continue;
+      const isTwin = content && live && sameContent(content, live.content);
+      (isTwin ? twins : past.replaced).push(revision);
     }
+  });
+  for (const twin of (await unreadableAmong(snapshot, twins)).keys()) {
+    past.replaced.push(twin);
   }
   return past;
-}
-
-/**
- * A file that never had other content still holds whatever leaked. Damaged past
- * content counts as other content, whatever hash it states.
- */
-async function refuseIfLive(
-  { snapshot, live, replaced, conflicts }: Past,
-): Promise<void> {
-  const pasts = Map.groupBy([...replaced, ...conflicts], ({ path }) => path);
-  for (const { path, content } of live) {
-    const past = pasts.get(path) ?? [];
-    if (
-      past.some((it) => it.content?.hash !== content?.hash) ||
-      (await unreadableAmong(snapshot, past)).size
-    ) continue;
-    throw badInput(
-      `${quote(path)} is live, and purge removes only past content. ` +
-        "Delete or overwrite it and push, then purge again.",
-    );
-  }
 }
 
 async function copiesOf(
@@ -142,11 +165,13 @@ async function copiesOf(
   doomed: readonly StoredRevision[],
 ): Promise<Purged["copies"]> {
   const ids = new Set(doomed.map(({ id }) => id));
-  const hashes = doomed.filter(({ document }) => document.size !== 0)
-    .map(({ document }) => document.hash).filter(isHash);
+  // Many files are empty, and many a `latest` has the same number.
+  const hashes = doomed.filter(({ path }) => !isLatestFile(path))
+    .flatMap(({ statedHash }) => statedHash ?? [])
+    .filter((hash) => hash !== sha256(""));
   const copies = new Map<string, Purged["copies"][number]>();
   for (const { id, path, kind } of await snapshot.withHashes(new Set(hashes))) {
-    if (ids.has(id)) continue;
+    if (ids.has(id) || isLatestFile(path)) continue;
     copies.set(`${path}\0${kind}`, { path, kind: kind as Kind });
   }
   return [...copies.keys()].sort().map((key) => copies.get(key)!);

@@ -1,20 +1,46 @@
 /** `query`: a MongoDB filter on one of the views. */
-import {
-  BSON,
-  DBRef,
-  Decimal128,
-  type Document,
-  Long,
-} from "npm:mongodb@7.10.1";
+import type { Buffer } from "node:buffer";
+import { BSON, Decimal128, type Document, Long } from "npm:mongodb@7.10.1";
 import { z } from "npm:zod@4";
-import { DatastoreError, messageOf } from "../base/errors.ts";
+import { DatastoreError, messageOf, quote } from "../base/errors.ts";
+import { joinPath, nameOf, rangeBelow } from "../base/paths.ts";
 import { findInView } from "../store/inspect.ts";
 import { Snapshot } from "../store/snapshot.ts";
 import { VIEW_NAMES, type ViewName } from "../store/views/definitions.ts";
-import { badInput, counted, type Operation, type Report } from "./operation.ts";
-import { checkStillKept, commitAskedFor, type Moment } from "./selection.ts";
+import { isVersionDirectory, versionDirectoryOf } from "../swamp/layout.ts";
+import { isObject } from "./differences.ts";
+import {
+  badInput,
+  counted,
+  type Operation,
+  parseTime,
+  type Report,
+} from "./operation.ts";
+import {
+  checkStillKept,
+  commitAskedFor,
+  isNarrowed,
+  type Moment,
+  select,
+  type Selection,
+  type Selector,
+  selector,
+} from "./selection.ts";
 
-interface QueryArguments extends Moment {
+/** What a table shows of each view, unless `fields` is given. */
+const COLUMNS: Record<ViewName, string> = {
+  data: "modelName name version createdAt pushedBy namespace attributes",
+  runs: "modelName method status startedAt durationMs namespace error",
+  workflow_runs: "workflowName status startedAt durationMs namespace error",
+};
+const DATE_FIELD = /^(createdAt|(steps\.(\d+\.)?)?(started|completed)At)$/;
+const COMPARISON = /^\$(eq|ne|gte?|lte?|n?in|not|and|n?or|elemMatch)$/;
+/** A longer field stays text until it is read. */
+const LONGEST_PARSED = 16 * 1024;
+
+interface QueryArguments extends Moment, Selector {
+  fields?: string;
+  since?: string;
   view: ViewName;
   filter?: string | Document;
   sort?: string | Document;
@@ -28,6 +54,8 @@ export interface Answer extends Report {
   count: number;
   /** Whether more documents match than `limit` allows. */
   more: boolean;
+  /** The columns of its table. */
+  fields: string[];
   documents: Document[];
 }
 
@@ -36,10 +64,16 @@ const document = z.union([z.string(), z.record(z.string(), z.unknown())]);
 /** Finds documents in a view. */
 export const query: Operation<QueryArguments, Answer> = {
   description: "Find documents in a query view with a MongoDB filter",
+  example: `--view runs --since 1d --filter '{"status": "failed"}'`,
   arguments: z.strictObject({
     view: z.enum(VIEW_NAMES).default("data").describe(VIEW_NAMES.join(", ")),
     filter: document.optional().describe("A MongoDB filter in Extended JSON"),
     sort: document.optional().describe('The order, such as {"createdAt": -1}'),
+    fields: z.string().optional()
+      .describe("Only these fields, such as modelName,attributes.exitCode"),
+    since: z.string().optional()
+      .describe("Only what was created or started from this time or age on"),
+    ...selector,
     limit: z.number().int().min(1).max(100_000).default(100)
       .describe("The most documents"),
     commit: z.number().int().min(0).optional()
@@ -47,7 +81,7 @@ export const query: Operation<QueryArguments, Answer> = {
     time: z.string().optional().describe("As it stood at this time or age"),
   }),
 
-  async run(store, { view, limit, ...args }) {
+  async run(store, { view, limit, ...args }, site) {
     const filter = parseDocument("filter", args.filter ?? {});
     const sort = parseDocument("sort", args.sort ?? {});
     if (!Object.values(sort).every((way) => way === 1 || way === -1)) {
@@ -56,8 +90,8 @@ export const query: Operation<QueryArguments, Answer> = {
       );
     }
     const snapshot = await Snapshot.read(store);
-    const { head } = snapshot;
-    if (head && !head.views) {
+    const head = snapshot.head!;
+    if (!head.views) {
       throw new DatastoreError(
         "bad_config",
         "This store has no views, because every push to it had queryable: " +
@@ -67,14 +101,25 @@ export const query: Operation<QueryArguments, Answer> = {
     const asOf = (args.commit ?? args.time) === undefined
       ? undefined
       : await commitAskedFor(snapshot, args);
+    const filters = [withDates(filter, "", head.now) as Document];
+    if (args.since !== undefined) {
+      const field = view === "data" ? "createdAt" : "startedAt";
+      filters.push({ [field]: { $gte: parseTime(args.since, head.now) } });
+    }
+    if (isNarrowed(args)) {
+      const selection = await select(snapshot, site, args);
+      filters.push(filterOf(selection, view, args, asOf ?? head.commit));
+    }
+    const fields = args.fields?.split(",").map((field) => field.trim());
     const found = await findInView(store, view, {
-      filter,
+      filter: filters.length > 1 ? { $and: filters } : filters[0],
+      projection: fields && projectionOf(fields),
       sort,
       limit: limit + 1,
       asOf,
     });
     if (asOf !== undefined) await checkStillKept(store, asOf);
-    const documents = found.slice(0, limit).map(toPlainJson) as Document[];
+    const documents = found.slice(0, limit).map(documentOf);
     const more = found.length > limit;
     const summary = counted(documents.length, "document") +
       (asOf === undefined ? "." : ` as of commit ${asOf}.`) +
@@ -84,9 +129,91 @@ export const query: Operation<QueryArguments, Answer> = {
         : " This config has queryable: false, so what it pushed is missing.");
     const count = documents.length;
     const past = asOf === undefined ? {} : { asOf };
-    return { ok: true, summary, ...past, count, more, documents };
+    return {
+      ok: true,
+      summary,
+      ...past,
+      count,
+      more,
+      fields: fields ?? COLUMNS[view].split(" "),
+      documents,
+    };
   },
 };
+
+/** A row's `_id` is the path of its record, which may be from before a migration. */
+function filterOf(
+  { scope, ownerId, lineage }: Selection,
+  view: ViewName,
+  { model, workflow, item, path }: Selector,
+  asOf: number,
+): Document {
+  const isOfModel = view === "data" || model !== undefined;
+  // The scope of one version is its whole item.
+  const version = [path ?? "", versionDirectoryOf(path ?? "") ?? ""]
+    .map((it) => it.replace(/\/$/, "")).find(isVersionDirectory);
+  // The runs of a workflow's steps are among their models' files.
+  const present = view === "runs" && workflow !== undefined
+    ? [joinPath(lineage.namespace, "outputs")]
+    : scope;
+  const places = present.concat(
+    present.flatMap((place) => lineage.formerPlaces(place, asOf)),
+  );
+  return {
+    $or: places.flatMap((place) => {
+      const [$gte, $lt] = rangeBelow(place);
+      return [{ _id: place }, { _id: { $gte, $lt } }];
+    }),
+    ...ownerId && { [isOfModel ? "modelId" : "workflowId"]: ownerId },
+    ...item !== undefined && { name: item },
+    ...version && { version: Number(nameOf(version)) },
+  };
+}
+
+function projectionOf(fields: readonly string[]): Document {
+  const bad = fields.find((field) => /(^|\.)(\$|\.|$)|\0/.test(field));
+  if (bad !== undefined) {
+    throw badInput(
+      `${quote(bad)} is not a field's name. Give names with commas between ` +
+        "them, such as modelName,attributes.exitCode.",
+    );
+  }
+  // MongoDB refuses a field beside one that holds it.
+  const outermost = fields.filter((field) =>
+    !fields.some((other) => field.startsWith(`${other}.`))
+  );
+  return { _id: 0, ...Object.fromEntries(outermost.map((it) => [it, 1])) };
+}
+
+/** MongoDB would compare a date with text and match nothing, so text becomes a date. */
+function withDates(value: unknown, field: string, now: Date): unknown {
+  if (typeof value === "string") {
+    return DATE_FIELD.test(field) ? parseTime(value, now) : value;
+  }
+  if (Array.isArray(value)) return value.map((it) => withDates(it, field, now));
+  if (!isObject(value)) return value;
+  return Object.fromEntries(
+    Object.entries(value).map(([key, inner]) => {
+      if (COMPARISON.test(key)) return [key, withDates(inner, field, now)];
+      return [key, withDates(inner, field ? `${field}.${key}` : key, now)];
+    }),
+  );
+}
+
+/** Parsed JSON takes many times the memory of its text, so long content is parsed at each use. */
+function documentOf(fields: ReadonlyMap<string, Buffer>): Document {
+  const document = {};
+  for (const [name, json] of fields) {
+    const get = (): unknown => JSON.parse(json.toString());
+    Object.defineProperty(document, name, {
+      enumerable: true,
+      ...json.length > LONGEST_PARSED
+        ? { get: Object.assign(get, { json }) }
+        : { value: get(), writable: true, configurable: true },
+    });
+  }
+  return document;
+}
 
 const RUNS_JAVASCRIPT = new Set([
   "$where",
@@ -147,20 +274,4 @@ function revive(
     throw new Error("a $date is not a date");
   }
   return typed;
-}
-
-/** Relaxed Extended JSON, in which a number that JSON would round is wrapped. */
-export function toPlainJson(value: unknown): unknown {
-  if (typeof value !== "object" || value === null) return value;
-  if (Array.isArray(value)) return value.map(toPlainJson);
-  if (value instanceof Date) return { $date: value.toJSON() };
-  if (value instanceof Long) return { $numberLong: value.toString() };
-  if (value instanceof Decimal128) return { $numberDecimal: value.toString() };
-  // The driver makes one of any object that has `$ref` and `$id`.
-  const fields = value instanceof DBRef ? value.toJSON() : value;
-  return Object.fromEntries(
-    (fields instanceof Map ? [...fields] : Object.entries(fields)).map((
-      [key, it],
-    ) => [key, toPlainJson(it)]),
-  );
 }

@@ -14,6 +14,8 @@ export interface Reindexed extends Report {
 /** Creates the views, and fills them for live files and history. */
 export const reindex: Operation<{ maxFiles: number }, Reindexed> = {
   description: "Build the query views for data that was pushed without them",
+  example: "--max-files 10",
+  needsNoStore: true,
   arguments: z.strictObject({ maxFiles }),
 
   async run(store, args, { namespace }) {

@@ -1,63 +1,193 @@
-/** A result as text for a person: its figures, its tables, then its summary. */
+/** A result as text for a person: its summary, its figures, then its tables. */
 import { printable } from "../base/errors.ts";
 import type { Report } from "./operation.ts";
 
 type Row = Record<string, unknown>;
+type Cell = [name: string, text: string];
 
 const UNITS = ["B", "KiB", "MiB", "GiB", "TiB"];
+const INDENT = "  ";
+const GAP = "  ";
+const LONGEST_CELL = 300;
+const NARROWEST = 20;
+/** Characters that take two columns of a terminal. */
+const WIDE =
+  /[\p{Emoji_Presentation}\u1100-\u115f\u2e80-\ua4cf\uac00-\ud7a3\uf900-\ufaff\ufe30-\ufe6f\uff00-\uff60\u{20000}-\u{3fffd}]/gu;
 
-/** Works from the result's shape, so an operation needs no code for it. */
-export function render(result: Report): string {
-  const { summary, ok: _, ...fields } = result;
-  const figures = cellsOf(fields).map(([name, text]) => [`${name}:`, text]);
-  const lists = Object.entries(fields).flatMap(([name, value]) =>
-    Array.isArray(value) && value.length
-      ? [[`${words(name)}:`, ...indent(linesOf(name, value))]]
-      : []
-  );
-  return [aligned(figures), ...lists, [printable(summary)]]
-    .filter((lines) => lines.length)
-    .map((lines) => lines.join("\n")).join("\n\n");
+/** The width for output: `COLUMNS`, or else a terminal's. A pipe has no limit. */
+export function outputWidth(): number {
+  const columns = Number(Deno.env.get("COLUMNS"));
+  if (columns > 0) return Math.max(columns, NARROWEST);
+  if (!Deno.stdout.isTerminal()) return Infinity;
+  try {
+    return Math.max(Deno.consoleSize().columns || 80, NARROWEST);
+  } catch {
+    return 80;
+  }
 }
 
-function linesOf(name: string, items: unknown[]): string[] {
-  // A view's documents are too wide and too varied for columns.
-  if (name === "documents") {
-    return items.map((item) => printable(JSON.stringify(item)));
+/** Works from the result's shape, so an operation needs no code for it. */
+export function render(result: Report, width: number = Infinity): string {
+  const { summary, ok: _, fields, ...rest } = result as Report & Row;
+  const figures = cellsOf(rest).map(([name, text]) => [`${name}:`, text]);
+  const lists = Object.entries(rest).flatMap(([name, value]) => {
+    if (!Array.isArray(value) || value.length === 0) return [];
+    const room = width - INDENT.length;
+    const lines = name === "documents"
+      ? table(
+        value.map((it) => documentCells(it, fields as string[])),
+        [],
+        room,
+      )
+      : value.every(isRow)
+      ? table(value.map(namesFirst), value.map(linesBelow), room)
+      : value.map((item) => printable(String(item)));
+    return [[`${words(name)}:`, ...indent(lines)]];
+  });
+  return [[printable(summary)], aligned(figures), ...lists]
+    .filter((lines) => lines.length)
+    .map((lines) => lines.flatMap((it) => wrapped(it, width)).join("\n"))
+    .join("\n\n");
+}
+
+/** One row without a table around it, for rows that come one at a time. */
+export function renderRow(row: object, width: number = Infinity): string {
+  const line = namesFirst(row as Row).map(labelled).join(GAP);
+  return [line, ...indent(linesBelow(row as Row))]
+    .flatMap((it) => wrapped(it, width)).join("\n");
+}
+
+/** A line in pieces that fit, broken at spaces where it has any. Nothing is cut off. */
+export function wrapped(
+  line: string,
+  width: number,
+  hanging?: number,
+): string[] {
+  if (widthOf(line) <= width) return [line];
+  const depth = line.length - line.trimStart().length;
+  const margin = " ".repeat(
+    Math.min(hanging ?? (depth && depth + 2), width >> 1),
+  );
+  const lines = [""];
+  for (const word of line.match(/ *[^ ]+/g) ?? []) {
+    const fitsAlone = margin.length + widthOf(word.trimStart()) <= width;
+    for (const part of fitsAlone ? [word] : word) {
+      const last = lines.at(-1)!;
+      if (widthOf(last + part) <= width) lines[lines.length - 1] += part;
+      else lines.push(margin + part.trimStart());
+    }
   }
-  if (!items.every(isRow)) return items.map((item) => printable(String(item)));
-  const rows = items.map((row) => new Map(cellsOf(row)));
-  const columns = [...new Set(rows.flatMap((row) => [...row.keys()]))];
+  return lines.map((it) => it.trimEnd()).filter(Boolean);
+}
+
+/** The columns that do not fit go below their row, where they can be copied whole. */
+function table(cells: Cell[][], below: string[][], width: number): string[] {
+  const rows = cells.map((row) => new Map(row));
+  const hasValue = (text?: string): boolean => !!text && text !== "-";
+  const names = [...new Set(cells.flat().map(([name]) => name))]
+    .filter((name) => rows.some((row) => hasValue(row.get(name))));
+  if (names.length === 0) return rows.map(() => "-");
+  let used = -GAP.length;
+  const columns = names.filter((name, at) => {
+    const widest = rows.reduce(
+      (most, row) => Math.max(most, widthOf(row.get(name) ?? "")),
+      name.length,
+    );
+    if (at > 0 && used + GAP.length + widest > width) return false;
+    used += GAP.length + widest;
+    return true;
+  });
   const [header, ...lines] = aligned([
-    columns.map((column) => column.toUpperCase()),
-    ...rows.map((row) => columns.map((column) => row.get(column) ?? "")),
+    columns.map((name) => name.toUpperCase()),
+    ...rows.map((row) => columns.map((name) => row.get(name) ?? "-")),
   ]);
   return [
     header,
-    ...lines.flatMap((line, at) => [line, ...indent(linesBelow(items[at]))]),
+    ...lines.flatMap((line, at) => {
+      const rest = cells[at]
+        .filter(([name, text]) => !columns.includes(name) && hasValue(text));
+      return [line, ...indent([...rest.map(labelled), ...below[at] ?? []])];
+    }),
   ];
+}
+
+function labelled([name, text]: Cell): string {
+  return `${name}: ${text}`;
+}
+
+/** A person looks for a name, and needs an id or a path only to copy it. */
+function namesFirst(row: Row): Cell[] {
+  const rank = ([name]: Cell): number =>
+    /^(model|workflow) name$/.test(name)
+      ? 0
+      : /(^| )(id|path|type)$/.test(name) && !("reason" in row) &&
+          !("to" in row)
+      ? 2
+      : 1;
+  // These two are any JSON value in a version's change, and go below it.
+  const { before: _, after: __, ...rest } = row;
+  return cellsOf("version" in row ? rest : row).sort((a, b) =>
+    rank(a) - rank(b)
+  );
 }
 
 /** The lists inside one row of a table. */
 function linesBelow(row: Row): string[] {
-  const { items, attributes } = row;
+  const { items, attributes, lines } = row;
   // A commit's `items` say in a line what its `files` say in fourteen.
   if (Array.isArray(items)) return items.map(printable);
-  if (Array.isArray(attributes)) {
-    const shown = (value: unknown): string => JSON.stringify(value) ?? "(none)";
-    return attributes.map(({ attribute, before, after }) =>
-      printable(`${attribute}: ${shown(before)} -> ${shown(after)}`)
-    );
+  if (Array.isArray(lines)) return lines.map(printable);
+  if (!Array.isArray(attributes)) return [];
+  const shown = (value: unknown): string => JSON.stringify(value) ?? "(none)";
+  const step = ({ before, after }: Row): string =>
+    `${shown(before)} -> ${shown(after)}`;
+  if (!attributes.length && "version" in row && row.change !== "unknown") {
+    return [printable(step(row))];
   }
-  return Object.values(row).filter(Array.isArray).flatMap((inner) =>
-    aligned(inner.map((it) => cellsOf(it).map(([, text]) => text)))
-  );
+  return attributes.flatMap((it) => {
+    const name = it.attribute + (it.element ? ` (${it.element})` : "");
+    return it.lines
+      ? [`${name}:`, ...indent(it.lines)]
+      : `${name}: ${step(it)}`;
+  }).map(printable);
 }
 
-/** One row without a table around it, for rows that come one at a time. */
-export function renderRow(row: object): string {
-  const line = cellsOf(row as Row).map(([name, text]) => `${name}: ${text}`);
-  return [line.join("  "), ...indent(linesBelow(row as Row))].join("\n");
+/** The JSON of a field of a query's document, if that is too long to be kept parsed. */
+export function unparsed(
+  document: object,
+  field: string,
+): Uint8Array | undefined {
+  const { get } = Object.getOwnPropertyDescriptor(document, field) ?? {};
+  return (get as { json?: Uint8Array } | undefined)?.json;
+}
+
+/** The `fields` of a view's document, which may lead through lists. */
+function documentCells(document: Row, fields = Object.keys(document)): Cell[] {
+  const pick = (value: unknown, [key, ...rest]: string[]): unknown => {
+    if (key === undefined) return value;
+    if (Array.isArray(value)) {
+      return value.map((it) => pick(it, [key, ...rest]));
+    }
+    if (isRow(value) && Object.hasOwn(value, key)) {
+      return pick(value[key], rest);
+    }
+  };
+  return fields.map((field) => {
+    const start = unparsed(document, field)?.subarray(0, 4 * LONGEST_CELL + 4);
+    let value = start
+      ? new TextDecoder().decode(start)
+      : pick(document, field.split(".")) ?? "";
+    if (isRow(value)) value = value.$date ?? value.$numberLong ?? value;
+    const text = typeof value === "string" ? value : JSON.stringify(value);
+    // A slice would keep the whole text in memory.
+    const short = text.length > LONGEST_CELL
+      ? [...text.slice(0, LONGEST_CELL).toWellFormed(), "…"].join("")
+      : text;
+    return [
+      printable(field.includes(".") ? field : words(field)),
+      printable(short) || "-",
+    ];
+  });
 }
 
 function isRow(value: unknown): value is Row {
@@ -65,8 +195,8 @@ function isRow(value: unknown): value is Row {
 }
 
 /** Everything but lists, with the fields of an inner object flattened. */
-function cellsOf(row: Row, prefix = ""): [name: string, text: string][] {
-  return Object.entries(row).flatMap(([key, value]): [string, string][] => {
+function cellsOf(row: Row, prefix = ""): Cell[] {
+  return Object.entries(row).flatMap(([key, value]): Cell[] => {
     const name = prefix + words(key);
     if (Array.isArray(value)) return [];
     if (isRow(value)) return cellsOf(value, `${name} `);
@@ -82,16 +212,22 @@ function aligned(rows: string[][]): string[] {
   const widths: number[] = [];
   for (const row of rows) {
     row.forEach((cell, at) =>
-      widths[at] = Math.max(widths[at] ?? 0, cell.length)
+      widths[at] = Math.max(widths[at] ?? 0, widthOf(cell))
     );
   }
   return rows.map((row) =>
-    row.map((cell, at) => cell.padEnd(widths[at])).join("  ").trimEnd()
+    row.map((cell, at) => cell + " ".repeat(widths[at] - widthOf(cell))).join(
+      GAP,
+    ).trimEnd()
   );
 }
 
+function widthOf(text: string): number {
+  return text.replace(WIDE, "  ").length;
+}
+
 function indent(lines: string[]): string[] {
-  return lines.map((line) => `  ${line}`);
+  return lines.map((line) => INDENT + line);
 }
 
 function words(name: string): string {

@@ -2,9 +2,8 @@
 import { resolve } from "node:path";
 import { z } from "npm:zod@4";
 import { quote } from "../base/errors.ts";
-import { isWithin } from "../base/paths.ts";
+import { isWithin, joinPath } from "../base/paths.ts";
 import { withCache } from "../cache/cache.ts";
-import { Disk } from "../cache/disk.ts";
 import {
   addressOf,
   AnotherStoresCache,
@@ -12,32 +11,35 @@ import {
   otherCaches,
   ownerOf,
 } from "../cache/location.ts";
-import { SyncFilter, walk } from "../cache/scan.ts";
-import { Writer } from "../cache/writer.ts";
 import { DATASTORE_TYPE } from "../config/schema.ts";
-import { readChanges } from "../store/changes.ts";
 import { readHead } from "../store/head.ts";
+import { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import type { SyncService } from "../swamp/contract.ts";
-import {
-  isDerived,
-  NAMESPACE_MANIFEST,
-  withItsVersion,
-} from "../swamp/layout.ts";
+import { isDerived, SWAMP_DIRECTORIES } from "../swamp/layout.ts";
 import { createSyncService } from "../sync/service.ts";
+import { pullHere } from "./committing.ts";
+import { copyIn } from "./import.ts";
+import { DirectorySource } from "./import_directory.ts";
 import { badInput, counted, type Operation, type Report } from "./operation.ts";
 import { existingCache, type Site } from "./site.ts";
+
+const MOST_LISTED = 100;
 
 /** The result of `rescan`. */
 export interface Rescanned extends Report {
   pushed: number;
   /** The paths that cannot sync, if there are any, each with its remedy. */
   skipped?: { path: string; reason: string }[];
+  /** The other cache's files that are local to the repo, or were purged. */
+  leftOut?: { path: string; reason: string }[];
 }
 
 /** Walks the cache. A file that is merely missing is no deletion. */
 export const rescan: Operation<{ from?: string }, Rescanned> = {
   description: "Walk this machine's cache and push what has no mark",
+  example: "--from ~/.swamp/repos/REPO_ID",
+  needsNoStore: true,
   arguments: z.strictObject({
     from: z.string().optional()
       .describe("Also take the files of this repo's cache for another store"),
@@ -70,16 +72,15 @@ async function walkAndPush(
     ? await impliedSource(store, site, others)
     : namedSource(resolve(repoDir, from), others);
   const isSameStore = source && await belongsTo(store, source);
-  if (source && !isSameStore) {
-    // This refuses another store's cache before anything is copied into it.
-    await serviceOf(site.cachePath).previewPush({ namespace, signal });
-    await copyFiles(source, site);
-  }
-  const cachePath = isSameStore ? source : existingCache(site);
+  const cachePath = isSameStore
+    ? source
+    : source
+    ? site.cachePath
+    : existingCache(site);
 
   // No lock: the walk needs a process that holds none, and the commit is
   // atomic and checked for conflicts either way.
-  const pushed = await serviceOf(cachePath).pushChanged({ namespace, signal });
+  let pushed = await serviceOf(cachePath).pushChanged({ namespace, signal });
   const skipped = await withCache(
     cachePath,
     signal,
@@ -89,16 +90,37 @@ async function walkAndPush(
           .map(([path, { reason }]) => ({ path, reason })),
       ),
   );
+  let skips = skipped.length;
+  const job = source && !isSameStore
+    ? await copyIn(
+      store,
+      site,
+      new DirectorySource(source, namespace, signal, true),
+      { isOurCache: true, confirm: true, maxFiles: MOST_LISTED },
+    )
+    : undefined;
+  if (job) {
+    pushed += job.counts.imported;
+    skips += job.counts.missing + job.counts.differing;
+    skipped.push(...job.problems.map(({ path, reason }) => ({ path, reason })));
+  }
+  const tops = [...SWAMP_DIRECTORIES].map((it) => joinPath(namespace, it));
   const summary = [
-    `Pushed ${counted(pushed, "file")}${source ? ` from ${source}` : ""}.`,
-    skipped.length && `Skipped ${counted(skipped.length, "path")}.`,
+    `Pushed ${counted(pushed, "file")}${source ? ` from ${source}` : ""}.` +
+    (job?.refusalNote ?? ""),
+    skips && `Skipped ${counted(skips, "path")}.`,
+    job?.counts.commits && await pullHere(site, tops),
     !source && others.length &&
     "To push another store's files into this one, give its cache as from: " +
       `${others.join(", ")}.`,
   ].filter(Boolean).join(" ");
-  return skipped.length
-    ? { ok: false, summary, pushed, skipped }
-    : { ok: true, summary, pushed };
+  return {
+    ok: skips === 0,
+    summary,
+    pushed,
+    ...skips && { skipped },
+    ...job?.leftOut.length && { leftOut: job.leftOut },
+  };
 }
 
 function namedSource(path: string, others: readonly string[]): string {
@@ -109,20 +131,20 @@ function namedSource(path: string, others: readonly string[]): string {
   );
 }
 
-/** On a store that is still empty, `rescan` asks for the files of the one before. */
+/** On a store that is empty in every namespace, `rescan` asks for the files of the one before. */
 async function impliedSource(
   store: Store,
   { namespace }: Site,
   others: readonly string[],
 ): Promise<string | undefined> {
   if (others.length !== 1) return undefined;
-  const query = { scope: [namespace], namespace, after: 0, inPages: {} };
-  const { files, pages } = await readChanges(store, query);
   // The admin model may have been run before, and leaves its results.
   const isData = (path: string): boolean =>
-    !isDerived(path, namespace) && !path.includes(`/${DATASTORE_TYPE}/admin/`);
-  for await (const page of pages ?? [files]) {
-    if (page.keys().some(isData)) return undefined;
+    !isWithin(path, namespace) ||
+    (!isDerived(path, namespace) &&
+      !path.includes(`/${DATASTORE_TYPE}/admin/`));
+  for await (const [{ path }] of (await Snapshot.read(store)).histories("")) {
+    if (isData(path)) return undefined;
   }
   return others[0];
 }
@@ -133,37 +155,4 @@ async function belongsTo(store: Store, cachePath: string): Promise<boolean> {
   const head = await readHead(store, { spaces: [] });
   return !!head && owner?.store === head.store &&
     isNamedAlike(owner, addressOf(store.config, store.target));
-}
-
-/** Copies the files that this store's cache lacks, and never half a version. */
-function copyFiles(source: string, site: Site): Promise<void> {
-  const { cachePath, namespace, signal } = site;
-  return withCache(cachePath, signal, async ({ disk, index }) => {
-    const from = new Disk(source, Deno.statSync(source), (_, error) => {
-      throw error;
-    });
-    const isNamespace = (name: string): boolean =>
-      from.look(`${name}/${NAMESPACE_MANIFEST}`).kind === "file";
-    const isFree = (path: string): boolean =>
-      disk.look(path).kind === "missing" && !index.get(path);
-    const writer = new Writer(disk, site);
-    for (
-      const paths of walk(
-        from,
-        namespace,
-        new SyncFilter(namespace, isNamespace),
-      )
-    ) {
-      for (
-        const path of paths.filter((it) => withItsVersion(it).every(isFree))
-      ) {
-        const file = await Deno.open(from.absolute(path));
-        const draft = await writer.drafts.write(file.readable);
-        if (writer.makeRoom(path)) writer.place(draft, path);
-      }
-    }
-    writer.finish();
-    // The copies may be older than what this store has since deleted or replaced.
-    index.setValue("forgotAfter", 0);
-  });
 }

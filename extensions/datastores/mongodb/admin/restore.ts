@@ -4,6 +4,7 @@ import { Progress } from "../base/notices.ts";
 import { directoriesAbove, pathProblem } from "../base/paths.ts";
 import { bytesOfBody, fetchBodies } from "../store/content.ts";
 import type { Revision } from "../store/format.ts";
+import { recordsOf } from "../store/log.ts";
 import { revisionAsOf, Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import { readContents } from "../store/verify.ts";
@@ -13,6 +14,7 @@ import {
   carryOut,
   modelLocksOf,
   pullHere,
+  REDACTION_NOTE,
 } from "./committing.ts";
 import {
   badInput,
@@ -31,17 +33,19 @@ import {
 import {
   checkStillKept,
   commitAskedFor,
+  isNarrowed,
   select,
   type Selection,
+  type Selector,
+  selector,
+  withoutOwnFiles,
 } from "./selection.ts";
 import type { Site } from "./site.ts";
 
 /** In the order of listing: what takes live content away comes first. */
 const ACTIONS = ["delete", "replace", "move", "add"] as const;
 
-interface RestoreArguments {
-  path?: string;
-  model?: string;
+interface RestoreArguments extends Selector {
   all: boolean;
   commit?: number;
   time?: string;
@@ -74,13 +78,11 @@ type Plan = RestorePlan & AdminPlan & Pick<Situation, "now">;
 
 /** Brings files back as of a commit or a time. */
 export const restore: Operation<RestoreArguments, Restored> = {
-  description: "Bring back a path, a model or everything, as a new commit",
+  description:
+    "Bring back a model, an item, a path or everything, as a new commit",
+  example: "--model web --commit 41 --confirm",
   arguments: z.strictObject({
-    path: z.string().optional().describe("Restore this file or directory"),
-    model: z.string().optional()
-      .describe(
-        "Restore the data and outputs of the model with this name or id",
-      ),
+    ...selector,
     all: z.boolean().default(false)
       .describe("Restore the repo's namespace, or the store if it has none"),
     commit: z.number().int().min(0).optional()
@@ -98,17 +100,13 @@ export const restore: Operation<RestoreArguments, Restored> = {
     if ((args.commit === undefined) === (args.time === undefined)) {
       throw badInput("Say how far to go back: exactly one of commit and time.");
     }
-    const { path, model, all } = args;
-    if (
-      [path !== undefined, model !== undefined, all].filter(Boolean).length !==
-        1
-    ) {
+    if (isNarrowed(args) === args.all) {
       throw badInput(
-        "Say what to restore: exactly one of path, model and all.",
+        "Say what to restore: either model, workflow, item or path, or else all.",
       );
     }
     const snapshot = await Snapshot.read(store);
-    const selection = await select(snapshot, site, args);
+    const selection = withoutOwnFiles(await select(snapshot, site, args), site);
     const asOf = await commitAskedFor(snapshot, args);
     // Verified content is not read again for the next plan.
     const sound = new Set<string>();
@@ -121,7 +119,8 @@ export const restore: Operation<RestoreArguments, Restored> = {
       if (failedToStage) sound.clear();
       return plan();
     });
-    const where = done.commit ? await pullHere(site, done.plan.writes) : "";
+    const paths = done.plan.writes.map(({ path }) => path);
+    const where = done.commit ? await pullHere(site, paths) : "";
     return report(done.plan, asOf, args, done.commit, where);
   },
 };
@@ -129,11 +128,23 @@ export const restore: Operation<RestoreArguments, Restored> = {
 async function planFor(
   store: Store,
   site: Site,
-  { scope, has, asOf, exact }: Selection & { asOf: number; exact: boolean },
+  selection: Selection & { asOf: number; exact: boolean },
   sound: Set<string>,
 ): Promise<Plan> {
   const snapshot = await Snapshot.read(store);
-  const files = await readFiles(snapshot, site, scope, asOf);
+  const { scope, has, asOf, exact } = selection;
+  const { nearest, ...files } = await readFiles(
+    snapshot,
+    site,
+    selection,
+    asOf,
+  );
+  if (!exact && !files.then.keys().some(has) && !files.purged.some(has)) {
+    throw badInput(
+      `There was nothing of ${selection.label} at commit ${asOf}.` +
+        (nearest < Infinity ? ` Nearest: commit ${nearest}.` : ""),
+    );
+  }
   const plan = await planRestore({
     ...files,
     asOf,
@@ -154,31 +165,58 @@ async function planFor(
   return { ...plan, head: snapshot.head, now: files.now, modelLocks };
 }
 
+/** `nearest` is the commit closest to `asOf` that has a selected file. */
 async function readFiles(
   snapshot: Snapshot,
   { namespace }: Site,
-  scope: readonly string[],
+  { scope, has, lineage }: Selection,
   asOf: number,
-): Promise<Pick<Situation, "then" | "now" | "purged">> {
+): Promise<
+  Pick<Situation, "then" | "now" | "purged" | "redacted" | "pushers"> & {
+    nearest: number;
+  }
+> {
   const [then, now] = [
     new Map<string, Revision>(),
     new Map<string, Revision>(),
   ];
   const purged: string[] = [];
+  const successors: Revision[] = [];
+  let nearest = Infinity;
+  const pushers = new Map<string, string>();
   await new Progress("Reading history").during(async (progress) => {
     for (const within of scope) {
-      for await (const history of snapshot.histories(within)) {
+      for await (const history of lineage.histories(snapshot, within)) {
         progress.advance(1);
-        const { path, kind, content } = history.at(-1)!;
+        const { path, kind, content, pushedBy } = history.at(-1)!;
         if (pathProblem(path) || neverSyncs(path, namespace)) continue;
         if (kind === "live" && content) now.set(path, content);
+        if (pushedBy) pushers.set(path, pushedBy);
+        for (const it of has(path) ? history : []) {
+          if (!it.content) continue;
+          const shown = it.commit > asOf ? it.commit : it.until - 1;
+          if (Math.abs(shown - asOf) < Math.abs(nearest - asOf)) {
+            nearest = shown;
+          }
+        }
         const old = revisionAsOf(history, asOf);
         if (old?.content) then.set(path, old.content);
-        else if (old?.purged) purged.push(path);
+        if (!old?.purged) continue;
+        purged.push(path);
+        const next = history.find((it) => it.commit > asOf && !it.purged);
+        if (next?.content) successors.push(next.content);
       }
     }
   });
-  return { then, now, purged };
+  const records = await recordsOf(
+    snapshot.store,
+    successors.map(({ id }) => id),
+  );
+  const redacted = new Map(
+    successors.filter((_, at) => records[at]?.note === REDACTION_NOTE)
+      .map((it) => [it.path, it]),
+  );
+  return { then, now, purged, redacted, pushers, nearest };
 }
 
 function changesOf({ writes, moves, now }: Plan): Change[] {

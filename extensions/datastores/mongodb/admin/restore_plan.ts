@@ -37,6 +37,10 @@ export interface Situation {
   above: readonly string[];
   /** The paths whose content as of then was purged. */
   purged: readonly string[];
+  /** For those of them that were redacted, what the redaction wrote. */
+  redacted: ReadonlyMap<string, Revision>;
+  /** Who pushed each live version, by the path of its metadata. */
+  pushers: ReadonlyMap<string, string>;
   exact: boolean;
   isSelected(path: string): boolean;
   read(revision: Revision): Promise<Uint8Array>;
@@ -199,8 +203,12 @@ class Planner {
   }
 
   plan(): RestorePlan {
-    const writes = [...this.#wanted.keys()].sort()
-      .map((path) => ({ path, content: this.#wanted.get(path)! }));
+    const origins = new Map([...this.#moves].map(([from, to]) => [to, from]));
+    const writes = [...this.#wanted.keys()].sort().map((path) => ({
+      path,
+      content: this.#wanted.get(path)!,
+      pushedBy: this.at.pushers.get(origins.get(path)!) ?? null,
+    }));
     const [moves, skipped] = [this.#moves, this.#skipped];
     return { writes, moves, skipped, hasDamage: this.#hasDamage };
   }
@@ -251,9 +259,10 @@ class Planner {
 
   /** A streamed version changes as it grows, but keeps its time of creation. */
   async #identify(directory: string): Promise<Identity> {
-    const { then, now, asOf } = this.at;
+    const { then, now, redacted, asOf } = this.at;
     const [metadata, raw] = filesOfVersion(directory);
-    const [before, after] = [then.get(metadata), now.get(metadata)];
+    const before = then.get(metadata) ?? redacted.get(metadata);
+    const after = now.get(metadata);
     const newest = after ?? now.get(raw);
     if (!newest) return "unknown";
     if (newest.commit <= asOf) return "same";

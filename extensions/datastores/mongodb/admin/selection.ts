@@ -1,66 +1,312 @@
 /** Which files, and which point of history, an operation is about. */
+import { z } from "npm:zod@4";
 import { quote } from "../base/errors.ts";
-import { isWithin, joinPath, parentOf } from "../base/paths.ts";
+import { Progress } from "../base/notices.ts";
+import { isWithin, joinPath, nameOf, parentOf } from "../base/paths.ts";
 import { type Head, readHead } from "../store/head.ts";
-import { commitAt } from "../store/log.ts";
-import type { Snapshot } from "../store/snapshot.ts";
+import { Lineage } from "../store/lineage.ts";
+import { commitAt, commitsAround } from "../store/log.ts";
+import type { Snapshot, StoredRevision } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import type { ModelRef } from "../swamp/contract.ts";
 import {
   isLatestFile,
   isVersionDirectory,
   itemOf,
+  locate,
   modelOf,
   ModelPlace,
   versionDirectoryOf,
 } from "../swamp/layout.ts";
-import { badInput, parseTime, typedPath } from "./operation.ts";
+import { dataFields, workflowRunFields } from "../swamp/records.ts";
+import { smallContents } from "./differences.ts";
+import { badInput, Nearest, parseTime, typedPath } from "./operation.ts";
 import type { Site } from "./site.ts";
 
-/** Some files, inside a scope that holds their items whole. */
+/** swamp keeps a workflow's reports as the data of a model of this type. */
+const WORKFLOW_TYPE = "workflow";
+/** With more items than this, one scan of all data is quicker than one of each. */
+const MOST_SCOPES = 20;
+/** A person's clock may be this far ahead of the server's. */
+const CLOCK_SKEW_MS = 300_000;
+
+/** What a person asks for. */
+export interface Selector {
+  model?: string;
+  workflow?: string;
+  item?: string;
+  path?: string;
+}
+
+/** The arguments of every operation that selects files. */
+export const selector: Record<keyof Selector, z.ZodOptional<z.ZodString>> = {
+  model: z.string().optional()
+    .describe("Only this model's data and runs, by its name or id"),
+  workflow: z.string().optional()
+    .describe("Only this workflow's runs and reports, by its name or id"),
+  item: z.string().optional().describe("Only the data items of this name"),
+  path: z.string().optional().describe("Only this file or directory"),
+};
+
+/** Some files under today's paths, inside a scope that holds their items whole. */
 export interface Selection {
-  /** For the log. */
+  /** For messages and the log. */
   label: string;
   scope: string[];
   has(path: string): boolean;
+  /** The selected model's or workflow's id. */
+  ownerId?: string;
+  lineage: Lineage;
 }
 
-/** A path, or else a model, or else the repo's namespace. */
+/** Whether `args` narrow an operation to some files. */
+export function isNarrowed({ model, workflow, item, path }: Selector): boolean {
+  return [model, workflow, item, path].some((it) => it !== undefined);
+}
+
+/** Refuses a selector that matches nothing. An empty one stands for `whole`. */
 export async function select(
   snapshot: Snapshot,
   site: Site,
-  { path, model }: { path?: string; model?: string },
+  args: Selector,
+  whole: string = site.namespace,
 ): Promise<Selection> {
-  let selection: Selection;
-  if (path !== undefined) selection = ofPath(typedPath(path));
-  else if (model !== undefined) {
-    const place = new ModelPlace(
-      await findModel(snapshot, site, model),
-      site.namespace,
-    );
-    selection = {
-      label: `model ${model}`,
-      scope: [place.data, place.outputs],
-      has: (file) => place.owns(file),
-    };
-  } else {
-    const label = site.namespace ? `namespace ${site.namespace}` : "everything";
-    selection = { label, scope: [site.namespace], has: () => true };
+  const { model, workflow, item, path } = args;
+  if (path !== undefined && isNarrowed({ model, workflow, item })) {
+    throw badInput("Give either path, or names such as model, not both.");
   }
-  const isOwn = ownFiles(site);
-  return { ...selection, has: (file) => selection.has(file) && !isOwn(file) };
+  if (model !== undefined && workflow !== undefined) {
+    throw badInput("Give either model or workflow, not both.");
+  }
+  const lineage = await Lineage.of(snapshot, site.namespace);
+  if (path !== undefined) {
+    return await ofPath(snapshot, lineage, typedPath(path));
+  }
+  if (isNarrowed(args)) return await ofNames(snapshot, lineage, args);
+  const label = whole ? `namespace ${whole}` : "everything";
+  return { label, scope: [whole], has: () => true, lineage };
+}
+
+/** The history of each selected file, in the order of paths, with progress shown. */
+export async function forEachHistory(
+  snapshot: Snapshot,
+  { scope, has, lineage }: Selection,
+  take: (history: StoredRevision[]) => unknown,
+  label = "Reading history",
+): Promise<void> {
+  await new Progress(label).during(async (progress) => {
+    for (const within of scope) {
+      for await (const history of lineage.histories(snapshot, within)) {
+        progress.advance(1);
+        if (has(history[0].path)) await take(history);
+      }
+    }
+  });
+}
+
+/** The kept conflicts in a selection, under today's paths. */
+export async function selectedConflicts(
+  snapshot: Snapshot,
+  { scope, has, lineage }: Selection,
+): Promise<StoredRevision[]> {
+  return (await lineage.conflicts(snapshot)).filter(({ path, storedPath }) =>
+    [path, storedPath].some((it) =>
+      has(it) && scope.some((within) => isWithin(it, within))
+    )
+  );
 }
 
 /** One file of a version stands for the version, and `latest` for the item. */
-function ofPath(path: string): Selection {
+async function ofPath(
+  snapshot: Snapshot,
+  lineage: Lineage,
+  typed: string,
+): Promise<Selection> {
+  const path = await placeMeant(snapshot, lineage, typed);
+  const { namespace } = locate(`${path}/`, lineage.namespace);
+  if (namespace !== lineage.namespace) {
+    lineage = await Lineage.of(snapshot, namespace);
+  }
   const whole = isLatestFile(path)
     ? itemOf(path)
     : versionDirectoryOf(path) ?? path;
-  return {
-    label: path,
+  const first = await lineage.histories(snapshot, whole).next();
+  const selection = {
+    label: typed,
     scope: [isVersionDirectory(whole) ? parentOf(whole) : whole],
-    has: (file) => isWithin(file, whole),
+    has: (file: string) => isWithin(file, whole),
+    lineage,
   };
+  if (!first.done || (await selectedConflicts(snapshot, selection)).length) {
+    return selection;
+  }
+
+  const nearest = new Nearest(typed);
+  const depth = typed.split("/").length;
+  for await (const [{ path }] of snapshot.histories("")) {
+    // The typed path may lack its namespace, or have one too many.
+    for (const names of [depth - 1, depth, depth + 1].filter(Boolean)) {
+      nearest.offer(path.split("/", names).join("/"));
+    }
+  }
+  throw badInput(
+    `The store has nothing at ${quote(typed)}, now or in its history.` +
+      `${nearest} A path starts with its namespace, and is no pattern.`,
+  );
+}
+
+/** An old path stands for the place that its files went to, if all of them did. */
+async function placeMeant(
+  snapshot: Snapshot,
+  lineage: Lineage,
+  typed: string,
+): Promise<string> {
+  const present = lineage.presentPath(typed);
+  if (present === typed) return typed;
+  const hasStayed = ({ path, until }: StoredRevision): boolean =>
+    lineage.presentPath(path, until) === path;
+  for await (const history of snapshot.histories(typed)) {
+    if (history.some(hasStayed)) return typed;
+  }
+  return present;
+}
+
+/** A model or a workflow that has files, now or in history. */
+interface Owner extends ModelRef {
+  names: Set<string>;
+  items: Set<string>;
+  /** A record that has its name. */
+  record?: StoredRevision;
+}
+
+async function ofNames(
+  snapshot: Snapshot,
+  lineage: Lineage,
+  { model, workflow, item }: Selector,
+): Promise<Selection> {
+  const { namespace } = lineage;
+  let owners = await ownersIn(snapshot, lineage, workflow !== undefined);
+  const labels = Object.entries({ model, workflow, item })
+    .flatMap(([kind, name]) => name === undefined ? [] : `${kind} ${name}`);
+  const label = labels.join(", ");
+  const name = model ?? workflow;
+  const isWorkflow = workflow !== undefined;
+  if (name !== undefined) {
+    const ofKind = owners.filter(({ modelType }) =>
+      !isWorkflow || modelType === WORKFLOW_TYPE
+    );
+    const kind = isWorkflow ? "workflow" : "model";
+    owners = [await ownerNamed(snapshot.store, ofKind, kind, name)];
+  }
+  const ownerId = name === undefined ? undefined : owners[0].modelId;
+
+  if (item === undefined) {
+    const place = new ModelPlace(owners[0], namespace);
+    const runs = joinPath(namespace, "workflow-runs", ownerId);
+    const scope = [place.data, isWorkflow ? runs : place.outputs];
+    const has = (file: string): boolean =>
+      place.owns(file) || (isWorkflow && isWithin(file, runs));
+    return { label, scope, has, ownerId, lineage };
+  }
+  const items = new Set(
+    owners.filter(({ items }) => items.has(item))
+      .map((owner) => `${new ModelPlace(owner, namespace).data}/${item}`),
+  );
+  if (items.size === 0) {
+    const nearest = new Nearest(item);
+    for (const { items } of owners) for (const it of items) nearest.offer(it);
+    const where = name === undefined ? "This repo's namespace" : quote(name);
+    throw badInput(
+      `${where} has no item ${quote(item)}, now or in its history.${nearest}`,
+    );
+  }
+  const scope = items.size > MOST_SCOPES
+    ? [joinPath(namespace, "data")]
+    : [...items].sort();
+  const has = (file: string): boolean => items.has(itemOf(file));
+  return { label, scope, has, ownerId, lineage };
+}
+
+/** Looks in history too: the definition and the live data may be gone. */
+async function ownersIn(
+  snapshot: Snapshot,
+  lineage: Lineage,
+  ofWorkflows: boolean,
+): Promise<Owner[]> {
+  const { namespace } = lineage;
+  const owners = new Map<string, Owner>();
+  const scope = (ofWorkflows ? ["data/workflow", "workflow-runs"] : ["data"])
+    .map((directory) => joinPath(namespace, directory));
+  const all = { label: "", scope, has: () => true, lineage };
+  await forEachHistory(snapshot, all, (history) => {
+    const [{ path }] = history;
+    const workflowId = workflowOf(path, namespace);
+    const found = workflowId === undefined
+      ? modelOf(path, namespace)
+      : { modelType: WORKFLOW_TYPE, modelId: workflowId };
+    if (!found) return;
+    const { modelType, modelId } = found;
+    const key = `${modelType}/${modelId}`;
+    const owner = owners.get(key) ??
+      { modelType, modelId, names: new Set(), items: new Set() };
+    owners.set(key, owner);
+    for (const { ownerName } of history) {
+      if (ownerName) owner.names.add(ownerName);
+    }
+    if (itemOf(path) !== path) owner.items.add(nameOf(itemOf(path)));
+    if (path.endsWith(".yaml")) {
+      owner.record = history.findLast((it) => it.content) ?? owner.record;
+    }
+  });
+  return [...owners.values()];
+}
+
+/** The id of the workflow whose run record, log or report `path` is. */
+export function workflowOf(
+  path: string,
+  namespace: string,
+): string | undefined {
+  return /^(?:workflow-runs|data\/workflow)\/([^/]+)\//s
+    .exec(locate(path, namespace).rest)?.[1];
+}
+
+async function ownerNamed(
+  store: Store,
+  owners: readonly Owner[],
+  kind: string,
+  wanted: string,
+): Promise<Owner> {
+  // What was pushed without the views' fields has its name only in its content.
+  const unnamed = owners.filter(({ names, record }) => !names.size && record);
+  const records = smallContents(store, unnamed, ({ record }) => record);
+  for await (const [owner, bytes] of records) {
+    const name = dataFields(bytes).modelName ??
+      workflowRunFields(bytes).workflowName;
+    if (name) owner.names.add(name);
+  }
+
+  const idOf = (it: Owner): string => `${it.modelType}/${it.modelId}`;
+  const named = owners.filter((it) =>
+    it.names.has(wanted) || [it.modelId, idOf(it)].includes(wanted)
+  );
+  // A model may have the name of a workflow.
+  const models = named.filter(({ modelType }) => modelType !== WORKFLOW_TYPE);
+  const found = models.length ? models : named;
+  if (found.length === 1) return found[0];
+  if (found.length) {
+    throw badInput(
+      `${quote(wanted)} names ${found.length} ${kind}s. Give one of: ` +
+        `${found.map(idOf).sort().map(quote).join(", ")}.`,
+    );
+  }
+  const nearest = new Nearest(wanted);
+  for (const { names, modelId } of owners) {
+    for (const name of names.size ? names : [modelId]) nearest.offer(name);
+  }
+  throw badInput(
+    `No ${kind} ${quote(wanted)} has data or history in this repo's ` +
+      `namespace.${nearest} \`stats\` lists all.`,
+  );
 }
 
 /** swamp holds the running model's lock, and is about to push its files. */
@@ -73,32 +319,10 @@ export function ownFiles({ self, namespace }: Site): (path: string) => boolean {
     place.owns(path) || definitions.some((it) => isWithin(path, it));
 }
 
-/** Looks in history too: the model's definition and live data may be gone. */
-async function findModel(
-  snapshot: Snapshot,
-  { namespace }: Site,
-  wanted: string,
-): Promise<ModelRef> {
-  const found = new Map<string, ModelRef>();
-  for await (const history of snapshot.histories(joinPath(namespace, "data"))) {
-    const [{ path }] = history;
-    const model = path.endsWith("/metadata.yaml") && modelOf(path, namespace);
-    if (!model) continue;
-    const fullId = `${model.modelType}/${model.modelId}`;
-    const names = history.map(({ document }) => document.modelName);
-    if ([fullId, model.modelId, ...names].includes(wanted)) {
-      found.set(fullId, model);
-    }
-  }
-  if (found.size === 1) return [...found.values()][0];
-  throw badInput(
-    found.size
-      ? `${quote(wanted)} names ${found.size} models. Give one of: ` +
-        `${[...found.keys()].sort().map(quote).join(", ")}.`
-      : `No model ${quote(wanted)} has data or history in this repo's ` +
-        "namespace. Give an id that `stats` lists, or a path; names " +
-        "are known only for data that was pushed with queryable on.",
-  );
+/** `selection` without the running model's files. */
+export function withoutOwnFiles(selection: Selection, site: Site): Selection {
+  const isOwn = ownFiles(site);
+  return { ...selection, has: (file) => selection.has(file) && !isOwn(file) };
 }
 
 /** A point of history, as a person names it. */
@@ -107,29 +331,51 @@ export interface Moment {
   time?: string;
 }
 
-/** The commit that `moment` names, or else the newest. It is inside the window. */
+/**
+ * The commit that `moment` names, or else the newest. It is inside the window.
+ * Only the start of a span may be a time before the first commit.
+ */
 export async function commitAskedFor(
-  { store, head }: Snapshot,
+  snapshot: Snapshot,
   { commit, time }: Moment,
+  { isStart = false } = {},
 ): Promise<number> {
+  const { store } = snapshot;
+  const head = snapshot.head!;
   if (commit !== undefined && time !== undefined) {
     throw badInput("Give either commit or time, not both.");
   }
-  if (!head) {
-    throw badInput(
-      "Nothing was ever pushed to this store. Check database and prefix in " +
-        "the config.",
-    );
+  let asOf: number | undefined = commit ?? head.commit;
+  if (time !== undefined) {
+    const at = parseTime(time, head.now);
+    asOf = await commitAt(store, head, at);
+    const isAhead = +at > +head.now + CLOCK_SKEW_MS;
+    if (isAhead || (asOf === 0 && !isStart)) {
+      const when = isAhead
+        ? "in the future"
+        : "before the store's first commit";
+      throw badInput(
+        `${at.toISOString()} is ${when}.` +
+          nearestCommits(await commitsAround(snapshot, at)),
+      );
+    }
   }
-  const asOf = time === undefined
-    ? commit ?? head.commit
-    : await commitAt(store, head, parseTime(time, head.now));
   if (asOf === undefined || asOf < head.horizon) throw beyondHistory(head);
   if (asOf <= head.commit) return asOf;
   throw badInput(
     `There is no commit ${asOf}; the newest is ${head.commit}. ` +
       "The operation `log` lists them.",
   );
+}
+
+/** A sentence that offers these commits, if there are any. */
+export function nearestCommits(
+  commits: readonly { commit: number; at: Date | null }[],
+): string {
+  const names = commits.map(({ commit, at }) =>
+    `commit ${commit}${at ? ` at ${at.toISOString()}` : ""}`
+  );
+  return names.length ? ` Nearest: ${names.join(", ")}.` : "";
 }
 
 /**

@@ -12,6 +12,12 @@ import {
   resolveExpressions,
 } from "../swamp/repo.ts";
 
+/** Which of its files a repo shares, as `.swamp.yaml` says. */
+export interface Sharing {
+  directories?: string[];
+  exclude?: string[];
+}
+
 /** Where an admin operation runs. */
 export interface Site {
   config: Config;
@@ -19,6 +25,7 @@ export interface Site {
   cachePath: string;
   /** The repo's namespace; "" if it has none. */
   namespace: string;
+  sharing?: Sharing;
   /** The admin model that is running, whose lock swamp holds. */
   self?: ModelRef;
   /** Shows one row of a result that never ends. Only the command line can. */
@@ -46,7 +53,15 @@ export function siteOf(directory: string): Site {
     repoDir,
     cachePath: cachePathFor(config, repoDir) ?? defaultCachePath(repoDir),
     namespace: setting.namespace ? checkedNamespace(setting.namespace) : "",
+    sharing: sharingIn(setting),
   };
+}
+
+function sharingIn(setting: object): Sharing {
+  const { directories, exclude } = setting as Record<string, unknown>;
+  const listOf = (value: unknown): string[] | undefined =>
+    Array.isArray(value) ? value.map(String) : undefined;
+  return { directories: listOf(directories), exclude: listOf(exclude) };
 }
 
 /** The cache, for an operation that makes no sense without one. */

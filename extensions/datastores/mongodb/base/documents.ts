@@ -1,4 +1,5 @@
-/** JSON content as BSON that means the same, or the reason why not. */
+/** JSON content as BSON that means the same, or the reason why not; and back. */
+import { Buffer } from "node:buffer";
 import { BSON, Decimal128, Long } from "npm:mongodb@7.10.1";
 import { MIB } from "./limits.ts";
 
@@ -33,7 +34,7 @@ export function attributeFields(
     // An array of small numbers grows sevenfold.
     if (
       bytes.length > MAX_BSON_BYTES / 16 &&
-      BSON.calculateObjectSize({ attributes }) > MAX_BSON_BYTES
+      bsonSize({ attributes }) > MAX_BSON_BYTES
     ) throw new Unrepresentable("it is too large as BSON");
     return { attributes };
   } catch (error) {
@@ -85,22 +86,57 @@ function keepExact(
   }
 }
 
-/** Objects become Maps, whose keys the driver never reads as instructions. */
+/** Works in place, since a copy of a large result takes many times its size. */
 function toBson(value: unknown, depth = 0): unknown {
   if (typeof value === "string") return checkedText(value);
+  if (typeof value === "number") return toBsonNumber(value);
   if (typeof value !== "object" || value === null) return value;
   const prototype = Object.getPrototypeOf(value);
   if (prototype === Long.prototype || prototype === Decimal128.prototype) {
     return value;
   }
   if (depth >= MAX_DEPTH) throw new RangeError();
-  if (Array.isArray(value)) return value.map((it) => toBson(it, depth + 1));
-  return new Map(
-    Object.entries(value).map(([key, it]) => [
-      checkedKey(key),
-      toBson(it, depth + 1),
-    ]),
-  );
+  if (Array.isArray(value)) {
+    for (let at = 0; at < value.length; at++) {
+      value[at] = toBson(value[at], depth + 1);
+    }
+    return value;
+  }
+  const object = value as Record<string, unknown>;
+  for (const key in object) {
+    object[checkedKey(key)] = toBson(object[key], depth + 1);
+  }
+  // The driver would take this key for the name of one of its own types.
+  return "_bsontype" in object ? new Map(Object.entries(object)) : object;
+}
+
+/** The driver's own count takes several times the memory of the value. */
+function bsonSize(value: unknown): number {
+  if (typeof value === "string") return 5 + Buffer.byteLength(value);
+  if (typeof value === "number") return Object.is(value, value | 0) ? 4 : 8;
+  if (typeof value === "boolean") return 1;
+  if (value === null) return 0;
+  if (value instanceof Long) return 8;
+  if (value instanceof Decimal128) return 16;
+  let size = 5;
+  if (Array.isArray(value)) {
+    for (let at = 0, digits = 1; at < value.length; at++) {
+      if (at === 10 ** digits) digits++;
+      size += 2 + digits + bsonSize(value[at]);
+    }
+    return size;
+  }
+  const object = value instanceof Map ? Object.fromEntries(value) : value;
+  for (const key in object) {
+    size += 2 + Buffer.byteLength(key) + bsonSize(object[key]);
+  }
+  return size;
+}
+
+/** The driver stores an integer that needs more than 32 bits as a double. */
+export function toBsonNumber(value: number): number | Long {
+  const isWide = Number.isSafeInteger(value) && value !== (value | 0);
+  return isWide ? Long.fromNumber(value) : value;
 }
 
 /** Returns `text`, unless UTF-8 cannot hold it. */
@@ -113,4 +149,115 @@ export function checkedText(text: string): string {
 export function checkedKey(key: string): string {
   if (!key.includes("\0")) return checkedText(key);
   throw new Unrepresentable("a key has a NUL character");
+}
+
+const TYPES = BSON.BSONType;
+const FIXED_LENGTHS: Record<number, number> = {
+  [TYPES.null]: 0,
+  [TYPES.bool]: 1,
+  [TYPES.int]: 4,
+  [TYPES.long]: 8,
+  [TYPES.double]: 8,
+  [TYPES.date]: 8,
+  [TYPES.decimal]: 16,
+};
+
+/**
+ * Writes BSON as relaxed Extended JSON, in which a number that JSON would round is
+ * wrapped. The driver's own reading would garble an object with `$ref` and `$id`.
+ */
+export class JsonWriter {
+  readonly #pieces: Buffer[] = [];
+  #text = "";
+
+  /** Each field of a document, as JSON in UTF-8. */
+  fieldsOf(bson: Buffer): Map<string, Buffer> {
+    const fields = new Map<string, Buffer>();
+    forEachElement(bson, 0, (type, name, at) => {
+      this.#value(bson, type, at);
+      this.#flush();
+      fields.set(name, Buffer.concat(this.#pieces.splice(0)));
+    });
+    return fields;
+  }
+
+  #value(bson: Buffer, type: number, at: number): void {
+    const isArray = type === TYPES.array;
+    if (!isArray && type !== TYPES.object) {
+      return this.#write(scalarOf(bson, type, at));
+    }
+    this.#write(isArray ? "[" : "{");
+    let comma = "";
+    forEachElement(bson, at, (type, name, at) => {
+      this.#write(isArray ? comma : `${comma}${JSON.stringify(name)}:`);
+      this.#value(bson, type, at);
+      comma = ",";
+    });
+    this.#write(isArray ? "]" : "}");
+  }
+
+  #write(text: string): void {
+    this.#text += text;
+    // A long string of many small parts takes many times its length.
+    if (this.#text.length > 16_384) this.#flush();
+  }
+
+  #flush(): void {
+    this.#pieces.push(Buffer.from(this.#text));
+    this.#text = "";
+  }
+}
+
+/** The library's own parser lists all elements first, which doubles a query's memory. */
+function forEachElement(
+  bson: Buffer,
+  start: number,
+  take: (type: number, name: string, at: number) => void,
+): void {
+  for (let next = start + 4; bson[next];) {
+    const type = bson[next];
+    let at = next + 1;
+    while (bson[at++]);
+    take(type, bson.toString("utf8", next + 1, at - 1), at);
+    const length = type === TYPES.object || type === TYPES.array
+      ? bson.readInt32LE(at)
+      : type === TYPES.string
+      ? 4 + bson.readInt32LE(at)
+      : FIXED_LENGTHS[type] ??
+        [...BSON.onDemand.parseToElements(bson, start)].find((it) =>
+          it[3] === at
+        )![4];
+    next = at + length;
+  }
+}
+
+function scalarOf(bson: Buffer, type: number, at: number): string {
+  switch (type) {
+    case TYPES.string:
+      return JSON.stringify(
+        bson.toString("utf8", at + 4, at + 3 + bson.readInt32LE(at)),
+      );
+    case TYPES.bool:
+      return bson[at] ? "true" : "false";
+    case TYPES.int:
+      return String(bson.readInt32LE(at));
+    case TYPES.double:
+      return JSON.stringify(bson.readDoubleLE(at));
+    case TYPES.long: {
+      const long = bson.readBigInt64LE(at);
+      const isSafe = Number.isSafeInteger(Number(long));
+      return isSafe ? String(long) : `{"$numberLong":"${long}"}`;
+    }
+    case TYPES.decimal:
+      return JSON.stringify(
+        new BSON.Decimal128(bson.subarray(at, at + FIXED_LENGTHS[type])),
+      );
+    case TYPES.date:
+      return JSON.stringify({
+        $date: new Date(Number(bson.readBigInt64LE(at))),
+      });
+    default:
+      // The views hold no other type but null.
+      return "null";
+  }
 }

@@ -1,5 +1,9 @@
 /** Work that the index keeps for a later pull or push, beside its files. */
+import { rangeBelow } from "../base/paths.ts";
 import type { Database } from "./database.ts";
+
+/** Far more than one sync changes in the seconds that a power failure can undo. */
+const MOST_FORMER_FILES = 50_000;
 
 /** Only used under the cache's lock. */
 export class Backlog {
@@ -22,20 +26,28 @@ export class Backlog {
     this.db.run("DELETE FROM marks WHERE serial = ?", serial);
   }
 
-  addMove(source: string, target: string): void {
-    this.db.run("INSERT OR REPLACE INTO moves VALUES (?, ?)", source, target);
-  }
-
-  /** From each path that `namespace migrate` moved to where it is now. */
-  moves(): Map<string, string> {
-    return new Map(
-      this.db.rows("SELECT source, target FROM moves")
-        .map(({ source, target }) => [String(source), String(target)]),
+  /** Notes what a sync replaced or removed, since a power failure can bring that back. */
+  addFormer(path: string, hash: string, fingerprint: string | null): void {
+    const sql = "INSERT INTO former VALUES (NULL, ?, ?, ?)";
+    this.db.run(sql, path, hash, fingerprint);
+    this.db.run(
+      "DELETE FROM former WHERE serial = last_insert_rowid() - ?",
+      MOST_FORMER_FILES,
     );
   }
 
-  endMove(source: string): void {
-    this.db.run("DELETE FROM moves WHERE source = ?", source);
+  /** The fingerprints with which `path` once held this content. */
+  formerFingerprints(path: string, hash: string): unknown[] {
+    const sql = "SELECT stamp FROM former WHERE path = ? AND hash = ?";
+    return this.db.rows(sql, path, hash).map(({ stamp }) => stamp);
+  }
+
+  formerPathsWithin(path: string): string[] {
+    return this.db.rows(
+      `SELECT DISTINCT path FROM former
+        WHERE path = ? OR (path >= ? AND path < ?)`,
+      ...[path, ...rangeBelow(path)],
+    ).map((row) => String(row.path));
   }
 
   /** Notes that a lazy cache may lack the newest content of `item`. */

@@ -59,7 +59,9 @@ export async function withCache<T>(
     } catch (error) {
       if (!isCorruption(error)) throw error;
       warn(`${indexFile} was damaged. Rebuilding it; no file is lost.`);
-      for (const end of ["-journal", ""]) removeIfPresent(indexFile + end);
+      for (const end of ["-wal", "-journal", ""]) {
+        removeIfPresent(indexFile + end);
+      }
       return await attempt(lock);
     }
   } catch (error) {

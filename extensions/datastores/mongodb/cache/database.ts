@@ -43,6 +43,17 @@ const SCHEMA_STEPS = [
   UPDATE notes SET value = checksum(value) || value;
   UPDATE disputes SET theirs = checksum(theirs) || theirs;
   UPDATE sent SET files = checksum(files) || files;`,
+
+  `CREATE TABLE former (
+    serial INTEGER PRIMARY KEY, path TEXT, hash TEXT, stamp TEXT
+  );
+  CREATE INDEX former_paths ON former (path);
+  UPDATE files SET absent = 0 WHERE absent = 3
+    AND parent || '/' || name IN (SELECT source FROM moves);
+  INSERT OR IGNORE INTO marks (path) SELECT '' FROM moves LIMIT 1;
+  DROP TABLE moves;
+  UPDATE directories SET watched = 0
+    WHERE '/' || parent GLOB '*/workflows-evaluated/runs';`,
 ];
 
 /** The version of the index that this release writes. */
@@ -66,10 +77,9 @@ export class Database {
   constructor(file: string) {
     this.#db = new DatabaseSync(file);
     try {
-      // The journal survives a kill. Flushing it would order nothing, since
-      // swamp does not flush the files that the index describes.
-      this.#db.exec(`PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = OFF;
-        PRAGMA journal_mode = PERSIST; PRAGMA journal_size_limit = 1048576;`);
+      // A power failure may take the last transactions, but leaves no half of one.
+      this.#db.exec(`PRAGMA locking_mode = EXCLUSIVE;
+        PRAGMA synchronous = NORMAL; PRAGMA journal_mode = WAL;`);
       const version = Number(this.rows("PRAGMA user_version")[0].user_version);
       if (version > INDEX_VERSION) throw newerIndex(file);
       if (version < INDEX_VERSION) this.#upgradeFrom(version);

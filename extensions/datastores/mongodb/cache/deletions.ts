@@ -1,75 +1,207 @@
 /**
- * Is this missing file a deletion? Only if it was seen to go inside a window that
- * swamp opened, with a mark or with a pull under a lock. The index then records
- * it, and only that record deletes. See design/cache.md.
+ * Marked removals. swamp marks a path and removes it at once, so the process that
+ * made the mark watches the path for a moment. What it sees go is a deletion, which
+ * the index then records. See design/cache.md.
  */
-import {
-  ancestorsOf,
-  firstNameOf,
-  isWithin,
-  joinPath,
-  nameOf,
-  parentOf,
-} from "../base/paths.ts";
+import { firstNameOf, joinPath, nameOf, parentOf } from "../base/paths.ts";
+import { idOfDefinition } from "../swamp/item.ts";
 import {
   inLocalDirectory,
+  isDefinition,
   isRaw,
+  isRunSnapshot,
   isVersionDirectory,
   locate,
-  type ModelPlace,
   neverSyncs,
   SWAMP_DIRECTORIES,
   swampDirectoryOf,
   versionDirectoryOf,
 } from "../swamp/layout.ts";
 import type { Cache } from "./cache.ts";
-import { type Disk, type Entry, isAbsence } from "./disk.ts";
+import { type Disk, type Entry, fingerprintOf } from "./disk.ts";
 import type { Known } from "./index.ts";
-import {
-  basesOf,
-  findMissing,
-  knownTops,
-  type Search,
-  type Watch,
-  watchOfModels,
-} from "./missing.ts";
-import { LONG_HISTORY } from "./versions.ts";
 
-/** swamp removes a path right after it marks it, so a mark's window is short. */
-export const WINDOW_MS = 10_000;
+/** A directory, and its names with "/" between them. */
+export type Listing = [directory: string, names: string];
 
-/** What was on disk when swamp marked `path`. */
-export interface MarkWindow {
-  path: string;
-  /** Each directory at or below `path`, and its names with "/" between them. */
-  listings: [directory: string, names: string][];
-  tops: string[];
+/** What was at a path when swamp marked it. */
+export class MarkWindow {
+  /** The mark has had its change, so nothing that goes later is swamp's doing. */
+  isOver = false;
+  /** The marked directory has lost subdirectories since the look before. */
+  isShrinking = false;
+  #links: number;
+  /** Each directory at or below the path, with the names that have not gone yet. */
+  readonly #listings: Map<string, Set<string>>;
+  readonly #tops: string[];
+  /** By id, the other definitions in the directory of a marked definition. */
+  readonly siblings: Map<string | undefined, string>;
+
+  /** Without `lists`, only the removal of `path` or of its `latest` is seen. */
+  constructor(
+    disk: Disk,
+    readonly path: string,
+    private readonly before: Entry,
+    private readonly lists: boolean,
+    /** Those of an earlier window on the path. */
+    siblings?: Map<string | undefined, string>,
+  ) {
+    this.#links = before.info?.nlink ?? 0;
+    const isDirectory = before.kind === "directory";
+    this.#listings = new Map(isDirectory && lists ? listTree(disk, path) : []);
+    if (!lists) this.#listings.set(path, new Set(["latest"]));
+    this.#tops = this.#listings.size ? listTops(disk, path) : [];
+    this.siblings = siblings?.size
+      ? siblings
+      : siblingDefinitions(disk, path, before);
+    this.isOver = !isDirectory && before.kind !== "file" &&
+      this.siblings.size === 0;
+  }
+
+  get listings(): Listing[] {
+    return [...this.lists ? this.#listings : []]
+      .map(([directory, names]) => [directory, [...names].join("/")]);
+  }
+
+  /** Returns the paths that have gone since the last look. */
+  look(disk: Disk): string[] {
+    const { path, before } = this;
+    const now = entryAt(disk, path);
+    if (now.kind === "unreadable" || isHidden(now)) return [];
+    if (before.kind !== "missing" && now.kind !== before.kind) {
+      this.isOver = true;
+      const top = swampDirectoryOf(path) ?? firstNameOf(path);
+      return top === path || !isGone(disk, top) ? [path] : [];
+    }
+    if (before.kind === "directory") return this.#lookBelow(disk, now);
+
+    // A definition that is saved under a new name loses its old file with no mark.
+    const old = this.siblings.size &&
+      this.siblings.get(idOfDefinition(disk.readIfPresent(path)));
+    this.isOver = old
+      ? isGone(disk, old)
+      : fingerprintOf(now.info) !== fingerprintOf(before.info);
+    return old && this.isOver ? [old] : [];
+  }
+
+  #lookBelow(disk: Disk, now: Entry): string[] {
+    const links = now.info?.nlink ?? 0;
+    [this.isShrinking, this.#links] = [links < this.#links, links];
+    if (this.#hasNewVersion(disk, now) || isWiped(disk, this.#tops)) {
+      this.isOver = true;
+      return [];
+    }
+    return [...this.#listings].flatMap(([directory, names]) => {
+      const { kind } = disk.directory(directory);
+      const entries = this.lists ? disk.list(directory) : undefined;
+      if (kind !== "directory" && kind !== "file") return [];
+      if (disk.isUnreadable(directory)) return [];
+      return [...names].filter((name) =>
+        (entries ? !entries.has(name) : isGone(disk, `${directory}/${name}`)) &&
+        names.delete(name)
+      ).map((name) => joinPath(directory, name));
+    });
+  }
+
+  /** An item that is marked for a write loses nothing without a further mark. */
+  #hasNewVersion(disk: Disk, { info }: Entry): boolean {
+    if (!this.lists) return info!.nlink! > this.before.info!.nlink!;
+    const names = this.#listings.get(this.path);
+    return !!names &&
+      disk.list(this.path).keys().some((name) =>
+        !names.has(name) && isVersionDirectory(`${this.path}/${name}`)
+      );
+  }
 }
 
-/** What a pull under a lock has just made whole, so the index lists it. */
-export interface PullWindow {
-  watch: Watch;
-  /** For a model's lock, the model's data directory. */
-  model?: string;
-  tops: string[];
+/** What is at `path`, which may be the cache itself. Only a gap costs a look at the directories above. */
+export function entryAt(disk: Disk, path: string): Entry {
+  if (path === "") return disk.directory(path);
+  try {
+    const info = Deno.lstatSync(disk.absolute(path));
+    if (info.isDirectory) disk.enter("", path);
+    if (info.isDirectory || info.isFile) {
+      return { kind: info.isFile ? "file" : "directory", info };
+    }
+  } catch {
+    // The full look tells why.
+  }
+  return disk.look(path);
 }
 
-/** What one process has seen since the index last read its events. */
-export interface Evidence {
-  /** In their order: a path was seen to go, or was marked. */
-  events: Event[];
-  marks: MarkWindow[];
-  /** Each with the paths that were marked after it opened. */
-  pulls: { window: PullWindow; markedSince: string[] }[];
-  /** For a process that has ended, when it last opened a window. */
-  endedAt?: number;
+/** A path that cannot be looked at, or lies behind a link, has not gone. */
+export function isGone(disk: Disk, path: string): boolean {
+  const entry = disk.look(path);
+  return entry.kind === "missing" && !isHidden(entry);
 }
 
-/** A mark has no window if its path was missing. */
-export type Event = { deleted: string[] } | {
-  marked: string;
-  window?: MarkWindow;
-};
+/** Whether a link stands at the path or above it. */
+export function isHidden({ kind, blocker }: Entry): boolean {
+  return kind === "other" || blocker?.kind === "other";
+}
+
+/** swamp never removes a top directory without marking it, but a wipe does. */
+export function isWiped(disk: Disk, tops: readonly string[]): boolean {
+  return tops.some((top) => disk.directory(top).kind === "missing");
+}
+
+/** The top directories of the namespace of `path`; for the cache itself, of all. */
+export function listTops(disk: Disk, path: string): string[] {
+  const { namespace } = locate(path);
+  const inside = (base: string): string[] =>
+    [...disk.list(base)].filter(([, kind]) => kind === "directory")
+      .map(([name]) => disk.enter(base, name))
+      .filter((it) => !inLocalDirectory(it, namespace));
+  const tops = inside(namespace);
+  if (path !== "") return tops;
+  return tops.concat(
+    tops.filter((top) => !SWAMP_DIRECTORIES.has(top)).flatMap(inside)
+      .filter((it) => SWAMP_DIRECTORIES.has(nameOf(it))),
+  );
+}
+
+/** swamp removes a version or a run's snapshot as a whole, so their files are left out. */
+function* listTree(
+  disk: Disk,
+  directory: string,
+): Generator<[string, Set<string>]> {
+  const entries = disk.list(directory);
+  const has = (name: string): boolean => entries.get(name) === "file";
+  if (isVersionDirectory(directory) && (has("raw") || has("metadata.yaml"))) {
+    return;
+  }
+  const names = [...entries.keys()]
+    .filter((name) => !neverSyncs(joinPath(directory, name)));
+  yield [directory, new Set(names)];
+  for (const name of names) {
+    const path = joinPath(directory, name);
+    const isUnit = isRunSnapshot(path) ||
+      (has("latest") && isVersionDirectory(path));
+    if (entries.get(name) === "directory" && !isUnit) {
+      yield* listTree(disk, disk.enter(directory, name));
+    }
+  }
+}
+
+/** Each run marks its evaluated definition, so outside config only a new one counts. */
+function siblingDefinitions(
+  disk: Disk,
+  path: string,
+  { kind }: Entry,
+): Map<string | undefined, string> {
+  const mayBeRenamed = kind === "missing" ||
+    swampDirectoryOf(path)?.endsWith("config");
+  if (!isDefinition(path) || !path.endsWith(".yaml") || !mayBeRenamed) {
+    return new Map();
+  }
+  const siblings = new Map(
+    [...disk.list(parentOf(path))].filter(([, kind]) => kind === "file")
+      .map(([name]) => `${parentOf(path)}/${name}`).filter((it) => it !== path)
+      .map((it) => [idOfDefinition(disk.readIfPresent(it)), it]),
+  );
+  siblings.delete(undefined);
+  return siblings;
+}
 
 /**
  * Whether a known file that is not on disk was deleted. Besides a record, one
@@ -90,160 +222,47 @@ export function isDeleted(
     (kind === "directory" && holdsFile(path));
 }
 
-/** `lists` is false where only the removal of `path` itself is to be seen. */
-export function openAtMark(
-  root: string,
-  path: string,
-  { lists }: { lists: boolean },
-): MarkWindow {
-  const listings = lists ? [...listTree(root, path)] : [];
-  const tops = listings.length ? listTops(root, path) : [];
-  return { path, listings, tops };
-}
-
-/** Call this when the pull has brought back all that the lock covers. */
-export function openAtPull(
-  cache: Cache,
-  namespace: string,
-  model?: ModelPlace,
-): PullWindow {
-  const watch = model
-    ? watchOfModels(cache, [model], namespace)
-    : { directories: [namespace], outputs: [] };
-  const bases = model ? [namespace] : basesOf(cache, namespace);
-  const tops = bases.flatMap((base) => [base, ...knownTops(cache, base)])
-    .filter((top) => top && cache.disk.isDirectory(top));
-  return { watch, model: model?.data, tops };
-}
-
-/** The paths that were there when `window` opened, and are gone now. */
-export function goneSince(root: string, window: MarkWindow): string[] {
-  const { path, listings, tops } = window;
-  if (path && isGone(root, path)) {
-    return topOf(path) === path || !isGone(root, topOf(path)) ? [path] : [];
-  }
-  const gone = listings.flatMap(([directory, before]) => {
-    // A file that has taken the directory's name may give it back before a push.
-    const now = list(root, directory) ??
-      (isFile(root, directory) ? new Set<string>() : undefined);
-    return before.split("/").filter((name) => now && name && !now.has(name))
-      .map((name) => joinPath(directory, name));
-  });
-  return gone.length && isWiped(root, tops) ? [] : gone;
-}
-
-/** Like `goneSince`, for one path below the marked one that is known to be missing. */
-export function wentSince(
-  root: string,
-  window: MarkWindow,
-  path: string,
-): boolean {
-  const listing = window.listings.find(([directory]) =>
-    directory === parentOf(path)
-  );
-  return !!listing?.[1].split("/").includes(nameOf(path)) &&
-    !isWiped(root, window.tops);
-}
-
-/** Like `goneSince`. A directory that the pull could not make has not gone. */
-export async function goneSincePull(
-  cache: Cache,
-  { window: { watch, model, tops }, markedSince }: Evidence["pulls"][number],
-  search: Search,
-): Promise<string[]> {
-  const { disk, index } = cache;
-  // Only `model delete` leaves out its marks, and it writes no data.
-  const writes = (path: string): boolean =>
-    isWithin(path, model!) && !isGone(disk.root, path);
-  if (model && markedSince.some(writes)) return [];
-  // The pull only counted a long history's versions, and swamp marks each that it deletes.
-  const isInLongHistory = (path: string): boolean =>
-    isVersionDirectory(path) && !!index.get(`${parentOf(path)}/latest`) &&
-    index.countDirectories(parentOf(path)) >= LONG_HISTORY;
-  const gone = (await findMissing(cache, watch, search)).filter((path) =>
-    isGone(disk.root, path) && !isInLongHistory(path) &&
-    index.pathsWithin(path).some((it) => index.get(it)!.state !== "absent")
-  );
-  return gone.length && isWiped(disk.root, tops) ? [] : gone;
-}
-
 /**
- * swamp is about to make the directories above `missing`, which would hide a
- * wipe. This says which top directory, if any, has to be made again.
+ * Records that swamp deleted the known files at or below `paths`. Without `asWholes`,
+ * or if each of its files was deleted already, a directory went only for being empty.
  */
-export function wipedTopOf(root: string, missing: string): string | undefined {
-  return isGone(root, topOf(missing)) ? topOf(missing) : undefined;
-}
-
-/**
- * Brings the index up to what a process has seen, and can see now. Only the end of
- * a command shows whether it wrote data, so `pulls` are for commands that are over.
- */
-export async function recordDeletions(
-  cache: Cache,
-  { events, marks, pulls, endedAt }: Evidence,
-  search: Search,
-): Promise<void> {
-  const { disk, index } = cache;
-  // A dead process cannot say when its work ended, but the disk can say when a
-  // path went: no later than its directory last changed.
-  const wentInTime = (path: string): boolean =>
-    endedAt === undefined ||
-    lastChangeAbove(disk.root, path) <= endedAt + WINDOW_MS;
-  const underLocks: string[][] = [];
-  for (const pull of pulls) {
-    underLocks.push(await goneSincePull(cache, pull, search));
-  }
-  const pulled = underLocks.flat().filter(wentInTime);
-  const deleted = marks.flatMap((it) => goneSince(disk.root, it)).filter(
-    wentInTime,
-  );
-  if (events.length + deleted.length + pulled.length === 0) return;
-  index.transaction(() => {
-    for (const event of [...events, { deleted }]) {
-      if ("deleted" in event) recordGone(cache, event.deleted, "mark");
-      else if (isUnfetchable(cache, event.marked)) {
-        index.setState(event.marked, "deleted");
-      } else recordOverlooked(cache, event.marked, event.window);
-    }
-    recordGone(cache, pulled, "pull");
-  });
-}
-
-/** A damaged file never gets to the disk, so its own mark is all that can delete it. */
-function isUnfetchable({ index, problems }: Cache, path: string): boolean {
-  const known = problems.all().has(path) && index.get(path);
-  return !!known && known.state === "absent" && problems.isDamaged(known);
-}
-
-function recordGone(
+export function recordDeleted(
   { index, spelling }: Cache,
-  gone: readonly string[],
-  window: "mark" | "pull",
+  paths: readonly string[],
+  { asWholes = false } = {},
 ): void {
-  for (const path of gone.map((it) => spelling.of(it))) {
+  for (const path of paths.map((it) => spelling.of(it))) {
     // A pull drops a stale `raw` from a lazy cache, and that is no deletion.
     if (isRaw(path) && index.get(path)?.state === "absent") continue;
-    for (const file of index.pathsWithin(path)) {
-      // An overlooked file was not there when the mark's window opened.
-      const wasThere = window === "pull" ||
-        index.get(file)!.state !== "overlooked";
+    const files = index.pathsWithin(path);
+    const isSeries = !isVersionDirectory(path) || index.get(`${path}/latest`);
+    const isWhole = asWholes && isSeries && !isRunSnapshot(path) &&
+      files.some((it) => it !== path && index.get(it)!.state !== "deleted");
+    if (isWhole) index.deleteWhole(path);
+    for (const file of files) {
+      const wasThere = index.get(file)!.state !== "overlooked";
       if (wasThere) index.setState(file, "deleted");
     }
   }
-  index.count("deletionsSeen", gone.length);
+  index.count("deletionsSeen", paths.length);
 }
 
 /**
- * swamp numbers a version by the directories that it finds. If a known one was
- * already gone at a mark, what swamp writes there is another version, not an edit.
+ * Records what a mark on `marked` found. swamp numbers a version by the directories
+ * that it sees. So if a known version was missing, what swamp writes under that
+ * number is another version, and not an edit.
  */
-function recordOverlooked(
-  { index, spelling }: Cache,
+export function recordFound(
+  { index, problems, spelling }: Cache,
   marked: string,
-  window?: MarkWindow,
+  listings?: readonly Listing[],
 ): void {
-  const missing = window?.listings.flatMap(([listed, names]) => {
+  // A damaged file never gets to the disk, so only its own mark can delete it.
+  const known = problems.all().has(marked) && index.get(marked);
+  if (known && known.state === "absent" && problems.isDamaged(known)) {
+    return index.setState(marked, "deleted");
+  }
+  const missing = listings?.flatMap(([listed, names]) => {
     const directory = spelling.of(listed);
     const found = new Set(names.split("/").map(spelling.in(directory)));
     return index.directoryNames(directory).filter((name) => !found.has(name))
@@ -255,85 +274,4 @@ function recordOverlooked(
       index.setState(path, "overlooked");
     }
   }
-}
-
-/** swamp never removes a top directory without marking it, but a wipe does. */
-function isWiped(root: string, tops: readonly string[]): boolean {
-  return tops.some((top) => isGone(root, top));
-}
-
-function topOf(path: string): string {
-  return swampDirectoryOf(path) ?? firstNameOf(path);
-}
-
-/** The top directories of the namespace of `path`; for a bulk mark, of all. */
-function listTops(root: string, path: string): string[] {
-  const { namespace } = locate(path);
-  const inside = (base: string): string[] =>
-    [...list(root, base) ?? []].filter(([, isDirectory]) => isDirectory)
-      .map(([name]) => joinPath(base, name))
-      .filter((it) => !inLocalDirectory(it, namespace));
-  const tops = inside(namespace);
-  if (path !== "") return tops;
-  return tops.concat(
-    tops.filter((top) => !SWAMP_DIRECTORIES.has(top)).flatMap(inside)
-      .filter((it) => SWAMP_DIRECTORIES.has(nameOf(it))),
-  );
-}
-
-/** swamp removes a version as a whole, so its own files are left out. */
-function* listTree(
-  root: string,
-  directory: string,
-): Generator<[string, string]> {
-  const entries = list(root, directory);
-  const has = (name: string): boolean => entries?.get(name) === false;
-  const isVersion = isVersionDirectory(directory) &&
-    (has("raw") || has("metadata.yaml"));
-  if (!entries || isVersion) return;
-  const names = [...entries.keys()]
-    .filter((name) => !neverSyncs(joinPath(directory, name)));
-  yield [directory, names.join("/")];
-  for (const name of names) {
-    const path = joinPath(directory, name);
-    if (entries.get(name) && !(has("latest") && isVersionDirectory(path))) {
-      yield* listTree(root, path);
-    }
-  }
-}
-
-/** Whether each name is a directory's; `undefined` if it cannot be listed. */
-function list(
-  root: string,
-  directory: string,
-): Map<string, boolean> | undefined {
-  try {
-    const entries = Deno.readDirSync(`${root}/${directory}`);
-    return new Map(Array.from(entries, (it) => [it.name, it.isDirectory]));
-  } catch {
-    return undefined;
-  }
-}
-
-function isFile(root: string, path: string): boolean {
-  try {
-    return Deno.lstatSync(`${root}/${path}`).isFile;
-  } catch {
-    return false;
-  }
-}
-
-/** A path that cannot be looked at has not gone. */
-function isGone(root: string, path: string): boolean {
-  try {
-    Deno.lstatSync(`${root}/${path}`);
-    return false;
-  } catch (error) {
-    return isAbsence(error);
-  }
-}
-
-function lastChangeAbove(root: string, path: string): number {
-  const directory = ancestorsOf(path).find((it) => !isGone(root, it)) ?? "";
-  return Deno.statSync(`${root}/${directory}`).mtime?.getTime() ?? Infinity;
 }

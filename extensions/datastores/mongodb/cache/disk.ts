@@ -62,11 +62,11 @@ export class Disk {
   readonly #listings = new Map<string, Map<string, Kind>>();
   readonly #unreadable = new Set<string>();
 
-  /** `clock` is a file that was written as the operation began. */
+  /** `clock` is a file that was written as the operation began; without it, no fingerprint is trusted. */
   constructor(
     readonly root: string,
-    private readonly clock: Deno.FileInfo,
-    private readonly onUnreadable: (path: string, error: unknown) => void,
+    private readonly clock?: Deno.FileInfo,
+    private readonly onUnreadable?: (path: string, error: unknown) => void,
     /** Gives the names in a directory their spelling, where the disk has lost it. */
     private readonly spellingIn?: (path: string) => (name: string) => string,
   ) {}
@@ -98,7 +98,7 @@ export class Disk {
   noteUnreadable(path: string, error: unknown): void {
     if (path === "" || !isPathFault(error)) throw error;
     this.#unreadable.add(path);
-    this.onUnreadable(path, error);
+    this.onUnreadable?.(path, error);
   }
 
   /** Whether an earlier look or listing of `path` failed. */
@@ -143,7 +143,9 @@ export class Disk {
     try {
       return Deno.readFileSync(this.absolute(path));
     } catch (error) {
-      if (!isAbsence(error)) this.noteUnreadable(path, error);
+      const isNoFile = isAbsence(error) ||
+        error instanceof Deno.errors.IsADirectory;
+      if (!isNoFile) this.noteUnreadable(path, error);
       return new Uint8Array();
     }
   }
@@ -167,7 +169,7 @@ export class Disk {
    */
   trustedFingerprint(info: Deno.FileInfo): string | null {
     const field = info.isDirectory ? "mtime" : "ctime";
-    const [changed, now] = [info[field], this.clock[field]];
+    const [changed, now] = [info[field], this.clock?.[field]];
     return changed && now && changed < now ? fingerprintOf(info) : null;
   }
 }

@@ -3,16 +3,19 @@ import type { Content } from "../base/hashing.ts";
 import { batches } from "../base/pacing.ts";
 import {
   ancestorsOf,
+  isWithin,
   joinPath,
   nameOf,
   parentOf,
   rangeBelow,
 } from "../base/paths.ts";
 import type { CommitRef, Revision } from "../store/format.ts";
-import { versionDirectoryOf } from "../swamp/layout.ts";
+import { isRunSnapshot, versionDirectoryOf } from "../swamp/layout.ts";
 import { type Database, decode, encode, type Row } from "./database.ts";
+import type { Move } from "./moves.ts";
 
 const REMEMBERED_DIRECTORIES = 1000;
+const FILES_IN_PAGE = 1000;
 const FILE = "parent, name, hash, size, id, seq, version, stamp, absent";
 
 /**
@@ -64,6 +67,16 @@ export interface Values {
   /** Tells this index from one that replaces it. */
   id: string;
   lazy: true;
+  /** The workflows' reports that a push may have left out of order in the store. */
+  unsorted: string[];
+  /** Set while the index may lack old versions and runs that the store has. */
+  depth: number;
+  /** With `depth`, what swamp has deleted whole: a directory, or its files with a prefix. */
+  wholes: [directory: string, prefix: string][];
+  /** What `namespace migrate` has moved in the cache, and not yet in the store. */
+  moves: Move[];
+  /** The repos that use this cache, each with its own lists of runs. */
+  repos: string[];
   /** A push whose swap was sent, with no word yet of its outcome. */
   pushing: { push: string; store: string; since: number };
   /** What a pull was moving into place, and removing. */
@@ -112,6 +125,15 @@ export class Index {
     return path && this.get(path) ? [path, ...paths] : paths;
   }
 
+  /** How many files are known below `directory`. It stops counting at `most`. */
+  countWithin(directory: string, most: number): number {
+    return this.#db.rows(
+      `SELECT count(*) AS count FROM (SELECT 1 FROM files
+        WHERE parent = ? OR (parent >= ? AND parent < ?) LIMIT ?)`,
+      ...[directory, ...rangeBelow(directory), most],
+    )[0].count as number;
+  }
+
   /** The files below `directory` that a pull has yet to bring or bring back. */
   absentBelow(directory: string, { withRaw }: { withRaw: boolean }): string[] {
     const [table, where] = withRaw
@@ -125,15 +147,6 @@ export class Index {
   deletedPaths(): string[] {
     const table = "files INDEXED BY deleted_files";
     return this.#below(table, "parent, name", "", "absent = 3").map(pathOf);
-  }
-
-  /** Whether any file below `directory` is known and not deleted. */
-  keepsFileBelow(directory: string): boolean {
-    return this.#db.rows(
-      `SELECT 1 FROM files WHERE parent >= ? AND parent < ? AND absent <> 3
-        LIMIT 1`,
-      ...rangeBelow(directory),
-    ).length > 0;
   }
 
   setState(path: string, state: FileState): void {
@@ -190,7 +203,7 @@ export class Index {
     ).map(pathOf);
   }
 
-  /** The known directories at or below `path`, other than single versions. */
+  /** The known directories at or below `path`, other than single versions and runs. */
   watchedWithin(path: string): { path: string; fingerprint: string | null }[] {
     const columns = "parent, name, stamp";
     const table = "directories INDEXED BY watched_directories";
@@ -205,21 +218,25 @@ export class Index {
       }));
   }
 
-  /** The first `limit` directories of single versions below `path`. */
-  versionsBelow(path: string, limit: number): string[] {
-    const [from, to] = path ? rangeBelow(path) : ["", "\u{10ffff}"];
-    return this.#db.rows(
-      `SELECT parent, name FROM directories
-        WHERE parent >= ? AND parent < ? AND NOT watched LIMIT ?`,
-      ...[from, to, limit],
-    ).map(pathOf);
+  /** The known files at or below `directory`, a page at a time. */
+  *pagesWithin(directory: string): Generator<Known[]> {
+    const end = directory ? rangeBelow(directory)[1] : "\u{10ffff}";
+    for (let after = [directory, ""];;) {
+      const page = this.#db.rows(
+        `SELECT ${FILE} FROM files WHERE (parent, name) > (?, ?) AND parent < ?
+          ORDER BY parent, name LIMIT ?`,
+        ...[...after, end, FILES_IN_PAGE],
+      ).map(toKnown);
+      if (page.length === 0) return;
+      yield page.filter(({ path }) => isWithin(path, directory));
+      after = [parentOf(page.at(-1)!.path), nameOf(page.at(-1)!.path)];
+    }
   }
 
-  /** The fingerprint with which a directory needs no second look. */
-  directoryFingerprint(path: string): string | null | undefined {
-    const sql = "SELECT stamp FROM directories WHERE parent = ? AND name = ?";
-    const [row] = this.#db.rows(sql, parentOf(path), nameOf(path));
-    return row?.stamp as string | null | undefined;
+  /** Records that a file with this fingerprint has its synced content. */
+  setFingerprint(path: string, fingerprint: string): void {
+    const sql = "UPDATE files SET stamp = ? WHERE parent = ? AND name = ?";
+    this.#db.run(sql, fingerprint, parentOf(path), nameOf(path));
   }
 
   /** Records that a directory with this fingerprint needs no second look. */
@@ -249,7 +266,7 @@ export class Index {
         "INSERT OR IGNORE INTO directories VALUES (?, ?, ?, NULL)",
         parentOf(directory),
         nameOf(directory),
-        +(directory !== versionDirectoryOf(path)),
+        +(directory !== versionDirectoryOf(path) && !isRunSnapshot(directory)),
       );
     }
     this.#endDispute(path);
@@ -280,13 +297,6 @@ export class Index {
     );
   }
 
-  /** The store's side of `path`, if it is disputed. */
-  disputeOf(path: string): Revision | null | undefined {
-    const sql = "SELECT theirs FROM disputes WHERE path = ?";
-    const [row] = this.#db.rows(sql, path);
-    return row && decode<Revision | null>(row.theirs);
-  }
-
   isDisputed(path: string): boolean {
     return this.#disputed.has(path);
   }
@@ -297,9 +307,12 @@ export class Index {
     this.#db.run(sql, path, encode(remote && withoutBytes(remote)));
   }
 
-  clearDisputes(): void {
+  /** Has the next sync compare all of the store and all of the disk with the index. */
+  startOver(): void {
     this.#disputed.clear();
     this.#db.run("DELETE FROM disputes");
+    this.setValue("cursors", undefined);
+    this.setValue("walked", undefined);
   }
 
   /** Writes down a push before its swap, in case no word of it comes back. */
@@ -344,6 +357,15 @@ export class Index {
       name,
       encode(value),
     );
+  }
+
+  /** Notes that a deletion also covers the files that a shallow cache has not seen. */
+  deleteWhole(directory: string, prefix = ""): void {
+    if (!this.value("depth")) return;
+    this.setValue("wholes", [...this.value("wholes") ?? [], [
+      directory,
+      prefix,
+    ]]);
   }
 
   /** Adds to a value that counts. */

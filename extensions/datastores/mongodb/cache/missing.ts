@@ -1,57 +1,19 @@
-/** Finds what has left the disk, by directory and not by file. */
+/** Finds the places where the disk is not as the index has it, for a pull to mend. */
+import { sameContent } from "../base/hashing.ts";
 import { breathe } from "../base/pacing.ts";
 import { firstNameOf, isWithin, joinPath, parentOf } from "../base/paths.ts";
 import {
+  filesOfVersion,
   locate,
   type ModelPlace,
   SWAMP_DIRECTORIES,
   UNMARKED_DIRECTORIES,
-  UNMARKED_IN_RUNS,
 } from "../swamp/layout.ts";
 import type { Cache } from "./cache.ts";
 import { fingerprintOf } from "./disk.ts";
-import { probeVersions } from "./versions.ts";
-
-/** With no more versions than this, a search looks into every one. */
-const FEW_VERSIONS = 64;
-/** With more, it looks into each item's newest, and into so many old ones. */
-const SAMPLED_VERSIONS = 2;
-
-/** The places to search. */
-export interface Watch {
-  directories: string[];
-  /**
-   * All models of a type share the directories of outputs, so one model's
-   * newest output in each stands for all whose names have `prefix`.
-   */
-  outputs: { newest: string; prefix: string }[];
-}
-
-/** How to search. */
-export interface Search {
-  namespace: string;
-  signal?: AbortSignal;
-  /** Also finds a file that is missing from a version which is still there. */
-  intoVersions?: boolean;
-}
-
-/** The files that a command on `models` reads, or may delete without a mark. */
-export function watchOfModels(
-  { index }: Cache,
-  models: readonly ModelPlace[],
-  namespace: string,
-): Watch {
-  const outputs = models.flatMap(({ outputs, outputPrefix: prefix }) =>
-    index.directoryNames(outputs).flatMap((method) =>
-      index.lastNamed(joinPath(outputs, method), prefix, 1)
-    ).map((newest) => ({ newest, prefix }))
-  );
-  const unmarked = UNMARKED_IN_RUNS.map((it) => joinPath(namespace, it));
-  return {
-    directories: [...models.map(({ data }) => data), ...unmarked],
-    outputs,
-  };
-}
+import type { Known } from "./index.ts";
+import { LocalFile } from "./local_file.ts";
+import { probeVersions } from "./scan.ts";
 
 /** The namespaces that an operation on `namespace` covers; "" is the top. */
 export function basesOf({ index }: Cache, namespace: string): string[] {
@@ -68,117 +30,122 @@ export function knownTops({ index }: Cache, base: string): string[] {
     .map((name) => joinPath(base, name));
 }
 
-/** The known files and directories in `watch` that are not on disk. */
-export async function findMissing(
-  cache: Cache,
-  { directories, outputs }: Watch,
-  search: Search,
-): Promise<string[]> {
-  const { disk, index } = cache;
-  const finder = new Finder(cache, search);
-  for (const directory of directories) await finder.searchTree(directory);
-  finder.saveFingerprints();
-  const isGone = (path: string): boolean => disk.look(path).kind === "missing";
-  return finder.missing.concat(
-    outputs.filter(({ newest }) => isGone(newest))
-      .flatMap(({ newest, prefix }) =>
-        index.lastNamed(parentOf(newest), prefix).filter(isGone)
-      ),
-  );
-}
-
-/** A directory whose fingerprint is unchanged has lost no entry. */
-class Finder {
+/** One search of a cache. */
+export class Audit {
+  /** Known files and directories that are not on disk. */
   readonly missing: string[] = [];
-  readonly #fingerprints = new Map<string, string>();
+  /** Files that differ from the synced ones, or are back after a sync removed them. */
+  readonly altered: string[] = [];
 
-  constructor(private readonly cache: Cache, private readonly search: Search) {}
+  constructor(
+    private readonly cache: Cache,
+    private readonly search: { namespace: string; signal?: AbortSignal },
+  ) {}
 
-  async searchTree(root: string): Promise<void> {
+  /** Looks at each directory down to the items, and lists those that have changed. */
+  async directories(root: string): Promise<void> {
     const { disk, index } = this.cache;
-    const present: string[] = [];
+    const fingerprints = new Map<string, string>();
     let skipped: string | undefined;
     if (root === "") this.#compareEntries("");
     for (const { path, fingerprint } of index.watchedWithin(root)) {
       await breathe(this.search.signal);
       if (skipped && isWithin(path, skipped)) continue;
       const { kind, info } = disk.look(path);
-      if (kind === "directory") {
-        present.push(disk.enter("", path));
-        this.#check(path, info!, fingerprint);
-      } else {
+      if (kind !== "directory") {
         skipped = path;
         if (path === root && kind !== "unreadable") this.missing.push(path);
+        continue;
+      }
+      disk.enter("", path);
+      if (fingerprintOf(info) === fingerprint) continue;
+      const trusted = this.#compareEntries(path) &&
+        disk.trustedFingerprint(info!);
+      // In these trees the fingerprint also vouches for content, which a push checks.
+      const top = firstNameOf(locate(path, this.search.namespace).rest);
+      if (trusted && !UNMARKED_DIRECTORIES.includes(top)) {
+        fingerprints.set(path, trusted);
       }
     }
-    if (this.search.intoVersions) await this.#searchVersions(root, present);
-  }
-
-  saveFingerprints(): void {
-    const { index } = this.cache;
-    if (this.#fingerprints.size === 0) return;
     index.transaction(() =>
-      this.#fingerprints.forEach((fingerprint, path) =>
-        index.setDirectoryFingerprint(path, fingerprint)
+      fingerprints.forEach((it, path) =>
+        index.setDirectoryFingerprint(path, it)
       )
     );
   }
 
-  /**
-   * Looking into every version would cost as much as the history is long. A
-   * cleaner empties many at once, so a sample shows when that is needed.
-   */
-  async #searchVersions(root: string, directories: string[]): Promise<void> {
+  /** Looks at what a run of `model` reads, whatever the length of its history. */
+  async model({ data, outputs, outputPrefix }: ModelPlace): Promise<void> {
     const { disk, index } = this.cache;
-    const findsGap = async (versions: Iterable<string>): Promise<boolean> => {
-      const before = this.missing.length;
-      for (const path of versions) {
-        await breathe(this.search.signal);
-        const { info } = disk.look(path);
-        if (!info?.isDirectory) continue;
-        this.#check(
-          disk.enter("", path),
-          info,
-          index.directoryFingerprint(path),
-        );
-      }
-      return this.missing.length > before;
-    };
-    const first = index.versionsBelow(root, FEW_VERSIONS + 1);
-    if (first.length <= FEW_VERSIONS) return void await findsGap(first);
-    const newest = directories.flatMap((item) => {
-      const version = index.get(`${item}/latest`)?.version;
-      return version ? `${item}/${version}` : [];
+    await this.directories(data);
+    const newest = index.directoryNames(data).flatMap((name) => {
+      const latest = `${data}/${name}/latest`;
+      const version = `${data}/${name}/${index.get(latest)?.version}`;
+      return [latest, ...filesOfVersion(version)];
     });
-    const sample = new Set([...newest, ...first.slice(0, SAMPLED_VERSIONS)]);
-    if (!await findsGap(sample)) return;
-    await findsGap(index.versionsBelow(root, -1).filter((v) => !sample.has(v)));
-  }
+    await this.#files(newest.flatMap((path) => index.get(path) ?? []));
 
-  #check(path: string, info: Deno.FileInfo, fingerprint?: string | null): void {
-    if (fingerprintOf(info) === fingerprint || !this.#compareEntries(path)) {
-      return;
-    }
-    // In these trees the fingerprint also vouches for content, which a push checks.
-    const top = firstNameOf(locate(path, this.search.namespace).rest);
-    const trusted = this.cache.disk.trustedFingerprint(info);
-    if (trusted && !UNMARKED_DIRECTORIES.includes(top)) {
-      this.#fingerprints.set(path, trusted);
+    // All models of a type share a directory of outputs, so the newest stands for all.
+    const isGone = (it: string): boolean => disk.look(it).kind === "missing";
+    for (const method of index.directoryNames(outputs)) {
+      const [last] = index.lastNamed(`${outputs}/${method}`, outputPrefix, 1);
+      if (!last || !isGone(last)) continue;
+      const all = index.lastNamed(parentOf(last), outputPrefix);
+      for (const path of all.filter(isGone)) this.missing.push(path);
     }
   }
 
-  /** Whether the directory has all that it should. */
-  #compareEntries(directory: string): boolean {
+  /** Looks at every known file, and hashes each whose fingerprint is new. */
+  async everyFile(root: string): Promise<void> {
+    for (const page of this.cache.index.pagesWithin(root)) {
+      await this.#files(page);
+      this.cache.disk.refresh();
+    }
+  }
+
+  async #files(files: readonly Known[]): Promise<void> {
     const { disk, index } = this.cache;
-    if (probeVersions(this.cache, directory)) return true;
-    const entries = disk.list(directory);
+    const { signal } = this.search;
+    const verified: [Known, string][] = [];
+    for (const known of files.filter(({ state }) => state === "present")) {
+      await breathe(signal);
+      const { kind, info } = disk.look(known.path);
+      if (kind === "unreadable") continue;
+      if (kind !== "file") this.missing.push(known.path);
+      if (kind !== "file" || fingerprintOf(info) === known.fingerprint) {
+        continue;
+      }
+      // A file that cannot be read is named when it is observed.
+      const content = info!.size === known.size &&
+        await LocalFile.read(disk, known.path, known.size, signal)
+          .catch(() => undefined);
+      const trusted = disk.trustedFingerprint(info!);
+      if (!sameContent(content || null, known)) this.altered.push(known.path);
+      else if (trusted) verified.push([known, trusted]);
+    }
+    index.transaction(() => {
+      for (const [{ path }, it] of verified) index.setFingerprint(path, it);
+    });
+  }
+
+  /** Whether the directory has what it should, and nothing that a sync removed. */
+  #compareEntries(directory: string): boolean {
+    const { disk, index, backlog } = this.cache;
+    if (probeVersions(this.cache, directory)?.added.length === 0) return true;
+    const entries = new Map(disk.list(directory));
     if (disk.isUnreadable(directory)) return false;
-    const lost = [
-      ...index.fileNames(directory).filter((n) => entries.get(n) !== "file"),
-      ...index.directoryNames(directory)
-        .filter((name) => entries.get(name) !== "directory"),
-    ];
-    for (const name of lost) this.missing.push(joinPath(directory, name));
-    return lost.length === 0;
+    const found = this.missing.length + this.altered.length;
+    const expect = (kind: string) => (name: string): void => {
+      if (entries.get(name) === kind) entries.delete(name);
+      else this.missing.push(joinPath(directory, name));
+    };
+    index.fileNames(directory).forEach(expect("file"));
+    index.directoryNames(directory).forEach(expect("directory"));
+    for (const name of entries.keys()) {
+      const back = backlog.formerPathsWithin(joinPath(directory, name))
+        .filter((path) => disk.look(path).kind === "file");
+      for (const path of back) this.altered.push(path);
+    }
+    return this.missing.length + this.altered.length === found;
   }
 }

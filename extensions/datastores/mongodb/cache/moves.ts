@@ -1,119 +1,118 @@
-/** Recognises what `namespace migrate` did, which comes with only a bulk mark. */
-import { sameContent } from "../base/hashing.ts";
-import { joinPath, parentOf } from "../base/paths.ts";
+/** `namespace migrate` renames swamp's top directories. This does the same to the index. */
+import { CHUNK_BYTES, sha256 } from "../base/hashing.ts";
+import { isWithin, joinPath } from "../base/paths.ts";
 import {
   isCatalog,
   isDerived,
   isLatestFile,
   isNamespaceName,
   isRaw,
-  itemOf,
   SWAMP_DIRECTORIES,
-  withItsVersion,
 } from "../swamp/layout.ts";
 import type { Cache } from "./cache.ts";
-import { fingerprintOf, isPathFault } from "./disk.ts";
-import type { Known } from "./index.ts";
-import { LocalFile } from "./local_file.ts";
 import { basesOf, knownTops } from "./missing.ts";
 
+/** So many files are compared to tell whether a directory has moved. */
+export const WITNESSES = 50;
+
+/** One of swamp's top directories, at its old and its new place. */
+export type Move = [from: string, to: string];
+
+/** The moves of all of swamp's directories from one namespace to another. */
+export function movesBetween(from: string, to: string): Move[] {
+  return [...SWAMP_DIRECTORIES]
+    .map((name) => [joinPath(from, name), joinPath(to, name)]);
+}
+
+/** Where `path` is after `moves`. */
+export function movedPath(moves: readonly Move[], path: string): string {
+  const move = moves.find(([from]) => isWithin(path, from));
+  return move ? move[1] + path.slice(move[0].length) : path;
+}
+
+/** Two unrelated repos can have a result, a `latest` or a definition in common. */
+export function isWitness(path: string): boolean {
+  return !isLatestFile(path) && !isDerived(path) && !isRaw(path);
+}
+
 /**
- * Records each file that has moved into or out of one of the repo's
- * namespaces. A move is proved:
- * the old path's top directory is empty, and the new path is new to the index
- * and has the old path's content.
+ * Re-keys the index if its files have moved into or out of one of the repo's
+ * namespaces, and notes that the store has yet to follow. Returns the moves.
  */
-export async function recordMoves(
+export function followMoves(
   cache: Cache,
   isNamespace: (name: string) => boolean,
-): Promise<void> {
-  const { disk, index, backlog } = cache;
-  const recorded = backlog.moves();
-  for (
-    const from of basesOf(cache, "").filter((it) => !it || isNamespace(it))
-  ) {
-    const left = knownTops(cache, from)
-      .filter((top) => disk.list(top).keys().every(isCatalog))
-      .flatMap((top) => index.pathsWithin(top))
-      .filter((path) => !recorded.has(path));
-    if (left.length === 0) continue;
-    for (
-      const to of from ? [""] : namespacesOnDisk(cache).filter(isNamespace)
-    ) {
-      const targetOf = (path: string): string =>
-        joinPath(to, from ? path.slice(from.length + 1) : path);
-      const moved = await provedMoves(cache, left, targetOf);
-      index.transaction(() => {
-        for (const path of moved) {
-          index.setState(path, "deleted");
-          backlog.addMove(path, targetOf(path));
-        }
-      });
-    }
-  }
-}
-
-function namespacesOnDisk({ disk }: Cache): string[] {
-  return [...disk.list("").keys()]
-    .filter((name) => isNamespaceName(name) && !SWAMP_DIRECTORIES.has(name));
-}
-
-/**
- * Two unrelated repos can have a result, a `latest` or an evaluated definition in
- * common, but not a version's metadata, nor most of their files. So the proof rests
- * on those, and the other files follow.
- */
-async function provedMoves(
-  cache: Cache,
-  paths: readonly string[],
-  targetOf: (path: string) => string,
-): Promise<string[]> {
+): Move[] {
   const { disk, index } = cache;
-  const candidates = paths.filter((path) => !index.get(targetOf(path)));
-  const hasArrived = (path: string): boolean =>
-    disk.look(targetOf(path)).kind === "file";
-  const follows = (path: string): boolean =>
-    isLatestFile(path) || isDerived(path) ||
-    (isRaw(path) &&
-      (!hasArrived(path) || !!index.get(`${parentOf(path)}/metadata.yaml`)));
-  const witnesses = candidates.filter((path) => !follows(path));
-  const proved = new Set<string>();
-  for (const path of witnesses) {
-    if (await hasContentOf(cache, targetOf(path), index.get(path)!)) {
-      proved.add(path);
+  const namespaces = [...disk.list("").keys()].filter((name) =>
+    isNamespaceName(name) && !SWAMP_DIRECTORIES.has(name) && isNamespace(name)
+  );
+  for (const from of basesOf(cache, "")) {
+    if (from && !isNamespace(from)) continue;
+    const stayed = knownTops(cache, from)
+      .filter((top) => !disk.list(top).keys().every(isCatalog));
+    for (const to of from ? [""] : namespaces) {
+      const moves = movesBetween(from, to)
+        .filter(([top]) => !stayed.includes(top));
+      const paths = moves.flatMap(([top]) => index.pathsWithin(top));
+      if (!haveArrived(cache, paths, moves)) continue;
+      rekey(cache, paths, moves);
+      // The store never had the files where an earlier, unpushed move put them.
+      const earlier = index.value("moves") ?? [];
+      const pending = [
+        ...earlier.map(([a, b]): Move => [a, movedPath(moves, b)]),
+        ...moves.filter(([top]) => !earlier.some(([, b]) => b === top)),
+      ].filter(([source, target]) => source !== target);
+      index.setValue("moves", pending.length ? pending : undefined);
+      return moves;
     }
   }
-  const kept = witnesses.filter((it) => index.get(it)!.state !== "deleted");
-  if (2 * proved.size <= kept.length) return [];
-
-  const items = new Set(proved.values().map(itemOf));
-  return candidates.filter((path) => {
-    if (withItsVersion(path).some((it) => proved.has(it))) return true;
-    if (isLatestFile(path)) {
-      return items.has(itemOf(path)) && hasArrived(path);
-    }
-    if (isDerived(path)) return hasArrived(path);
-    // A lazy cache moves the directory of content that it never fetched.
-    return isRaw(path) && disk.isDirectory(parentOf(targetOf(path))) &&
-      !withItsVersion(path).some(hasArrived);
-  });
+  return [];
 }
 
-async function hasContentOf(
-  { disk }: Cache,
-  path: string,
-  known: Known,
-): Promise<boolean> {
-  const { kind, info } = disk.look(path);
-  if (kind !== "file" || info!.size !== known.size) return false;
-  if (fingerprintOf(info) === known.fingerprint) return true;
-  try {
-    return sameContent(
-      await LocalFile.read(disk, path, known.size) ?? null,
-      known,
-    );
-  } catch (error) {
-    if (isPathFault(error)) return false;
-    throw error;
+/** Whether the files that are new at the target are those that left the source. */
+function haveArrived(
+  { disk, index }: Cache,
+  paths: readonly string[],
+  moves: readonly Move[],
+): boolean {
+  const witnesses = paths.some(isWitness) ? paths.filter(isWitness) : paths;
+  const alike = witnesses.values().flatMap((path) => {
+    const target = movedPath(moves, path);
+    const { info } = disk.look(target);
+    if (index.get(target) || !info?.isFile || info.size > CHUNK_BYTES) {
+      return [];
+    }
+    return [sha256(disk.readIfPresent(target)) === index.get(path)!.hash];
+  }).take(WITNESSES).toArray();
+  return alike.length > 0 && 2 * alike.filter(Boolean).length >= alike.length;
+}
+
+/** Gives `paths`, and the work that is pending on them, their new places. */
+export function rekey(
+  { index, backlog }: Cache,
+  paths: Iterable<string>,
+  moves: readonly Move[],
+): void {
+  for (const source of paths) {
+    const [known, path] = [index.get(source), movedPath(moves, source)];
+    if (known && !index.get(path)) {
+      index.put({ ...known, path }, known.fingerprint);
+      index.setState(path, known.state);
+    }
+    index.remove(source);
   }
+  for (const path of backlog.marks().keys()) {
+    backlog.mark(movedPath(moves, path));
+  }
+  for (const item of backlog.uncheckedItems()) {
+    backlog.endUncheckedItem(item);
+    backlog.addUncheckedItem(movedPath(moves, item));
+  }
+  const wholes = index.value("wholes");
+  index.setValue(
+    "wholes",
+    wholes?.map(([path, prefix]) => [movedPath(moves, path), prefix]),
+  );
+  index.startOver();
 }

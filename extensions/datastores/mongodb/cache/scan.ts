@@ -5,18 +5,21 @@ import {
   filesOfVersion,
   inLocalDirectory,
   isLatestFile,
+  isRunSnapshot,
   isVersionDirectory,
+  namedVersion,
   neverSyncs,
   SWAMP_DIRECTORIES,
 } from "../swamp/layout.ts";
 import type { Cache } from "./cache.ts";
 import { type Disk, fingerprintOf } from "./disk.ts";
-import { appendable, probeVersions } from "./versions.ts";
 
 /** A directory with fewer entries is cheaper to check than to trust. */
 const TRUSTED_FROM_ENTRIES = 64;
 /** Sampling an item with so few versions would skip none of them. */
 const SHORT_HISTORY = 3;
+/** A shorter history is simply listed. */
+export const LONG_HISTORY = 64;
 
 /** Gathers paths, on disk or known, for a push to compare. */
 export class Scan {
@@ -57,6 +60,8 @@ export class Scan {
     const watched = index.watchedWithin(root);
     if (watched.length === 0) return await this.tree(root);
     for (const { path, fingerprint } of watched) {
+      // swamp marks each run's snapshot, and there are as many as there were runs.
+      if (isRunSnapshot(`${path}/run`)) continue;
       const { info } = disk.look(path);
       if (!info?.isDirectory || fingerprintOf(info) === fingerprint) continue;
       const known = new Set(index.directoryNames(path));
@@ -131,6 +136,59 @@ export class Scan {
   #add(path: string): void {
     if (this.filter.hasFile(path)) this.paths.add(path);
   }
+}
+
+/**
+ * The versions of `item` that the index does not know, and the newest that it
+ * does. `undefined` unless the count of its subdirectories proves that no
+ * other version came or went; Linux keeps that count in the link count.
+ */
+export function probeVersions(
+  { disk, index }: Cache,
+  item: string,
+): { added: number[]; newestKnown: number } | undefined {
+  const latest = `${item}/latest`;
+  if (Deno.build.os !== "linux" || !isLatestFile(latest)) return;
+  const subdirectories = (disk.look(item).info?.nlink ?? 0) - 2;
+  if (subdirectories < LONG_HISTORY) return;
+  const { info } = disk.look(latest);
+  if (!info?.isFile || info.size > 32) return;
+  const named = namedVersion(latest, disk.readIfPresent(latest));
+  if (!named) return;
+
+  const isOnDisk = (n: number): boolean => disk.isDirectory(`${item}/${n}`);
+  let newest = named;
+  while (isOnDisk(newest + 1)) newest++;
+  // APFS counts files too, also in a Linux container. A version has only files.
+  if (disk.look(`${item}/${newest}`).info?.nlink !== 2) return;
+  const added: number[] = [];
+  for (; isOnDisk(newest); newest--) {
+    if (!index.hasDirectory(`${item}/${newest}`)) added.push(newest);
+    else if (index.countDirectories(item) + added.length !== subdirectories) {
+      return;
+    } else return { added, newestKnown: newest };
+  }
+}
+
+/**
+ * The synced versions that `latest` may have named since the last push, and
+ * that may thus have been appended to. A deletion moves it down, and its mark
+ * is the only trace once the number has been used again.
+ */
+function appendable(
+  { disk, index }: Cache,
+  item: string,
+  newestKnown: number,
+  marked: ReadonlySet<string>,
+): number[] {
+  const named = index.get(`${item}/latest`)?.version ?? newestKnown;
+  const stayedBelowLatest = (version: number): boolean =>
+    version <= named && !marked.has(`${item}/${version}`) &&
+    disk.isDirectory(`${item}/${version}`);
+  if (stayedBelowLatest(newestKnown)) return [newestKnown];
+  const known = index.directoryNames(item).map(Number).filter(Boolean)
+    .sort((a, b) => a - b);
+  return known.slice(Math.max(0, known.findLastIndex(stayedBelowLatest)));
 }
 
 const LONGEST_RUN = 1000;

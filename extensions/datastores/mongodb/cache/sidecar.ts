@@ -1,12 +1,13 @@
 /**
- * Marks and windows on disk: one JSON Lines file for each process, so that a mark
+ * Marks and deletions on disk: one JSON Lines file for each process, so that a mark
  * is one append and no process overwrites another's.
  */
 import { Buffer } from "node:buffer";
-import { pathProblem } from "../base/paths.ts";
+import { firstNameOf, pathProblem } from "../base/paths.ts";
 import { Presence, probePresence, removeIfPresent } from "../base/presence.ts";
-import type { MarkWindow, PullWindow } from "./deletions.ts";
-import { isAbsence, STATE_DIRECTORY, statIfPresent } from "./disk.ts";
+import { swampDirectoryOf } from "../swamp/layout.ts";
+import { isGone, type Listing } from "./deletions.ts";
+import { Disk, isAbsence, STATE_DIRECTORY, statIfPresent } from "./disk.ts";
 import { writeAll } from "./drafts.ts";
 
 /** The mark of a change that swamp cannot name: the whole cache. */
@@ -18,12 +19,13 @@ const ATOMIC_CHARACTERS = 1300;
 /** One line. A line that has a number is an event, which the index reads once. */
 export interface Line {
   n?: number;
-  /** When a window opened. A copy of the file keeps this, and not always its times. */
-  at?: number;
   /** What was at `path` when it was marked; an event without this found nothing. */
-  found?: Omit<MarkWindow, "path">;
-  pulled?: PullWindow;
+  found?: { listings: Listing[] };
   deleted?: string[];
+  /** What was deleted is the very path that was marked. */
+  isMarked?: boolean;
+  /** The nonce of a model's lock that the process holds. */
+  holds?: string;
   /** The number of the line whose window has closed. */
   closed?: number;
   /** A mark. */
@@ -37,8 +39,7 @@ export interface ForeignSidecar {
   lines: Line[];
   /** Some lines may be missing from it. */
   damaged: boolean;
-  /** If its process has ended, when it last opened a window. */
-  endedAt?: number;
+  hasEnded: boolean;
   remove(): void;
 }
 
@@ -52,14 +53,14 @@ interface OpenSidecar {
 
 /** This process's sidecar in one cache. It exists only while it has lines. */
 export class Sidecar {
+  readonly id: string = crypto.randomUUID();
   readonly #directory: string;
-  readonly #header: string;
+  readonly #header = `${JSON.stringify({ marks: 3, id: this.id })}\n`;
   #open?: OpenSidecar;
   #torn = false;
 
-  constructor(root: string, id: string) {
+  constructor(private readonly root: string) {
     this.#directory = `${root}/${STATE_DIRECTORY}/marks`;
-    this.#header = `${JSON.stringify({ marks: 2, id })}\n`;
   }
 
   /** False before the first mark, after a failed write, and after a wipe. */
@@ -113,7 +114,7 @@ export class Sidecar {
       if (!isAbsence(error)) throw error;
     }
     if (this.#open) stems.delete(this.#open.stem);
-    return [...stems].flatMap((stem) => readSidecar(stem) ?? []);
+    return [...stems].flatMap((stem) => readSidecar(this.root, stem) ?? []);
   }
 }
 
@@ -146,7 +147,7 @@ function rewrite(sidecar: OpenSidecar, text: string): void {
 }
 
 /** `undefined` if its process has just removed it. */
-function readSidecar(stem: string): ForeignSidecar | undefined {
+function readSidecar(root: string, stem: string): ForeignSidecar | undefined {
   // Asked first: a process that ends after the read may have marked more.
   const ended = probePresence(`${stem}.alive`) !== "alive";
   let text = "";
@@ -160,7 +161,9 @@ function readSidecar(stem: string): ForeignSidecar | undefined {
   if (!info && !presence) return undefined;
 
   const [header, ...parsed] = text.split("\n").slice(0, -1).map(parse);
-  const read = parsed.map(header?.marks === 1 ? fromFormat1 : checkedLine);
+  const read = parsed.map((line, at) =>
+    header?.marks === 1 ? fromFormat1(root, line, at) : checkedLine(line)
+  );
   const lines = read.filter((line) => line !== undefined);
   const whole = header?.marks && text.endsWith("\n") && lines.length > 0 &&
     lines.length === read.length &&
@@ -170,12 +173,7 @@ function readSidecar(stem: string): ForeignSidecar | undefined {
     lines,
     // A running process is in mid-write, and has its lines in memory.
     damaged: ended && !whole,
-    endedAt: ended
-      ? Math.min(
-        info?.mtime?.getTime() ?? 0,
-        lines.findLast((it) => it.at)?.at ?? Infinity,
-      )
-      : undefined,
+    hasEnded: ended,
     remove(): void {
       removeIfPresent(`${stem}.alive`);
       removeIfPresent(`${stem}.jsonl`);
@@ -191,30 +189,32 @@ function parse(text: string): Record<string, unknown> | undefined {
   }
 }
 
-/** Format 1 did not say what was there, so only the marked path can have gone. */
+/** Format 1 kept no deletions. There a marked path that has gone is one. */
 function fromFormat1(
+  root: string,
   line: Record<string, unknown> | undefined,
   position: number,
 ): Line | undefined {
   if (line?.bulk === true) return { path: BULK };
-  const found = { listings: [], tops: [] };
-  if (isPath(line?.path)) return { n: position + 1, found, path: line.path };
+  if (!isPath(line?.path)) return undefined;
+  const [disk, path] = [new Disk(root), line.path];
+  const top = swampDirectoryOf(path) ?? firstNameOf(path);
+  const went = isGone(disk, path) && !isGone(disk, top);
+  return went ? { n: position + 1, deleted: [path], path } : { path };
 }
 
 function checkedLine(line?: Line): Line | undefined {
   if (!line) return undefined;
-  const { n, found, pulled, deleted = [], closed, path = BULK } = line;
+  const { n, found, deleted = [], closed, holds, path = BULK } = line;
   try {
-    const paths = [
+    const listings = found?.listings ?? [];
+    const isWellFormed = [
       path,
       ...deleted,
-      ...found ? [...found.tops, ...found.listings.map(([at]) => at)] : [],
-      ...pulled ? [...pulled.tops, ...pulled.watch.directories] : [],
-      ...pulled ? pulled.watch.outputs.map(({ newest }) => newest) : [],
-    ];
-    const isWellFormed = paths.every(isPath) &&
-      (found?.listings ?? []).every(([, names]) => typeof names === "string") &&
-      (line.path !== undefined || closed || (n && (pulled || deleted.length)));
+      ...listings.map(([at]) => at),
+    ].every(isPath) &&
+      listings.every(([, names]) => typeof names === "string") &&
+      (line.path !== undefined || n || closed || holds);
     if (isWellFormed) return line;
   } catch {
     // A list is not a list.

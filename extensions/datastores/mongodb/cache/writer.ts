@@ -18,12 +18,12 @@ export class Writer {
   readonly #made = new Set<string>();
   /** The drafts that went into place with their tree. */
   readonly #placed = new Set<string>();
-
   readonly #changedWorkflows = new Set<string>();
+  #aside?: string;
 
   constructor(
     private readonly disk: Disk,
-    private readonly site: { namespace?: string; repoDir?: string } = {},
+    private readonly site: { namespace?: string; repoDirs?: string[] } = {},
   ) {
     this.drafts = new Drafts(disk);
   }
@@ -99,11 +99,11 @@ export class Writer {
 
   /** Takes a file out of the synced ones, and returns where it is now. */
   setAside(path: string): string {
-    const aside = `${STATE_DIRECTORY}/set-aside/${crypto.randomUUID()}/${path}`;
-    Deno.mkdirSync(this.disk.absolute(parentOf(aside)), { recursive: true });
-    Deno.renameSync(this.disk.absolute(path), this.disk.absolute(aside));
-    this.prune([path]);
-    return this.disk.absolute(aside);
+    this.#aside ??= `${STATE_DIRECTORY}/set-aside/${crypto.randomUUID()}`;
+    const aside = this.disk.absolute(`${this.#aside}/${path}`);
+    Deno.mkdirSync(parentOf(aside), { recursive: true });
+    Deno.renameSync(this.disk.absolute(path), aside);
+    return aside;
   }
 
   remove(path: string): void {
@@ -165,7 +165,9 @@ export class Writer {
     if (!inRepo || this.#changedWorkflows.has(parentOf(path))) return;
     this.#changedWorkflows.add(parentOf(path));
     removeIfPresent(this.disk.absolute(`${parentOf(path)}/${RUNS_INDEX}`));
-    if (this.site.repoDir) removeIfPresent(`${this.site.repoDir}/${inRepo}`);
+    for (const repoDir of this.site.repoDirs ?? []) {
+      removeIfPresent(`${repoDir}/${inRepo}`);
+    }
   }
 }
 

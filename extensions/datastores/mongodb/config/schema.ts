@@ -2,6 +2,7 @@
 import { z } from "npm:zod@4";
 import { DatastoreError, messageOf } from "../base/errors.ts";
 import { parseUri } from "./uri.ts";
+import { readVariable, unfilledExpression } from "./variables.ts";
 
 export const DATASTORE_TYPE = "@peat/mongodb-datastore";
 
@@ -17,20 +18,32 @@ export interface Config {
   historyDays: number;
   queryable: boolean;
   hydrationStrategy?: "full" | "lazy";
+  depth?: number;
 }
 
 /** What MongoDB allows in a database's name on every platform. */
 export const DATABASE_NAME = /^[^\s/\\."$*<>:|?@\0]{1,63}$/;
 
-function text(expected: string, form: RegExp): z.ZodString {
-  return z.string(`expected ${expected}`).regex(form, `expected ${expected}`);
+/** The message for a bad value, unless an expression stands in its place. */
+function expected(what: string): { error(issue: { input?: unknown }): string } {
+  return {
+    error: ({ input }) => unfilledExpression(input) ?? `expected ${what}`,
+  };
+}
+
+function text(what: string, form: RegExp): z.ZodString {
+  return z.string(expected(what)).regex(form, expected(what));
 }
 
 const variableName = text(
   "the name of an environment variable, not its value",
   /^[A-Za-z_]\w*$/,
 );
-const DAYS = "expected a number of days from 0 to 36500";
+const DAYS = expected("a number of days from 0 to 36500");
+const MOST_DEPTH = 1_000_000;
+const DEPTH = expected(
+  "a whole number of versions up to 1000000, or 0 for all",
+);
 
 const keys = {
   uri: z.string("expected a mongodb:// or mongodb+srv:// URI")
@@ -38,7 +51,8 @@ const keys = {
       try {
         parseUri(uri);
       } catch (error) {
-        context.addIssue({ code: "custom", message: messageOf(error) });
+        const message = unfilledExpression(uri) ?? messageOf(error);
+        context.addIssue({ code: "custom", message });
       }
     }).optional().describe("The mongodb:// or mongodb+srv:// URI"),
   uriEnv: variableName.optional().describe("The variable that holds the URI"),
@@ -60,10 +74,12 @@ const keys = {
   ).default("swamp").describe("The start of this store's collection names"),
   historyDays: z.number(DAYS).min(0, DAYS).max(36_500, DAYS).default(7)
     .describe("How long replaced and deleted content can be restored"),
-  queryable: z.boolean("expected true or false").default(true)
+  queryable: z.boolean(expected("true or false")).default(true)
     .describe("Whether pushed data appears in the query views"),
-  hydrationStrategy: z.enum(["full", "lazy"], 'expected "full" or "lazy"')
+  hydrationStrategy: z.enum(["full", "lazy"], expected('"full" or "lazy"'))
     .optional().describe("Whether content is fetched only when it is read"),
+  depth: z.int(DEPTH).min(0, DEPTH).max(MOST_DEPTH, DEPTH).optional()
+    .describe("How many versions of each item the cache holds; 0 for all"),
 };
 
 /** The schema that swamp checks a user's config against. */
@@ -88,5 +104,19 @@ export function parseConfig(raw: unknown): Config {
   throw new DatastoreError(
     "bad_config",
     `The config of ${DATASTORE_TYPE} is invalid. ${problems.join(". ")}.`,
+  );
+}
+
+/** How many versions of each item this machine's cache holds; `undefined` for all. */
+export function depthOf(
+  { depth }: Config,
+  repoDir: string,
+): number | undefined {
+  const text = readVariable("MONGO_DEPTH", repoDir)?.trim();
+  if (text === undefined) return depth || undefined;
+  if (/^\d+$/.test(text) && +text <= MOST_DEPTH) return +text || undefined;
+  throw new DatastoreError(
+    "bad_config",
+    `The variable MONGO_DEPTH is invalid: ${DEPTH.error({ input: text })}.`,
   );
 }

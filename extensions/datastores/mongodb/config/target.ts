@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { DatastoreError, messageOf, quote } from "../base/errors.ts";
 import { type Config, DATABASE_NAME } from "./schema.ts";
 import { type ParsedUri, parseUri } from "./uri.ts";
-import { readVariable } from "./variables.ts";
+import { readVariable, unfilledExpression } from "./variables.ts";
 
 /** A server, a login and a database. */
 export interface Target extends ParsedUri {
@@ -27,7 +27,9 @@ export function resolveTarget(config: Config, repoDir: string): Target {
         `the line ${name}=... to ${join(repoDir, ".env")}.`,
     );
   };
-  const uri = parseUri(config.uri ?? required(config.uriEnv!, "the URI"));
+  const uriText = config.uri ?? required(config.uriEnv!, "the URI");
+  refuseUnfilled({ ...config, uri: uriText });
+  const uri = parseUri(uriText);
   refuseUnbundled(uri);
 
   const database = config.database ?? uri.database ?? "swamp";
@@ -52,6 +54,21 @@ export function resolveTarget(config: Config, repoDir: string): Target {
     password = required(config.passwordEnv, `the password of "${username}"`);
   }
   return { ...uri, database, username, password };
+}
+
+/**
+ * Refused here and not by the schema, so that commands which never connect
+ * still work, and a swamp may check a config before it fills it in.
+ */
+function refuseUnfilled(config: Config): void {
+  for (const [key, value] of Object.entries(config)) {
+    const problem = unfilledExpression(value);
+    if (!problem) continue;
+    throw new DatastoreError(
+      "bad_config",
+      `The config's ${key} cannot be used: ${problem}.`,
+    );
+  }
 }
 
 /** swamp's bundle holds none of the driver's optional modules. */

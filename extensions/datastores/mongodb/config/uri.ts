@@ -15,7 +15,12 @@ export interface ParsedUri {
   options: Map<string, string>;
 }
 
-const HOST = /^(\[[0-9a-f:.]+\]|[\w.%-]+)(:\d{1,5})?$/i;
+/** A name in any script, or an IPv6 address. */
+const HOST = /^(\[[0-9a-f:.]+\]|[\p{L}\p{M}\p{N}_.%-]+)(:\d{1,5})?$/iu;
+const SOCKET = /^[^:]*%2F[^:]*\.sock$/i;
+/** These take free text. In any other option, an "@" ends a password. */
+const MAY_HAVE_AT_SIGN =
+  /^(appName|auth(Source|MechanismProperties)|replicaSet|proxy\w+|tls\w+File(Password)?)=/i;
 /** The promises fix these. The driver would refuse some beside the fixed values. */
 const IGNORED_OPTION =
   /^(w|j|journal|readConcernLevel|readPreference(Tags)?|maxStalenessSeconds)=/i;
@@ -39,19 +44,20 @@ export function parseUri(pasted: string): ParsedUri {
         "value in its place, without the angle brackets",
     );
   }
-  // Cut at a "?" in the password, the user's name would pass for the host.
-  const cutShort = !uri.startsWith(`${scheme}${authority}/`) &&
-    query.includes("@");
   const pairs = query.split("&").filter(Boolean);
+  // Cut at a "/" or "?" in the password, the user's name would pass for the host.
+  const cutShort = path.includes("@") ||
+    pairs.some((pair) => pair.includes("@") && !MAY_HAVE_AT_SIGN.test(pair));
   if (
-    !hosts.split(",").every((host) => HOST.test(host)) || path.includes("@") ||
-    cutShort ||
-    !pairs.every((pair) => /^\w+=/.test(pair))
+    !hosts.split(",").every((host) => HOST.test(host) || SOCKET.test(host)) ||
+    cutShort || !pairs.every((pair) => /^\w+=/.test(pair))
   ) {
     throw bad(`its host, database or options are malformed. ${ESCAPE_HINT}`);
   }
 
-  const kept = pairs.filter((pair) => !IGNORED_OPTION.test(pair)).join("&");
+  // The driver would take all that comes before an "@" for a login.
+  const kept = pairs.filter((pair) => !IGNORED_OPTION.test(pair)).join("&")
+    .replaceAll("@", "%40");
   const [username, ...password] = credentials.split(":");
   return {
     address: `${scheme}${hosts}/${path}${kept && `?${kept}`}`,

@@ -14,6 +14,8 @@ export class Lease implements HeldLock {
   readonly requestedAt: number = performance.now();
   /** The model that the lock protects, if it is a model's. */
   readonly model?: ModelPlace;
+  /** A pull under it named its model, so the push that ends its work will too. */
+  isScoped = false;
   lost = false;
   released = false;
   /** How many swaps under this lease may still reach the server. */

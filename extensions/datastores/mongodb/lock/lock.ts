@@ -5,7 +5,7 @@ import { abortable, sleep } from "../base/pacing.ts";
 import type { Presence } from "../base/presence.ts";
 import { ensureKnownFormat } from "../store/head.ts";
 import {
-  leaveLock,
+  leaveLocks,
   readLock,
   readLockAndFormat,
   readLockAndHead,
@@ -99,7 +99,7 @@ export class Lock implements DistributedLock {
     } catch (error) {
       // A claim that is still on its way would undo an earlier leaving.
       const leaving = waiting.catch(() => {})
-        .then(() => leaveLock(store, this.key, lease.nonce));
+        .then(() => leaveLocks(store, [this.key], lease.nonce));
       await leave(leaving, presence).catch(() => {});
       throw error;
     }
@@ -213,7 +213,7 @@ export class Lock implements DistributedLock {
  * Waits a while for `leaving`, which then goes on in the background. While the
  * claim may still be in the store, its sign of life stays, to read as dead.
  */
-async function leave(
+export async function leave(
   leaving: Promise<unknown>,
   presence?: Presence,
 ): Promise<void> {

@@ -8,11 +8,12 @@ import { userAtHost } from "../base/process.ts";
 import type { Claim } from "../store/format.ts";
 import { TurnWatch } from "../store/lock_watch.ts";
 import {
+  type Claimant,
   claimLock,
   fenceOut,
   type LockState,
   readLock,
-  takeIdleLock,
+  takeIdleLocks,
   WAITER_TTL_MS,
 } from "../store/locks.ts";
 import type { Store } from "../store/store.ts";
@@ -46,19 +47,14 @@ export type Outcome = { granted: true } | {
  */
 export async function awaitGrant(
   store: Store,
-  lease: Lease,
+  lease: Pick<Lease, "key" | "nonce" | "requestedAt">,
   { ttlMs, retryIntervalMs, maxWaitMs }: Timing,
   signal: AbortSignal | undefined = store.signal,
 ): Promise<Outcome> {
   const { key, nonce, requestedAt } = lease;
-  const me = {
-    nonce,
-    holder: userAtHost(),
-    hostname: hostname(),
-    pid: Deno.pid,
-    ttlMs,
-  };
-  if (await takeIdleLock(store, key, me)) return { granted: true };
+  const me = claimantOf(nonce, ttlMs);
+  const [taken] = await takeIdleLocks(store, [key], me);
+  if (taken === undefined) return { granted: true };
 
   const watch = new TurnWatch(store, key, nonce);
   let dead: string[] = [];
@@ -102,6 +98,12 @@ export async function awaitGrant(
   }
 }
 
+/** This process, as it asks for a lock. */
+export function claimantOf(nonce: string, ttlMs: number): Claimant {
+  const holder = userAtHost();
+  return { nonce, holder, hostname: hostname(), pid: Deno.pid, ttlMs };
+}
+
 /** Those further back in the queue have longer to wait, and ask less often. */
 function quickPollMs(
   waitedMs: number,
@@ -118,7 +120,7 @@ function slowPollMs(watch: TurnWatch): number {
 }
 
 /** The unexpired holder, and the unexpired waiters that came before `nonce`. */
-function claimsAhead(state: LockState, nonce: string): Claim[] {
+export function claimsAhead(state: LockState, nonce?: string): Claim[] {
   const { holder, waiters, now } = state;
   const place = waiters.findIndex((waiter) => waiter.nonce === nonce);
   const earlier = waiters.slice(0, place < 0 ? undefined : place)

@@ -1,7 +1,8 @@
 /** Writing and reading the chunks of large content. */
 import { constants, zstdCompressSync, zstdDecompressSync } from "node:zlib";
+import type { Document } from "npm:mongodb@7.10.1";
 import { DamagedContentError } from "../base/errors.ts";
-import { sha256 } from "../base/hashing.ts";
+import { CHUNK_BYTES, sha256 } from "../base/hashing.ts";
 import { MIB } from "../base/limits.ts";
 import { batches, readAhead } from "../base/pacing.ts";
 import { isDuplicate } from "./failures.ts";
@@ -13,6 +14,8 @@ import type { Store } from "./store.ts";
 export const TRANSFER_BYTES = 4 * MIB;
 const SAMPLE_BYTES = 16 * 1024;
 const FAST = { params: { [constants.ZSTD_c_compressionLevel]: 1 } };
+/** Leaves out the attributes, which are several times as large. */
+const CONTENT = { bytes: 1, codec: 1 };
 
 /** A chunk of the file at `path`. */
 export interface ChunkRef {
@@ -28,25 +31,26 @@ export interface OfferedChunk extends ChunkRef {
 
 /**
  * Keeps the collector off these chunks while `epoch` is open, and returns the
- * ones that are missing.
+ * ones that are missing, or that do not match `having`.
  */
 export async function pinChunks(
   store: Store,
   hashes: Iterable<string>,
   epoch: number,
+  having?: Document,
 ): Promise<Set<string>> {
   const missing = new Set<string>();
   for (const batch of batches(new Set(hashes), 2000)) {
-    const _id = { $in: batch };
+    const wanted = { _id: { $in: batch }, ...having };
     const { matchedCount } = await store.request(() =>
-      store.chunks.updateMany({ _id }, { $max: { epoch } })
+      store.chunks.updateMany(wanted, { $max: { epoch } })
     );
     // While a range moves, a chunk can be counted on two shards, or on none.
     if (matchedCount === batch.length && !mayMissDocuments(store)) continue;
     for (const hash of batch) missing.add(hash);
     if (matchedCount === 0) continue;
     const pinned = await store.request(() =>
-      store.chunks.distinct("_id", { _id, epoch: { $gte: epoch } })
+      store.chunks.distinct("_id", { ...wanted, epoch: { $gte: epoch } })
     );
     for (const hash of pinned) missing.delete(hash);
   }
@@ -112,6 +116,7 @@ export async function fetchChunks(
   if (wanted.size === 0) return found;
   await store.request(async () => {
     const cursor = store.chunks.find({ _id: { $in: [...wanted.keys()] } }, {
+      projection: CONTENT,
       batchSize: wanted.size + 1,
     });
     for await (const document of cursor) {
@@ -126,17 +131,40 @@ export async function fetchChunks(
   return found;
 }
 
+/** What chunks hold, unchecked, for those whose size no revision states. */
+export async function* looseContents(
+  store: Store,
+  hashes: readonly string[],
+): AsyncGenerator<Uint8Array> {
+  for (const $in of batches(hashes, TRANSFER_BYTES / CHUNK_BYTES)) {
+    const documents = await store.request(() =>
+      store.chunks.find({ _id: { $in } }, { projection: CONTENT }).toArray()
+    );
+    yield* documents.flatMap((it) => unpacked(it, CHUNK_BYTES) ?? []);
+  }
+}
+
+/** `null` if it does not unpack to at most `maxOutputLength` bytes. */
+function unpacked(
+  document: ChunkDocument,
+  maxOutputLength: number,
+): Uint8Array | undefined | null {
+  const bytes = bytesOf(document.bytes);
+  if (!bytes || document.codec !== "zstd") return bytes;
+  try {
+    return zstdDecompressSync(bytes, { maxOutputLength });
+  } catch {
+    return null;
+  }
+}
+
 function decodeChunk(document: ChunkDocument, chunk: ChunkRef): Uint8Array {
-  let bytes = bytesOf(document.bytes);
-  if (bytes && document.codec === "zstd") {
-    try {
-      bytes = zstdDecompressSync(bytes, { maxOutputLength: chunk.size });
-    } catch {
-      throw new DamagedContentError(
-        chunk.path,
-        "a chunk does not unpack to its stated size",
-      );
-    }
+  const bytes = unpacked(document, chunk.size);
+  if (bytes === null) {
+    throw new DamagedContentError(
+      chunk.path,
+      "a chunk does not unpack to its stated size",
+    );
   }
   if (bytes?.length !== chunk.size || sha256(bytes) !== chunk.hash) {
     throw new DamagedContentError(chunk.path, "a chunk fails its hash");

@@ -2,6 +2,7 @@
 import {
   type ClientSession,
   type ClientSessionOptions,
+  type ClusterTime,
   MongoClient,
   type MongoClientOptions,
   type ServerDescription,
@@ -26,8 +27,8 @@ export class Client extends MongoClient {
   description?: TopologyDescription;
   /** How long a server last took to answer the driver's monitor. */
   roundTripMs = 0;
-  /** The newest time that a server has reported for a request. */
-  #seen: { time?: Timestamp } = {};
+  /** The newest times that a server has reported: a request's, and the cluster's. */
+  #seen: { time?: Timestamp; cluster?: ClusterTime } = {};
 
   constructor(address: string, options: MongoClientOptions) {
     super(address, options);
@@ -54,8 +55,14 @@ export class Client extends MongoClient {
     if (!session.supports.causalConsistency) return session;
     const seen = this.#seen;
     if (seen.time) session.advanceOperationTime(seen.time);
-    return session.once("ended", ({ operationTime: time }) => {
+    // A router refuses to wait for a time that it has not heard of.
+    if (seen.cluster) session.advanceClusterTime(seen.cluster);
+    return session.once("ended", ({ operationTime: time, clusterTime }) => {
       if (time && !seen.time?.greaterThan(time)) seen.time = time;
+      if (
+        clusterTime?.signature &&
+        !seen.cluster?.clusterTime.greaterThan(clusterTime.clusterTime)
+      ) seen.cluster = clusterTime;
     });
   }
 

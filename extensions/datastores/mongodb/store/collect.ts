@@ -25,6 +25,8 @@ const EPOCH_MS = HOUR_MS;
 const COMMITS_BETWEEN_STEPS = 50;
 /** How many documents of each kind one step removes at most. */
 export const STEP = 2000;
+/** Left to itself, the server may go through all that is still to be removed. */
+const BY_ID = { hint: { _id: 1 } };
 
 /** What was removed. Records of commits and of deletions count as revisions. */
 export interface Removed {
@@ -101,7 +103,12 @@ export async function collectStep(
     abandonedBefore(head.oldestEpoch, head),
   );
   const horizon = await advanceHorizon(store, head);
-  const expired = await removeRevisions(store, head, expiredBy(horizon));
+  const expired = await removeRevisions(
+    store,
+    head,
+    expiredBy({ ...head, horizon }),
+  );
+  await noteSwept(store, head, horizon);
   const { removed, used, examined } = await removeChunks(
     store,
     head,
@@ -112,6 +119,7 @@ export async function collectStep(
       store.chunks.updateMany(
         { _id: { $in: used }, epoch: { $lt: head.oldestEpoch } },
         { $unset: { epoch: "" } },
+        BY_ID,
       )
     );
   }
@@ -138,7 +146,7 @@ export async function collectWithoutUpdates(
   const filter = {
     $or: [
       abandonedBefore(head.oldestEpoch, head),
-      { ...expiredBy(head.horizon), deleted: { $exists: false } },
+      { ...expiredBy(head), deleted: { $exists: false } },
     ],
   };
   const documents = await nextRevisions(store, filter);
@@ -163,9 +171,47 @@ export function abandonedBefore(
   };
 }
 
-/** Matches the history that no reading as of `horizon` or later needs. */
-export function expiredBy(horizon: number): Filter<RevisionDocument> {
-  return { until: { $lte: Math.min(horizon, OPEN - 1) } };
+/**
+ * Matches the history that no reading as of `horizon` or later needs. A record
+ * that was swept and has come back stays, as the evidence that `check` looks for.
+ */
+export function expiredBy(
+  { horizon, swept }: Pick<Head, "horizon" | "swept">,
+): Filter<RevisionDocument> {
+  return {
+    until: { $lte: Math.min(horizon, OPEN - 1) },
+    ...swept &&
+      {
+        $nor: [{
+          space: COMMIT_SPACE,
+          from: { $lte: swept },
+          files: { $exists: true },
+        }],
+      },
+  };
+}
+
+/** From then on, only a backup that is laid over the store can bring such a record. */
+async function noteSwept(
+  store: Store,
+  head: Head,
+  horizon: number,
+): Promise<void> {
+  const { swept = 0 } = head;
+  if (!(horizon > swept)) return;
+  const left = await store.request(() =>
+    store.revisions.findOne(
+      { space: COMMIT_SPACE, from: { $gt: swept, $lte: horizon } },
+      { projection: { _id: 1 } },
+    )
+  );
+  if (left) return;
+  await store.request(() =>
+    store.heads.updateOne(
+      { _id: HEAD_ID, store: head.store, horizon: { $gte: horizon } },
+      { $max: { swept: horizon } },
+    )
+  );
 }
 
 /** The newest commit that is older than the window, among the next few. */
@@ -248,7 +294,7 @@ async function deleteRevisions(
 ): Promise<void> {
   const $in = documents.map(({ _id }) => _id);
   await store.request(() =>
-    store.revisions.deleteMany({ _id: { $in }, ...filter })
+    store.revisions.deleteMany({ _id: { $in }, ...filter }, BY_ID)
   );
 }
 
@@ -265,20 +311,33 @@ export async function suspectChunks(
   }
 }
 
-/** Those of `hashes` that a revision names, other than a `doomed` one. */
+/** Those of these stored chunks that a revision names, other than a `doomed` one. */
 export async function chunksInUse(
   store: Store,
   hashes: readonly string[],
   doomed?: Document,
 ): Promise<Set<string>> {
-  const named = { chunks: { $in: hashes } };
+  // One revision answers it, and unchanged content has thousands.
+  const first = [
+    ...doomed ? [{ $match: { $nor: [doomed] } }] : [],
+    { $limit: 1 },
+    { $project: { _id: 1 } },
+  ];
   const used = await store.request(() =>
-    store.revisions.aggregate<{ _id: string }>([
-      { $match: { ...named, ...doomed && { $nor: [doomed] } } },
-      { $project: { chunks: 1 } },
-      { $unwind: "$chunks" },
-      { $match: named },
-      { $group: { _id: "$chunks" } },
+    store.chunks.aggregate<{ _id: string }>([
+      { $match: { _id: { $in: hashes } } },
+      { $project: { _id: 1 } },
+      {
+        $lookup: {
+          from: store.revisions.collectionName,
+          localField: "_id",
+          foreignField: "chunks",
+          pipeline: first,
+          as: "users",
+        },
+      },
+      { $match: { users: { $ne: [] } } },
+      { $project: { _id: 1 } },
     ], { batchSize: STEP }).map(({ _id }) => _id).toArray()
   );
   return new Set(used);
@@ -306,7 +365,7 @@ async function removeChunks(
   const used = await chunksInUse(store, suspects);
   const unused = suspects.filter((hash) => !used.has(hash));
   const { deletedCount } = await store.request(() =>
-    store.chunks.deleteMany({ _id: { $in: unused }, epoch })
+    store.chunks.deleteMany({ _id: { $in: unused }, epoch }, BY_ID)
   );
   return { examined: suspects.length, removed: deletedCount, used: [...used] };
 }

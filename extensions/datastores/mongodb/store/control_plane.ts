@@ -13,7 +13,7 @@ import {
 } from "../base/limits.ts";
 import type { ControlPlaneStore } from "../swamp/contract.ts";
 import { checkedNamespace } from "../swamp/layout.ts";
-import { hadNoEffect, isDuplicate } from "./failures.ts";
+import { hadNoEffect, isAheadOfServer, isDuplicate } from "./failures.ts";
 import { bytesOf, damagedStore, type RecordDocument } from "./format.ts";
 import { ensureKnownFormat, newId } from "./head.ts";
 import type { Store, StoreOpener } from "./store.ts";
@@ -160,7 +160,15 @@ export async function writeOnce(
   return await client.withSession((session) => {
     session.incrementTransactionNumber();
     return store.request(() =>
-      write.send({ projection, session, willRetryWrite: true })
+      write.send({ projection, session, willRetryWrite: true }).catch(
+        (error) => {
+          // The next attempt has the same session, which must forget its times too.
+          if (isAheadOfServer(error)) {
+            session.operationTime = session.clusterTime = undefined;
+          }
+          throw error;
+        },
+      )
     );
   });
 }

@@ -4,13 +4,8 @@
  */
 import type { EventEmitter } from "node:events";
 import type { Socket } from "node:net";
-import type {
-  Document,
-  MongoClientOptions,
-  TopologyDescription,
-} from "npm:mongodb@7.10.1";
+import type { Document, MongoClientOptions } from "npm:mongodb@7.10.1";
 import driver from "npm:mongodb@7.10.1/lib/cmap/connection.js";
-import sdam from "npm:mongodb@7.10.1/lib/sdam/server.js";
 
 /** 128 kbit/s. Two uploads at a time share a link. */
 const SLOWEST_BYTES_PER_MS = 16;
@@ -46,37 +41,18 @@ interface DriverConnection extends EventEmitter {
   writeCommand(message: Message, options: WriteOptions): Promise<void>;
 }
 
-type OnConnection = (error?: Error, connection?: DriverConnection) => void;
-
-interface DriverPool {
-  options: { maxPoolSize: number; maxConnecting: number };
-  /** The idle ones. */
-  connections: { push(connection: DriverConnection): void };
-  ready(): void;
-  createConnection(callback: OnConnection): void;
-}
-
-interface DriverServer {
-  pool: DriverPool;
-  loadBalanced: boolean;
-  topology: { description: TopologyDescription };
-  connect(): void;
-}
-
-const server: DriverServer = sdam.Server.prototype;
-const { connect } = server;
-const prototype: DriverConnection = driver.Connection.prototype;
-const { prepareCommand, writeCommand } = prototype;
-
-/** Applies to every connection of the driver, the monitors' too. */
-export function repairDriver(): void {
-  // The driver connects and logs in only once its monitor has connected too.
-  // Where there is no choice of server, the two can happen at the same time.
-  server.connect = function (): void {
-    connect.call(this);
-    const isOnly = this.topology.description.servers.size === 1;
-    if (isOnly && !this.loadBalanced) connectEarly(this.pool);
-  };
+/** Applies to every connection of the driver, the monitors' too. Call it once. */
+export function repairDriver(
+  prototype: DriverConnection = driver.Connection.prototype,
+): void {
+  for (const method of ["prepareCommand", "writeCommand"] as const) {
+    if (typeof prototype[method] === "function") continue;
+    throw new Error(
+      `This MongoDB driver has no Connection.${method}. Adapt ` +
+        "store/driver_repair.ts to it, or go back to the pinned version.",
+    );
+  }
+  const { prepareCommand, writeCommand } = prototype;
 
   prototype.prepareCommand = function (database, command, options): Message {
     // On a direct connection the driver lets a secondary answer, with old
@@ -108,25 +84,6 @@ export function repairDriver(): void {
       writeCommand.call(this, message, options).then(resolve, reject)
         .finally(() => this.off("close", closed));
     });
-  };
-}
-
-/** The first request that wants a connection takes this attempt for its own. */
-function connectEarly(pool: DriverPool): void {
-  const { createConnection, options: { maxPoolSize, maxConnecting } } = pool;
-  // Under such a limit, that request would queue behind the attempt instead.
-  if (maxPoolSize === 1 || maxConnecting === 1) return;
-  let deliver: OnConnection = (_error, connection) => {
-    if (connection) pool.connections.push(connection);
-  };
-  pool.ready();
-  pool.createConnection((error, connection) => {
-    pool.createConnection = createConnection;
-    deliver(error, connection);
-  });
-  pool.createConnection = (callback): void => {
-    pool.createConnection = createConnection;
-    deliver = callback;
   };
 }
 

@@ -19,15 +19,30 @@ const AUTHENTICATION_FAILED = 18;
 const NAMESPACE_NOT_FOUND = 26;
 const MAX_TIME_EXPIRED = 50;
 const WRITE_CONCERN_FAILED = 64;
+const USER_WRITES_BLOCKED = 371;
 const DUPLICATE_KEY = 11000;
 const ATLAS_ERROR = 8000;
+const OVERLOADED = "SystemOverloadedError";
 
-/** Elections, shutdowns, lost cursors and a router's lost connections. */
-const PASSING_CODES: ReadonlySet<unknown> = new Set(
-  [6, 7, 43, 64, 89, 91, 133, 134, 175, 189, 237, 262, 9001, 10107]
-    .concat([11600, 11602, 13435, 13436]),
+/** The server is short of memory, connections or room in its queues. */
+const OVERLOAD_CODES: ReadonlySet<unknown> = new Set(
+  [365, 402, 407, 433, 449, 450, 462],
 );
+/** With the overloads, these cover `RetriableError` in the server's error_codes.yml. */
+const PASSING_CODES: ReadonlySet<unknown> = new Set([
+  ...OVERLOAD_CODES,
+  // Elections, shutdowns and upgrades.
+  ...[91, 133, 134, 189, 358, 10107, 11600, 11602, 13435, 13436, 10045600],
+  // A router's connections to its shards.
+  ...[6, 7, 89, 202, 317, 384, 9001, 91331],
+  // Data that is moving between shards.
+  ...[150, 249, 406, 412, 453, 13388],
+  // Lost cursors, and waits that ran out.
+  ...[43, 64, 175, 237, 262, 50915],
+]);
 const NOT_PRIMARY_CODES: ReadonlySet<unknown> = new Set([10107, 13435]);
+/** A cluster time that another cluster signed, or that is far ahead. */
+const UNKNOWN_TIME_CODES: ReadonlySet<unknown> = new Set([204, 205, 211]);
 /** A quota, and a full disk. */
 const FULL_CODES: ReadonlySet<unknown> = new Set([12501, 14031]);
 /** An unknown command, stage or operator, as MongoDB and its imitations say it. */
@@ -78,6 +93,10 @@ export function isPassing(error: unknown, everAnswered: boolean): boolean {
   if (error instanceof MongoServerSelectionError) return everAnswered;
   if (isTlsTrouble(error.message) && !everAnswered) return false;
   if (error.hasErrorLabel("RetryableError")) return true;
+  // A server that labels an overload also says whether to try again.
+  if (error instanceof MongoServerError && error.hasErrorLabel(OVERLOADED)) {
+    return false;
+  }
   // A bulk write wraps whatever interrupted it; two upserts may race.
   const inner = (error as { errorResponse?: unknown }).errorResponse;
   return error instanceof MongoNetworkError || PASSING_CODES.has(error.code) ||
@@ -89,9 +108,9 @@ export function isRefusal(error: unknown): boolean {
   return error instanceof MongoServerError && !isPassing(error, true);
 }
 
-/** Whether a failed request is known to have had no effect. */
+/** Whether a failed write of one document to a standalone server is known to have had no effect. */
 export function hadNoEffect(error: unknown): boolean {
-  return error instanceof MongoServerSelectionError ||
+  return error instanceof MongoServerSelectionError || isOverload(error) ||
     (error instanceof MongoError && error.hasErrorLabel("RetryableError"));
 }
 
@@ -103,7 +122,8 @@ export function lacksMajority(error: unknown): boolean {
 /** A server that was replaced, as by a restore, may not know the client's time. */
 export function isAheadOfServer(error: unknown): boolean {
   return isRefusal(error) && codeOf(error) !== UNAUTHORIZED &&
-    messageOf(error).includes("afterClusterTime");
+    (UNKNOWN_TIME_CODES.has(codeOf(error)) ||
+      messageOf(error).includes("afterClusterTime"));
 }
 
 /** Whether the server ended a request at its `maxTimeMS`. */
@@ -114,7 +134,12 @@ export function isTimeLimit(error: unknown): boolean {
 /** Whether the server turned the request away to shed load. */
 export function isOverload(error: unknown): error is MongoServerError {
   return error instanceof MongoServerError &&
-    error.hasErrorLabel("SystemOverloadedError");
+    (error.hasErrorLabel(OVERLOADED) || OVERLOAD_CODES.has(error.code));
+}
+
+/** Whether the server is set to refuse every user's writes. */
+export function isWriteBlock(error: unknown): boolean {
+  return codeOf(error) === USER_WRITES_BLOCKED;
 }
 
 /** Doubles with each failure, and is random so that clients do not return together. */
@@ -234,6 +259,15 @@ export function explain(error: unknown, target: Target): unknown {
         `(${detail}). Your files are still in the cache. Give the server ` +
         "more space, or run the admin operation `gc --history-days 0 " +
         "--confirm` from the command line; then run `swamp datastore sync`.",
+    );
+  }
+  if (isWriteBlock(error)) {
+    return failure(
+      "writes_blocked",
+      `MongoDB at ${hosts} blocks all writes (${detail}). Your files are ` +
+        "still in the cache, and pulls still work. If its disk is nearly " +
+        "full, add space; otherwise ask its administrator, since a migration " +
+        "blocks writes too. Then run `swamp datastore sync`.",
     );
   }
   if (atlasSays(/too long/i)) {

@@ -55,9 +55,12 @@ export interface HeadDocument {
   historyMs: number;
   horizon: number;
   horizonAt: Date;
+  /** The commit up to which every commit's record was seen to be collected. */
+  swept?: number;
   collectedAt: Date;
   collectedCommit: number;
   views: boolean;
+  viewsVersion?: number;
 }
 
 /** A file's revision, a deletion, a kept conflict or a commit's record. */
@@ -79,11 +82,19 @@ export interface RevisionDocument {
   [field: string]: unknown;
 }
 
+/** A move of swamp's directories between two namespaces; "" is the root. */
+export interface Migration {
+  from: string;
+  to: string;
+}
+
 /** A piece of large content. */
 export interface ChunkDocument {
   _id: string;
   bytes: Binary | Uint8Array;
   codec: "none" | "zstd";
+  /** The view fields of a `raw` whose whole content is this chunk. */
+  parsed?: Document;
   /** Set while the collector has yet to decide whether the chunk is in use. */
   epoch?: number;
 }

@@ -141,7 +141,7 @@ async function plan(
     head = { ...head, ...await nextHorizon(store, head) };
   }
   const doomed = {
-    $or: [expiredBy(head.horizon), abandonedBefore(head.epoch + 1, head)],
+    $or: [expiredBy(head), abandonedBefore(head.epoch + 1, head)],
   };
   const keepsChunksFor = await damagedChunkList(store, doomed);
   return { horizon: head.horizon, doomed, keepsChunksFor };
@@ -192,7 +192,7 @@ async function markEveryUnusedChunk(store: Store): Promise<void> {
 }
 
 /** In batches, the chunks that no revision names, other than a `doomed` one. */
-async function* unusedChunks(
+export async function* unusedChunks(
   store: Store,
   doomed?: Document,
 ): AsyncGenerator<string[]> {

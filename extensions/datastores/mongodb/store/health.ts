@@ -1,18 +1,25 @@
 /** The check behind `swamp datastore status`. */
-import { MongoServerSelectionError } from "npm:mongodb@7.10.1";
+import {
+  Long,
+  MongoServerError,
+  MongoServerSelectionError,
+} from "npm:mongodb@7.10.1";
 import { DatastoreError, messageOf } from "../base/errors.ts";
 import { sleep } from "../base/pacing.ts";
 import { type Config, DATASTORE_TYPE } from "../config/schema.ts";
 import { resolveTarget } from "../config/target.ts";
 import type { Health } from "../swamp/contract.ts";
 import {
+  codeOf,
   explain,
+  isRefusal,
   isTimeLimit,
+  isWriteBlock,
   noMajority,
   noneIfMissing,
   notPrimary,
 } from "./failures.ts";
-import { checkedHead, headStages, readCurrentHead } from "./head.ts";
+import { checkedHead, headStages, newId, readCurrentHead } from "./head.ts";
 import { checkCollections, missingViewsNote } from "./setup.ts";
 import { Store } from "./store.ts";
 
@@ -24,6 +31,7 @@ const MAJORITY_WAIT_MS = 2500;
 const OLDEST_SERVER = 5;
 /** `serve` may ask every second, and a server's version seldom changes. */
 const RECHECK_SERVER_MS = 60_000;
+const IMMUTABLE_FIELD = 66;
 const MATCHES_NOTHING = { _id: { $in: [] } };
 
 /** Never throws, and changes nothing. */
@@ -147,13 +155,47 @@ async function versionOf(store: Store): Promise<string> {
 /** An update of nothing is still refused to a reader, and by a full store. */
 async function mayWrite(store: Store): Promise<boolean> {
   try {
-    await store.request(() =>
-      store.heads.updateOne(MATCHES_NOTHING, { $set: { format: 0 } })
-    );
+    await store.request(async () => {
+      if (await rehearseWrite(store)) return;
+      await store.heads.updateOne(MATCHES_NOTHING, { $set: { format: 0 } });
+    });
     return true;
   } catch (error) {
     if ((error as DatastoreError).code === "not_authorized") return false;
     throw error;
+  }
+}
+
+/**
+ * A server that blocks writes refuses only those that change a document. So this
+ * inserts one in a transaction, which the second statement aborts by failing.
+ * Returns false if that showed nothing, as on a server without transactions.
+ */
+async function rehearseWrite(store: Store): Promise<boolean> {
+  const { client } = store.connection;
+  // It has neither transactions nor a way to block writes.
+  if (client.kind === "standalone") return false;
+  const q = { _id: newId() };
+  try {
+    // The driver's own transactions would spend one more request on the abort.
+    const { writeErrors } = await client.withSession(
+      { causalConsistency: false },
+      (session) =>
+        store.db.command({
+          update: store.heads.collectionName,
+          updates: [
+            { q, u: { $set: { format: 0 } }, upsert: true },
+            { q, u: { $set: { _id: "" } } },
+          ],
+          txnNumber: Long.fromNumber(++session.serverSession.txnNumber),
+          startTransaction: true,
+          autocommit: false,
+        }, { session }),
+    );
+    throw new MongoServerError(writeErrors?.[0] ?? {});
+  } catch (error) {
+    if (isWriteBlock(error) || !isRefusal(error)) throw error;
+    return codeOf(error) === IMMUTABLE_FIELD;
   }
 }
 

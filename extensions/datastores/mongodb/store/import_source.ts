@@ -45,6 +45,8 @@ export interface ImportSource {
   hashesWithin(places: Iterable<string>): Promise<Map<string, string | null>>;
   load(files: readonly SourceFile[]): Promise<Loaded[]>;
   isSame(file: SourceFile, stored: Content): Promise<boolean>;
+  /** By namespace, the id of the repo that owns it there. */
+  owners?(): Map<string, string>;
 }
 
 type Stored = Document & { _id: string };
@@ -123,6 +125,7 @@ export class Source implements ImportSource {
 
   /** Small files come into memory; large ones are read again when staged. */
   async load(files: readonly SourceFile[]): Promise<Loaded[]> {
+    if (files.length === 0) return [];
     const $in = files.filter((it) => isWellFormed(it) && it.size <= CHUNK_BYTES)
       .map(({ hash }) => hash);
     const blobs = await this.server.request(() =>

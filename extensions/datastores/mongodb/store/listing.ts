@@ -3,7 +3,11 @@ import type { Document } from "npm:mongodb@7.10.1";
 import { DatastoreError, quote } from "../base/errors.ts";
 import { warn } from "../base/notices.ts";
 import { isWithin, pathProblem } from "../base/paths.ts";
-import { neverSyncs, versionDirectoryOf } from "../swamp/layout.ts";
+import {
+  neverSyncs,
+  noLongerSyncs,
+  versionDirectoryOf,
+} from "../swamp/layout.ts";
 import { noneIfMissing } from "./failures.ts";
 import {
   below,
@@ -167,6 +171,7 @@ export function scopeFilter(scope: readonly string[]): Document {
 }
 
 function isSyncable(path: unknown, query: Scoped): boolean {
+  if (typeof path === "string" && noLongerSyncs(path)) return false;
   const problem = typeof path !== "string" ? "it is not text" : (
     pathProblem(path) ??
       (neverSyncs(path, query.namespace) ? "it never syncs" : undefined)

@@ -34,20 +34,27 @@ export type Claimant = Omit<Claim, "since" | "renewedAt">;
 
 const STATE = { holder: 1, waiters: 1, unfenced: 1, now: "$$NOW" };
 
-/** Takes a lock that nobody holds or waits for; false if it is not so. */
-export function takeIdleLock(
+/** Takes the locks that nobody holds or waits for, and returns the other keys. */
+export function takeIdleLocks(
   store: Store,
-  key: string,
+  keys: readonly string[],
   claimant: Claimant,
-): Promise<boolean> {
-  const idle = { _id: key, holder: null, waiters: [], unfenced: null };
-  const taken = [{ $set: { holder: claimOf(claimant) } }];
+): Promise<string[]> {
+  const takings = keys.map((_id) => ({
+    updateOne: {
+      filter: { _id, holder: null, waiters: [], unfenced: null },
+      update: [{ $set: { holder: claimOf(claimant) } }],
+      upsert: true,
+    },
+  }));
   return store.request(() =>
-    store.locks.updateOne(idle, taken, { upsert: true })
-      .then(() => true, (error) => {
-        if (isDuplicate(error)) return false;
-        throw error;
-      })
+    store.locks.bulkWrite(takings, { ordered: false }).then(
+      () => [],
+      (error) => {
+        if (!isDuplicate(error)) throw error;
+        return [error.writeErrors].flat().map(({ index }) => keys[index]);
+      },
+    )
   );
 }
 
@@ -156,6 +163,14 @@ export function readLock(store: Store, key: string): Promise<LockState | null> {
   ).then((state) => state && checked(state));
 }
 
+/** Those of the locks that were ever asked for. */
+export function readLocks(store: Store, keys: string[]): Promise<LockState[]> {
+  const options = { projection: STATE, batchSize: keys.length + 1 };
+  return store.request(() =>
+    store.locks.find<LockState>({ _id: { $in: keys } }, options).toArray()
+  ).then((states) => states.map(checked));
+}
+
 /** `readLock`, which learns the store's format in the same request. */
 export async function readLockAndFormat(
   store: Store,
@@ -250,19 +265,21 @@ export async function releaseLock(
   );
 }
 
-/** Gives up a place in the queue, or a hold that was granted unheard. */
-export async function leaveLock(
+/** Gives up each lock's hold, or the place in its queue. */
+export async function leaveLocks(
   store: Store,
-  key: string,
+  keys: readonly string[],
   nonce: string,
 ): Promise<void> {
   const holder = {
     $cond: [{ $eq: ["$holder.nonce", nonce] }, null, "$holder"],
   };
+  const update = [{ $set: { holder, waiters: without(nonce) } }];
+  const leavings = keys.map((_id) => ({
+    updateOne: { filter: { _id }, update },
+  }));
   await store.request(() =>
-    store.locks.updateOne({ _id: key }, [
-      { $set: { holder, waiters: without(nonce) } },
-    ])
+    store.locks.bulkWrite(leavings, { ordered: false })
   );
 }
 

@@ -1,14 +1,16 @@
 /** Questions about past commits. */
 import type { Content } from "../base/hashing.ts";
 import { batches } from "../base/pacing.ts";
-import { isWithin, joinPath } from "../base/paths.ts";
-import { modelOf } from "../swamp/layout.ts";
+import { joinPath } from "../base/paths.ts";
+import { isReport, modelOf } from "../swamp/layout.ts";
 import {
   below,
   COMMIT_SPACE,
   CONFLICT_SPACE,
+  type Migration,
   pushOf,
   REVISION_FIELDS,
+  type RevisionDocument,
   STAGED,
   toRevision,
 } from "./format.ts";
@@ -58,24 +60,40 @@ export async function* commitsOf(
         ],
       }, { batchSize: PAGE }).toArray()
     );
-    yield* records.map(({ _id, from, at, by, note }) => {
-      const tip = tips.find(({ push }) => push === _id);
-      return {
-        commit: tip?.commit ?? from,
-        push: String(_id),
-        at: tip?.at ?? dateOrNull(at),
-        by: String(by),
-        note: typeof note === "string" ? note : null,
-      };
-    }).sort((a, b) => b.commit - a.commit);
+    yield* records.map((document) => ({
+      ...toRecord(document),
+      ...tips.find(({ push }) => push === document._id),
+    })).sort((a, b) => b.commit - a.commit);
   }
 }
 
-/** In pages, what one push did at or below `within`. */
+function toRecord({ _id, from, at, by, note }: RevisionDocument): CommitRecord {
+  return {
+    commit: from,
+    push: String(_id),
+    at: dateOrNull(at),
+    by: String(by),
+    note: typeof note === "string" ? note : null,
+  };
+}
+
+/** The last commit up to `time` and the first after it, as far as they exist. */
+export async function commitsAround(
+  snapshot: Snapshot,
+  time: Date,
+): Promise<CommitRecord[]> {
+  let later: CommitRecord[] = [];
+  for await (const record of commitsOf(snapshot)) {
+    if (record.at && record.at <= time) return [record, ...later];
+    later = [record];
+  }
+  return later;
+}
+
+/** In pages, what one push did. */
 export async function* changesOfPush(
   store: Store,
   push: string,
-  within: string,
 ): AsyncGenerator<FileChange[]> {
   const projection = { space: 1, path: 1, deleted: 1, purged: 1 };
   for await (const page of scanById(store, projection, { push })) {
@@ -83,14 +101,14 @@ export async function* changesOfPush(
       .map(({ path, deleted, purged }): FileChange => ({
         action: deleted ? "delete" : purged ? "purged" : "write",
         path: String(path),
-      }))
-      .filter(({ path }) => isWithin(path, within));
+      }));
   }
 }
 
 /** Finds models' names. A path has only the id, and a deletion has nothing else. */
 export class ModelNames {
   readonly #known = new Map<string, string>();
+  readonly #reports = new Map<string, boolean>();
 
   constructor(
     private readonly store: Store,
@@ -112,6 +130,24 @@ export class ModelNames {
     return joinPath(prefix, name ?? `${modelType}/${modelId}`);
   }
 
+  /** Whether swamp wrote `item` as a report. Without the views' fields, its name decides. */
+  async isReport(item: string): Promise<boolean> {
+    if (!isReport(item)) return false;
+    if (!this.#reports.has(item)) {
+      const { store } = this;
+      const some = await store.request(() =>
+        store.revisions.find({ path: below(item) }, {
+          projection: { "tags.type": 1 },
+          sort: { path: 1 },
+          limit: REVISIONS_TO_FIND_NAME,
+        }).toArray()
+      );
+      const tags = some.find(({ tags }) => tags)?.tags as { type?: unknown };
+      this.#reports.set(item, !tags || tags.type === "report");
+    }
+    return this.#reports.get(item)!;
+  }
+
   async #find(data: string): Promise<string | undefined> {
     const revisions = await this.store.request(() =>
       this.store.revisions.find({ path: below(data) }, {
@@ -125,19 +161,19 @@ export class ModelNames {
   }
 }
 
-/** When each revision was committed, as far as its commit is in the window. */
-export async function commitTimes(
+/** The record of each revision's commit, as far as that is in the window. */
+export async function recordsOf(
   store: Store,
   revisionIds: readonly string[],
-): Promise<(Date | null)[]> {
-  const times = new Map<string, Date | null>();
+): Promise<(CommitRecord | undefined)[]> {
+  const records = new Map<string, CommitRecord>();
   for (const $in of batches(new Set(revisionIds.map(pushOf)), PAGE)) {
-    const records = await store.request(() =>
+    const documents = await store.request(() =>
       store.revisions.find({ _id: { $in } }, { batchSize: PAGE }).toArray()
     );
-    for (const { _id, at } of records) times.set(_id, dateOrNull(at));
+    for (const it of documents) records.set(it._id, toRecord(it));
   }
-  return revisionIds.map((id) => times.get(pushOf(id)) ?? null);
+  return revisionIds.map((id) => records.get(pushOf(id)));
 }
 
 function dateOrNull(value: unknown): Date | null {
@@ -192,4 +228,19 @@ export async function replacedRevisions(
     }
   }
   return revisions;
+}
+
+/** The migrations that commits after `commit` have recorded, from the oldest on. */
+export async function migrationsAfter(
+  store: Store,
+  commit: number,
+): Promise<Migration[]> {
+  const records = await store.request(() =>
+    store.revisions.find({
+      space: COMMIT_SPACE,
+      from: { $gt: commit },
+      migrations: { $type: "array" },
+    }).sort({ from: 1 }).toArray()
+  );
+  return records.flatMap(({ migrations }) => migrations as Migration[]);
 }

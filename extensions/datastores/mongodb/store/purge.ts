@@ -1,5 +1,7 @@
 /** Removes content that the history window would still keep. */
+import { sha256 } from "../base/hashing.ts";
 import { batches } from "../base/pacing.ts";
+import { isLatestFile, locate } from "../swamp/layout.ts";
 import { suspectChunks } from "./collect.ts";
 import {
   chunksNamedBy,
@@ -30,6 +32,7 @@ export async function purgeRevisions(
   conflicts: readonly StoredRevision[],
 ): Promise<boolean> {
   await finishPublishing(store, head);
+  await notePurged(store, [...replaced, ...conflicts].map(({ path }) => path));
   await endRevisions(store, replaced);
   const chunks = new Set<string>();
   let hasUnlistedChunks = false;
@@ -56,6 +59,54 @@ export async function purgeRevisions(
   const isComplete = !hasUnlistedChunks || await markUnusedChunks(store);
   await closeAndCollect(store);
   return isComplete;
+}
+
+/**
+ * A purged revision leaves with the history window, and a purged conflict at
+ * once. This record stays. It has no namespace, so it holds after a migration.
+ */
+function purgeRecordOf(path: string): string {
+  return `!purged/${sha256(locate(path).rest)}`;
+}
+
+async function notePurged(store: Store, paths: string[]): Promise<void> {
+  const ids = paths.filter((path) => !isLatestFile(path)).map(purgeRecordOf);
+  const update = { $setOnInsert: { bytes: new Uint8Array() } };
+  for (const batch of batches(new Set(ids), IN_REQUEST)) {
+    const updates = batch.map((_id) => ({
+      updateOne: { filter: { _id }, update, upsert: true },
+    }));
+    await store.request(() => store.control.bulkWrite(updates));
+  }
+}
+
+/** Those of `paths` at which content was ever purged, in any namespace. */
+export async function purgedAmong(
+  store: Store,
+  paths: readonly string[],
+): Promise<Set<string>> {
+  const purged = new Set<string>();
+  for (const batch of batches(paths, IN_REQUEST)) {
+    const _id = { $in: batch.map(purgeRecordOf) };
+    // Earlier releases left only the purged revision, perhaps before a migration.
+    const places = new Set(batch.flatMap((it) => [it, locate(it).rest]));
+    const filter = {
+      path: { $in: [...places] },
+      until: { $lt: OPEN },
+      purged: true as const,
+    };
+    const found = new Set([
+      ...await store.request(() => store.control.distinct("_id", { _id })),
+      ...(await store.request(() => store.revisions.distinct("path", filter)))
+        .map((path) => purgeRecordOf(path!)),
+    ]);
+    for (const path of batch) {
+      if (!isLatestFile(path) && found.has(purgeRecordOf(path))) {
+        purged.add(path);
+      }
+    }
+  }
+  return purged;
 }
 
 /** Their chunks go with a later collection, unless a revision uses them. */

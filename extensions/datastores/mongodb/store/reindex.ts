@@ -11,6 +11,11 @@ import { setUp } from "./setup.ts";
 import { Snapshot, type StoredRevision } from "./snapshot.ts";
 import type { Store } from "./store.ts";
 import { unreadableAmong } from "./verify.ts";
+import {
+  reparseChunks,
+  sharedFields,
+  sharesAttributes,
+} from "./views/attributes.ts";
 import { contentFields, needsContent } from "./views/fields.ts";
 
 /** The views give the absence of these fields a meaning, so a stale one must be removed. */
@@ -65,13 +70,15 @@ async function reindexPage(
   namespace: string,
   result: Reindexing,
 ): Promise<void> {
-  const apply = async (updates: Update[]): Promise<void> => {
+  const apply = async (updates: Update[]): Promise<number> => {
+    let updated = 0;
     for (const batch of batches(updates, 1000)) {
       const { modifiedCount } = await snapshot.store.request(() =>
         snapshot.store.revisions.bulkWrite(batch, { ordered: false })
       );
-      result.updated += modifiedCount;
+      updated += modifiedCount;
     }
+    return updated;
   };
   const { parsed = [], other = [] } = Object.groupBy(
     page.filter(({ kind, content }) =>
@@ -84,19 +91,36 @@ async function reindexPage(
     snapshot,
     parsed,
     async (read, bodies) => {
-      const updates: Update[] = [];
+      const contents = [];
       for (const [at, revision] of read.entries()) {
         const bytes = await bytesOfBody(bodies[at]);
         const fields = contentFields(revision.path, bytes, namespace);
-        updates.push(updateOf(revision, fields));
+        contents.push({ ...revision, fields });
       }
-      await apply(updates);
+      const { shared = [], own = [] } = Object.groupBy(
+        contents,
+        ({ path, size }) => sharesAttributes(path, size) ? "shared" : "own",
+      );
+      const { store, head } = snapshot;
+      const { missing, updated } = await reparseChunks(
+        store,
+        shared,
+        head!.epoch,
+      );
+      const revisions = await apply([
+        ...own.map((it) => updateOf(it, it.fields)),
+        ...shared.map((it) =>
+          updateOf(it, missing.has(it.hash) ? it.fields : sharedFields(it.hash))
+        ),
+      ]);
+      // A chunk's new fields are those of at least one revision.
+      result.updated += Math.max(revisions, updated);
     },
   );
   for (const { path } of failed.keys()) result.damaged.add(path);
 
   // A file that is too large to parse still gets a row that says so.
-  await apply(other.flatMap(({ path, content }) => {
+  result.updated += await apply(other.flatMap(({ path, content }) => {
     const fields = contentFields(path, undefined, namespace);
     return Object.keys(fields).length ? updateOf(content!, fields) : [];
   }));

@@ -1,4 +1,5 @@
 /** Mends stored revisions in place. Only bytes with the right hash are written. */
+import { attributeFields } from "../base/documents.ts";
 import { DamagedContentError } from "../base/errors.ts";
 import { CHUNK_BYTES, chunkSize } from "../base/hashing.ts";
 import { batches } from "../base/pacing.ts";
@@ -13,6 +14,7 @@ import type { Head } from "./head.ts";
 import { idsOf, type StoredRevision } from "./snapshot.ts";
 import type { Upload } from "./staging.ts";
 import type { Store } from "./store.ts";
+import { reparseChunks, sharesAttributes } from "./views/attributes.ts";
 
 const IN_REQUEST = 1000;
 
@@ -41,6 +43,12 @@ export async function rewriteContent(
     );
   }
   await setContent(store, revisions, hash, { size, chunks });
+  // A chunk that was lost took the attributes with it.
+  const hadAttributes = store.config.queryable &&
+    revisions.some(({ path }) => sharesAttributes(path, size));
+  if (!hadAttributes) return;
+  const fields = attributeFields(await content.readChunk(0));
+  await reparseChunks(store, [{ hash, fields }], epoch);
 }
 
 /** Content of one chunk has that chunk's hash, so its list can be made again. */

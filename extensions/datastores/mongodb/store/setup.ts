@@ -1,7 +1,9 @@
 /** Makes a store on its first push: indexes and views first, the head last. */
+import { isDeepStrictEqual } from "node:util";
 import type {
   Collection,
   CollectionInfo,
+  Document,
   IndexDescription,
 } from "npm:mongodb@7.10.1";
 import { DatastoreError, messageOf } from "../base/errors.ts";
@@ -21,6 +23,7 @@ import {
   VIEW_INDEXES,
   VIEW_NAMES,
   viewPipelines,
+  VIEWS_VERSION,
 } from "./views/definitions.ts";
 
 const UNAUTHORIZED = 13;
@@ -31,7 +34,13 @@ const COLLECTIONS = "heads revisions chunks locks control storage namespaces"
 
 /** Whether a client with this config has something to set up before it writes. */
 export function needsSetup(store: Store, head: Head | null): boolean {
-  return !head || (store.config.queryable && !head.views);
+  return !head ||
+    (store.config.queryable &&
+      !(head.views && hasViewsOf(head, VIEWS_VERSION)));
+}
+
+function hasViewsOf(head: Head | null, version: number): boolean {
+  return Number(head?.viewsVersion ?? 1) >= version;
 }
 
 /** A store that lost its head must not pass for one that is empty. */
@@ -118,6 +127,11 @@ export async function setUp(store: Store): Promise<void> {
     store.heads.updateOne({ _id: HEAD_ID }, [
       { $replaceWith: { $mergeObjects: [initial, "$$ROOT"] } },
       { $set: { views: { $or: ["$views", store.config.queryable] } } },
+      ...store.config.queryable
+        ? [{
+          $set: { viewsVersion: { $max: ["$viewsVersion", VIEWS_VERSION] } },
+        }]
+        : [],
     ], { upsert: true })
   );
 }
@@ -170,9 +184,13 @@ async function buildIndexes(
 /** Syncing needs no view, so a server that refuses one stops no push. */
 async function createViews(store: Store): Promise<void> {
   const viewOn = store.revisions.collectionName;
+  const head = await readHead(store, { spaces: [] });
+  // An earlier release may have made a view, whatever the head says.
+  const mayBeOutdated = head?.views && !hasViewsOf(head, VIEWS_VERSION + 1);
   try {
     for (const [name, pipeline] of Object.entries(viewPipelines(viewOn))) {
       const view = store.collection(name).collectionName;
+      if (mayBeOutdated) await dropOutdatedView(store, view, pipeline);
       await store.request(() =>
         store.db.createCollection(view, { viewOn, pipeline }).catch((error) => {
           if (!NAME_TAKEN_CODES.has(codeOf(error))) throw error;
@@ -192,4 +210,19 @@ async function createViews(store: Store): Promise<void> {
   }
   const missing = await checkCollections(store);
   if (missing.length) warn(missingViewsNote(missing));
+}
+
+/** The `readWrite` role may drop a view, but not change one. */
+async function dropOutdatedView(
+  store: Store,
+  name: string,
+  pipeline: Document[],
+): Promise<void> {
+  const ours = { name, "options.viewOn": store.revisions.collectionName };
+  await store.request(async () => {
+    const [view] = await store.db.listCollections<CollectionInfo>(ours)
+      .toArray();
+    if (!view || isDeepStrictEqual(view.options?.pipeline, pipeline)) return;
+    await store.db.dropCollection(name);
+  });
 }

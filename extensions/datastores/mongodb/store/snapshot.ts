@@ -1,5 +1,6 @@
 /** The store and its history as of one head, for operations that scan it. */
 import type { Document } from "npm:mongodb@7.10.1";
+import { isHash } from "../base/hashing.ts";
 import { batches } from "../base/pacing.ts";
 import {
   below,
@@ -18,7 +19,15 @@ import { type Head, readHead, unpublishedCommits } from "./head.ts";
 import { rangesWithin, readPaths, scanById, scanByPath } from "./scan.ts";
 import type { Store } from "./store.ts";
 
-const FIELDS = { ...REVISION_FIELDS, space: 1, until: 1, by: 1, modelName: 1 };
+const FIELDS = {
+  ...REVISION_FIELDS,
+  space: 1,
+  until: 1,
+  by: 1,
+  pushedBy: 1,
+  modelName: 1,
+  workflowName: 1,
+};
 const IN_REQUEST = 2000;
 /** A longer list would cost more to send with each page than it saves. */
 const MOST_HASHES_IN_FILTER = 200;
@@ -31,6 +40,8 @@ export interface StoredRevision {
   id: string;
   /** The file's path, also for a kept conflict. */
   path: string;
+  /** The same, unless `path` has followed a migration. */
+  storedPath: string;
   kind: Kind | "staged";
   commit: number;
   /** The commit that replaced it, or `OPEN`. */
@@ -38,7 +49,13 @@ export interface StoredRevision {
   /** `null` for a deletion and for a purged revision. */
   content: Revision | null;
   purged: boolean;
-  /** As it is stored, without its content. */
+  /** The hash that it states, also if it is malformed otherwise. */
+  statedHash: string | null;
+  /** Who pushed a version's metadata or a kept conflict, if the store knows. */
+  pushedBy: string | null;
+  /** The name of its model or workflow, if it has the views' fields. */
+  ownerName: string | null;
+  /** As it is stored, without its content. Only for store/. */
   document: RevisionDocument;
 }
 
@@ -62,16 +79,28 @@ export class Snapshot {
     for await (const groups of pages) yield* this.#historiesOf(groups);
   }
 
-  /** Those of `paths` that are live files. */
-  async liveAmong(paths: Iterable<string>): Promise<string[]> {
-    const live: string[] = [];
+  /** The histories of exactly these files. */
+  async historiesOf(paths: Iterable<string>): Promise<StoredRevision[][]> {
+    const histories: StoredRevision[][] = [];
     for (const batch of batches(paths, IN_REQUEST)) {
       const groups = await readPaths(this.store, FIELDS, batch);
-      for (const history of this.#historiesOf(groups)) {
-        if (history.at(-1)!.kind === "live") live.push(history[0].path);
-      }
+      histories.push(...this.#historiesOf(groups));
     }
-    return live;
+    return histories;
+  }
+
+  /** Those of `paths` that are live files. */
+  async liveAmong(paths: Iterable<string>): Promise<string[]> {
+    return (await this.historiesOf(paths)).map((history) => history.at(-1)!)
+      .filter(({ kind }) => kind === "live").map(({ path }) => path);
+  }
+
+  /** Whether a live file is at or below `path`. */
+  async hasLive(path: string): Promise<boolean> {
+    for await (const history of this.histories(path)) {
+      if (history.at(-1)!.kind === "live") return true;
+    }
+    return false;
   }
 
   /** The kept conflicts at or below `path`, or all of them. */
@@ -155,7 +184,22 @@ export class Snapshot {
     const content = toRevision(document, from === STAGED ? commit : from);
     if (content) content.path = path;
     const purged = document.purged === true;
-    return { id, path, kind, commit, until, content, purged, document };
+    const pushedBy = textOrNull(document.pushedBy ?? document.by);
+    const ownerName = textOrNull(document.modelName ?? document.workflowName);
+    return {
+      id,
+      path,
+      storedPath: path,
+      kind,
+      commit,
+      until,
+      content,
+      purged,
+      statedHash: isHash(document.hash) ? document.hash : null,
+      pushedBy,
+      ownerName,
+      document,
+    };
   }
 
   /** The next revision ends a revision, also if its `until` does not say so yet. */
@@ -192,4 +236,8 @@ export function idsOf(revisions: readonly StoredRevision[]): { $in: string[] } {
 
 function numberOr(value: unknown, fallback: number): number {
   return Number.isFinite(value) ? value as number : fallback;
+}
+
+function textOrNull(value: unknown): string | null {
+  return typeof value === "string" ? value : null;
 }

@@ -1,6 +1,6 @@
 /** The first half of a commit: writing its documents where no reader looks. */
-import { Buffer } from "node:buffer";
 import type { Document } from "npm:mongodb@7.10.1";
+import { MAX_PARSED_BYTES } from "../base/documents.ts";
 import { DatastoreError, quote } from "../base/errors.ts";
 import {
   CHUNK_BYTES,
@@ -28,6 +28,7 @@ import {
   CONFLICT_SPACE,
   conflictPath,
   INLINE_BYTES,
+  type Migration,
   OPEN,
   type Revision,
   type RevisionDocument,
@@ -38,6 +39,12 @@ import {
 import { newId } from "./head.ts";
 import { stagedAsLatest } from "./publish.ts";
 import type { Store } from "./store.ts";
+import {
+  ensureParsedChunks,
+  putParsedChunks,
+  sharedFields,
+  sharesAttributes,
+} from "./views/attributes.ts";
 import { contentFields, needsContent, placeFields } from "./views/fields.ts";
 
 /** These keep a request that moves no content well inside the reply time-out. */
@@ -60,6 +67,8 @@ export interface Write {
   conflict?: boolean;
   /** The path is known to have no revision that the commit would replace. */
   isNew?: boolean;
+  /** Who first pushed this version, if not this user; `null` if nobody knows. */
+  pushedBy?: string | null;
 }
 
 /** A push that is uploaded and not yet committed. */
@@ -68,6 +77,13 @@ export interface StagedPush {
   epoch: number;
   /** The write at position `n` has the id `revisionId(push, n)`. */
   writes: Sequence<Write>;
+}
+
+interface CommitFacts {
+  namespace?: string;
+  /** Says in the log what made the commit. */
+  note?: string;
+  migrations?: Migration[];
 }
 
 /** What was to be staged is no longer there; planning again will do. */
@@ -100,16 +116,19 @@ export function isStoreFull(error: unknown): boolean {
 }
 
 /**
- * Uploads `writes`. `note` says in the log what made the commit. If it throws
- * `SourceChanged` or finds the store full, it leaves no revision behind.
+ * Uploads `writes`. If it throws `SourceChanged` or finds the store full, it
+ * leaves no revision behind.
  */
 export async function stage(
   store: Store,
   writes: Sequence<Write>,
-  options: { epoch: number; namespace?: string; note?: string },
+  options: { epoch: number } & CommitFacts,
 ): Promise<StagedPush> {
   const staged = { push: newId(), epoch: options.epoch, writes };
-  const { bytes, chunks, files, deletions, hasCopies } = survey(writes);
+  const { bytes, chunks, parsed, files, deletions, hasCopies } = survey(
+    store,
+    writes,
+  );
   // A moved file is a write and a deletion, and a migration cannot be split.
   enforceLimit(
     "The number of files in this push",
@@ -119,7 +138,9 @@ export async function stage(
   );
 
   await new Progress("Pushing", bytes).during(async (progress) => {
-    await ensureChunks(store, chunks, staged.epoch, (n) => progress.advance(n));
+    const advance = (bytes: number): void => progress.advance(bytes);
+    await ensureParsedChunks(store, parsed, staged.epoch, advance);
+    await ensureChunks(store, chunks, staged.epoch, advance);
     try {
       await insertRevisions(store, staged, { ...options, files }, progress);
       if (hasCopies) await fillCopies(store, staged);
@@ -159,24 +180,36 @@ function isUpload(content: Write["content"]): content is Upload {
 }
 
 function survey(
+  store: Store,
   writes: Iterable<Write>,
 ): {
   bytes: number;
   chunks: OfferedChunk[];
+  /** The chunks that hold attributes too. */
+  parsed: OfferedChunk[];
   files: number;
   deletions: number;
   hasCopies: boolean;
 } {
   const chunks: OfferedChunk[] = [];
+  const parsed: OfferedChunk[] = [];
   let [bytes, files, deletions, hasCopies] = [0, 0, 0, false];
   for (const write of writes) {
     if (!write.conflict) files++;
     if (isUpload(write.content)) bytes += write.content.size;
     else if (write.content) hasCopies = true;
     else deletions++;
-    for (const chunk of chunksOf(write)) chunks.push(chunk);
+    for (const chunk of chunksOf(write)) {
+      (isShared(store, write) ? parsed : chunks).push(chunk);
+    }
   }
-  return { bytes, chunks, files, deletions, hasCopies };
+  return { bytes, chunks, parsed, files, deletions, hasCopies };
+}
+
+/** Whether the write's attributes belong in its content's chunk. */
+function isShared(store: Store, { path, content, conflict }: Write): boolean {
+  return store.config.queryable && !conflict && isUpload(content) &&
+    sharesAttributes(path, content.size);
 }
 
 function chunksOf({ path, content }: Write): OfferedChunk[] {
@@ -192,17 +225,14 @@ function chunksOf({ path, content }: Write): OfferedChunk[] {
 async function insertRevisions(
   store: Store,
   { push, epoch, writes }: StagedPush,
-  { namespace, note, files }: {
-    namespace?: string;
-    note?: string;
-    files: number;
-  },
+  { namespace, note, migrations, files }: CommitFacts & { files: number },
   progress: Progress,
 ): Promise<void> {
   const unpublished = { from: STAGED, until: OPEN, epoch };
   const latest = stagedAsLatest(writes);
   const insert = async (batch: [Write, number][]): Promise<void> => {
     const documents: RevisionDocument[] = [];
+    const parsed = [];
     if (batch[0][1] === 0) {
       documents.push({
         _id: push,
@@ -211,20 +241,30 @@ async function insertRevisions(
         by: userAtHost(),
         files,
         note,
+        migrations,
       });
     }
     for (const [write, position] of batch) {
+      const fields = await fieldsOf(store, write, namespace);
+      const { hash, bytes, attributes } = fields;
+      // Small content is sent anyway, so asking for its chunk first would not pay.
+      if (attributes !== undefined && isShared(store, write)) {
+        parsed.push({ hash, bytes, fields: { attributes } });
+        delete fields.attributes;
+        Object.assign(fields, sharedFields(hash));
+      }
       documents.push({
         _id: revisionId(push, position),
         space: write.conflict ? CONFLICT_SPACE : spaceOf(write.path),
         ...unpublished,
-        ...await fieldsOf(store, write, namespace),
+        ...fields,
         ...!write.conflict && latest.has(write.path) && { isLatest: true },
       });
       const size = write.content?.size ?? 0;
       if (size <= INLINE_BYTES) progress.advance(size);
       await breathe(store.signal);
     }
+    await putParsedChunks(store, parsed, epoch);
     await store.request(() =>
       store.revisions.insertMany(documents, { ordered: false })
         .catch((error) => {
@@ -242,11 +282,15 @@ async function insertRevisions(
       throw error;
     });
     previous = next;
+    // Parsed JSON takes many times its size, so a large one goes alone.
+    if (batch.some(([{ content }]) => parsedSize(content) > CHUNK_BYTES)) {
+      await next;
+    }
   }
   await previous;
 }
 
-/** Each write with its position. A large file's content is not in its revision. */
+/** Each write with its position. */
 function numberedBatches(
   writes: Sequence<Write>,
   bytes: number,
@@ -255,13 +299,19 @@ function numberedBatches(
     mapped(writes, (write, position): [Write, number] => [write, position]),
     DOCUMENTS_IN_REQUEST,
     bytes,
-    ([{ content }]) => Math.min(content?.size ?? 0, CHUNK_BYTES),
+    ([{ content }]) => parsedSize(content),
   );
+}
+
+/** What a write may add to its request. Content that is not parsed adds a list of chunks. */
+function parsedSize(content: Write["content"]): number {
+  const size = content?.size ?? 0;
+  return size > MAX_PARSED_BYTES ? CHUNK_BYTES : size;
 }
 
 async function fieldsOf(
   store: Store,
-  { path, content, conflict }: Write,
+  { path, content, conflict, pushedBy = userAtHost() }: Write,
   namespace?: string,
 ): Promise<Document> {
   if (!content) return { path, deleted: true };
@@ -270,10 +320,15 @@ async function fieldsOf(
     ? { path: conflictPath(path), hash, size, by: userAtHost() }
     : { path, hash, size, version, ...placeFields(path, namespace) };
   if (!isUpload(content)) return { ...fields, source: content.id };
+  // Only a version's metadata has `item`. A copy keeps its original's `pushedBy`.
+  if (fields.item && pushedBy) fields.pushedBy = pushedBy;
 
   if (size <= INLINE_BYTES) fields.bytes = await content.readChunk(0);
   else fields.chunks = content.chunks;
   if (conflict || !store.config.queryable) return fields;
+  if (size > INLINE_BYTES && sharesAttributes(path, size)) {
+    return Object.assign(fields, sharedFields(hash));
+  }
   const bytes = needsContent(path, size, namespace)
     ? fields.bytes ?? await readWhole(content)
     : undefined;
@@ -281,11 +336,11 @@ async function fieldsOf(
 }
 
 async function readWhole(upload: Upload): Promise<Uint8Array> {
-  const pieces: Uint8Array[] = [];
+  const whole = new Uint8Array(upload.size);
   for (const at of upload.chunks.keys()) {
-    pieces.push(await upload.readChunk(at));
+    whole.set(await upload.readChunk(at), at * CHUNK_BYTES);
   }
-  return Buffer.concat(pieces);
+  return whole;
 }
 
 /** Copies stored content on the server, so that none of it crosses the wire. */

@@ -2,6 +2,7 @@
 import { storeBusy } from "../base/errors.ts";
 import type { Sequence } from "../base/pacing.ts";
 import { type Basis, commit, type Committed } from "./commit.ts";
+import type { Migration } from "./format.ts";
 import { type Head, readHead } from "./head.ts";
 import { finishPublishing } from "./publish.ts";
 import { needsSetup, setUp } from "./setup.ts";
@@ -32,6 +33,8 @@ export interface Planned {
   namespace?: string;
   /** Says in the log what made the commit. */
   note?: string;
+  /** The namespace migrations that the commit carries out. */
+  migrations?: Migration[];
 }
 
 /**
@@ -156,7 +159,7 @@ async function upload<P extends Planned>(
   store: Store,
   planned: P,
 ): Promise<Prepared<P> | typeof PLAN_AGAIN> {
-  const { writes, head: seen, namespace, note } = planned;
+  const { writes, head: seen, namespace, note, migrations } = planned;
   if (writes.length && needsSetup(store, seen)) await setUp(store);
   const head = seen ?? (writes.length ? await readHead(store) : null);
   // A plan for no store holds for an empty one, unless a rival has committed.
@@ -164,7 +167,12 @@ async function upload<P extends Planned>(
   planned.head = head;
   if (head) await finishPublishing(store, head);
   const staged = writes.length
-    ? await stage(store, writes, { epoch: head!.epoch, namespace, note })
+    ? await stage(store, writes, {
+      epoch: head!.epoch,
+      namespace,
+      note,
+      migrations,
+    })
     : undefined;
   return { planned, staged, hasNewHead: head !== seen };
 }

@@ -44,6 +44,8 @@ export interface Finding {
   /** Replaced revisions whose `until` still says that they are live. */
   unended?: StoredRevision[];
   isMissing?: boolean;
+  /** Whether it shows that a backup was restored into the store, and not in its place. */
+  isMixed?: boolean;
 }
 
 /** How many revisions were read, and what is wrong. */
@@ -192,6 +194,8 @@ class CommitCensus {
   readonly #short = new Map<number, string>();
   #open?: { push: string; commit: number; files: number; found: number };
   #highest = 0;
+  /** The first sign of a backup that was laid over the store. */
+  #mixed?: Pick<Finding, "commit" | "reason">;
 
   constructor(
     private readonly snapshot: Snapshot,
@@ -205,6 +209,15 @@ class CommitCensus {
     if (document.space === COMMIT_SPACE) {
       this.#close();
       if (commit === STAGED || commit > this.head.commit) return;
+      // A slow push makes its record anew, with no count of files, if that was collected.
+      if ("files" in document && commit <= (this.head.swept ?? 0)) {
+        this.#mixed ??= {
+          commit,
+          reason: "it was collected, and has come back",
+        };
+      } else if (this.#recorded.has(commit)) {
+        this.#mixed ??= { commit, reason: "two pushes have its number" };
+      }
       this.#recorded.add(commit);
       this.#open = {
         push: id,
@@ -244,6 +257,14 @@ class CommitCensus {
     }
     if (this.#highest > now.commit) {
       add(this.#highest, `the head is older, and ends at commit ${now.commit}`);
+    }
+    if (this.#mixed) {
+      findings.push({
+        ...this.#mixed,
+        path: "",
+        kind: "commit",
+        isMixed: true,
+      });
     }
     return findings;
   }

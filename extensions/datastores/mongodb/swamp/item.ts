@@ -52,7 +52,7 @@ export function relinked(
   metadata: Uint8Array,
   version: number,
 ): Uint8Array | undefined {
-  const id = /^id: *([\w-]+)\r?$/m.exec(asText(metadata))?.[1];
+  const id = fieldOf(metadata, "id")?.match(/^[\w-]+$/)?.[0];
   const link = new RegExp(`(dataId: ${id}\\r?\\n.*\\r?\\n *version: )\\d+`);
   if (!id || !link.test(asText(record))) return undefined;
   return asBytes(asText(record).replace(link, (_, start) => start + version));
@@ -105,6 +105,45 @@ function bearingTest(paths: readonly string[]): (path: string) => boolean {
 
 /** The size that a version's `metadata.yaml` gives for its content. */
 export function statedSize(metadata: Uint8Array): number | undefined {
-  const size = /^size: *(\d+)\r?$/m.exec(asText(metadata))?.[1];
+  const size = fieldOf(metadata, "size");
   return size === undefined ? undefined : Number(size);
+}
+
+/** The SHA-256 that a version's `metadata.yaml` gives for its content. */
+export function statedChecksum(metadata: Uint8Array): string | undefined {
+  return fieldOf(metadata, "checksum");
+}
+
+/** When a version was made, in milliseconds; `NaN` if its metadata does not say. */
+export function createdAt(metadata: Uint8Array): number {
+  return Date.parse(fieldOf(metadata, "createdAt") ?? "");
+}
+
+/** Whether a version only forwards to the item's new name. */
+export function isRenameMarker(metadata: Uint8Array): boolean {
+  return /^renamedTo:/m.test(asText(metadata));
+}
+
+/** The id in a model's, a workflow's or a vault's definition. */
+export function idOfDefinition(definition: Uint8Array): string | undefined {
+  return fieldOf(definition, "id");
+}
+
+/** The last time that a run's record names, which is when swamp wrote the record. */
+export function timeOfRecord(record: Uint8Array): Date | undefined {
+  const time = asText(record)
+    .matchAll(/^[ -]*(?:startedAt|completedAt): *['"]?(\d[\w:.+-]+)/gm)
+    .reduce((last, [, text]) => Math.max(last, Date.parse(text) || 0), 0);
+  return time ? new Date(time) : undefined;
+}
+
+/** A one-word value at the top of a YAML file that swamp wrote. */
+function fieldOf(yaml: Uint8Array, name: string): string | undefined {
+  const line = new RegExp(`^${name}: *['"]?([\\w:.+-]+)['"]?\\r?$`, "m");
+  return line.exec(asText(yaml))?.[1];
+}
+
+/** The number in a version floor's file. */
+export function floorIn(floor?: Uint8Array): number {
+  return Number(new TextDecoder().decode(floor)) || 0;
 }

@@ -36,21 +36,53 @@ export const UNMARKED_DIRECTORIES: readonly string[] = [
   "definitions-evaluated",
 ];
 
+/** What one machine knows of its namespace's data. swamp writes it before each push. */
 export const CATALOG_EXPORT = ".catalog-export.json";
+/** The rows that were last given to `exportCatalog`. */
+export const EXPORTED_ROWS = ".catalog-rows.json";
 /** swamp's index of the data, from the repo's directory. */
 export const CATALOG_IN_REPO = ".swamp/data/_catalog.db";
 export const NAMESPACE_MANIFEST = ".namespace.json";
 export const RUNS_INDEX = ".runs-index.json";
+/** Holds a directory for each workflow run. */
+export const RUN_SNAPSHOTS = "workflows-evaluated/runs";
+const CREATION_LOCKS = "auto-definitions/.auto-definition-create";
+const FLOOR_SUFFIX = "..version-floor";
 
 // Case is ignored because a disk may ignore it too.
 const LOCAL_TOP_NAME =
   /^(secrets|(.*-)?bundles|\.locks|\.datastore-.*|\.push-queue\.json|_index|_control|_blobs|_litestream)$/isu;
 const LOCAL_FILE_NAME =
-  /^(_catalog\.db.*|\.lock|\.datastore\.lock|\.namespace\.json|\.runs-index\.json|\.[0-9a-f-]{36}\.tmp)$/isu;
+  /^(_catalog\.db.*|\.lock|\.datastore\.lock|\.namespace\.json|\.runs-index\.(json|lock)|\.[0-9a-f-]{36}\.tmp)$/isu;
 const SYSTEM_FILE_NAME =
   /^(\.DS_Store|\._.*|Thumbs\.db|ehthumbs\.db|desktop\.ini|\.nfs[0-9a-f]+|\.fuse_hidden[0-9a-f]+)$/isu;
 const VERSION = /^[1-9]\d{0,14}$/;
 const IN_DATA = /^([^/]+\/)?data\/./s;
+
+/**
+ * The files that pile up with each run. MongoDB reads these patterns too. They
+ * capture a version's item and number, and the series that a run belongs to.
+ */
+export const HISTORY = {
+  version: /^((?:[^/]+\/)?data\/.+)\/([1-9]\d{0,14})\/(?:raw|metadata\.yaml)$/,
+  run:
+    /^((?:[^/]+\/)?(?:outputs\/.+\/[\da-f-]{36}-|workflow-runs\/[^/]+\/workflow-run-))[^/]+\.yaml$/,
+  snapshot: /^(?:[^/]+\/)?workflows-evaluated\/runs\/[^/]+\//,
+} as const;
+
+/** Whether a shallow cache may lack `path`. */
+export function isHistory(path: string): boolean {
+  return Object.values(HISTORY).some((kind) => kind.test(path));
+}
+
+/** If `record` is a workflow's run, the directory of its evaluated workflow. */
+export function snapshotOfRun(record: string): string | undefined {
+  const [, base = "", id] =
+    /^([^/]+\/)?workflow-runs\/[^/]+\/workflow-run-([^/]+)\.yaml$/.exec(
+      record,
+    ) ?? [];
+  return id && `${base}${RUN_SNAPSHOTS}/${id}`;
+}
 
 /** Whether swamp accepts `name` for a namespace. */
 export function isNamespaceName(name: string): boolean {
@@ -86,13 +118,15 @@ export function locate(
 
 /** Whether `path` is, or is inside, a directory that stays on its machine. */
 export function inLocalDirectory(path: string, namespace?: string): boolean {
-  return LOCAL_TOP_NAME.test(firstNameOf(locate(path, namespace).rest));
+  const { rest } = locate(path, namespace);
+  return LOCAL_TOP_NAME.test(firstNameOf(rest)) ||
+    isWithin(rest, CREATION_LOCKS);
 }
 
 /** Whether the file at `path` stays on its machine. */
 export function neverSyncs(path: string, namespace?: string): boolean {
   return LOCAL_FILE_NAME.test(nameOf(path)) || isSystemFile(path) ||
-    inLocalDirectory(path, namespace);
+    isCatalogExport(path) || inLocalDirectory(path, namespace);
 }
 
 /** Whether `path` is swamp's catalog, which it makes anew wherever it is missing. */
@@ -118,12 +152,57 @@ export function swampDirectoryOf(
 /** Whether every machine rewrites `path`, so that the last writer wins. */
 export function isDerived(path: string, namespace?: string): boolean {
   const { rest } = locate(path, namespace);
-  return rest === CATALOG_EXPORT || isWithin(rest, "definitions-evaluated") ||
+  return rest === CATALOG_EXPORT || rest === EXPORTED_ROWS ||
+    isWithin(rest, "definitions-evaluated") ||
     isWithin(rest, "workflows-evaluated");
 }
 
-/** Whether `path` is a namespace's list of its data, for other namespaces. */
-export function isCatalogExport(path: string): boolean {
+/** Whether `path` stays on its machine, although earlier releases stored it. */
+export function noLongerSyncs(path: string): boolean {
+  return nameOf(path) === ".runs-index.lock" || isCatalogExport(path) ||
+    isWithin(locate(path).rest, CREATION_LOCKS);
+}
+
+function isIn(
+  path: string,
+  namespace: string | undefined,
+  tops: RegExp,
+): boolean {
+  return tops.test(firstNameOf(locate(path, namespace).rest));
+}
+
+/** Whether `path` is in the directory of `managedConfig`. */
+export function isConfig(path: string, namespace?: string): boolean {
+  return isIn(path, namespace, /^config$/);
+}
+
+/** Whether `path` is among the definitions, which may go back to earlier content. */
+export function isDefinition(path: string, namespace?: string): boolean {
+  return isIn(path, namespace, /^(config|auto-definitions|\w+-evaluated)$/);
+}
+
+/** Whether `path` is among the results of runs, which never go back. */
+export function isResult(path: string, namespace?: string): boolean {
+  return isIn(path, namespace, /^(data|outputs|workflow-runs)$/);
+}
+
+/** Whether `path` is the record of a method's or a workflow's run. */
+export function isRunRecord(path: string, namespace?: string): boolean {
+  return path.endsWith(".yaml") &&
+    isIn(path, namespace, /^(outputs|workflow-runs)$/);
+}
+
+/** Whether `directory` holds the evaluated workflow of one run. */
+export function isRunSnapshot(directory: string): boolean {
+  return `/${parentOf(directory)}`.endsWith(`/${RUN_SNAPSHOTS}`);
+}
+
+/** Whether `path` holds the number that an item's new versions stay above. */
+export function isVersionFloor(path: string): boolean {
+  return path.endsWith(FLOOR_SUFFIX) && IN_DATA.test(path);
+}
+
+function isCatalogExport(path: string): boolean {
   return nameOf(path) === CATALOG_EXPORT && isNamespaceName(parentOf(path));
 }
 
@@ -212,6 +291,8 @@ export class ModelPlace {
   readonly outputs: string;
   /** How the names of the model's outputs start. */
   readonly outputPrefix: string;
+  /** The directories that may hold its definitions, the evaluated one's first. */
+  readonly definitions: string[];
 
   constructor(model: ModelRef, namespace?: string) {
     this.data = checkedPath(
@@ -219,6 +300,12 @@ export class ModelPlace {
     );
     this.outputs = joinPath(namespace, "outputs", model.modelType);
     this.outputPrefix = `${model.modelId}-`;
+    this.definitions = [
+      "definitions-evaluated",
+      "auto-definitions",
+      "config/models",
+    ]
+      .map((directory) => joinPath(namespace, directory, model.modelType));
   }
 
   get lockKey(): string {
@@ -245,6 +332,22 @@ export function modelOf(
         .exec(place.rest);
   if (!match) return;
   return { namespace: place.namespace, modelType: match[1], modelId: match[2] };
+}
+
+/** The key of the model's lock that guards `path`. No lock guards a workflow's reports. */
+export function lockKeyOf(
+  path: string,
+  namespace?: string,
+): string | undefined {
+  const place = locate(path, namespace);
+  const [, type, id] =
+    /^data\/(.+)\/([^/]+)\/[^/]+(?:\/latest|\/\d+\/[^/]+|\.\.version-floor)$/s
+      .exec(place.rest) ??
+      /^outputs\/(.+)\/[^/]+\/([\da-f-]{36}(?=-)|[^/]+?(?=-\d{4}-\d\d-\d\dT))[^/]*$/s
+        .exec(place.rest) ??
+      [];
+  if (!id || type === "workflow") return undefined;
+  return joinPath(place.namespace, "data", type, id, ".lock");
 }
 
 /** The key of the lock over a whole namespace, or over the cache's top. */

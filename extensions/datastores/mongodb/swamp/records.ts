@@ -1,18 +1,20 @@
 /**
- * The view fields in swamp's YAML records. Only named scalars are picked, and
+ * What the views and the catalog take from swamp's YAML records.
+ * Only named scalars are picked, and
  * all count against one budget, so aliases cannot blow a document up.
  */
-import { load } from "npm:js-yaml@5.6.0";
 import type { Document } from "npm:mongodb@7.10.1";
 import {
   checkedKey,
   checkedText,
   MAX_PARSED_BYTES,
+  toBsonNumber,
   tooLarge,
   Unrepresentable,
   UTF8,
 } from "../base/documents.ts";
 import { messageOf } from "../base/errors.ts";
+import { parseYaml } from "./yaml.ts";
 
 const MAX_ALIASES = 100;
 /** What one picked value costs besides its text. */
@@ -57,7 +59,8 @@ class Node {
   timing(): Document {
     const startedAt = this.date("startedAt");
     const completedAt = this.date("completedAt");
-    const durationMs = startedAt && completedAt && +completedAt - +startedAt;
+    const durationMs = startedAt && completedAt &&
+      toBsonNumber(+completedAt - +startedAt);
     return { status: this.text("status"), startedAt, completedAt, durationMs };
   }
 
@@ -79,7 +82,7 @@ function parsed(
 ): Document {
   if (!bytes) return { parseError: tooLarge("the YAML record") };
   try {
-    const record = load(UTF8.decode(bytes), { maxAliases: MAX_ALIASES });
+    const record = parseYaml(UTF8.decode(bytes), MAX_ALIASES);
     if (!isMapping(record)) throw new Unrepresentable("it is not a mapping");
     return pick(new Node(record, { bytes: 2 * MAX_PARSED_BYTES }));
   } catch (error) {
@@ -106,6 +109,51 @@ export function dataFields(bytes: Uint8Array | undefined): Document {
 /** Whether a version's `metadata.yaml` is swamp's marker for a deleted or renamed item. */
 export function marksDeletion(bytes: Uint8Array): boolean {
   return dataFields(bytes).view === null;
+}
+
+/**
+ * The columns of swamp's catalog that come from a version's `metadata.yaml`, or a
+ * `parseError`. A swamp ignores the columns that it does not have yet.
+ */
+export function catalogFields(bytes: Uint8Array | undefined): Document {
+  return parsed(bytes, (metadata) => {
+    const [tags, owner] = [metadata.tags(), metadata.at("ownerDefinition")];
+    const { value: size } = metadata.at("size");
+    const { value: kept } = metadata.at("garbageCollection");
+    const required = {
+      id: metadata.text("id"),
+      content_type: metadata.text("contentType"),
+      // To swamp, a lifetime of no length is that of the workflow.
+      lifetime: metadata.text("lifetime")?.replace(
+        /^0+(mo|[yhmdw])$/,
+        "workflow",
+      ),
+      owner_type: owner.text("ownerType"),
+      owner_ref: owner.text("ownerRef"),
+      created_at: metadata.date("createdAt")?.toISOString(),
+    };
+    if (!Object.values(required).every(Boolean)) {
+      throw new Unrepresentable("it lacks a field that swamp requires");
+    }
+    return {
+      ...required,
+      model_name: tags.get("modelName") ?? "",
+      spec_name: tags.get("specName") ?? "",
+      data_type: tags.get("type") ?? "",
+      tags: JSON.stringify(Object.fromEntries(tags)),
+      streaming: Number(metadata.at("streaming").value === true),
+      size: Number.isSafeInteger(size) ? size : 0,
+      garbage_collection: typeof kept === "number"
+        ? String(kept)
+        : metadata.text("garbageCollection") ?? "",
+      lifecycle: metadata.text("lifecycle") ?? "active",
+      workflow_run_id: owner.text("workflowRunId") ?? "",
+      workflow_name: owner.text("workflowName") ?? "",
+      job_name: owner.text("jobName") ?? "",
+      step_name: owner.text("stepName") ?? "",
+      source: owner.text("source") ?? "",
+    };
+  });
 }
 
 /** From a method run's record in `outputs/`. */

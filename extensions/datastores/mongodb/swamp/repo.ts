@@ -1,10 +1,9 @@
 /** What a repo's `.swamp.yaml` says about its datastore, read as swamp reads it. */
 import { join } from "node:path";
-import { loadAll } from "npm:js-yaml@5.6.0";
 import { DatastoreError } from "../base/errors.ts";
 import { DATASTORE_TYPE } from "../config/schema.ts";
-import { readTextFile } from "../config/text_file.ts";
-import { readVariable } from "../config/variables.ts";
+import { EXPRESSION, readTextFile, readVariable } from "../config/variables.ts";
+import { parseYaml } from "./yaml.ts";
 
 /** The parts of `.swamp.yaml` that swamp does not hand to a datastore. */
 export interface RepoMarker {
@@ -25,7 +24,7 @@ export function readRepoMarker(repoDir: string): RepoMarker {
   const text = readTextFile(path);
   let marker: RepoMarker;
   try {
-    marker = loadAll(text ?? "")[0] ?? {};
+    marker = parseYaml(text ?? "") ?? {};
   } catch (error) {
     // The parser's message would quote the file, which may hold a password.
     const { mark } = error as { mark?: { line: number } };
@@ -42,8 +41,6 @@ export function readRepoMarker(repoDir: string): RepoMarker {
   }
   return marker;
 }
-
-const EXPRESSION = /\$\{\{\s*(.*?)\s*\}\}/gs;
 
 /**
  * swamp fills in `${{ ... }}` before a datastore sees its config, but the admin

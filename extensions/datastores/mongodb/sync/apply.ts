@@ -1,25 +1,31 @@
 /** Makes files in the cache what was decided, and records that they are. */
-import { type DamagedContentError, DatastoreError } from "../base/errors.ts";
+import {
+  type DamagedContentError,
+  DatastoreError,
+  quote,
+} from "../base/errors.ts";
 import { sameContent } from "../base/hashing.ts";
-import { Progress } from "../base/notices.ts";
+import { Progress, warn } from "../base/notices.ts";
 import { batches, breathe, readAhead } from "../base/pacing.ts";
 import { fingerprintOf, isPathFault } from "../cache/disk.ts";
 import { DirectoryFault } from "../cache/drafts.ts";
 import { Folding } from "../cache/folding.ts";
 import { withoutBytes } from "../cache/index.ts";
-import { Writer } from "../cache/writer.ts";
+import type { Writer } from "../cache/writer.ts";
 import { type Body, fetchEachBody, transferBatches } from "../store/content.ts";
 import type { Revision } from "../store/format.ts";
+import { timeOfRecord } from "../swamp/item.ts";
 import {
   isLatestFile,
   isRaw,
+  isRunRecord,
   itemOf,
   versionDirectoryOf,
 } from "../swamp/layout.ts";
 import { counted } from "./downloads.ts";
 import { fingerprintToRecord, type Observed } from "./observe.ts";
 import type { Side } from "./reconcile.ts";
-import type { Session } from "./request.ts";
+import { type Session, writerOf } from "./request.ts";
 
 /** Files that change together: one version's, or a single one. */
 type Step = Observed[];
@@ -63,7 +69,7 @@ export async function apply(
     );
     return await applying.run([...steps.values()]);
   } finally {
-    applying.writer.finish();
+    applying.finish();
   }
 }
 
@@ -74,12 +80,12 @@ export function recordAsTheyAre(
 ): void {
   const { index } = session;
   const isRecorded = (file: Observed): boolean => {
-    const { path, known, remote, fingerprint } = file;
-    if (index.isDisputed(path) || known?.id !== remote?.id) return false;
+    const { path, base, remote, fingerprint } = file;
+    if (index.isDisputed(path) || base?.id !== remote?.id) return false;
     if (file.correction !== undefined) return false;
-    if (fingerprint === undefined) return known?.state !== "present";
-    return known?.state === "present" &&
-      known.fingerprint === fingerprintToRecord(file);
+    if (fingerprint === undefined) return base?.state !== "present";
+    return base?.state === "present" &&
+      base.fingerprint === fingerprintToRecord(file);
   };
   const stale = files.filter((file) => !isRecorded(file));
   if (stale.length === 0) return;
@@ -106,7 +112,7 @@ function isSettled(file: Observed): boolean {
     return sameContent(file.local, targetOf(file));
   }
   // A lazy version leaves a directory behind.
-  return !targetOf(file) && (file.known?.state ?? "present") === "present";
+  return !targetOf(file) && (file.base?.state ?? "present") === "present";
 }
 
 /** The store's side is the base from now on. */
@@ -125,7 +131,9 @@ function record(
 }
 
 class Applying {
-  readonly writer: Writer;
+  private readonly writer: Writer;
+  /** Each damaged file that was replaced, and where its bytes are now. */
+  readonly #mended = new Map<string, string | undefined>();
   /** The files whose step is to stay as it is. */
   readonly #stopped = new Set<Observed>();
   /** The revisions that were found damaged before the store was last read. */
@@ -137,7 +145,7 @@ class Applying {
     private readonly session: Session,
     private readonly options: ApplyOptions,
   ) {
-    this.writer = new Writer(session.disk, session);
+    this.writer = writerOf(session);
     this.#suspects = new Map(session.downloads.damaged);
   }
 
@@ -159,13 +167,29 @@ class Applying {
     );
 
     await this.#remove(early);
-    this.#stopCollisions(writes.flat().filter(({ known }) => !known));
+    this.#stopCollisions(writes.flat().filter(({ base }) => !base));
     await this.#write([
       ...writes.filter(([{ path }]) => !isLatestFile(path)),
       ...latest,
     ]);
     await this.#remove(late);
     return this.#changed;
+  }
+
+  finish(): void {
+    this.writer.finish();
+    const [first] = this.#mended.keys();
+    if (first === undefined) return;
+    const { size } = this.#mended;
+    const aside = this.#mended.values().find(Boolean);
+    warn(
+      `${quote(first)}${
+        size > 1 ? ` and ${size - 1} more files` : ""
+      } in the cache ` +
+        "had been emptied, cut short or set back, as by a power failure. The " +
+        "cache now follows the store, and nothing of that was pushed." +
+        (aside ? ` What was there is set aside, as in ${aside}.` : ""),
+    );
   }
 
   #stopCollisions(files: Observed[]): void {
@@ -239,7 +263,7 @@ class Applying {
     progress: Progress,
   ): Promise<void> {
     const { path, remote, correction } = file;
-    const { downloads } = this.session;
+    const { downloads, namespace } = this.session;
     const { writer } = this;
     if (correction) {
       drafts.set(file, await writer.drafts.write(correction.readChunk()));
@@ -256,6 +280,13 @@ class Applying {
       const downloaded = downloads.fileOf(remote!);
       if (downloaded) drafts.set(file, writer.drafts.adopt(downloaded));
     }
+    // `run gc` passes over a record by its modification time.
+    const draft = isRunRecord(path, namespace) && drafts.get(file);
+    const time = draft &&
+      timeOfRecord(
+        body instanceof Uint8Array ? body : Deno.readFileSync(draft),
+      );
+    if (draft && time) Deno.utimeSync(draft, time, time);
   }
 
   /** Writes down first what a crash would leave half done. */
@@ -309,7 +340,25 @@ class Applying {
   }
 
   #landFile(file: Observed, draft?: string): void {
-    const { path, fingerprint } = file;
+    const { path, local, state, fingerprint } = file;
+    if (state === "purged") {
+      warn(
+        `${
+          quote(path)
+        } may hold content that was purged from the store, so it ` +
+          `was not pushed. It is now at ${
+            this.writer.setAside(path)
+          }. Delete it ` +
+          "there, or copy it back and run the admin operation `rescan`.",
+      );
+    } else if (state === "damaged") {
+      this.#mended.set(
+        path,
+        local!.size ? this.writer.setAside(path) : undefined,
+      );
+    } else if (fingerprint !== undefined && sameContent(local, file.base)) {
+      this.session.backlog.addFormer(path, local!.hash, fingerprint);
+    }
     if (draft) this.writer.place(draft, path);
     else if (fingerprint !== undefined) this.writer.remove(path);
     if (draft || fingerprint !== undefined) {

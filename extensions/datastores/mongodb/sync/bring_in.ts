@@ -18,13 +18,12 @@ import {
 } from "./observe.ts";
 import { renumberReports } from "./reports.ts";
 import type { Session } from "./request.ts";
-import { setAsidePurged } from "./stale_copies.ts";
 
 /** What is to be brought into the cache. */
 export interface Incoming {
   remoteChanges: ReadonlyMap<string, Revision | null>;
-  /** Known files that are not on disk. */
-  missing: readonly string[];
+  /** Files that are not on disk as they were synced. */
+  doubtful: readonly string[];
   marks: Marks;
 }
 
@@ -34,6 +33,8 @@ export interface Brought {
   /** The paths that both sides changed. They stay as the cache has them. */
   conflicts: string[];
   observed: string[];
+  /** Whether a power failure had damaged any of the files. */
+  hasDamage: boolean;
 }
 
 /** Unpushed work stays, and the store's side of it is noted as a dispute. */
@@ -42,14 +43,14 @@ export async function bringIn(
   incoming: Incoming,
   options: ApplyOptions,
 ): Promise<Brought> {
-  const { remoteChanges, missing } = incoming;
-  if (remoteChanges.size === 0 && missing.length === 0) {
-    return { changed: 0, conflicts: [], observed: [] };
+  const { remoteChanges, doubtful } = incoming;
+  if (remoteChanges.size === 0 && doubtful.length === 0) {
+    return { changed: 0, conflicts: [], observed: [], hasDamage: false };
   }
   const observation = new Observation(session);
-  await observation.add([...remoteChanges.keys(), ...missing]);
+  await observation.add([...remoteChanges.keys(), ...doubtful]);
   await observeUnpushed(session, observation, incoming);
-  observation.learn(remoteChanges);
+  await observation.learn(remoteChanges);
   return await applyIncoming(session, observation, incoming, options);
 }
 
@@ -57,23 +58,30 @@ export async function bringIn(
 export async function applyIncoming(
   session: Session,
   observation: Observation,
-  { remoteChanges, marks }: Omit<Incoming, "missing">,
+  { remoteChanges, marks }: Omit<Incoming, "doubtful">,
   options: ApplyOptions,
 ): Promise<Brought> {
   const { index } = session;
   const decided = observation.decide();
-  const { same, download, upload, conflict, problem } = decided;
+  const { same, download, upload, conflict, wait } = decided;
   await makeWay(session, decided, marks);
+  const isContested = contestedIn(decided);
+  const { incoming = [], withheld = [] } = Object.groupBy(
+    [...same, ...download, ...correctedIn(decided)],
+    (file) => isContested(file) ? "withheld" : "incoming",
+  );
   index.transaction(() => {
-    for (const { path, remote } of [...upload, ...conflict, ...problem]) {
+    for (
+      const { path, remote } of [...upload, ...conflict, ...wait, ...withheld]
+    ) {
       if (remoteChanges.has(path)) index.dispute(path, remote);
     }
   });
-  const incoming = [...same, ...download, ...correctedIn(decided)];
   return {
     changed: await apply(session, incoming, options),
     conflicts: conflict.map(({ path }) => path),
     observed: conflict.length ? [...observation.files.keys()] : [],
+    hasDamage: download.some(({ state }) => state === "damaged"),
   };
 }
 
@@ -89,10 +97,7 @@ export async function makeWay(
   const { index, backlog } = session;
   const { same, download, upload, conflict } = decided;
   const ours = [...upload, ...conflict];
-  if (
-    setAsidePurged(session, ours) ||
-    await renumberReports(session, decided, marks)
-  ) {
+  if (await renumberReports(session, decided, marks)) {
     throw new SourceChanged(ours[0].path);
   }
 
@@ -109,6 +114,17 @@ export async function makeWay(
   if (sampled.size) {
     index.transaction(() => sampled.forEach((it) => backlog.mark(it)));
   }
+}
+
+/**
+ * Tells the files of items with a conflict. They stay as they are until the losers
+ * are kept, since the push that keeps them has to see all that happened to the item.
+ */
+export function contestedIn(
+  { conflict }: Decided,
+): (file: Observed) => boolean {
+  const items = new Set(conflict.map(({ path }) => itemOf(path)));
+  return ({ path }) => items.has(itemOf(path));
 }
 
 /** The `latest` files that are written on disk, and then uploaded. */
@@ -136,14 +152,14 @@ export async function rereadDamaged(
   }
 }
 
-/** Adds the unpushed work in each item that the store has changed too. */
+/** Adds the unpushed work in each item that is about to change. */
 async function observeUnpushed(
   session: Session,
   observation: Observation,
   { remoteChanges, marks }: Incoming,
 ): Promise<void> {
   const { disk, index, filter, signal } = session;
-  const changed = observation.files.values().filter(isChangedLocally);
+  const changed = [...observation.files.values().filter(isChangedLocally)];
   const touched = [
     ...marks.paths,
     ...index.deletedPaths(),
@@ -154,7 +170,8 @@ async function observeUnpushed(
     (path) => itemOf(path) === path ? parentOf(path) : itemOf(path),
   );
   const scan = new Scan(session, filter, signal);
-  for (const latest of latestFilesOf(remoteChanges.keys())) {
+  const incoming = [...remoteChanges.keys(), ...changed.map((it) => it.path)];
+  for (const latest of latestFilesOf(incoming)) {
     const item = itemOf(latest);
     const isMarked = (marks.bulk || isCovered(item, marks.paths)) &&
       (index.hasDirectory(item) || disk.isDirectory(item));

@@ -1,4 +1,4 @@
-/** Learns what the store has that the cache has not synced. Moves no file. */
+/** Learns what the store has that the cache has not synced. */
 import { storeBusy } from "../base/errors.ts";
 import { isWithin } from "../base/paths.ts";
 import type { Index, Values } from "../cache/index.ts";
@@ -12,6 +12,12 @@ import {
   type HeadReading,
 } from "../store/head.ts";
 import type { Page } from "../store/listing.ts";
+import {
+  followStore,
+  type Moving,
+  scopeWithSources,
+  viewAfter,
+} from "./migration.ts";
 import { rebase } from "./recovery.ts";
 import type { Session } from "./request.ts";
 
@@ -20,10 +26,14 @@ export interface News {
   head: Head | null;
   /** The paths whose revision is not the one that the index has. */
   remoteChanges: Map<string, Revision | null>;
-  /** Those of them that an earlier pull held back. */
+  /** Whether the store listed all of its files, and not only those that changed. */
+  isComplete: boolean;
+  /** Those of the changes that an earlier pull held back. */
   disputed: string[];
-  /** The index was taken back, so whatever was compared with it is void. */
-  rebased: boolean;
+  /** The files that are shown where the cache's migration will put them. */
+  moving: Moving[];
+  /** The index was taken back or re-keyed, so whatever was compared with it is void. */
+  isVoid: boolean;
   /** All of the store's files, in place of `remoteChanges`, if pages were allowed. */
   pages?: AsyncIterable<Page>;
 }
@@ -37,19 +47,23 @@ export interface Interest {
   lockKeys?: readonly string[];
 }
 
-/** Also repairs the index after the store was replaced. */
+/** Also repairs the cache after the store was replaced or migrated. */
 export async function catchUp(
-  { store, index, namespace, root, address }: Session,
+  session: Session,
   interest: Interest,
 ): Promise<News> {
+  const { store, index, namespace, root, address } = session;
+  const moves = index.value("moves") ?? [];
+  const scope = scopeWithSources(moves, interest.scope);
   for (let attempt = 0; attempt < 6; attempt++) {
     const anchor = index.value("anchor");
-    const after = Math.min(...interest.scope.map((it) => cursorOf(index, it)));
-    const [first, ...others] = interest.scope;
-    const inPages = interest.inPages && after === 0 && others.length === 0 &&
-      index.knowsNothingOf(first);
+    const cursors = scope.map((it) => cursorOf(index, it));
+    const after = moves.length ? 0 : Math.min(...cursors);
+    const inPages = interest.inPages && after === 0 && !moves.length &&
+      scope.length === 1 && index.knowsNothingOf(scope[0]);
     const changes = await readChanges(store, {
       ...interest,
+      scope,
       inPages: inPages ? { withBytes: interest.withBytes } : undefined,
       after,
       namespace,
@@ -57,17 +71,21 @@ export async function catchUp(
       spaces: anchor && [anchor.space],
       pushes: anchor && [anchor.push],
     });
-    const { head } = changes;
+    const { head, files, pages } = changes;
     const ids = { store: head?.store, synced: anchor?.store };
     if (!anchor || continues(head, anchor)) {
       checkOwner(root, address, ids);
-      const newest = head && newestIn(head, interest.scope);
+      const newest = head && newestIn(head, scope);
       if (newest) raiseAnchor(index, head.store, newest);
-      return {
-        ...newsOf(index, changes, interest.scope),
-        rebased: attempt > 1,
-        pages: changes.pages,
-      };
+      const moving = viewAfter(moves, files);
+      const readsAll = moves.every(([from]) =>
+        scope.some((it) => isWithin(from, it))
+      );
+      if (readsAll && !moving.length) index.setValue("moves", undefined);
+      const news = newsOf(session, changes, interest.scope);
+      const hasMoved = !moves.length &&
+        await followStore(session, scope, news.remoteChanges);
+      return { ...news, moving, pages, isVoid: attempt > 1 || hasMoved };
     }
     if (attempt % 2 === 0) await awaitCurrentReads(store);
     else {
@@ -83,10 +101,11 @@ export async function catchUp(
  * was current. That is basis enough for a commit, whose swap checks it again.
  */
 export function currentAsOf(
-  { index, root, address }: Session,
+  session: Session,
   { head, spaces }: HeadReading,
   scope: readonly string[],
 ): News | undefined {
+  const { index, root, address } = session;
   const anchor = index.value("anchor");
   const covers = !spaces || scope.every((it) => spaces.includes(it));
   const newest = covers && newestIn(head, scope);
@@ -94,7 +113,7 @@ export function currentAsOf(
   if (scope.some((it) => cursorOf(index, it) < newest.commit)) return;
   checkOwner(root, address, { store: head.store, synced: anchor.store });
   const changes = { head, files: new Map(), complete: false };
-  return { ...newsOf(index, changes, scope), rebased: false };
+  return { ...newsOf(session, changes, scope), moving: [], isVoid: false };
 }
 
 /** Whether the store's history still contains the newest commit seen. */
@@ -105,12 +124,13 @@ function continues(head: Head | null, anchor: Values["anchor"]): boolean {
 }
 
 function newsOf(
-  index: Index,
+  { disk, index }: Session,
   { head, files: remoteChanges, complete }: Changes,
   scope: readonly string[],
-): Omit<News, "rebased"> {
-  const disputes = [...index.disputes()]
-    .filter(([path]) => scope.some((within) => isWithin(path, within)));
+): Omit<News, "moving" | "isVoid"> {
+  const isInScope = (path: string): boolean =>
+    scope.some((within) => isWithin(path, within));
+  const disputes = [...index.disputes()].filter(([path]) => isInScope(path));
   for (const [path, revision] of disputes) {
     if (!remoteChanges.has(path)) {
       remoteChanges.set(path, complete ? null : revision);
@@ -123,13 +143,16 @@ function newsOf(
   }
   const disputed = new Set(disputes.map(([path]) => path));
   for (const [path, revision] of remoteChanges) {
-    if (revision?.id !== index.get(path)?.id || disputed.has(path)) continue;
-    remoteChanges.delete(path);
+    // An index that went back does not know the file that a deletion is about.
+    const isNews = revision?.id !== index.get(path)?.id || disputed.has(path) ||
+      (!revision && disk.look(path).kind === "file");
+    if (!isNews || !isInScope(path)) remoteChanges.delete(path);
   }
-  return { head, remoteChanges, disputed: [...disputed] };
+  return { head, remoteChanges, isComplete: complete, disputed: [...disputed] };
 }
 
-function cursorOf(index: Index, directory: string): number {
+/** The commit that the index is current with in `directory`. */
+export function cursorOf(index: Index, directory: string): number {
   const above = (index.value("cursors") ?? [])
     .filter(([within]) => isWithin(directory, within));
   return Math.max(0, ...above.map(([, commit]) => commit));

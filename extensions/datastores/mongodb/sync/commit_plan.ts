@@ -1,21 +1,13 @@
 /** Carries a plan out: uploads with the cache unlocked, and commits with it locked. */
-import { LockLostError, quote } from "../base/errors.ts";
-import { warn } from "../base/notices.ts";
+import { DatastoreError, LockLostError, quote } from "../base/errors.ts";
 import { joined, mapped, type Sequence } from "../base/pacing.ts";
-import { isWithin } from "../base/paths.ts";
 import { withCache } from "../cache/cache.ts";
 import type { Sent } from "../cache/index.ts";
-import { LocalFile } from "../cache/local_file.ts";
 import { checkOwner } from "../cache/location.ts";
+import { withBorrowed } from "../lock/borrowing.ts";
 import type { Lease } from "../lock/leases.ts";
 import { checkHeld, type Committed, type HeldLock } from "../store/commit.ts";
-import { revisionId } from "../store/format.ts";
-import {
-  SourceChanged,
-  type StagedPush,
-  type Upload,
-  type Write,
-} from "../store/staging.ts";
+import type { StagedPush, Upload, Write } from "../store/staging.ts";
 import {
   PLAN_AGAIN,
   type Planned,
@@ -24,44 +16,49 @@ import {
   Transaction,
 } from "../store/transaction.ts";
 import { bearingOn } from "../swamp/item.ts";
-import { isCatalogExport, isDerived } from "../swamp/layout.ts";
-import { apply, type ApplyOptions, recordAsTheyAre } from "./apply.ts";
-import { correctedIn, makeWay } from "./bring_in.ts";
+import { isDerived, isResult } from "../swamp/layout.ts";
 import { advanceCursor, raiseAnchor } from "./catch_up.ts";
+import { applyLocally, losersOf, takeWinners } from "./conflicts.ts";
+import { lockKeysOf, reliedOn } from "./guards.ts";
+import { migrationsOf, writesOfMigration } from "./migration.ts";
 import { fingerprintToRecord, type Observed } from "./observe.ts";
-import { pathsOf, type Plan, reliedOn } from "./plan.ts";
+import { pathsOf, type Plan } from "./plan.ts";
 import type { Side } from "./reconcile.ts";
 import { recordSent } from "./recovery.ts";
 import {
   inSession,
-  isLazy,
-  isOfModels,
   isOfRun,
   type Session,
   sessionOf,
   type SyncRequest,
 } from "./request.ts";
 
-const MOST_WARNINGS = 50;
-
 /** A plan, and what its maker does once it has been carried out. */
 export interface Job extends Plan {
   /** Whether the commit needs the locks that this process holds. */
   needsLocks: boolean;
+  /** The workflows' reports that are out of order in the store after the commit. */
+  unsorted?: string[];
   finish?(session: Session): void;
 }
 
-/** Makes a job. `uncopyable` are the moved files that the server failed to copy. */
-export type JobMaker = (
-  session: Session,
-  uncopyable: ReadonlySet<string>,
-) => Promise<Job>;
+/** What the earlier attempts of a push have run into. */
+interface Setbacks {
+  /** The moved files whose content the server failed to copy. */
+  uncopyable: Set<string>;
+  /** The locks that could not be taken. */
+  busy: Set<string>;
+}
+
+/** Makes a job. */
+export type JobMaker = (session: Session, setbacks: Setbacks) => Promise<Job>;
 
 interface StagedJob extends Job, Planned {
   scope: string[];
-  /** The index's values as the plan saw them. A wipe replaces the index. */
+  /** The index that the plan saw. A wipe replaces it. */
   indexId?: string;
-  deletionsSeen: number;
+  /** How many of its writes change a file. The others keep a conflict's loser. */
+  files: number;
 }
 
 /** A job that is uploaded and not yet committed. */
@@ -70,6 +67,7 @@ export class PreparedPush {
     readonly request: SyncRequest,
     private readonly planner: (request: SyncRequest) => Planner<StagedJob>,
     private readonly transaction: Transaction<StagedJob>,
+    private readonly busy: Set<string>,
   ) {}
 
   /** Uploads the job's files. Publishes nothing, and retires no mark. */
@@ -77,21 +75,25 @@ export class PreparedPush {
     request: SyncRequest,
     makeJob: JobMaker,
   ): Promise<PreparedPush> {
-    const uncopyable = new Set<string>();
+    const setbacks: Setbacks = { uncopyable: new Set(), busy: new Set() };
     const planner =
       (request: SyncRequest): Planner<StagedJob> => (previous) => {
-        for (const path of previous?.paths ?? []) uncopyable.add(path);
+        for (const path of previous?.paths ?? []) setbacks.uncopyable.add(path);
         return inSession(
           request,
           async (session) =>
-            await prepareCache(session, await makeJob(session, uncopyable)),
+            await prepareCache(
+              session,
+              await makeJob(session, setbacks),
+              setbacks,
+            ),
         );
       };
     const transaction = await Transaction.prepare(
       request.store,
       planner(request),
     );
-    return new PreparedPush(request, planner, transaction);
+    return new PreparedPush(request, planner, transaction, setbacks.busy);
   }
 
   /** The head that the upload rests on; `undefined` if nothing was uploaded. */
@@ -99,11 +101,16 @@ export class PreparedPush {
     return this.transaction.staged && this.transaction.planned.head;
   }
 
+  /** The newest plan. */
+  get job(): Job {
+    return this.transaction.planned;
+  }
+
   /** Returns how many files changed in the store. `given` brings a new signal. */
   async commit(given: SyncRequest = this.request): Promise<number> {
     const { namespace, models } = this.request;
     const request = { ...given, namespace, models };
-    const tally = { uploaded: 0 };
+    const tally = { uploaded: 0, busy: this.busy };
     await this.transaction.commit((job, staged, swap) => {
       let attempts = 0;
       return withCache(request.root, request.signal, async (cache) =>
@@ -118,36 +125,31 @@ export class PreparedPush {
   }
 }
 
-/**
- * Does the part of a plan that only changes the cache, and loses nothing if the
- * commit never comes.
- */
-export async function applyLocally(
-  session: Session,
-  { decided, marks }: Plan,
-): Promise<void> {
-  await makeWay(session, decided, marks);
-  await applyInPush(session, [...decided.download, ...correctedIn(decided)]);
-  recordAsTheyAre(session, decided.same);
-}
-
 async function prepareCache(
   session: Session,
   job: Job,
+  { uncopyable }: Setbacks,
 ): Promise<StagedJob> {
   const { store, index, namespace } = session;
-  if (job.head && job.needsLocks) {
-    await checkHeld(store, job.head, job.leases.map(whileHeld));
+  const { head, uploads, moving } = job;
+  if (head && job.needsLocks) {
+    await checkHeld(store, head, job.leases.map(whileHeld));
   }
   await applyLocally(session, job);
   const losers = await losersOf(session, job.decided.conflict);
   if (losers.length === 0) await takeWinners(session, job);
+  const own = writesOf(session, job);
+  const uploaded = new Set(
+    moving.length ? joined(pathsOf(uploads), pathsOf(own)) : [],
+  );
+  const moved = await writesOfMigration(session, moving, uploaded, uncopyable);
   return {
     ...job,
     namespace,
-    writes: joined(writesOf(session, job.uploads), losers),
+    writes: joined(own, moved.concat(losers)),
+    files: uploads.length + moved.filter((it) => !it.conflict).length,
+    migrations: moved.length ? migrationsOf(moving) : undefined,
     indexId: index.value("id"),
-    deletionsSeen: index.value("deletionsSeen") ?? 0,
   };
 }
 
@@ -157,37 +159,26 @@ function contentOf({ correction, local }: Observed): Side {
 
 function writesOf(
   { namespace }: Session,
-  uploads: Sequence<Observed>,
+  { uploads, moving }: Plan,
 ): Sequence<Write> {
+  // A deleted file that has yet to move is deleted where the store has it.
+  const sources = new Map(
+    moving.filter((it) => !it.occupant).map((
+      it,
+    ) => [it.target, it.source.path]),
+  );
   return mapped(uploads, (file): Write => ({
-    path: file.path,
-    content: file.origin ?? contentOf(file) as Upload | null,
+    path: !contentOf(file) && sources.get(file.path) || file.path,
+    content: contentOf(file) as Upload | null,
     // A derived file may get a revision at any time, and is overwritten still.
-    isNew: !file.remote && !isDerived(file.path, namespace),
+    isNew: !file.remote && !isDerived(file.path, namespace) && !moving.length,
   }));
-}
-
-/** The cache's sides of the conflicts, to be kept in the store. */
-async function losersOf(
-  { disk }: Session,
-  conflicts: readonly Observed[],
-): Promise<Write[]> {
-  const losers: Write[] = [];
-  for (const { path, local, fingerprint } of conflicts) {
-    if (!local || fingerprint === undefined) continue;
-    const content = local instanceof LocalFile
-      ? local
-      : await LocalFile.read(disk, path, local.size);
-    if (!content) throw new SourceChanged(path);
-    losers.push({ path, content, conflict: true });
-  }
-  return losers;
 }
 
 async function attempt(
   session: Session,
   { job, staged, swap }: { job: StagedJob; staged?: StagedPush; swap: Swap },
-  tally: { uploaded: number },
+  tally: { uploaded: number; busy: Set<string> },
 ): Promise<void | typeof PLAN_AGAIN> {
   const { damaged } = session.downloads;
   // A run gives up its model's lock early only when it is interrupted.
@@ -197,45 +188,67 @@ async function attempt(
     );
   if (lost) throw new LockLostError(lost.key);
   if (staged) {
-    const committed = !sendsDeletedFile(session, job) &&
-      !keepsSettledLoser(session, job) &&
-      await swapUnderLocks(session, job, staged, swap);
+    // A migration copies the stored files of a parallel step's model too.
+    const held = job.migrations ? session.leases() : reliedOn(session);
+    const leases = [...new Set([...job.leases, ...held])]
+      .filter(({ released }) => job.needsLocks && !released);
+    const written = Iterator.from(job.writes).filter((it) => !it.conflict)
+      .map(({ path }) => path);
+    const keys = lockKeysOf(session, written, [...leases, ...job.guards.lent]);
+    const committed = await withBorrowed(
+      session.store,
+      [...keys],
+      async (borrowed) =>
+        isOutdated(session, job, borrowed.length > 0)
+          ? undefined
+          : await swapUnderLocks(session, job, {
+            staged,
+            swap,
+            leases,
+            borrowed,
+          }),
+      (key) => {
+        // A parallel step may be just taking it, which a second attempt will show.
+        if (job.migrations && tally.busy.has(key)) throw migrationWaits(key);
+        return void tally.busy.add(key);
+      },
+    );
     if (!committed) return PLAN_AGAIN;
     recordCommit(session, job, committed);
-    tally.uploaded += job.uploads.length;
+    tally.uploaded += job.files;
     const damagedBefore = damaged.size;
-    if (keepsLosers(job)) await takeWinners(session, job, staged);
+    if (job.writes.length > job.files) await takeWinners(session, job, staged);
     // A conflict's winner may have been replaced and collected meanwhile.
     if (damaged.size > damagedBefore) return PLAN_AGAIN;
   }
   job.finish?.(session);
 }
 
-/** A job's writes are its uploads, and then its conflicts' losers. */
-function keepsLosers({ writes, uploads }: StagedJob): boolean {
-  return writes.length > uploads.length;
+function migrationWaits(key: string): DatastoreError {
+  return new DatastoreError(
+    "lock_timeout",
+    `The store cannot be migrated while a command holds ${quote(key)}. ` +
+      "Nothing was committed. Run `swamp datastore sync` when that command has ended.",
+  );
 }
 
-/** Recording such a file as synced would erase the record of its deletion. */
-function sendsDeletedFile({ disk, index }: Session, job: StagedJob): boolean {
-  return (index.value("deletionsSeen") ?? 0) > job.deletionsSeen &&
-    Iterator.from(job.uploads).some(({ path, fingerprint }) =>
-      fingerprint !== undefined && disk.look(path).kind !== "file"
-    );
-}
-
-/**
- * Keeping a loser changes no file in the store, so the commit's own check cannot
- * see that another push of this cache has settled the conflict since the plan.
- */
-function keepsSettledLoser({ disk, index }: Session, job: StagedJob): boolean {
-  return keepsLosers(job) &&
-    job.decided.conflict.some(({ path, known, remote, fingerprint }) =>
-      fingerprint !== undefined &&
-      (known || remote
-        ? index.get(path)?.id !== known?.id
-        : disk.look(path).kind !== "file")
-    );
+/** Whether the cache has changed since the plan, in a way that the store cannot see. */
+function isOutdated(
+  { disk, index }: Session,
+  { uploads, decided, deletionsSeen, writes, files }: StagedJob,
+  borrows: boolean,
+): boolean {
+  const isGone = ({ path, fingerprint }: Observed): boolean =>
+    fingerprint !== undefined && disk.look(path).kind !== "file";
+  // Another push of this cache has kept that loser already.
+  const isSettled = (it: Observed): boolean =>
+    it.base || it.remote
+      ? it.fingerprint !== undefined && index.get(it.path)?.id !== it.base?.id
+      : isGone(it);
+  // swamp may have deleted a file, or rolled it back under the lock that is borrowed now.
+  const mayHaveGone = borrows || index.value("deletionsSeen")! > deletionsSeen;
+  return (mayHaveGone && Iterator.from(uploads).some(isGone)) ||
+    (writes.length > files && decided.conflict.some(isSettled));
 }
 
 /** The lock may be a parallel step's, which is free to release it. */
@@ -247,22 +260,22 @@ function whileHeld(lease: Lease): HeldLock {
 async function swapUnderLocks(
   session: Session,
   job: StagedJob,
-  staged: StagedPush,
-  swap: Swap,
+  { staged, swap, leases, borrowed }: {
+    staged: StagedPush;
+    swap: Swap;
+    leases: Lease[];
+    borrowed: HeldLock[];
+  },
 ): Promise<Committed | undefined> {
   const { index, namespace } = session;
   const { uploads, decided: { download, conflict } } = job;
-  const leases = [
-    ...new Set([...job.leases, ...reliedOn(session, session.leases())]),
-  ]
-    .filter(({ released }) => job.needsLocks && !released);
   const own = leases.filter((it) => !it.model || isOfRun(session, it));
 
   // Another machine's derived file is simply overwritten; this cache's is newer.
   const isOverwritable = (path: string): boolean =>
     isDerived(path, namespace) &&
     Iterator.from(uploads).some((it) =>
-      it.path === path && it.known?.id === index.get(path)?.id
+      it.path === path && it.base?.id === index.get(path)?.id
     );
   const paths = pathsOf(joined(uploads, [...download, ...conflict]));
 
@@ -270,13 +283,20 @@ async function swapUnderLocks(
   index.beginPush({ push: staged.push, store, since }, sentFiles(job));
   for (const lease of own) lease.swapsInDoubt++;
   const committed = await swap({
-    heldLocks: leases.map((it) => own.includes(it) ? it : whileHeld(it)),
-    unverified: leases.some((lease) =>
-      lease.lost ||
-      (!job.leases.includes(lease) && lease.requestedAt < job.readAt)
-    ),
+    heldLocks: [
+      ...leases.map((it) => own.includes(it) ? it : whileHeld(it)),
+      ...job.guards.lent,
+      ...borrowed,
+    ],
+    unverified: job.guards.lent.length > 0 ||
+      leases.some((lease) =>
+        lease.lost ||
+        (!job.leases.includes(lease) && lease.requestedAt < job.readAt)
+      ),
     isVoidedBy: (changes) =>
-      !bearingOn(paths, changes.keys()).every(isOverwritable),
+      job.migrations
+        ? changes.size > 0
+        : !bearingOn(paths, changes.keys()).every(isOverwritable),
   });
   // Not after an error: then the swap may still be on its way.
   for (const lease of own) lease.swapsInDoubt--;
@@ -303,12 +323,18 @@ function recordCommit(
   job: StagedJob,
   committed: Committed,
 ): void {
-  const { index, problems, root, address, namespace } = session;
+  const { index, backlog, problems, root, address, namespace } = session;
   const { push, commit } = committed;
   const { store } = job.head!;
   index.transaction(() => {
     recordSent(index, sentFiles(job), push, commit);
-    for (const { path } of job.decided.upload) problems.clearPulled(path);
+    for (const { path, base } of job.decided.upload) {
+      problems.clearPulled(path);
+      if (base && isResult(path, namespace)) {
+        backlog.addFormer(path, base.hash, base.fingerprint);
+      }
+    }
+    if (job.migrations) index.setValue("moves", undefined);
     raiseAnchor(index, store, committed);
     const isCurrent = job.catchesUp && job.indexId === index.value("id") &&
       job.decided.conflict.length === 0 && committed.undisturbed;
@@ -316,64 +342,4 @@ function recordCommit(
   });
   // The store had no id until this push set it up.
   if (commit === 1) checkOwner(root, address, { store });
-}
-
-/** Puts the store's side of each conflict on disk. `staged` has kept the losers. */
-async function takeWinners(
-  session: Session,
-  { decided: { conflict, download } }: Plan,
-  staged?: StagedPush,
-): Promise<void> {
-  if (conflict.length === 0) return;
-  // A loser may have been in the way of a download, as a file of a directory.
-  const blocked = download.filter(({ path }) => session.index.isDisputed(path));
-  const options = { isKept: true, inOneGo: !!staged };
-  await applyInPush(session, [...conflict, ...blocked], options);
-  warnOfConflicts(conflict, staged);
-}
-
-async function applyInPush(
-  session: Session,
-  files: readonly Observed[],
-  options?: Partial<ApplyOptions>,
-): Promise<void> {
-  if (files.length === 0) return;
-  await apply(
-    session,
-    files.filter(({ path }) => isWithin(path, session.namespace)),
-    {
-      wantsRaw: isLazy(session)
-        ? (path) => isOfModels(session, path)
-        : undefined,
-      isReported: (path) => !isCatalogExport(path),
-      ...options,
-    },
-  );
-}
-
-function warnOfConflicts(conflicts: Observed[], staged?: StagedPush): void {
-  const kept = new Map<string, string>();
-  Iterator.from(staged?.writes ?? []).forEach(
-    ({ path, conflict }, position) => {
-      if (conflict) kept.set(path, revisionId(staged!.push, position));
-    },
-  );
-  for (const { path, local } of conflicts.slice(0, MOST_WARNINGS)) {
-    if (kept.has(path)) {
-      warn(
-        `Conflict on ${quote(path)}: another machine committed first. Your ` +
-          `bytes are kept in the store as ${kept.get(path)}; the admin ` +
-          "operation `conflicts` gets them back.",
-      );
-    } else if (!local) {
-      warn(
-        `Conflict on ${quote(path)}: another machine changed it, so it stays.`,
-      );
-    }
-  }
-  if (conflicts.length > MOST_WARNINGS) {
-    warn(
-      `${conflicts.length - MOST_WARNINGS} more conflicts were kept likewise.`,
-    );
-  }
 }

@@ -1,42 +1,40 @@
 /** Fetches content that a cache lacks: when swamp asks for it, or before an expression needs it. */
-import { quote, storeBusy } from "../base/errors.ts";
-import { sameContent } from "../base/hashing.ts";
+import { quote } from "../base/errors.ts";
 import { MIB } from "../base/limits.ts";
 import { warn } from "../base/notices.ts";
-import { isCovered, isWithin } from "../base/paths.ts";
-import type { Marks } from "../cache/marks.ts";
-import { SourceChanged } from "../store/staging.ts";
+import { isWithin } from "../base/paths.ts";
+import { PLAN_AGAIN } from "../store/transaction.ts";
 import { holdsJson } from "../swamp/item.ts";
 import { filesOfVersion, isRaw, withItsVersion } from "../swamp/layout.ts";
 import { applyIncoming, rereadDamaged } from "./bring_in.ts";
 import { catchUp } from "./catch_up.ts";
-import { isChangedLocally, Observation } from "./observe.ts";
-import { inSession, type Session, type SyncRequest } from "./request.ts";
-
-const MOST_PASSES = 10;
+import { Observation } from "./observe.ts";
+import {
+  inSession,
+  type Session,
+  type SyncRequest,
+  untilDone,
+} from "./request.ts";
 
 /** True once the file is on disk. Throws if the store's copy cannot get there. */
-export async function hydrate(
-  request: SyncRequest,
-  path: string,
-): Promise<boolean> {
-  for (let pass = 0; pass < MOST_PASSES; pass++) {
-    try {
-      return await inSession(request, (session) => hydrateIn(session, path));
-    } catch (error) {
-      if (!(error instanceof SourceChanged)) throw error;
-    }
-  }
-  throw storeBusy("download");
+export function hydrate(request: SyncRequest, path: string): Promise<boolean> {
+  return untilDone(
+    "download",
+    () => inSession(request, (it) => hydrateIn(it, path)),
+  );
 }
 
-async function hydrateIn(session: Session, path: string): Promise<boolean> {
+async function hydrateIn(
+  session: Session,
+  path: string,
+): Promise<boolean | typeof PLAN_AGAIN> {
   const { disk, index, downloads, problems, filter, namespace } = session;
   const isThere = (): boolean => disk.look(path).kind === "file";
   if (!filter.hasFile(path)) return false;
   // swamp asks for a `raw` that is there if it is shorter than its metadata says.
   if (isThere() && !isRaw(path, namespace)) return true;
 
+  const marks = session.marks.read(session);
   const scope = withItsVersion(path);
   const options = {
     isReported: (file: string): boolean => file !== path,
@@ -53,41 +51,14 @@ async function hydrateIn(session: Session, path: string): Promise<boolean> {
     : index.get(path);
   if (!remote) return isThere();
 
-  const marks = await session.marks.read(session, session);
-  const observation = new Observation(session, { mendsShortContent: true });
+  const observation = new Observation(session);
   await observation.add(scope);
-  observation.learn(remoteChanges);
-  if (isCutShort(observation, path, marks)) {
-    const file = observation.files.get(path)!;
-    file.base = file.local;
-  }
+  await observation.learn(remoteChanges);
   await applyIncoming(session, observation, { remoteChanges, marks }, options);
   // The content may only have been collected, which a new reading will show.
-  if (downloads.damaged.size > damagedBefore) throw new SourceChanged(path);
+  if (downloads.damaged.size > damagedBefore) return PLAN_AGAIN;
   for (const [at, error] of problems.found) if (isWithin(path, at)) throw error;
   return isThere();
-}
-
-/**
- * swamp only ever appends to a version's content. A shorter file beside unchanged
- * metadata is therefore no edit, but what a power failure or a full disk left.
- */
-function isCutShort(
-  { files }: Observation,
-  path: string,
-  marks: Marks,
-): boolean {
-  const { local, known, fingerprint } = files.get(path)!;
-  if (fingerprint === undefined || !known || local!.size >= known.size) {
-    return false;
-  }
-  if (known.state === "deleted" || marks.paths.has(path)) return false;
-  const metadata = files.get(withItsVersion(path)[0])!;
-  if (metadata.path === path || metadata.fingerprint === undefined) {
-    return !marks.bulk && !isCovered(path, marks.paths);
-  }
-  return !isChangedLocally(metadata) ||
-    sameContent(metadata.local, metadata.remote);
 }
 
 /** docs/namespaces.md states this size. */

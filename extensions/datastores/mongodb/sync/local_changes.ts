@@ -5,14 +5,16 @@ import type { Marks } from "../cache/marks.ts";
 import { basesOf } from "../cache/missing.ts";
 import { Scan, walk } from "../cache/scan.ts";
 import {
+  itemOf,
   UNMARKED_DIRECTORIES,
   UNMARKED_IN_RUNS,
+  versionDirectoryOf,
   withItsVersion,
 } from "../swamp/layout.ts";
 import { recordAsTheyAre } from "./apply.ts";
 import { NewFiles } from "./new_files.ts";
 import { isChangedLocally, Observation, type Observed } from "./observe.ts";
-import { isOfRun, type Session } from "./request.ts";
+import type { Session } from "./request.ts";
 
 const FILES_IN_SLICE = 1000;
 
@@ -29,19 +31,21 @@ export async function findLocalChanges(
   marks: Marks,
   { walks }: { walks: boolean },
 ): Promise<LocalChanges> {
-  const { disk, filter, namespace, signal } = session;
+  const { disk, index, filter, namespace, signal } = session;
   const observation = new Observation(session);
   const changes = { observation, newFiles: new NewFiles(disk) };
   const scan = new Scan(session, filter, signal);
   if (!walks) await scanMarked(session, scan, marks);
-  else if (observation.moves.size || !disk.isDirectory(namespace)) {
-    // A moved file looks new, but has to be decided with its old path.
-    await scan.tree(namespace);
-  } else await observeEverything(session, changes);
+  else if (!disk.isDirectory(namespace)) await scan.tree(namespace);
+  else await observeEverything(session, changes);
 
   await observeScanned(observation, scan);
-  await observation.add([...observation.moves].flat());
-  await observation.add(pendingDeletions(session));
+  const deleted = index.deletedPaths().filter((it) => isWithin(it, namespace));
+  await observation.add(deleted);
+  // swamp chose the next `latest` among the versions on disk, and there may be others.
+  for (const item of new Set(deleted.filter(versionDirectoryOf).map(itemOf))) {
+    await observation.add(index.absentBelow(item, { withRaw: false }));
+  }
   await observation.add(displacedFiles(session, observation));
   reportAliases(session, observation, marks);
   return changes;
@@ -82,17 +86,6 @@ async function scanMarked(
   }
 }
 
-/** A parallel step's deletions wait for that step's own push. */
-function pendingDeletions(session: Session): string[] {
-  const { index, namespace, models } = session;
-  const parallel = session.leases().filter((it) =>
-    models && !isOfRun(session, it)
-  );
-  return index.deletedPaths().filter((path) =>
-    isWithin(path, namespace) && !parallel.some((it) => it.model?.owns(path))
-  );
-}
-
 /** The synced files that stood where new files now have their directories. */
 function displacedFiles({ index }: Session, { files }: Observation): string[] {
   const added = files.values().filter((it) => !it.base && it.local);
@@ -126,11 +119,11 @@ async function observeEverything(
   const unseen = new Set(index.pathsWithin(namespace));
   /** Versions that were observed with their `latest`, before the walk got there. */
   const early = new Set<string>();
-  const isNew = ({ known, hasProblem }: Observed): boolean =>
-    !known && !hasProblem;
+  const isNew = ({ path, base, state }: Observed): boolean =>
+    !base && state === "current" && !observation.flaws.has(path);
   const isUnchanged = (file: Observed): boolean =>
     !isChangedLocally(file) && !index.isDisputed(file.path) &&
-    !file.hasProblem && !file.wasOverlooked;
+    (file.state === "current" || file.state === "unfetched");
 
   const sortOut = (paths: string[]): void => {
     const [fresh, unchanged]: Observed[][] = [[], []];

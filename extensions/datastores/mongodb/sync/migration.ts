@@ -1,61 +1,252 @@
-/** What a pull or push does about files that `namespace migrate` has moved. */
-import { DamagedContentError } from "../base/errors.ts";
+/**
+ * A migration is one rename, of swamp's top directories. cache/moves.ts does it to
+ * the index. This file does it to the store, or to a cache whose store went first.
+ */
+import { DamagedContentError, quote } from "../base/errors.ts";
 import { sameContent } from "../base/hashing.ts";
-import { firstNameOf } from "../base/paths.ts";
-import { catchUp } from "./catch_up.ts";
-import type { Observation } from "./observe.ts";
-import type { Session } from "./request.ts";
+import { warn } from "../base/notices.ts";
+import { firstNameOf, isWithin } from "../base/paths.ts";
+import { LocalFile } from "../cache/local_file.ts";
+import { basesOf, knownTops } from "../cache/missing.ts";
+import {
+  isWitness,
+  type Move,
+  movedPath,
+  movesBetween,
+  rekey,
+  WITNESSES,
+} from "../cache/moves.ts";
+import { walk } from "../cache/scan.ts";
+import { readFiles } from "../store/changes.ts";
+import { bytesOfBody, fetchBodies } from "../store/content.ts";
+import type { Migration, Revision } from "../store/format.ts";
+import { migrationsAfter } from "../store/log.ts";
+import { uploadOf, type Write } from "../store/staging.ts";
+import { floorIn } from "../swamp/item.ts";
+import {
+  isDerived,
+  isLatestFile,
+  isVersionFloor,
+  locate,
+} from "../swamp/layout.ts";
+import { type Session, writerOf } from "./request.ts";
 
-/** The top directories that hold the old paths of `moves`. */
-export function sourcesOf(moves: ReadonlyMap<string, string>): string[] {
-  return [...new Set(moves.keys().map(firstNameOf))];
+type Files = Map<string, Revision | null>;
+
+/** A stored file that has yet to move, and what the store has at its new path. */
+export interface Moving {
+  source: Revision;
+  target: string;
+  occupant?: Revision;
+}
+
+/** The directories to read in place of `scope`, while the store has yet to make `moves`. */
+export function scopeWithSources(
+  moves: readonly Move[],
+  scope: readonly string[],
+): string[] {
+  const sources = scope.flatMap((path) =>
+    moves.flatMap(([from, to]) => {
+      if (isWithin(to, path)) return [from];
+      return isWithin(path, to) ? [from + path.slice(to.length)] : [];
+    })
+  );
+  const all = [...new Set([...scope, ...sources])];
+  return all.filter((path) =>
+    !all.some((above) => above !== path && isWithin(path, above))
+  );
+}
+
+/** Turns a list of all `files` into what the store will show after `moves`. */
+export function viewAfter(moves: readonly Move[], files: Files): Moving[] {
+  const moving: Moving[] = [];
+  for (const [path, source] of files) {
+    const target = movedPath(moves, path);
+    if (!source || target === path) continue;
+    moving.push({ source, target, occupant: files.get(target) ?? undefined });
+  }
+  for (const it of moving) {
+    files.delete(it.source.path);
+    if (arrives(it)) files.set(it.target, { ...it.source, path: it.target });
+  }
+  return moving;
+}
+
+/** What is at the new path stays, except for a lower `latest`. */
+function arrives({ source, occupant }: Moving): boolean {
+  return !occupant || source.version! > occupant.version!;
 }
 
 /**
- * A teammate may have made the same move in the store already. The moved file is
- * then no new work: it is the synced file under its new path, and follows the store.
+ * The writes that move the store's files. The server copies their content, except
+ * to the paths that the push has `uploaded`, and to those that are `uncopyable`.
  */
-export async function adoptFinishedMoves(session: Session): Promise<void> {
-  const { index, backlog } = session;
-  const moves = backlog.moves();
-  if (moves.size === 0) return;
-  const { remoteChanges } = await catchUp(session, { scope: sourcesOf(moves) });
-  index.transaction(() => {
-    for (const [source, target] of moves) {
-      const known = index.get(source);
-      if (!known || remoteChanges.get(source) !== null) continue;
-      if (!index.get(target)) {
-        // The next reading replaces this, unless the store lacks the file.
-        const remote = index.disputeOf(target) ?? null;
-        index.put({ ...known, path: target }, null);
-        index.dispute(target, remote);
-      }
-      index.remove(source);
-      backlog.endMove(source);
-    }
-  });
-}
-
-/**
- * Lets the server copy each moved file's content. For the paths in `uncopyable`
- * that has failed, so the cache's bytes are uploaded instead.
- */
-export function findOrigins(
-  { problems }: Session,
-  { files, moves }: Observation,
+export async function writesOfMigration(
+  session: Session,
+  moving: readonly Moving[],
+  uploaded: ReadonlySet<string>,
   uncopyable: ReadonlySet<string>,
-): void {
-  for (const [source, target] of moves) {
-    const [{ remote }, moved] = [files.get(source)!, files.get(target)!];
-    if (!remote || moved.known || moved.remote) continue;
-    const isFetched = moved.fingerprint !== undefined;
-    if (!uncopyable.has(target) && !remote.damage) {
-      if (!isFetched) moved.local = remote;
-      if (sameContent(moved.local, remote)) moved.origin = remote;
-    } else if (!isFetched) {
-      moved.hasProblem = true;
-      const error = new DamagedContentError(source, "it cannot be copied");
-      problems.report(source, error, remote.id);
+): Promise<Write[]> {
+  const { disk, problems } = session;
+  const writes: Write[] = [];
+  for (const it of moving) {
+    const { source, target: path, occupant } = it;
+    const moves = arrives(it) || await isHigherFloor(session, it);
+    const isKept = occupant && !sameContent(source, occupant) &&
+      !isDerived(path) && !isLatestFile(path) && !isVersionFloor(path);
+    let content: Write["content"] | undefined = null;
+    if (moves && !uploaded.has(path)) {
+      const isCopyable = !source.damage && !uncopyable.has(path);
+      content = isCopyable
+        ? source
+        : await LocalFile.read(disk, path, source.size);
+    } else if (isKept) {
+      const bytes = await bytesOf(session, source);
+      content = bytes && await uploadOf(path, bytes);
+    }
+    if (content === undefined || (content && !sameContent(content, source))) {
+      // It stays at its old path, where `check` can mend it.
+      const error = new DamagedContentError(source.path, "it cannot be copied");
+      problems.report(source.path, error, source.id);
+      continue;
+    }
+    if (content) {
+      writes.push({ path, content, isNew: !occupant, conflict: !moves });
+    }
+    if (!uploaded.has(source.path)) {
+      writes.push({ path: source.path, content: null });
     }
   }
+  return writes;
+}
+
+/** `undefined` if the content is damaged. */
+async function bytesOf(
+  { store }: Session,
+  revision: Revision,
+): Promise<Uint8Array | undefined> {
+  try {
+    return await bytesOfBody((await fetchBodies(store, [revision]))[0]);
+  } catch (error) {
+    if (!(error instanceof DamagedContentError)) throw error;
+  }
+}
+
+async function isHigherFloor(
+  session: Session,
+  { source, occupant }: Moving,
+): Promise<boolean> {
+  return isVersionFloor(source.path) &&
+    floorIn(await bytesOf(session, source)) >
+      floorIn(await bytesOf(session, occupant!));
+}
+
+/** What the commit of `moving` records. */
+export function migrationsOf(moving: readonly Moving[]): Migration[] {
+  const targets = new Map(moving.map(({ source, target }) => [
+    locate(source.path).namespace,
+    locate(target).namespace,
+  ]));
+  return [...targets].map(([from, to]) => ({ from, to }));
+}
+
+/**
+ * If `remoteChanges` show that a teammate has migrated the store, this moves the
+ * cache's files likewise, unpushed ones too. Returns whether it did.
+ */
+export async function followStore(
+  session: Session,
+  scope: readonly string[],
+  remoteChanges: Files,
+): Promise<boolean> {
+  const { index } = session;
+  if (remoteChanges.values().every(Boolean)) return false;
+  for (const from of basesOf(session, "")) {
+    const tops = knownTops(session, from);
+    if (!tops.every((top) => scope.some((it) => isWithin(top, it)))) continue;
+    const gone = [...remoteChanges.keys()].filter((path) =>
+      !remoteChanges.get(path) && tops.some((top) => isWithin(path, top))
+    );
+    const most = 2 * gone.length;
+    const known = tops.reduce(
+      (sum, top) => sum + index.countWithin(top, most),
+      0,
+    );
+    if (known >= most) continue;
+    const to = await destinationOf(session, from, gone, remoteChanges);
+    if (to === undefined) continue;
+    const isLeaving = (path: string): boolean =>
+      remoteChanges.get(path) === null || !index.get(path);
+    if (!moveFiles(session, movesBetween(from, to), isLeaving)) continue;
+    if (to && !session.namespace) {
+      warn(
+        `A teammate has moved the store's files into the namespace ${
+          quote(to)
+        }. ` +
+          "If they are this repo's, get the new .swamp.yaml before you run anything " +
+          "else. Until then, runs do not see that data, and write outside the namespace.",
+      );
+    }
+    return true;
+  }
+  return false;
+}
+
+/** The namespace in which the files that are `gone` from `from` have turned up. */
+async function destinationOf(
+  { store, index, namespace }: Session,
+  from: string,
+  gone: readonly string[],
+  remoteChanges: Files,
+): Promise<string | undefined> {
+  const known = gone.flatMap((it) => index.get(it) ?? [])
+    .sort((a, b) => b.commit - a.commit);
+  const witnesses = known.filter(({ path }) => isWitness(path))
+    .slice(0, WITNESSES);
+  const arrivals = remoteChanges.keys().filter((it) => locate(it).namespace);
+  const candidates = from
+    ? [""]
+    : new Set(namespace ? [namespace] : arrivals.map(firstNameOf));
+  for (const to of witnesses.length ? candidates : []) {
+    const moves = movesBetween(from, to);
+    const targets = witnesses.map(({ path }) => movedPath(moves, path));
+    const found = await readFiles(store, targets);
+    const hasArrived = (it: Revision, at: number): boolean =>
+      sameContent(it, found.get(targets[at]) ?? null);
+    if (witnesses.some(hasArrived)) return to;
+  }
+  // They may all have been deleted since.
+  const recorded = known.length
+    ? await migrationsAfter(store, known[0].commit)
+    : [];
+  const last = recorded.findLast((it) => [it.from, it.to].includes(from));
+  return [...candidates].find((to) => last?.from === from && last.to === to);
+}
+
+/** Moves files and their rows, except onto other files. Returns whether any moved. */
+function moveFiles(
+  session: Session,
+  moves: readonly Move[],
+  isLeaving: (path: string) => boolean,
+): boolean {
+  const { disk, index, filter } = session;
+  const writer = writerOf(session);
+  const paths = new Set(moves.flatMap(([top]) => [
+    ...index.pathsWithin(top),
+    ...walk(disk, top, filter).flatMap((run) => run),
+  ]));
+  const moved = [...paths].filter(isLeaving).filter((path) => {
+    const target = movedPath(moves, path);
+    if (disk.look(path).kind !== "file") return true;
+    if (disk.look(target).kind !== "missing") return false;
+    if (!writer.makeRoom(target)) return false;
+    writer.place(disk.absolute(path), target);
+    return true;
+  });
+  writer.prune(moved);
+  index.transaction(() => {
+    if (moved.length) rekey(session, moved, moves);
+    index.count("unreported", moved.length);
+  });
+  return moved.length > 0;
 }

@@ -48,7 +48,7 @@ export class NewFiles implements Sequence<Observed> {
       return [
         path,
         fingerprint!,
-        trusted,
+        !!trusted,
         !!bytes,
         hash,
         size,
@@ -106,7 +106,8 @@ export class NewFiles implements Sequence<Observed> {
         },
         hasBytes ? pack.bytes.subarray(offset, offset += size) : undefined,
       );
-      return { path, base: null, local, remote: null, fingerprint, trusted };
+      const sides = { base: null, local, remote: null };
+      return { path, ...sides, state: "current", fingerprint, trusted };
     });
   }
 }

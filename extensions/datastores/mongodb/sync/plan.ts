@@ -3,23 +3,19 @@ import { joined, mapped, type Sequence } from "../base/pacing.ts";
 import { isWithin } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
 import type { Lease } from "../lock/leases.ts";
-import type { Revision } from "../store/format.ts";
+import { OPEN, type Revision } from "../store/format.ts";
 import type { Head, HeadReading } from "../store/head.ts";
 import { replacedRevisions } from "../store/log.ts";
 import { bearingOn } from "../swamp/item.ts";
-import {
-  globalLockKey,
-  isGlobalLockKey,
-  itemOf,
-  latestFilesOf,
-} from "../swamp/layout.ts";
+import { itemOf, latestFilesOf } from "../swamp/layout.ts";
 import { catchUp, currentAsOf } from "./catch_up.ts";
+import type { Doubts } from "./edits.ts";
+import { findGuards, type Guards, reliedOn } from "./guards.ts";
 import type { LocalChanges } from "./local_changes.ts";
-import { findOrigins, sourcesOf } from "./migration.ts";
-import type { NewFiles } from "./new_files.ts";
-import type { Decided, Observed } from "./observe.ts";
-import { isOfRun, type Session, type SyncRequest } from "./request.ts";
-import { findStaleCopies } from "./stale_copies.ts";
+import { type Moving, scopeWithSources } from "./migration.ts";
+import { type Decided, isChangedLocally, type Observed } from "./observe.ts";
+import type { Session } from "./request.ts";
+import { adoptReusedNumbers } from "./shallow.ts";
 
 /** A push, decided as of `head`. */
 export interface Plan {
@@ -28,12 +24,19 @@ export interface Plan {
   readAt: number;
   /** The locks that were looked up with `head`. */
   leases: Lease[];
+  guards: Guards;
+  /** The changed files of models that another command holds, as they were judged. */
+  waiting: Observed[];
+  /** The index's count, as the plan began. */
+  deletionsSeen: number;
   scope: string[];
   marks: Marks;
   /** The files that were decided one by one. */
   decided: Decided;
   /** `decided.upload`, and the new files that nothing else bears on. */
   uploads: Sequence<Observed>;
+  /** The store's files that a migration of the cache has left behind. */
+  moving: Moving[];
   /** Whether the plan deals with every change that the store has in scope. */
   catchesUp: boolean;
   /** The store's changes that the cache has not synced, whether decided or not. */
@@ -41,32 +44,10 @@ export interface Plan {
 }
 
 /** What a plan may take into account. */
-export interface PlanOptions {
+export interface PlanOptions extends Doubts {
   marks: Marks;
-  /** Moved files whose content the server has failed to copy. */
-  uncopyable?: ReadonlySet<string>;
-  /** Takes any file for a possible stale copy, as after the loss of the index. */
-  doubtsAll?: boolean;
-}
-
-/** The locks among `leases` that a push of `paths` relies on. */
-export function reliedOn(
-  request: SyncRequest,
-  leases: readonly Lease[],
-  paths: Iterable<string> = [],
-): Lease[] {
-  const { namespace, models } = request;
-  return leases.filter((lease) => {
-    const { key, model } = lease;
-    // Any other lock, such as a run's claim or a token's, guards no file.
-    if (!model) {
-      return key === globalLockKey(namespace) ||
-        (!models && !namespace && isGlobalLockKey(key));
-    }
-    if (!models) return isWithin(key, namespace);
-    return isOfRun(request, lease) ||
-      Iterator.from(paths).some((path) => model.owns(path));
-  });
+  /** The locks that an earlier attempt found taken. */
+  busy?: ReadonlySet<string>;
 }
 
 /** Observes the cache with `look`, then the store, and decides each changed path. */
@@ -76,37 +57,53 @@ export async function planPush(
   options: PlanOptions,
 ): Promise<Plan> {
   const { store, index, namespace } = session;
-  const { marks } = options;
-  const held = session.leases();
+  const { marks, busy = new Set(), isRescan } = options;
+  const leases = reliedOn(session);
+  const deletionsSeen = index.value("deletionsSeen") ?? 0;
   const { observation, newFiles } = await look();
-  const { files, moves } = observation;
+  const { files } = observation;
   const changed = observation.changedLocally();
+  const all = joined(changed, pathsOf(newFiles));
+  if (await adoptReusedNumbers(session, all)) {
+    return await planPush(session, look, options);
+  }
 
-  const sources = namespace ? sourcesOf(moves) : [];
-  const scope = [...new Set([namespace, ...sources])];
-  const leases = reliedOn(session, held, joined(changed, pathsOf(newFiles)));
+  // A migration is committed whole, by a push on either side of it.
+  const moves = index.value("moves") ?? [];
+  const migrates = moves.flat().some((top) => isWithin(top, namespace));
+  const targets = migrates ? moves.map(([, to]) => to) : [];
+  const scope = scopeWithSources(moves, [namespace, ...targets]);
   const reading = takeReading(leases);
-  const { head, remoteChanges, disputed, rebased } =
-    (reading && changed.length && currentAsOf(session, reading, scope)) ||
+  const { head, remoteChanges, disputed, moving, isVoid } =
+    (reading && changed.length && !migrates &&
+      currentAsOf(session, reading, scope)) ||
     await catchUp(session, { scope, lockKeys: leases.map(({ key }) => key) });
-  if (rebased) return await planPush(session, look, options);
+  if (isVoid) return await planPush(session, look, options);
   const readAt = performance.now();
 
-  const after = options.doubtsAll ? 0 : index.value("forgotAfter");
-  const forgotten = after !== undefined && head && head.commit > after
-    ? { after, asOf: head.commit }
-    : undefined;
+  const doubted = options.forgotAfter ?? index.value("forgotAfter");
+  const forgotAfter = head && head.commit > doubted! ? doubted : undefined;
+  const past = forgotAfter === undefined
+    ? []
+    : await replacedRevisions(store, pathsOf(newFiles), OPEN - 1);
+  const missing = files.values().filter(({ state }) => state === "missing");
+  const guards = await findGuards(session, all, marks, busy);
+
   // A new file that nothing else bears on is simply uploaded.
-  const past = forgotten
-    ? await replacedRevisions(store, pathsOf(newFiles), forgotten.asOf)
-    : [];
-  const overlooked = files.values().filter((it) => it.wasOverlooked);
   const others = [
     ...changed,
     ...remoteChanges.keys(),
-    ...pathsOf([...past, ...overlooked]),
+    ...pathsOf([...past, ...missing]),
+    ...Iterator.from(pathsOf(newFiles)).filter(guards.isHeld),
   ];
-  for (const file of extractBearing(newFiles, others)) {
+  const bearing = new Set(
+    bearingOn(others, others.length ? pathsOf(newFiles) : []).map(itemOf),
+  );
+  for (
+    const file of bearing.size
+      ? newFiles.extract((it) => bearing.has(itemOf(it)))
+      : []
+  ) {
     files.set(file.path, file);
     changed.push(file.path);
   }
@@ -120,20 +117,24 @@ export async function planPush(
   for (const path of remoteChanges.keys()) {
     if (!items.has(itemOf(path))) files.delete(path);
   }
-  observation.learn(remoteChanges);
-  findOrigins(session, observation, options.uncopyable ?? new Set());
-  if (forgotten) await findStaleCopies(store, files, marks, forgotten);
+  await observation.learn(remoteChanges, { forgotAfter, isRescan });
+  const held = [...files.values().filter(({ path }) => guards.isHeld(path))];
+  for (const { path } of held) observation.setState(path, "held");
 
   const decided = observation.decide();
   return {
     head,
     readAt,
     leases,
+    guards,
+    waiting: held.filter(isChangedLocally),
+    deletionsSeen,
     scope,
     marks,
     decided,
     uploads: joined(decided.upload, newFiles),
-    catchesUp: decided.problem.length === 0 &&
+    moving,
+    catchesUp: decided.wait.length + moving.length === 0 &&
       remoteChanges.keys().every((path) => files.has(path)),
     remoteChanges,
   };
@@ -150,11 +151,4 @@ function takeReading(leases: readonly Lease[]): HeadReading | undefined {
 /** The paths of `files`. */
 export function pathsOf(files: Sequence<{ path: string }>): Sequence<string> {
   return mapped(files, ({ path }) => path);
-}
-
-/** Takes out the new files of each item that one of `others` has a bearing on. */
-function extractBearing(newFiles: NewFiles, others: string[]): Observed[] {
-  if (others.length === 0) return [];
-  const items = new Set(bearingOn(others, pathsOf(newFiles)).map(itemOf));
-  return items.size ? newFiles.extract((it) => items.has(itemOf(it))) : [];
 }

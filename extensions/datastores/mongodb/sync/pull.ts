@@ -1,30 +1,23 @@
 /** Bringing the cache up to the store, around any unpushed work. */
-import { storeBusy } from "../base/errors.ts";
-import { Progress } from "../base/notices.ts";
+import { Progress, warn } from "../base/notices.ts";
 import { isCovered, isWithin, joinPath } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
-import {
-  findMissing,
-  knownTops,
-  type Watch,
-  watchOfModels,
-} from "../cache/missing.ts";
-import { newestIn } from "../store/changes.ts";
+import { Audit, knownTops } from "../cache/missing.ts";
+import { newestIn, readFiles } from "../store/changes.ts";
 import type { Revision } from "../store/format.ts";
 import { readHead } from "../store/head.ts";
-import { SourceChanged } from "../store/staging.ts";
-import { globalLockKey, itemOf } from "../swamp/layout.ts";
+import { PLAN_AGAIN } from "../store/transaction.ts";
+import { globalLockKey, isConfig, itemOf } from "../swamp/layout.ts";
 import type { ApplyOptions } from "./apply.ts";
-import { bringIn, rereadDamaged } from "./bring_in.ts";
+import { bringIn, type Brought, rereadDamaged } from "./bring_in.ts";
 import { advanceCursor, catchUp } from "./catch_up.ts";
-import { applyLocally, PreparedPush } from "./commit_plan.ts";
+import { PreparedPush } from "./commit_plan.ts";
+import { applyLocally } from "./conflicts.ts";
 import { fetchNewestJson } from "./hydrate.ts";
-import { adoptFinishedMoves } from "./migration.ts";
 import { NewFiles } from "./new_files.ts";
 import { Observation } from "./observe.ts";
 import { planPush } from "./plan.ts";
 import { planMarked } from "./push.ts";
-import { UNKNOWN_BASE } from "./reconcile.ts";
 import {
   inSession,
   isLazy,
@@ -32,34 +25,34 @@ import {
   isOfRun,
   type Session,
   type SyncRequest,
+  untilDone,
 } from "./request.ts";
-
-const MOST_PASSES = 10;
+import { addRunsOfVersions, completeDeletions, narrow } from "./shallow.ts";
 
 /** How much of the store a pull is about. */
 export interface PullOptions {
   /** Directories relative to the cache; by default the whole namespace. */
   directories?: string[];
   metadataOnly?: boolean;
+  /** swamp did not ask for this pull, so its next one has to count these files. */
+  isUnasked?: boolean;
 }
 
 /** Returns how many files changed on disk since a pull last said so. */
-export async function pull(
+export function pull(
   request: SyncRequest,
   options: PullOptions,
 ): Promise<number> {
   const pull = new Pull(options);
   request.marks.beforePull();
-  for (let pass = 0; pass < MOST_PASSES; pass++) {
-    try {
-      const count = await inSession(request, (session) => pull.run(session));
-      if (count !== undefined) return count;
-      await pull.settleConflicts(request);
-    } catch (error) {
-      if (!(error instanceof SourceChanged)) throw error;
-    }
+  for (const lease of request.leases()) {
+    lease.isScoped ||= isOfRun(request, lease);
   }
-  throw storeBusy("pull");
+  return untilDone("pull", async () => {
+    const count = await inSession(request, (session) => pull.run(session));
+    if (count === PLAN_AGAIN) await pull.settleConflicts(request);
+    return count;
+  });
 }
 
 class Pull {
@@ -67,61 +60,72 @@ class Pull {
   /** The observed paths of each locked item that is in conflict. */
   #contested: string[] = [];
   #hasSettled = false;
+  /** One file that a power failure has damaged makes all the others doubtful. */
+  #hasFoundDamage = false;
 
   constructor(private readonly options: PullOptions) {}
 
-  /** One pass. `undefined` if another is needed. */
-  async run(session: Session): Promise<number | undefined> {
+  /** One pass. */
+  async run(session: Session): Promise<number | typeof PLAN_AGAIN> {
     const { index, models, namespace, downloads } = session;
-    const { directories, metadataOnly } = this.options;
+    const { directories, metadataOnly, isUnasked } = this.options;
     const scope = directories ?? [namespace];
-    const damagedBefore = downloads.damaged.size;
+    const [damagedBefore, hadFoundDamage] = [
+      downloads.damaged.size,
+      this.#hasFoundDamage,
+    ];
     const how = this.#applyOptions(session);
     const lazy = !!how.wantsRaw;
 
-    let marks = await session.marks.read(session, session);
+    let marks = session.marks.read(session);
+    const refusal = await completeDeletions(session);
+    if (refusal) warn(refusal.message);
+    const { depth } = session.settings();
+    if (depth) index.setValue("depth", depth);
+    // A cache that is no longer shallow has to list all that it has left out.
+    else if (index.value("depth")) index.setValue("cursors", undefined);
     await dropStaleCopies(session, marks);
-    await adoptFinishedMoves(session);
     const bring = async (
       remoteChanges: ReadonlyMap<string, Revision | null>,
-      missing: readonly string[],
+      doubtful: readonly string[],
       more?: Partial<ApplyOptions>,
     ): Promise<void> => {
-      const brought = await bringIn(
+      const incoming = { remoteChanges, doubtful, marks };
+      this.#note(
         session,
-        { remoteChanges, missing, marks },
-        {
-          ...how,
-          ...more,
-        },
+        await bringIn(session, incoming, { ...how, ...more }),
       );
-      this.#changed += brought.changed;
-      this.#noteConflicts(session, brought);
     };
-    if (namespace && !directories) await bring(await leftRoot(session), []);
+    if (namespace && !directories) {
+      const deletions = await leftRoot(session);
+      if (deletions === PLAN_AGAIN) return PLAN_AGAIN;
+      await bring(deletions, []);
+    }
 
     const interest = { scope, withBytes: !lazy, inPages: true };
-    const { head, remoteChanges, pages, rebased } = await catchUp(
-      session,
-      interest,
-    );
-    if (rebased) return undefined;
-    const search = { ...session, intoVersions: true };
-    let gone = await findMissing(session, this.#watch(session), search);
-    if (gone.length) {
-      // swamp may have deleted some of them while the store was being read.
-      marks = await session.marks.read(session, session);
-      const undecided = await session.marks.goneUnderLocks(session, session);
-      gone = gone.filter((path) => !isCovered(path, undecided));
+    const news = await catchUp(session, interest);
+    const { head, remoteChanges, pages } = news;
+    if (news.isVoid) return PLAN_AGAIN;
+    const { missing, altered } = await this.#audit(session);
+    // swamp may have deleted some of them while the store was being read.
+    if (missing.length) marks = session.marks.read(session);
+    noteAbsent(session, missing, marks);
+    if (depth) {
+      const changed = new Set(altered);
+      const unaltered = models ?? directories
+        ? undefined
+        : (path: string) => !changed.has(path);
+      await narrow(session, news, scope, depth, unaltered);
+      const absent = scope.flatMap((it) =>
+        index.absentBelow(it, { withRaw: false })
+      )
+        .filter((path) => remoteChanges.get(path) !== null);
+      if (!unaltered) await addRunsOfVersions(session, remoteChanges, absent);
     }
-    const missing = [
-      ...noteAbsent(session, gone),
-      ...absentIn(session, scope, lazy),
-    ];
     await rereadDamaged(session, remoteChanges, head, how);
-    await bring(remoteChanges, missing);
+    await bring(remoteChanges, [...altered, ...absentIn(session, scope, lazy)]);
     await new Progress("Pulling files").during(async (progress) => {
-      for await (const page of pages ?? []) {
+      for await (const page of !depth && pages || []) {
         await bring(page, [], { inOneGo: true });
         progress.advance(page.size);
       }
@@ -134,64 +138,74 @@ class Pull {
       const all = { wantsRaw: undefined };
       await fetchNewestJson(session, (paths) => bring(new Map(), paths, all));
     }
-    if (this.#contested.length || downloads.damaged.size > damagedBefore) {
-      return;
-    }
+    const isUnfinished = this.#contested.length ||
+      downloads.damaged.size > damagedBefore ||
+      (this.#hasFoundDamage && !hadFoundDamage && (models ?? directories));
+    if (isUnfinished) return PLAN_AGAIN;
 
     if (!directories) {
+      if (!depth && index.value("depth")) index.setValue("depth", undefined);
       if (metadataOnly) index.setValue("lazy", true);
       else if (!models) index.setValue("lazy", undefined);
-      openWindows(session);
+      watchUnderLocks(session);
     }
-    if (!this.#coversData(session)) return this.#changed;
+    if (isUnasked || !this.#coversData(session)) return this.#changed;
     const count = index.value("unreported") ?? 0;
     index.setValue("unreported", undefined);
     return count;
   }
 
   /**
-   * Under a model's lock, swamp expects the store's version on disk. So the
-   * cache's side is kept in the store now, rather than by the push to come.
+   * Under a lock, swamp expects the store's side on disk. So the cache's side is
+   * kept in the store now, rather than by the push to come.
    */
   async settleConflicts(request: SyncRequest): Promise<void> {
     const paths = this.#contested.splice(0);
     if (paths.length === 0) return;
     this.#hasSettled = true;
     const prepared = await PreparedPush.prepare(request, async (session) => {
-      const marks = await session.marks.read(session, session);
+      const marks = session.marks.read(session);
       const plan = await planPush(session, async () => {
         const observation = new Observation(session);
         await observation.add(paths);
         return { observation, newFiles: new NewFiles(session.disk) };
       }, { marks });
       // It changes no file in the store, so it needs no lock.
-      return { ...plan, uploads: [], catchesUp: false, needsLocks: false };
+      return {
+        ...plan,
+        uploads: [],
+        moving: [],
+        catchesUp: false,
+        needsLocks: false,
+      };
     });
     await prepared.commit();
   }
 
-  #noteConflicts(
-    session: Session,
-    { conflicts, observed }: { conflicts: string[]; observed: string[] },
-  ): void {
+  #note(session: Session, brought: Brought): void {
+    const { changed, conflicts, observed, hasDamage } = brought;
+    this.#changed += changed;
+    this.#hasFoundDamage ||= hasDamage;
     if (this.#hasSettled || conflicts.length === 0) return;
-    const held = session.leases().filter((it) =>
-      !it.lost && isOfRun(session, it)
-    );
-    const items = new Set(
-      conflicts.filter((path) => held.some(({ model }) => model!.owns(path)))
-        .map(itemOf),
-    );
+    const { namespace, models } = session;
+    const isLocked = (path: string): boolean =>
+      session.leases().some((lease) =>
+        !lease.lost &&
+        (models
+          ? isOfRun(session, lease) && lease.model!.owns(path)
+          : lease.key === globalLockKey(namespace) && isConfig(path, namespace))
+      );
+    const items = new Set(conflicts.filter(isLocked).map(itemOf));
     this.#contested.push(...observed.filter((it) => items.has(itemOf(it))));
   }
 
   #applyOptions(session: Session): ApplyOptions {
     const { models } = session;
-    const { directories, metadataOnly } = this.options;
+    const { directories, metadataOnly, isUnasked } = this.options;
     // Only a pull of everything, as in `datastore sync`, fills a lazy cache.
     const isPartial = !!(models ?? directories);
     const isOwn = (path: string): boolean => isOfModels(session, path);
-    const reports = this.#coversData(session);
+    const reports = !!isUnasked || this.#coversData(session);
     return {
       wantsRaw: metadataOnly || (isPartial && isLazy(session))
         ? isOwn
@@ -207,60 +221,73 @@ class Pull {
       true;
   }
 
-  /** Where this pull looks for files that somebody has removed. */
-  #watch(session: Session): Watch {
+  /** Only a pull of everything may cost as much as the cache has files. */
+  async #audit(session: Session): Promise<Audit> {
     const { disk, models, namespace } = session;
     const { directories } = this.options;
-    if (directories || !models) {
-      return { directories: directories ?? [namespace], outputs: [] };
+    const audit = new Audit(session, session);
+    if (this.#hasFoundDamage || !(models ?? directories)) {
+      await audit.directories(namespace);
+      await audit.everyFile(namespace);
+      return audit;
     }
-    const watch = watchOfModels(session, models, namespace);
     const wiped = knownTops(session, namespace).filter((it) =>
       !disk.isDirectory(it)
     );
-    return { ...watch, directories: [...watch.directories, ...wiped] };
+    const ofRun = [joinPath(namespace, "auto-definitions"), ...wiped];
+    for (const directory of directories ?? ofRun) {
+      await audit.directories(directory);
+    }
+    for (const model of models ?? []) await audit.model(model);
+    return audit;
   }
 }
 
-/** A file can be told for a stale copy only before new files are put beside it. */
+/**
+ * The deletions of the files that this cache synced before its repo had a namespace.
+ * A teammate's migration makes them, so a few of those files are looked up each time.
+ */
+async function leftRoot(
+  session: Session,
+): Promise<Map<string, null> | typeof PLAN_AGAIN> {
+  const { store, disk, index, namespace } = session;
+  const scope = knownTops(session, "")
+    .filter((top) => top !== namespace && disk.isDirectory(top));
+  const sample = scope.flatMap((top) =>
+    index.pagesWithin(top).next().value?.[0]?.path ?? []
+  );
+  if (sample.length === 0 || index.value("moves")) return new Map();
+  const stored = await readFiles(store, sample);
+  if (sample.every((path) => stored.get(path))) return new Map();
+  const { remoteChanges, isVoid } = await catchUp(session, { scope });
+  const gone = remoteChanges.keys().filter((it) => !remoteChanges.get(it));
+  return isVoid ? PLAN_AGAIN : new Map(gone.map((path) => [path, null]));
+}
+
+/** Detects stale copies before downloading. Afterwards they cannot be told from new files. */
 async function dropStaleCopies(session: Session, marks: Marks): Promise<void> {
   if (session.index.value("forgotAfter") === undefined) return;
   // Nothing is stale beside a new store, and the first push has to walk anyway.
   if (!await readHead(session.store, { spaces: [] })) return;
-  const plan = await planMarked(session, marks, { walk: true });
+  const plan = await planMarked(session, { marks, walk: true });
   await applyLocally(session, plan);
-  if (plan.decided.conflict.some(({ base }) => base === UNKNOWN_BASE)) return;
-  session.index.setValue("forgotAfter", undefined);
+  const isUndecided = [...plan.decided.conflict, ...plan.decided.wait]
+    .some(({ state }) => state === "rival" || state === "held");
+  if (!isUndecided) session.index.setValue("forgotAfter", undefined);
 }
 
-/**
- * The deletions of files that this cache synced before its repo had a namespace. A
- * teammate's migration made them, and the old files would collide with the moved.
- */
-async function leftRoot(session: Session): Promise<Map<string, null>> {
-  const { disk, namespace } = session;
-  const scope = knownTops(session, "")
-    .filter((top) => top !== namespace && disk.isDirectory(top));
-  if (scope.length === 0) return new Map();
-  const { remoteChanges } = await catchUp(session, { scope });
-  return new Map(
-    remoteChanges.keys().filter((it) => !remoteChanges.get(it)).map((
-      it,
-    ) => [it, null]),
-  );
-}
-
-/** Records that the files in `gone` are to be brought back, and returns them. */
-function noteAbsent({ index }: Session, gone: readonly string[]): string[] {
-  if (gone.length === 0) return [];
-  const paths = gone.flatMap((path) => index.pathsWithin(path))
-    .filter((path) => index.get(path)!.state !== "deleted");
+/** Records that the files in `gone` are to be brought back, unless a command is deleting them. */
+function noteAbsent(session: Session, gone: string[], marks: Marks): void {
+  if (gone.length === 0) return;
+  const { index } = session;
+  const leaving = marks.beingRemoved
+    .union(new Set(session.marks.removedUnderLocks(session)));
   index.transaction(() => {
-    for (const path of paths) {
-      if (index.get(path)!.state === "present") index.setState(path, "absent");
+    for (const path of gone.flatMap((it) => index.pathsWithin(it))) {
+      if (index.get(path)!.state !== "present") continue;
+      if (!isCovered(path, leaving)) index.setState(path, "absent");
     }
   });
-  return paths;
 }
 
 function absentIn(
@@ -275,15 +302,15 @@ function absentIn(
   ];
 }
 
-/** All that the held locks cover is on disk now, so what goes next, swamp deleted. */
-function openWindows(session: Session): void {
+/** All that the held locks cover is on disk now, so a command's removals can be seen. */
+function watchUnderLocks(session: Session): void {
   const { marks, models, namespace } = session;
   for (const lease of session.leases()) {
     const { model, key } = lease;
     const isPulled = model
-      ? isWithin(key, namespace) && (!models || isOfRun(session, lease))
+      ? isWithin(key, namespace) &&
+        (models ? isOfRun(session, lease) : !lease.isScoped)
       : !models && key === globalLockKey(namespace);
-    if (!isPulled || lease.lost) continue;
-    marks.openPullWindow(lease, session, session);
+    if (isPulled && !lease.lost) marks.watchUnder(lease, session, namespace);
   }
 }

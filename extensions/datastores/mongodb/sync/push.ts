@@ -1,25 +1,35 @@
 /** swamp's push and its preview: what is looked at, and what is tidied afterwards. */
 import {
-  type DatastoreError,
+  DatastoreError,
   messageOf,
+  quote,
   throwIfAborted,
 } from "../base/errors.ts";
 import { warn } from "../base/notices.ts";
-import { isWithin, nameOf } from "../base/paths.ts";
-import type { Marks, MarksInPush } from "../cache/marks.ts";
+import { isCovered, isWithin, nameOf } from "../base/paths.ts";
+import type { MarksInPush } from "../cache/marks.ts";
+import { BULK } from "../cache/sidecar.ts";
 import { collectIfDue } from "../store/collect.ts";
 import type { PushPreview } from "../swamp/contract.ts";
-import { globalLockKey, itemOf, versionDirectoryOf } from "../swamp/layout.ts";
+import {
+  globalLockKey,
+  isConfig,
+  itemOf,
+  versionDirectoryOf,
+} from "../swamp/layout.ts";
 import { type Job, PreparedPush } from "./commit_plan.ts";
+import { reliedOn } from "./guards.ts";
 import { findLocalChanges } from "./local_changes.ts";
-import { adoptFinishedMoves } from "./migration.ts";
-import { type Plan, planPush } from "./plan.ts";
+import { type Plan, type PlanOptions, planPush } from "./plan.ts";
+import { isDisowned } from "./reconcile.ts";
+import { noteLateReports } from "./reports.ts";
 import { inSession, type Session, type SyncRequest } from "./request.ts";
+import { completeDeletions } from "./shallow.ts";
 
 /** How a push looks for changes. */
 export interface PushOptions {
-  /** Walks everything although no mark asks for it. */
-  walk?: boolean;
+  /** A person has asked for all that is in the cache, whether marked or not. */
+  isRescan?: boolean;
 }
 
 /** The counts of the push that would follow. */
@@ -28,15 +38,25 @@ export function previewPush(
   options: PushOptions,
 ): Promise<PushPreview> {
   return inSession(request, async (session) => {
-    const marks = await session.marks.read(session, session);
-    const { uploads } = await planMarked(session, marks, options);
-    let [added, deleted] = [0, 0];
-    for (const { local, remote, correction = local } of uploads) {
-      if (!correction) deleted++;
-      if (!remote) added++;
+    const marks = session.marks.read(session);
+    const refusal = await completeDeletions(session);
+    if (refusal) throw refusal;
+    const { uploads, moving } = await planMarked(session, {
+      marks,
+      ...options,
+    });
+    // A moved file is new at one path, and deleted at the other.
+    const unmoved = new Set(
+      moving.flatMap((it) => it.occupant ? [] : it.target),
+    );
+    let [added, changed, deleted] = [unmoved.size, 0, moving.length];
+    for (const { path, local, remote, correction = local } of uploads) {
+      if (unmoved.has(path)) added -= correction ? 0 : 1;
+      else if (!correction) deleted++;
+      else if (remote) changed++;
+      else added++;
     }
-    const total = uploads.length;
-    return { total, new: added, changed: total - added - deleted, deleted };
+    return { total: added + changed + deleted, new: added, changed, deleted };
   });
 }
 
@@ -47,41 +67,51 @@ export async function preparePush(
 ): Promise<PreparedPush> {
   const prepared = await PreparedPush.prepare(
     request,
-    (session, uncopyable) => makeJob(session, options, uncopyable),
+    (session, { busy }) => makeJob(session, { ...options, busy }),
   );
   await tidyStore(prepared);
   return prepared;
 }
 
-/** Plans what `marks` point at, or everything if they may not be complete. */
+/** Plans what the marks point at, or everything if they may not be complete. */
 export async function planMarked(
   session: Session,
-  marks: Marks,
-  options: PushOptions & { uncopyable?: ReadonlySet<string> },
+  options: PlanOptions & { walk?: boolean },
 ): Promise<Plan & { walked: boolean }> {
   const { index, namespace } = session;
-  await adoptFinishedMoves(session);
+  const { marks, isRescan, walk = isRescan } = options;
   let walked = false;
   const plan = await planPush(session, () => {
-    walked = !!options.walk || marks.bulk ||
+    walked = walk || marks.bulk ||
       !index.value("walked")?.some((within) => isWithin(namespace, within));
     return findLocalChanges(session, marks, { walks: walked });
-  }, { marks, uncopyable: options.uncopyable });
+  }, options);
   return { ...plan, walked };
 }
 
 async function makeJob(
   session: Session,
-  options: PushOptions,
-  uncopyable: ReadonlySet<string>,
+  options: Omit<PlanOptions, "marks">,
 ): Promise<Job> {
-  const { namespace, models, index } = session;
-  const marks = await session.marks
-    .beginPush(session, session, session.leases(), models);
-  const plan = await planMarked(session, marks, { ...options, uncopyable });
+  const { namespace, models, index, backlog } = session;
+  const marks = session.marks.beginPush(session, reliedOn(session), !!models);
+  const refusal = await completeDeletions(session);
+  const plan = await planMarked(session, { ...options, marks });
   forgetSolvedProblems(session);
-  const failure = problemWithResult(session, marks, plan);
+  const failure = refusal ?? problemWithResult(session, marks, plan) ??
+    lostConfig(session, plan);
   const indexId = index.value("id");
+  // The marks that led to these files are about to be retired.
+  const { waiting } = plan;
+  index.transaction(() => {
+    for (const { path, base, state } of waiting) {
+      // A mark on a damaged file itself would pass it off as an edit.
+      if (itemOf(path) !== path) backlog.mark(itemOf(path));
+      if (!isDisowned(state) && (base || itemOf(path) === path)) {
+        backlog.mark(path);
+      }
+    }
+  });
 
   const finish = (session: Session): void => {
     const { index } = session;
@@ -90,13 +120,16 @@ async function makeJob(
       const others = marks.bulk ? [] : index.value("walked") ?? [];
       index.transaction(() => {
         index.setValue("walked", [...new Set([...others, namespace])]);
-        index.setValue("forgotAfter", undefined);
+        if (waiting.length === 0) index.setValue("forgotAfter", undefined);
       });
     }
     marks.retire(session, namespace);
+    if (plan.guards.strangers.length) warnOfWaiting(plan.guards.strangers);
     if (failure) throw failure;
   };
-  return { ...plan, needsLocks: true, finish };
+  const unsorted = noteLateReports(session, plan.decided)
+    .filter((item) => isWithin(item, namespace));
+  return { ...plan, needsLocks: true, unsorted, finish };
 }
 
 /** Call this after a plan, which looks again at every local file with a problem. */
@@ -122,7 +155,7 @@ function problemWithResult(
 ): DatastoreError | undefined {
   // A problem with an older version of an item is not this run's.
   const isNewest = (version: string, item: string): boolean =>
-    decided.problem.some(({ path, local }) =>
+    decided.wait.some(({ path, local }) =>
       path === `${item}/latest` && local?.version === Number(nameOf(version))
     );
   for (const [path, error] of problems.found) {
@@ -131,6 +164,33 @@ function problemWithResult(
       (ofRun.has(item) && (!version || isNewest(version, item)));
     if (isResult) return error;
   }
+}
+
+/** swamp forgets a change of its config once the push has returned. */
+function lostConfig(
+  { namespace }: Session,
+  { marks: { own }, decided }: Plan,
+): DatastoreError | undefined {
+  const lost = decided.conflict.find(({ path }) =>
+    isConfig(path, namespace) && (own.has(BULK) || isCovered(path, own))
+  );
+  return lost && new DatastoreError(
+    "conflict",
+    `Your change to ${quote(lost.path)} was not published, because another ` +
+      "machine changed that file first. The cache has the store's file now. " +
+      "Make your change again; the admin operation `conflicts` has what you wrote.",
+  );
+}
+
+function warnOfWaiting(holders: readonly string[]): void {
+  const models = holders.length > 1 ? `${holders.length} models` : "one model";
+  warn(
+    `This machine's changes to ${models} were not pushed, because ` +
+      `${
+        [...new Set(holders)].join(" and ")
+      } holds the lock. They stay in the ` +
+      "cache. Run `swamp datastore sync` when that command has ended.",
+  );
 }
 
 /** A step of collection, if one is due. The team must not wait for it. */

@@ -8,38 +8,47 @@ import {
   newestVersion,
 } from "../swamp/item.ts";
 import {
-  isCatalogExport,
   isDerived,
   isLatestFile,
   itemOf,
+  runsOfReport,
   versionDirectoryOf,
   withItsVersion,
 } from "../swamp/layout.ts";
 
-/** The size of `[]` with a line end. */
-const EMPTY_EXPORT_BYTES = 3;
-
 /** A file's content on one side; `null` where there is no such file. */
 export type Side = (Content & { version?: number }) | null;
 
-/** A base that neither side has, which makes any difference a conflict. */
-export const UNKNOWN_BASE: Side = { hash: "", size: -1 };
+/** What the cache's side of a path is. */
+export type LocalState =
+  /** As swamp left it: written, deleted or untouched. */
+  | "current"
+  /** Content that a lazy cache has not fetched. It counts as its base. */
+  | "unfetched"
+  /** Removed, but not by swamp. It counts as its base. */
+  | "missing"
+  /** An older copy of what the store has or had. */
+  | "stale"
+  /** What a power failure left. It is never an edit. */
+  | "damaged"
+  /** It may hold content that was purged from the store. */
+  | "purged"
+  /** Written without sight of the synced file. */
+  | "rival"
+  /** It replaces the store's side, even one that has changed. */
+  | "overriding"
+  /** Another command holds the lock of its model. */
+  | "held"
+  /** It cannot be read or sent. */
+  | "unusable";
 
 /** One path: as last synced, in the cache, and in the store. */
 export interface Sides {
-  path: string;
-  base: Side;
-  /** A file that is missing but was not deleted counts as its base. */
-  local: Side;
-  remote: Side;
-  /** The cache's file cannot be read or sent. */
-  hasProblem?: boolean;
-  /** swamp cannot have seen the synced file when it worked on the item. */
-  wasOverlooked?: boolean;
-  /** The user was told that the store's side is damaged, and may replace it. */
-  isRemoteDamaged?: boolean;
-  /** Where `namespace migrate` moved the file. */
-  movedTo?: string;
+  readonly path: string;
+  readonly base: Side;
+  readonly local: Side;
+  readonly state: LocalState;
+  readonly remote: Side;
 }
 
 /**
@@ -47,17 +56,15 @@ export interface Sides {
  * - upload: the cache's side goes to the store.
  * - download: the store's side goes to the cache.
  * - conflict: a download, once the cache's side is kept in the store.
- * - problem: the path stays as it is on both sides.
+ * - wait: the path stays as it is on both sides.
  */
-export type Outcome = "same" | "upload" | "download" | "conflict" | "problem";
+export type Outcome = "same" | "upload" | "download" | "conflict" | "wait";
 
 /** What is known of the paths that were not observed. */
 export interface Surroundings {
   namespace: string;
   /** The numbers of an item's synced versions. */
   versionsOf(item: string): number[];
-  /** Whether the store keeps any data of `namespace` after this push. */
-  keepsData(namespace: string): boolean;
 }
 
 /** The decision for each path. */
@@ -83,49 +90,43 @@ export function reconcile(
   }
   keepVersionsWhole(outcomes);
   resolveClashes(files, outcomes);
-  keepUnmovedSources(files, outcomes);
-  for (const [item, itemFiles] of Map.groupBy(files.values(), itemOfFile)) {
+  const items = Map.groupBy(files.values(), ({ path }) => itemOf(path));
+  for (const [item, itemFiles] of items) {
     const latest = files.get(`${item}/latest`);
-    if (latest && isLatestFile(latest.path)) {
-      reconcileLatest(latest, itemFiles, reconciled, surroundings);
-    }
+    if (!latest || !isLatestFile(latest.path)) continue;
+    // Reports that collide get other numbers instead.
+    if (!runsOfReport(item)) protectNewestVersion(latest, itemFiles, outcomes);
+    reconcileLatest(latest, itemFiles, reconciled, surroundings);
   }
   return reconciled;
 }
 
-function itemOfFile({ path }: Sides): string {
-  return itemOf(path);
+/** Whether a file in this state is replaced, and never sent. */
+export function isDisowned(state: LocalState): boolean {
+  return state === "stale" || state === "damaged" || state === "purged";
 }
 
 function outcomeOf(file: Sides, surroundings: Surroundings): Outcome {
-  const { path, base, local, remote } = file;
-  if (file.hasProblem) return "problem";
+  const { path, base, local, state, remote } = file;
+  if (state === "held" || state === "unusable") return "wait";
   if (sameContent(local, remote)) return "same";
-  if (isFalselyEmptyExport(file, surroundings)) return "download";
+  if (isDisowned(state)) return "download";
+  if (state === "rival") return "conflict";
   if (sameContent(remote, base)) return "upload";
   if (sameContent(local, base)) return "download";
-  if (file.isRemoteDamaged) return "upload";
+  if (state === "overriding") return "upload";
   if (!isDerived(path, surroundings.namespace)) return "conflict";
   return local ? "upload" : "download";
 }
 
-/** A new machine exports its catalog before swamp has filled that from the data. */
-function isFalselyEmptyExport(
-  { path, base, local, remote }: Sides,
-  { keepsData }: Surroundings,
-): boolean {
-  return !!local && local.size <= EMPTY_EXPORT_BYTES && !!remote &&
-    isCatalogExport(path) && (!base || keepsData(parentOf(path)));
-}
-
-/** A version's two files stop together, and never come from different sides. */
+/** A version's two files wait together, and never come from different sides. */
 function keepVersionsWhole(outcomes: Map<string, Outcome>): void {
   for (const path of outcomes.keys()) {
     const both = withItsVersion(path).filter((file) => outcomes.has(file));
     const has = (outcome: Outcome): boolean =>
       both.some((file) => outcomes.get(file) === outcome);
     const isMixed = has("conflict") || (has("upload") && has("download"));
-    const outcome = has("problem") ? "problem" : isMixed && "conflict";
+    const outcome = has("wait") ? "wait" : isMixed && "conflict";
     if (outcome) { for (const file of both) outcomes.set(file, outcome); }
   }
 }
@@ -146,14 +147,24 @@ function resolveClashes(
   }
 }
 
-/** The old path of a move is deleted only if the new one gets to the store. */
-function keepUnmovedSources(
-  files: ReadonlyMap<string, Sides>,
+/**
+ * A version that another machine has committed meanwhile stays the newest, and an
+ * item that it has deleted stays deleted. So the cache's new versions above lose too.
+ */
+function protectNewestVersion(
+  latest: Sides,
+  files: readonly Sides[],
   outcomes: Map<string, Outcome>,
 ): void {
-  for (const { path, movedTo } of files.values()) {
-    if (movedTo && outcomes.get(movedTo) === "problem") {
-      outcomes.set(path, "problem");
+  const decisive = (latest.remote ?? latest.base)?.version;
+  const hasChanged = ({ path, base, remote }: Sides): boolean =>
+    versionOf(path) === decisive && !remote === !latest.remote &&
+    isFromStore(outcomes.get(path)) && !sameContent(base, remote);
+  if (!decisive || !files.some(hasChanged)) return;
+  for (const { path, base, remote } of files) {
+    const isAbove = versionOf(path)! > decisive && !base && !remote;
+    if (isAbove && outcomes.get(path) === "upload") {
+      outcomes.set(path, "conflict");
     }
   }
 }
@@ -168,11 +179,14 @@ function reconcileLatest(
   { outcomes, corrections }: Reconciled,
   { versionsOf }: Surroundings,
 ): void {
-  const { path, base, local, remote } = latest;
+  const { path, base, state, remote } = latest;
+  const local = isDisowned(state) ? null : latest.local;
   const item = parentOf(path);
   // A `latest` that holds no number is somebody's content, and names no version.
   if ([local, remote].some((side) => side && !side.version)) return;
-  if (!(base ?? local ?? remote) || outcomes.get(path) === "problem") return;
+  if (!(base ?? latest.local ?? remote) || outcomes.get(path) === "wait") {
+    return;
+  }
 
   const outcomeOfFile = (it: Sides): Outcome => outcomes.get(it.path)!;
   const resultOf = (it: Sides): Side =>
@@ -180,16 +194,19 @@ function reconcileLatest(
   const named = files.filter((it) =>
     versionOf(it.path) === resultOf(latest)?.version && it !== latest
   );
-  if (named.some((it) => outcomeOfFile(it) === "problem" && !it.remote)) {
-    return void outcomes.set(path, "problem");
+  if (named.some((it) => outcomeOfFile(it) === "wait" && !it.remote)) {
+    return void outcomes.set(path, "wait");
   }
+  // An old version that was not on disk cannot have misled the writer.
+  const wasUnseen = (it: Sides): boolean =>
+    it.state === "missing" || isDisowned(it.state)
+      ? (versionOf(it.path) ?? Infinity) >= (local?.version ?? 0) ||
+        !sameContent(it.base, it.remote)
+      : isFromStore(outcomeOfFile(it));
   const changedHere = files.some((it) => isFromCache(outcomeOfFile(it)));
-  const unseen = files.some((it) =>
-    isFromStore(outcomeOfFile(it)) || it.wasOverlooked
-  );
   const losesItsVersion = named.some((it) => it.remote) &&
     !named.some(resultOf);
-  if (!changedHere || !(unseen || losesItsVersion)) return;
+  if (!changedHere || !(files.some(wasUnseen) || losesItsVersion)) return;
 
   const results = new Map(files.map((it) => [it.path, resultOf(it)]));
   const newest = newestVersion(
@@ -199,7 +216,7 @@ function reconcileLatest(
   );
   const wanted = newest ? latestNaming(newest) : null;
   if (sameContent(wanted, remote)) {
-    outcomes.set(path, sameContent(wanted, local) ? "same" : "download");
+    outcomes.set(path, sameContent(wanted, latest.local) ? "same" : "download");
   } else {
     outcomes.set(path, "upload");
     corrections.set(path, wanted);

@@ -115,10 +115,8 @@ export async function rebase(
         index.setState(path, state);
       }
     }
-    index.clearDisputes();
-    for (const note of ["anchor", "cursors", "walked"] as const) {
-      index.setValue(note, undefined);
-    }
+    index.startOver();
+    index.setValue("anchor", undefined);
     index.setValue(
       "forgotAfter",
       Math.min(fork, index.value("forgotAfter") ?? fork),

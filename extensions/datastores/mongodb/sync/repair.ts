@@ -7,7 +7,7 @@ import type { RepairResult } from "../swamp/contract.ts";
 import { isLatestFile, itemOf, withItsVersion } from "../swamp/layout.ts";
 import { type Job, PreparedPush } from "./commit_plan.ts";
 import { findLocalChanges } from "./local_changes.ts";
-import type { Observed } from "./observe.ts";
+import { NOTHING_DECIDED, type Observed } from "./observe.ts";
 import { pathsOf, type Plan, planPush } from "./plan.ts";
 import { inSession, type Session, type SyncRequest } from "./request.ts";
 
@@ -22,24 +22,28 @@ export async function repairUnpushedFiles(
 ): Promise<RepairResult> {
   if (dryRun) return (await inSession(request, examine)).result;
   let result: RepairResult;
-  const prepared = await PreparedPush.prepare(request, async (session) => {
-    const examined = await examine(session);
-    result = examined.result;
-    return examined.job;
-  });
+  const prepared = await PreparedPush.prepare(
+    request,
+    async (session, { busy }) => {
+      const examined = await examine(session, busy);
+      result = examined.result;
+      return examined.job;
+    },
+  );
   const uploaded = await prepared.commit();
   return { ...result!, uploaded, unpushed: 0, samplePaths: [] };
 }
 
 async function examine(
   session: Session,
+  busy?: ReadonlySet<string>,
 ): Promise<{ job: Job; result: RepairResult }> {
   const { disk, index, namespace, problems } = session;
-  const marks = await session.marks.read(session, session);
+  const marks = session.marks.read(session);
   const plan = await planPush(
     session,
     () => findLocalChanges(session, marks, { walks: true }),
-    { marks, doubtsAll: true },
+    { marks, busy, forgotAfter: 0 },
   );
   const { upload, download, conflict } = plan.decided;
   const found = Map.groupBy([...upload, ...download, ...conflict], findingOf);
@@ -78,24 +82,17 @@ async function examine(
     pendingChanges: hasPendingChanges(plan, marks) ||
       index.deletedPaths().some((path) => isWithin(path, namespace)),
   };
-  const decided = {
-    same: [],
-    upload: [],
-    download: [],
-    conflict: [],
-    problem: [],
-  };
-  const job = { ...plan, decided, uploads, catchesUp: false, needsLocks: true };
+  const only = { decided: NOTHING_DECIDED, uploads, moving: [] };
+  const job = { ...plan, ...only, catchesUp: false, needsLocks: true };
   return { job, result };
 }
 
 function findingOf(file: Observed): Finding | undefined {
-  const { known, base, local, remote, fingerprint } = file;
-  if (fingerprint === undefined) return undefined;
-  // Without `known`, a base is one that the store's history gave a stale copy.
-  if (!remote) return base ? "peerDeleted" : "unpushed";
-  if (!known) return "alreadyPresent";
-  if (!sameContent(local, known)) return "modified";
+  const { base, local, state, remote, fingerprint } = file;
+  if (fingerprint === undefined || state === "damaged") return undefined;
+  if (!remote) return base || state !== "current" ? "peerDeleted" : "unpushed";
+  if (!base) return "alreadyPresent";
+  if (!sameContent(local, base)) return "modified";
 }
 
 /** The uploads that replace nothing, and leave each version whole. */

@@ -1,12 +1,19 @@
 /**
  * swamp writes a workflow's reports under no lock, so two machines give the same
- * version number to different reports in ordinary use. Both are kept: the one that
- * is not in the store yet moves to the next free number.
+ * version number to different reports in ordinary use. Both are kept. The one that
+ * is not in the store yet moves to the next free number, and once it is pushed the
+ * store's reports are put in the order of their runs.
  */
 import { nameOf, parentOf } from "../base/paths.ts";
+import { withCache } from "../cache/cache.ts";
 import type { Marks } from "../cache/marks.ts";
-import { Writer } from "../cache/writer.ts";
-import { relinked, renumbered } from "../swamp/item.ts";
+import { readChanges } from "../store/changes.ts";
+import { bytesOfBody, fetchBodies } from "../store/content.ts";
+import type { Revision } from "../store/format.ts";
+import { uploadOf, type Write } from "../store/staging.ts";
+import type { Store } from "../store/store.ts";
+import { PLAN_AGAIN, type Planned, Transaction } from "../store/transaction.ts";
+import { createdAt, relinked, renumbered } from "../swamp/item.ts";
 import {
   filesOfVersion,
   itemOf,
@@ -14,7 +21,7 @@ import {
   versionDirectoryOf,
 } from "../swamp/layout.ts";
 import { type Decided, isChangedLocally, type Observed } from "./observe.ts";
-import type { Session } from "./request.ts";
+import { type Session, type SyncRequest, writerOf } from "./request.ts";
 
 /** Returns whether any report was moved; if so, the caller must observe again. */
 export async function renumberReports(
@@ -49,7 +56,7 @@ export async function renumberReports(
   return moved;
 }
 
-function numberOf({ path }: Observed): number {
+function numberOf({ path }: { path: string }): number {
   return Number(nameOf(parentOf(path)));
 }
 
@@ -84,7 +91,7 @@ async function move(
   marks: Marks,
 ): Promise<void> {
   const { disk, index, backlog } = session;
-  const writer = new Writer(disk, session);
+  const writer = writerOf(session);
   const [path] = filesOfVersion(`${item}/${from}`);
   const metadata = disk.readIfPresent(path);
   backlog.mark(`${item}/${to}`);
@@ -104,4 +111,103 @@ async function move(
     disk.absolute(`${item}/${to}`),
   );
   writer.finish();
+}
+
+/**
+ * Adds to the index's unsorted items each one that gets a report which is older than
+ * the version below it, or which follows one that the cache has yet to download.
+ * Returns them all.
+ */
+export function noteLateReports(
+  { disk, index }: Session,
+  { upload, download }: Pick<Decided, "upload" | "download">,
+): string[] {
+  const behind = new Set(download.map(({ path }) => itemOf(path)));
+  const timeOf = (item: string, version: number): number =>
+    createdAt(disk.readIfPresent(`${item}/${version}/metadata.yaml`));
+  const isLate = (it: Observed, item = itemOf(it.path)): boolean =>
+    !!runsOfReport(item) && nameOf(it.path) === "metadata.yaml" &&
+    (behind.has(item) ||
+      timeOf(item, numberOf(it)) < timeOf(item, numberOf(it) - 1));
+  const late = upload.filter((it) => isLate(it)).map((it) => itemOf(it.path));
+  const items = [...new Set([...index.value("unsorted") ?? [], ...late])];
+  if (late.length) index.setValue("unsorted", items);
+  return items;
+}
+
+/** Sorts the reports of `items` in the store. Returns the directories that it may have changed. */
+export async function sortReports(
+  request: SyncRequest,
+  items: string[] = [],
+): Promise<string[]> {
+  const { store, root, namespace, signal } = request;
+  if (items.length === 0) return [];
+  const runs = [...new Set(items.map((item) => runsOfReport(item)!))];
+  const transaction = await Transaction.prepare(store, async () => ({
+    ...await planSorting(store, items, runs),
+    scope: [...items, ...runs],
+    namespace,
+    note: "sort a workflow's reports",
+  }));
+  await transaction.commit(async (_, staged, swap) => {
+    const isVoidedBy = ({ size }: Map<string, unknown>): boolean => size > 0;
+    if (staged && !await swap({ heldLocks: [], isVoidedBy })) return PLAN_AGAIN;
+  });
+  await withCache(root, signal, ({ index }) => {
+    const left = index.value("unsorted")?.filter((it) => !items.includes(it));
+    return Promise.resolve(index.setValue("unsorted", left));
+  });
+  return [...items, ...runs];
+}
+
+/** Each item keeps its version numbers. Its reports and their runs' records swap them. */
+async function planSorting(
+  store: Store,
+  items: string[],
+  runs: string[],
+): Promise<Pick<Planned, "head" | "writes">> {
+  const read = async (revisions: Revision[]): Promise<Uint8Array[]> =>
+    await Array.fromAsync(await fetchBodies(store, revisions), bytesOfBody);
+  const { head, files } = await readChanges(store, { scope: items, after: 0 });
+  const rawOf = ({ path }: Revision): Revision | null | undefined =>
+    files.get(`${parentOf(path)}/raw`);
+  const stored = [...files.values()].filter((it) => it !== null)
+    .filter((it) => nameOf(it.path) === "metadata.yaml" && rawOf(it))
+    .sort((a, b) => numberOf(a) - numberOf(b));
+  const texts = await read(stored);
+  const reports = stored.map((it, at) => ({ ...it, text: texts[at] }))
+    .filter(({ text }) => createdAt(text));
+  const moves = [...Map.groupBy(reports, (it) => itemOf(it.path)).values()]
+    .flatMap((places) =>
+      places.toSorted((a, b) => createdAt(a.text) - createdAt(b.text))
+        .map((report, at) => ({ report, place: places[at] }))
+    ).filter(({ report, place }) => report !== place);
+  if (moves.length === 0) return { head, writes: [] };
+
+  const writes: Write[] = [];
+  for (const { report, place: { path } } of moves) {
+    const text = renumbered(report.text, numberOf({ path }));
+    writes.push({ path, content: await uploadOf(path, text) });
+    writes.push({ path: `${parentOf(path)}/raw`, content: rawOf(report)! });
+  }
+  // A run's record is committed with its report, or later.
+  const after = Math.min(...moves.map(({ report }) => report.commit)) - 1;
+  const since = await readChanges(store, {
+    scope: runs,
+    after,
+    asOf: head!.commit,
+  });
+  for (const record of since.files.values().filter((it) => it !== null)) {
+    const [before] = await read([record]);
+    const linked = moves.reduce(
+      (text, { report, place }) =>
+        relinked(text, report.text, numberOf(place)) ?? text,
+      before,
+    );
+    const { path } = record;
+    if (linked !== before) {
+      writes.push({ path, content: await uploadOf(path, linked) });
+    }
+  }
+  return { head, writes };
 }

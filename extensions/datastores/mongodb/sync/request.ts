@@ -1,13 +1,21 @@
 /** One sync call: what it is about, and how it opens the cache. */
+import { storeBusy } from "../base/errors.ts";
 import { type Cache, withCache } from "../cache/cache.ts";
 import type { Address } from "../cache/location.ts";
 import type { MarkSet } from "../cache/marks.ts";
 import { SyncFilter, walk } from "../cache/scan.ts";
+import { Writer } from "../cache/writer.ts";
 import type { Lease } from "../lock/leases.ts";
+import { SourceChanged } from "../store/staging.ts";
 import type { Store } from "../store/store.ts";
+import { PLAN_AGAIN } from "../store/transaction.ts";
 import { type ModelPlace, NAMESPACE_MANIFEST } from "../swamp/layout.ts";
 import { ContentNeeded, type Downloads } from "./downloads.ts";
 import { recoverFromCrash } from "./recovery.ts";
+
+const MOST_PASSES = 10;
+/** Each CI job may check the repo out somewhere else. */
+const MOST_REPOS = 20;
 
 /** The checked options of a sync call, with what the service knows. */
 export interface SyncRequest {
@@ -26,7 +34,7 @@ export interface SyncRequest {
   /** By path, the revisions that the caller may replace without a pull. */
   replaceable: ReadonlyMap<string, string>;
   /** What the repo's config says. */
-  settings(): { lazy: boolean; namespace?: string };
+  settings(): { lazy: boolean; namespace?: string; depth?: number };
   /** The locks that this process holds now, for this repo and store. */
   leases(): Lease[];
 }
@@ -60,13 +68,38 @@ export async function inSession<T>(
   }
 }
 
-/** Also remembers the request's namespace, for later calls that name none. */
+/** Runs `pass` again while it asks for that, or a file changes under it. */
+export async function untilDone<T>(
+  operation: string,
+  pass: () => Promise<T | typeof PLAN_AGAIN>,
+): Promise<T> {
+  for (let passes = 0; passes < MOST_PASSES; passes++) {
+    try {
+      const result = await pass();
+      if (result !== PLAN_AGAIN) return result;
+    } catch (error) {
+      if (!(error instanceof SourceChanged)) throw error;
+    }
+  }
+  throw storeBusy(operation);
+}
+
+/** Changes the cache's files, and has each repo that uses them notice. */
+export function writerOf({ disk, index, namespace }: Session): Writer {
+  return new Writer(disk, { namespace, repoDirs: index.value("repos") });
+}
+
+/** Also remembers the request's namespace and repo, for later calls. */
 export function sessionOf(request: SyncRequest, cache: Cache): Session {
   const { namespace } = request;
   const { disk, index } = cache;
   // Format 1 kept no such list, but it said which namespaces it had walked.
   const used = index.value("namespaces") ?? index.value("walked") ?? [];
   index.setValue("namespaces", [...new Set([...used, namespace])]);
+  const repos = (index.value("repos") ?? []).filter((it) =>
+    it !== request.repoDir
+  );
+  index.setValue("repos", [...repos.slice(1 - MOST_REPOS), request.repoDir]);
   const isNamespace = (name: string): boolean =>
     name === namespace || used.includes(name) ||
     request.settings().namespace === name ||

@@ -1,33 +1,37 @@
 /** swamp's sync calls: checks their options, and hands them on. */
 import { resolve } from "node:path";
 import { DatastoreError } from "../base/errors.ts";
-import { checkedPath, firstNameOf, joinPath } from "../base/paths.ts";
+import { checkedPath, firstNameOf, joinPath, parentOf } from "../base/paths.ts";
 import { explainCacheFailure, withCache } from "../cache/cache.ts";
 import { statIfPresent } from "../cache/disk.ts";
 import { addressOf, claim } from "../cache/location.ts";
 import { markSetOf } from "../cache/marks.ts";
 import { BULK } from "../cache/sidecar.ts";
 import { Writer } from "../cache/writer.ts";
-import type { Config } from "../config/schema.ts";
+import { type Config, depthOf } from "../config/schema.ts";
 import { leasesOf } from "../lock/leases.ts";
+import { readCatalogs } from "../store/catalog.ts";
 import { createControlPlane } from "../store/control_plane.ts";
+import { fetchContent, Lookups } from "../store/fetch.ts";
 import type { Revision } from "../store/format.ts";
 import { storeOpener } from "../store/store.ts";
 import type { SyncOptions, SyncService } from "../swamp/contract.ts";
 import {
   CATALOG_EXPORT,
   checkedNamespace,
+  EXPORTED_ROWS,
   isRaw,
+  locate,
   ModelPlace,
   versionDirectoryOf,
 } from "../swamp/layout.ts";
 import { readRepoMarker } from "../swamp/repo.ts";
 import { PreparedPush } from "./commit_plan.ts";
 import { Downloads } from "./downloads.ts";
-import { fetchCatalogs, fetchContent, Lookups } from "./fetch.ts";
 import { hydrate } from "./hydrate.ts";
 import { pull } from "./pull.ts";
 import { preparePush, previewPush, type PushOptions } from "./push.ts";
+import { sortReports } from "./reports.ts";
 import { repairUnpushedFiles } from "./repair.ts";
 import type { SyncRequest } from "./request.ts";
 
@@ -97,13 +101,49 @@ export function createSyncService(setting: ServiceSetting): SyncService {
     }
   };
   const pushOptions = (request: SyncRequest): PushOptions => ({
-    walk: setting.walkFirst && boundNamespace === undefined &&
+    isRescan: setting.walkFirst && boundNamespace === undefined &&
       request.leases().length === 0,
   });
   const prepare = (request: SyncRequest): Promise<PreparedPush> => {
     const how = pushOptions(request);
     boundNamespace ??= request.namespace;
     return preparePush(request, how);
+  };
+  const commit = async (
+    prepared: PreparedPush,
+    given: SyncRequest,
+  ): Promise<number> => {
+    const count = await prepared.commit(given);
+    const request = {
+      ...given,
+      namespace: prepared.request.namespace,
+      models: undefined,
+    };
+    // A shallow cache that has deleted an item's newest version lacks the one below.
+    const lowered = request.settings().depth
+      ? prepared.job.decided.upload.filter((it) => it.correction).map((
+        { path },
+      ) => parentOf(path))
+      : [];
+    const directories = [
+      ...await sortReports(request, prepared.job.unsorted),
+      ...lowered,
+    ];
+    if (directories.length) {
+      await pull(request, { directories, isUnasked: true });
+    }
+    return count;
+  };
+  /** Brings back what a person has removed from an item, before a run writes to it. */
+  const mendItem = (item: string, model: ModelPlace): Promise<unknown> => {
+    const request = {
+      ...requestOf({ namespace: locate(item).namespace }),
+      models: [model],
+    };
+    // If this fails, a version that gets a used number is kept as a conflict.
+    return pull(request, { directories: [item], isUnasked: true }).catch(
+      () => {},
+    );
   };
 
   const service: SyncService = {
@@ -117,16 +157,17 @@ export function createSyncService(setting: ServiceSetting): SyncService {
       controlPlane: true,
     }),
 
-    markDirty(options): Promise<void> {
+    async markDirty(options): Promise<void> {
       try {
         const mark = markOf(options?.relPath);
-        if (mark === undefined) return Promise.resolve();
+        if (mark === undefined) return;
         if (!isClaimed) claim(root, config, repoDir);
         isClaimed = true;
+        const model = marks.modelWithGapAt(mark);
+        if (model) await mendItem(mark, model);
         marks.add(mark, leasesOf(repoDir));
-        return Promise.resolve();
       } catch (error) {
-        return Promise.reject(explainCacheFailure(error, root));
+        throw explainCacheFailure(error, root);
       }
     },
 
@@ -155,7 +196,7 @@ export function createSyncService(setting: ServiceSetting): SyncService {
         if (
           manifest instanceof PreparedPush && manifest.request.root === root
         ) {
-          return manifest.commit(request);
+          return commit(manifest, request);
         }
         throw new DatastoreError(
           "bad_input",
@@ -167,7 +208,7 @@ export function createSyncService(setting: ServiceSetting): SyncService {
     pushChanged: (options) =>
       serve(
         options,
-        async (request) => await (await prepare(request)).commit(),
+        async (request) => await commit(await prepare(request), request),
       ),
 
     repairUnpushedFiles: (options = {}) =>
@@ -194,15 +235,14 @@ export function createSyncService(setting: ServiceSetting): SyncService {
     },
 
     async exportCatalog(namespace, rows, signal): Promise<void> {
-      const relPath = `${checkedNamespace(namespace)}/${CATALOG_EXPORT}`;
+      const relPath = `${checkedNamespace(namespace)}/${EXPORTED_ROWS}`;
       await service.markDirty({ relPath });
-      // Without rows, swamp has written the file itself.
-      if (rows) await writeJson(root, relPath, rows, signal);
+      await writeRows(root, namespace, rows, signal);
       await service.pushChanged({ namespace, signal });
     },
 
     pullForeignCatalogs: async (namespaces, signal) =>
-      await fetchCatalogs(open(signal), namespaces),
+      await readCatalogs(open(signal), namespaces),
 
     controlPlaneStore: () => createControlPlane(open, () => boundNamespace),
   };
@@ -216,7 +256,7 @@ function settingsOf(
   const { hydrationStrategy, namespace } = readRepoMarker(repoDir).datastore ??
     {};
   const lazy = (config.hydrationStrategy ?? hydrationStrategy) === "lazy";
-  return { lazy, namespace };
+  return { lazy, namespace, depth: depthOf(config, repoDir) };
 }
 
 /** `undefined` for a path outside the cache, which swamp sometimes marks. */
@@ -226,15 +266,21 @@ function markOf(relPath: string = BULK): string | undefined {
   return names.length ? checkedPath(names.join("/")) : BULK;
 }
 
-function writeJson(
+/** Without `rows`, they are those that swamp has written, if any. */
+function writeRows(
   root: string,
-  path: string,
-  value: unknown,
+  namespace: string,
+  rows?: readonly unknown[],
   signal?: AbortSignal,
 ): Promise<void> {
   return withCache(root, signal, async ({ disk }) => {
+    const swamps = disk.absolute(`${namespace}/${CATALOG_EXPORT}`);
+    if (!rows && !statIfPresent(swamps)) return;
+    const bytes = rows
+      ? new TextEncoder().encode(JSON.stringify(rows))
+      : Deno.readFileSync(swamps);
     const writer = new Writer(disk);
-    await writer.write(path, new TextEncoder().encode(JSON.stringify(value)));
+    await writer.write(`${namespace}/${EXPORTED_ROWS}`, bytes);
     writer.finish();
   });
 }

@@ -6,6 +6,9 @@ import { LIVE } from "../format.ts";
 export const VIEW_NAMES = ["data", "runs", "workflow_runs"] as const;
 export type ViewName = typeof VIEW_NAMES[number];
 
+/** Raise this when a pipeline changes, so that the next push replaces the views. */
+export const VIEWS_VERSION = 2;
+
 /** The rows of "models" have no view: they give runs their model's name. */
 type RowKind = ViewName | "models";
 
@@ -91,7 +94,7 @@ function namedRuns(revisions: string): Document[] {
   ];
 }
 
-/** Joins a version's `metadata.yaml` to its `raw`. */
+/** Joins a version's `metadata.yaml` to its `raw`, and that to its chunk's attributes. */
 function withContent(revisions: string): Document[] {
   const isJson = {
     $regexMatch: {
@@ -109,9 +112,9 @@ function withContent(revisions: string): Document[] {
         { case: "$parseError", then: "$parseError" },
         { case: { $not: isJson }, then: "the content type is not JSON" },
         { case: isMissing("$raw"), then: "the content is not in the store" },
-        { case: "$raw.attributesError", then: "$raw.attributesError" },
+        { case: "$parsed.attributesError", then: "$parsed.attributesError" },
         {
-          case: isMissing("$raw.attributes"),
+          case: isMissing("$parsed.attributes"),
           then: "the content is not valid JSON",
         },
       ],
@@ -130,18 +133,29 @@ function withContent(revisions: string): Document[] {
         foreignField: "path",
         pipeline: [
           { $match: LIVE },
-          { $project: { size: 1, attributes: 1, attributesError: 1 } },
+          { $project: { hash: 1, size: 1, attributes: 1, attributesError: 1 } },
         ],
         as: "raw",
       },
     },
     { $set: { raw: { $first: "$raw" } } },
+    {
+      $lookup: {
+        from: revisions.replace(/revisions$/, "chunks"),
+        localField: "raw.hash",
+        foreignField: "_id",
+        pipeline: [{ $project: { parsed: 1 } }],
+        as: "chunk",
+      },
+    },
+    { $set: { chunk: { $first: "$chunk" } } },
+    { $set: { parsed: { $ifNull: ["$chunk.parsed", "$raw"] } } },
     showing(
       "namespace modelType modelId modelName name version isLatest " +
-        "contentType tags createdAt",
+        "contentType tags createdAt pushedBy",
       {
         size: "$raw.size",
-        attributes: { $cond: [isJson, "$raw.attributes", "$$REMOVE"] },
+        attributes: { $cond: [isJson, "$parsed.attributes", "$$REMOVE"] },
         attributesError,
       },
     ),

@@ -1,15 +1,13 @@
 /** Reading the store's files without touching the cache. */
 import { setImmediate } from "node:timers";
 import { DamagedContentError, throwIfAborted } from "../base/errors.ts";
-import { warn } from "../base/notices.ts";
 import { abortable } from "../base/pacing.ts";
 import { checkedPath } from "../base/paths.ts";
-import { type Changes, MOST_WITH_BYTES, readFiles } from "../store/changes.ts";
-import { bytesOfBody, fetchBodies } from "../store/content.ts";
-import type { Revision } from "../store/format.ts";
-import type { Store, StoreOpener } from "../store/store.ts";
-import type { CatalogExport, SyncOptions } from "../swamp/contract.ts";
-import { CATALOG_EXPORT, checkedNamespace } from "../swamp/layout.ts";
+import { type Changes, MOST_WITH_BYTES, readFiles } from "./changes.ts";
+import { bytesOfBody, fetchBodies } from "./content.ts";
+import type { Revision } from "./format.ts";
+import type { Store, StoreOpener } from "./store.ts";
+import type { SyncOptions } from "../swamp/contract.ts";
 
 /** Finds the newest revision of a file. */
 export type Finder = (path: string) => Promise<Revision | null | undefined>;
@@ -98,31 +96,5 @@ export async function fetchContent(
       if (!(error instanceof DamagedContentError) || again) throw error;
       failed = revision.id;
     }
-  }
-}
-
-/** The exported rows of each namespace that has any. */
-export async function fetchCatalogs(
-  store: Store,
-  namespaces: readonly string[],
-): Promise<CatalogExport[]> {
-  const exports = await Promise.all(
-    namespaces.map(checkedNamespace).map(async (namespace) => {
-      const path = `${namespace}/${CATALOG_EXPORT}`;
-      const bytes = await fetchContent(store, path, namespace);
-      const rows = bytes && rowsOf(bytes);
-      if (bytes && !rows) warn(`Skipped ${path}: it is not a JSON array.`);
-      return rows ? [{ namespace, rows }] : [];
-    }),
-  );
-  return exports.flat();
-}
-
-function rowsOf(bytes: Uint8Array): unknown[] | undefined {
-  try {
-    const rows = JSON.parse(new TextDecoder().decode(bytes));
-    return Array.isArray(rows) ? rows : undefined;
-  } catch {
-    return undefined;
   }
 }

@@ -1,0 +1,334 @@
+/** `history`: the versions at which an item, or one of its attributes, changed. */
+import { z } from "npm:zod@4";
+import { quote } from "../base/errors.ts";
+import { sameContent } from "../base/hashing.ts";
+import { Progress } from "../base/notices.ts";
+import { nameOf } from "../base/paths.ts";
+import type { Lineage } from "../store/lineage.ts";
+import { ModelNames, recordsOf } from "../store/log.ts";
+import { Snapshot, type StoredRevision } from "../store/snapshot.ts";
+import type { Store } from "../store/store.ts";
+import { isLatestFile, itemOf, versionDirectoryOf } from "../swamp/layout.ts";
+import { dataFields, marksDeletion } from "../swamp/records.ts";
+import {
+  type Differences,
+  differences,
+  fieldName,
+  fieldOf,
+  isObject,
+  type Reading,
+  readingOf,
+  shortened,
+  smallContents,
+} from "./differences.ts";
+import {
+  badInput,
+  counted,
+  Nearest,
+  type Operation,
+  type Report,
+} from "./operation.ts";
+import {
+  forEachHistory,
+  isNarrowed,
+  select,
+  type Selection,
+  type Selector,
+  selector,
+} from "./selection.ts";
+
+/** One step of a name such as `hosts[0].tags["a.b"]`. */
+const STEP = /(?:^|\.)([^.[\]]+)|\[(\d+)\]|\[("(?:[^"\\]|\\.)*")\]/gy;
+
+interface HistoryArguments extends Selector {
+  attribute?: string;
+  limit: number;
+}
+
+/** A side that lacks the attribute has no field here. */
+interface VersionChange extends Differences {
+  version: number;
+  /** When swamp wrote the version. */
+  at: string | null;
+  /** Who pushed it, if the store knows. */
+  by: string | null;
+  /** "oldest" is the first version that the store still has, where that is not 1. */
+  change: "oldest" | "added" | "changed" | "removed" | "unknown";
+  before?: unknown;
+  after?: unknown;
+}
+
+/** The result of `history`. */
+export interface History extends Report {
+  path: string;
+  /** How many versions were compared. */
+  versions: number;
+  /** Whether there are older changes than `limit` allows. */
+  more: boolean;
+  changes: VersionChange[];
+}
+
+interface Version {
+  version: number;
+  /** The revisions of its metadata, from the oldest on. */
+  metadata: StoredRevision[];
+  raw?: StoredRevision;
+  createdAt?: Date;
+  isRemoval?: boolean;
+}
+
+/** Compares each version of one item with the one before it. */
+export const history: Operation<HistoryArguments, History> = {
+  description: "Show when an item or an attribute changed, and who pushed it",
+  example: "--model web --item config --attribute settings.workers",
+  arguments: z.strictObject({
+    ...selector,
+    attribute: z.string().min(1).optional()
+      .describe("Only this attribute, such as settings.workers or ports[0]"),
+    limit: z.number().int().min(1).default(20).describe("The most changes"),
+  }),
+
+  async run(store, args, site) {
+    if (!isNarrowed(args)) {
+      throw badInput(
+        "Say whose history to show: give model and item, or path.",
+      );
+    }
+    const steps = stepsOf(args.attribute ?? "");
+    const snapshot = await Snapshot.read(store);
+    const selection = await select(snapshot, site, args);
+    const names = new ModelNames(store, site.namespace);
+    const { path, versions } = await versionsOf(snapshot, selection, names);
+    const records = smallContents(store, versions, (it) => it.metadata.at(-1));
+    for await (const [version, bytes] of records) {
+      version.createdAt = dataFields(bytes).createdAt;
+      version.isRemoval = bytes && marksDeletion(bytes);
+    }
+
+    const newest: [Version, Change][] = [];
+    let count = 0;
+    await new Progress("Comparing", versions.length).during(
+      async (progress) => {
+        const all = changesOf(store, versions, steps, args.attribute, progress);
+        for await (const entry of all) {
+          count++;
+          if (newest.push(entry) > args.limit) newest.shift();
+        }
+      },
+    );
+    const changes = await withAuthors(
+      store,
+      selection.lineage,
+      newest.reverse(),
+    );
+    const more = count > changes.length;
+    const item = `${await names.of(`${path}/latest`)} ${nameOf(path)}`;
+    const [{ version, at, by, change }] = changes;
+    const summary =
+      `${args.attribute ? `${args.attribute} of ` : ""}${item}: ` +
+      (change === "oldest"
+        ? `unchanged since version ${version}, the oldest that is kept`
+        : change === "unknown"
+        ? `may have changed in version ${version}, which cannot be compared`
+        : `last changed in version ${version}`) +
+      `${at ? ` at ${at}` : ""}, pushed by ${by ?? "someone unknown"}. ` +
+      `Compared ${counted(versions.length, "version")}.` +
+      (more ? " Raise limit to see older changes." : "");
+    return {
+      ok: true,
+      summary,
+      path,
+      versions: versions.length,
+      more,
+      changes,
+    };
+  },
+};
+
+function stepsOf(attribute: string): (string | number)[] {
+  const matches = [...attribute.matchAll(STEP)];
+  try {
+    if (matches.map(([text]) => text).join("") === attribute) {
+      return matches.map(([, key, at, quoted]) =>
+        key ?? (at ? Number(at) : JSON.parse(quoted))
+      );
+    }
+  } catch {
+    // A quoted key has a wrong escape.
+  }
+  throw badInput(
+    `${quote(attribute)} is not an attribute's name. Write it as diff does: ` +
+      'settings.workers, ports[0] or tags["a.b"].',
+  );
+}
+
+/** The live versions, and the deleted ones that the history window still has. */
+async function versionsOf(
+  snapshot: Snapshot,
+  selection: Selection,
+  names: ModelNames,
+): Promise<{ path: string; versions: Version[] }> {
+  const items = new Set<string>();
+  const versions = new Map<number, Version>();
+  // After an item's deletion, swamp starts again at version 1.
+  let startedOver = 0;
+  await forEachHistory(snapshot, selection, (all) => {
+    const [{ path }] = all;
+    if (itemOf(path) === path || items.add(itemOf(path)).size > 1) return;
+    const written = all.filter(({ content, purged }) => content || purged);
+    if (isLatestFile(path)) {
+      startedOver = all.slice(0, -1)
+        .findLast(({ content, purged }) => !content && !purged)?.commit ?? 0;
+    } else if (written.length) {
+      const version = Number(nameOf(versionDirectoryOf(path)!));
+      const found = versions.get(version) ?? { version, metadata: [] };
+      versions.set(version, found);
+      if (nameOf(path) === "raw") found.raw = written.at(-1);
+      else found.metadata = written;
+    }
+  });
+  const [path] = items;
+  if (items.size > 1) {
+    const some = await Promise.all(
+      [...items].slice(0, 10).map(async (item) =>
+        quote(`${await names.of(`${item}/latest`)} ${nameOf(item)}`)
+      ),
+    );
+    throw badInput(
+      `${selection.label} has ${items.size} items, and history shows one. Give ` +
+        `model and item, such as ${some.join(", ")}.`,
+    );
+  }
+  if (path && !selection.has(`${path}/latest`)) {
+    throw badInput(
+      `history compares all versions of an item. Give its path, ${
+        quote(path)
+      }.`,
+    );
+  }
+  const kept = [...versions.values()].sort((a, b) => a.version - b.version)
+    .filter(({ raw }) => raw && raw.until > startedOver);
+  // A deleted version above the live ones was taken back, and is not the last change.
+  const end = kept.findLastIndex(({ raw }) => raw!.kind === "live") + 1;
+  if (kept.length) return { path, versions: end ? kept.slice(0, end) : kept };
+  throw badInput(
+    `${selection.label} has no version of a data item. \`log\` lists the ` +
+      "commits that changed any file.",
+  );
+}
+
+type Change = Omit<VersionChange, "version" | "at" | "by">;
+
+/** From the oldest on, with two versions in memory. Refuses an attribute that none has. */
+async function* changesOf(
+  store: Store,
+  versions: readonly Version[],
+  steps: readonly (string | number)[],
+  attribute: string | undefined,
+  progress: Progress,
+): AsyncGenerator<[Version, Change]> {
+  const distinct = versions.filter(({ raw, isRemoval }, at) =>
+    at === 0 || isRemoval || versions[at - 1].isRemoval ||
+    !sameContent(raw!.content, versions[at - 1].raw!.content)
+  );
+  progress.advance(versions.length - distinct.length);
+  const nearest = new Nearest(attribute ?? "");
+  let before: Reading = { value: undefined, isJson: true };
+  let isFound = false;
+  const contents = smallContents(store, distinct, ({ raw }) => raw);
+  for await (const [version, bytes] of contents) {
+    progress.advance(1);
+    let after = readingOf(version.raw, bytes);
+    if (version.isRemoval) after = { value: undefined, isJson: true };
+    else if (attribute && !after.problem) {
+      const content = after.isJson ? after.value : undefined;
+      after = { value: valueAt(content, steps, nearest), isJson: true };
+    }
+    const change = changeBetween(before, after, attribute);
+    // The next version is compared with the last one that could be read.
+    if (!after.problem) before = after;
+    if (!change) continue;
+    const isOldest = version === distinct[0] && version.version > 1;
+    if (isOldest && change.change === "added") change.change = "oldest";
+    isFound = true;
+    yield [version, change];
+  }
+  if (isFound) return;
+  throw badInput(
+    attribute
+      ? `No version has the attribute ${quote(attribute)}.${nearest}`
+      : "That item has only swamp's marker of its deletion.",
+  );
+}
+
+/** Offers `nearest` the names that exist where `steps` lead nowhere. */
+function valueAt(
+  value: unknown,
+  steps: readonly (string | number)[],
+  nearest: Nearest,
+): unknown {
+  let name = "";
+  for (const step of steps) {
+    const inner = Array.isArray(value) && /^\d+$/.test(`${step}`)
+      ? value[Number(step)]
+      : fieldOf(value, `${step}`);
+    if (inner === undefined) {
+      const keys = isObject(value) ? Object.keys(value) : [];
+      for (const key of keys) nearest.offer(fieldName(name, key));
+      if (!keys.length && name) nearest.offer(name);
+      return undefined;
+    }
+    name = Array.isArray(value)
+      ? `${name}[${step}]`
+      : fieldName(name, `${step}`);
+    value = inner;
+  }
+  return value;
+}
+
+function changeBetween(
+  before: Reading,
+  after: Reading,
+  attribute?: string,
+): Change | undefined {
+  if (after.problem) {
+    return { change: "unknown", note: after.problem, attributes: [] };
+  }
+  const [a, b] = [before.value, after.value];
+  const values = {
+    ...a !== undefined && { before: shortened(a) },
+    ...b !== undefined && { after: shortened(b) },
+  };
+  if (a === undefined || b === undefined) {
+    if (a === b) return undefined;
+    const change = a === undefined ? "added" : "removed";
+    return { change, ...values, attributes: [] };
+  }
+  const found = differences(before, after, attribute);
+  if (!found.attributes.length && !found.lines?.length) return undefined;
+  return { change: "changed", ...attribute && values, ...found };
+}
+
+/** An earlier release stored no `pushedBy`, but its commit's record may still tell. */
+async function withAuthors(
+  store: Store,
+  lineage: Lineage,
+  changes: readonly [Version, Change][],
+): Promise<VersionChange[]> {
+  const firstPushes = changes.map(([{ metadata, raw }]) =>
+    metadata.find(({ content }) =>
+      content && sameContent(content, metadata.at(-1)!.content)
+    ) ?? metadata.at(-1) ?? raw!
+  );
+  const records = await recordsOf(store, firstPushes.map(({ id }) => id));
+  return changes.map(([{ version, metadata, createdAt }, change], at) => {
+    const record = records[at];
+    const isCopy = !record || record.note || lineage.isMigration(record.commit);
+    return {
+      version,
+      at: (createdAt ?? (isCopy ? null : record.at))?.toISOString() ?? null,
+      by: metadata.at(-1)?.pushedBy ?? (isCopy ? null : record.by),
+      ...change,
+    };
+  });
+}

@@ -1,0 +1,308 @@
+/** Overwrites a secret in live files, by ordinary commits. */
+import { Buffer } from "node:buffer";
+import { createHash } from "node:crypto";
+import { MAX_PARSED_BYTES } from "../base/documents.ts";
+import { CHUNK_BYTES, chunkSize, describeContent } from "../base/hashing.ts";
+import { MIB } from "../base/limits.ts";
+import { Progress } from "../base/notices.ts";
+import { batches } from "../base/pacing.ts";
+import { bytesOfBody, fetchBodies, piecesOf } from "../store/content.ts";
+import type { Revision } from "../store/format.ts";
+import { Snapshot, type StoredRevision } from "../store/snapshot.ts";
+import { type Upload, uploadOf, type Write } from "../store/staging.ts";
+import type { Store } from "../store/store.ts";
+import { holdsJson } from "../swamp/item.ts";
+import { versionDirectoryOf, withItsVersion } from "../swamp/layout.ts";
+import { parseYaml } from "../swamp/yaml.ts";
+import {
+  type AdminPlan,
+  carryOut,
+  modelLocksOf,
+  REDACTION_NOTE,
+} from "./committing.ts";
+import { fieldOf, isObject } from "./differences.ts";
+import type { Secret } from "./secret.ts";
+import type { Site } from "./site.ts";
+
+const COMMIT_FILES = 500;
+const COMMIT_BYTES = 32 * MIB;
+const [QUOTE, BACKSLASH, U] = Buffer.from('"\\u');
+const CHECKSUM = /^(checksum: *['"]?)[0-9a-f]{64}/m;
+/** swamp finds a record by these fields, or refuses one in which they are wrong. */
+const NEEDED_FIELD =
+  /^(id|\w+(Id|At)|name|version|type|status|lifetime|lifecycle|size|contentType|ownerDefinition)$/;
+const NEEDED_TAGS = ["modelName", "specName", "type"];
+
+/** What was redacted, or would be. */
+export interface Redaction {
+  redacted: string[];
+  /** The files that swamp could no longer read, and that stay as they are. */
+  refused: Set<string>;
+  written: string[];
+  commits: number[];
+}
+
+interface Plan extends AdminPlan {
+  redacted: string[];
+  refused: string[];
+}
+
+/** Content without the secret. */
+interface Cleaned {
+  content: Upload;
+  /** As swamp's metadata states it. */
+  checksum: string;
+}
+
+/** Without `confirm`, it only works out what it would do. */
+export async function redact(
+  store: Store,
+  site: Site,
+  secret: Secret,
+  live: readonly StoredRevision[],
+  confirm: boolean,
+): Promise<Redaction> {
+  const done: Redaction = {
+    redacted: [],
+    refused: new Set(),
+    written: [],
+    commits: [],
+  };
+  const units = Map.groupBy(
+    live,
+    ({ path }) => versionDirectoryOf(path) ?? path,
+  );
+  const sizeOf = (files: StoredRevision[]): number =>
+    files.reduce((sum, { content }) => sum + content!.size, 0);
+  await new Progress("Redacting", units.size).during(async (progress) => {
+    for (
+      const batch of batches(units.values(), COMMIT_FILES, COMMIT_BYTES, sizeOf)
+    ) {
+      using cleaner = new Cleaner(store, secret);
+      const planned = (): Promise<Plan> =>
+        cleaner.plan(site, batch.map(([{ path }]) => withItsVersion(path)));
+      const { plan, commit } = confirm
+        ? await carryOut(store, site, REDACTION_NOTE, planned)
+        : { plan: await planned() };
+      done.redacted.push(...plan.redacted);
+      for (const path of plan.refused) done.refused.add(path);
+      done.written.push(...plan.writes.map(({ path }) => path));
+      if (commit) done.commits.push(commit);
+      progress.advance(batch.length);
+    }
+  });
+  return done;
+}
+
+class Cleaner {
+  /** Large files wait here for their upload, already without the secret. */
+  readonly #drafts = new DisposableStack();
+
+  constructor(private readonly store: Store, private readonly secret: Secret) {}
+
+  [Symbol.dispose](): void {
+    this.#drafts.dispose();
+  }
+
+  /** Each unit is one file, or a version's metadata and content. */
+  async plan(site: Site, units: readonly string[][]): Promise<Plan> {
+    const snapshot = await Snapshot.read(this.store);
+    const live = new Map(
+      (await snapshot.historiesOf(units.flat())).map((it) => it.at(-1)!)
+        .filter(({ kind, content }) => kind === "live" && content)
+        .map((it) => [it.path, it]),
+    );
+    const [writes, redacted, refused]: [Write[], string[], string[]] = [
+      [],
+      [],
+      [],
+    ];
+    const clean = async (
+      path: string,
+      isJson = false,
+    ): Promise<Cleaned | undefined> => {
+      const content = live.get(path)?.content;
+      const cleaned = content && await this.#cleaned(content, isJson);
+      if (cleaned) (cleaned === "refused" ? refused : redacted).push(path);
+      return !cleaned || cleaned === "refused" ? undefined : cleaned;
+    };
+
+    for (const [path, rawPath] of units) {
+      const file = live.get(path);
+      let content = (await clean(path))?.content;
+      if (rawPath) {
+        let metadata = file && await this.#read(file.content!, content);
+        const raw = await clean(rawPath, !!metadata && holdsJson(metadata));
+        if (raw) writes.push({ path: rawPath, content: raw.content });
+        if (raw && metadata) {
+          const text = Buffer.from(metadata).toString("latin1")
+            .replace(CHECKSUM, (_, start) => start + raw.checksum);
+          metadata = Buffer.from(text, "latin1");
+          content = await uploadOf(path, metadata);
+        }
+      }
+      if (content) writes.push({ path, content, pushedBy: file!.pushedBy });
+    }
+    const modelLocks = modelLocksOf(writes, site);
+    return { head: snapshot.head, writes, modelLocks, redacted, refused };
+  }
+
+  /** A small file's bytes: the cleaned ones, if there are any. */
+  async #read(stored: Revision, cleaned?: Upload): Promise<Uint8Array> {
+    if (!cleaned) {
+      return await bytesOfBody((await fetchBodies(this.store, [stored]))[0]);
+    }
+    return Buffer.concat(
+      await Promise.all(cleaned.chunks.map((_, at) => cleaned.readChunk(at))),
+    );
+  }
+
+  /** `undefined` if it does not hold the secret. */
+  async #cleaned(
+    stored: Revision,
+    isJson: boolean,
+  ): Promise<Cleaned | "refused" | undefined> {
+    const { path, size } = stored;
+    if (size > MAX_PARSED_BYTES) {
+      return await this.#cleanedOnDisk(
+        stored,
+        isJson || path.endsWith(".json"),
+      );
+    }
+    const before = await this.#read(stored);
+    const after = new Uint8Array(before);
+    let matches = 0;
+    for await (const range of this.secret.rangesIn(before)) {
+      after.set(this.secret.coverFor(range), range[0]);
+      matches++;
+    }
+    if (matches === 0) return undefined;
+    if (!isStillReadable(path, before, after)) return "refused";
+    const checksum = createHash("sha256").update(after).digest("hex");
+    return { content: await uploadOf(path, after), checksum };
+  }
+
+  /** Reads the file twice, so that the secret never reaches the disk. */
+  async #cleanedOnDisk(
+    stored: Revision,
+    isJson: boolean,
+  ): Promise<Cleaned | "refused" | undefined> {
+    const { store, secret } = this;
+    const open = async () => (await fetchBodies(store, [stored]))[0];
+    const ranges = secret.rangesIn(await open());
+    let { value: range } = await ranges.next();
+    if (!range) return undefined;
+    const isParsed = isJson || stored.path.endsWith(".yaml");
+    if (isParsed && secret.hasSyntax) return "refused";
+    const json = isJson && !secret.isDigits ? new JsonCursor() : undefined;
+
+    const draft = Deno.makeTempFileSync({ prefix: "swamp-mongodb-" });
+    this.#drafts.defer(() => Deno.removeSync(draft));
+    const whole = createHash("sha256");
+    let offset = 0;
+    for await (const original of piecesOf(await open())) {
+      const piece = new Uint8Array(original);
+      const end = offset + piece.length;
+      let seen = 0;
+      while (range && range[0] < end) {
+        const start = Math.max(range[0], offset);
+        json?.pass(original.subarray(seen, start - offset));
+        seen = start - offset;
+        if (start === range[0] && json?.isInText === false) return "refused";
+        const cover = secret.coverFor(range).subarray(
+          start - range[0],
+          end - range[0],
+        );
+        piece.set(cover, start - offset);
+        if (range[1] > end) break;
+        range = (await ranges.next()).value;
+      }
+      json?.pass(original.subarray(seen));
+      Deno.writeFileSync(draft, piece, { append: true });
+      whole.update(piece);
+      offset = end;
+    }
+
+    const readChunk = (position: number): Uint8Array => {
+      using file = Deno.openSync(draft);
+      file.seekSync(position * CHUNK_BYTES, Deno.SeekMode.Start);
+      const chunk = new Uint8Array(chunkSize(stored.size, position));
+      for (let filled = 0; filled < chunk.length;) {
+        const read = file.readSync(chunk.subarray(filled));
+        if (read === null) throw new Error(`${draft} was cut short.`);
+        filled += read;
+      }
+      return chunk;
+    };
+    const content = await describeContent(stored.size, readChunk);
+    return {
+      content: { ...content, readChunk },
+      checksum: whole.digest("hex"),
+    };
+  }
+}
+
+/** A position in JSON that is too large to parse. */
+class JsonCursor {
+  #inString = false;
+  /** How many more bytes the present escape has, as far as is known. */
+  #escaped = 0;
+
+  /** Whether any letter can stand here. */
+  get isInText(): boolean {
+    return this.#inString && this.#escaped === 0;
+  }
+
+  pass(bytes: Uint8Array): void {
+    for (const byte of bytes) {
+      if (this.#escaped) this.#escaped = byte === U ? 4 : this.#escaped - 1;
+      else if (byte === BACKSLASH) this.#escaped = 1;
+      else if (byte === QUOTE) this.#inString = !this.#inString;
+    }
+  }
+}
+
+/** JSON must stay JSON, and one of swamp's records must keep its keys and its identity. */
+function isStillReadable(
+  path: string,
+  ...sides: [Uint8Array, Uint8Array]
+): boolean {
+  const isRecord = path.endsWith(".yaml");
+  const [before, after] = sides.map((bytes): unknown => {
+    try {
+      const text = new TextDecoder().decode(bytes);
+      return isRecord ? parseYaml(text, 100) : JSON.parse(text);
+    } catch {
+      return undefined;
+    }
+  });
+  if (before === undefined) return true;
+  if (after === undefined || countKeys(after) < countKeys(before)) return false;
+  if (!isRecord || !isObject(before)) return true;
+  const isSame = (a: unknown, b: unknown): boolean =>
+    JSON.stringify(a) === JSON.stringify(b);
+  return isObject(after) && keepsText(before, after) &&
+    NEEDED_TAGS.every((tag) =>
+      isSame(fieldOf(before.tags, tag), fieldOf(after.tags, tag))
+    ) &&
+    Object.entries(before).every(([key, value]) =>
+      Object.hasOwn(after, key) &&
+      (!NEEDED_FIELD.test(key) || isSame(value, after[key]))
+    );
+}
+
+/** Two redacted keys can become one, and a parser then drops an entry. */
+function countKeys(value: unknown): number {
+  if (typeof value !== "object" || value === null) return 0;
+  return Object.values(value).reduce((sum, it) => sum + 1 + countKeys(it), 0);
+}
+
+/** Without quotes, other digits can turn YAML's text into a number. */
+function keepsText(before: unknown, after: unknown): boolean {
+  if (typeof before === "string") return typeof after === "string";
+  if (typeof before !== "object" || before === null) return true;
+  const others = new Map(Object.entries(after ?? {}));
+  return Object.entries(before).every(([key, value]) =>
+    !others.has(key) || keepsText(value, others.get(key))
+  );
+}

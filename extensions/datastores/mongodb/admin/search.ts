@@ -1,0 +1,492 @@
+/** `search`, and `purge` by value. swamp records a method's inputs, so the model has neither. */
+import { Buffer } from "node:buffer";
+import { z } from "npm:zod@4";
+import { Progress } from "../base/notices.ts";
+import { isWithin, nameOf } from "../base/paths.ts";
+import { looseContents } from "../store/chunks.ts";
+import {
+  closeAndCollect,
+  markUnusedChunks,
+  unusedChunks,
+} from "../store/gc.ts";
+import { controlRecords } from "../store/inspect.ts";
+import { ModelNames } from "../store/log.ts";
+import { purgeRevisions } from "../store/purge.ts";
+import { Snapshot, type StoredRevision } from "../store/snapshot.ts";
+import type { Store } from "../store/store.ts";
+import { unreadableAmong } from "../store/verify.ts";
+import {
+  isLatestFile,
+  itemOf,
+  versionDirectoryOf,
+  withItsVersion,
+} from "../swamp/layout.ts";
+import { sideOf } from "./adopt.ts";
+import { pullHere } from "./committing.ts";
+import {
+  badInput,
+  counted,
+  maxFiles,
+  NOT_CONFIRMED,
+  type Operation,
+  type Report,
+} from "./operation.ts";
+import { purge, type PurgeArguments, type Purged } from "./purge.ts";
+import { redact, type Redaction } from "./redact.ts";
+import { Secret } from "./secret.ts";
+import {
+  isNarrowed,
+  select,
+  selectedConflicts,
+  type Selection,
+  type Selector,
+  selector,
+} from "./selection.ts";
+import type { Site } from "./site.ts";
+
+/** A shorter value would take much else with it, for good. */
+const SHORTEST_PURGED = 6;
+/** Content that many revisions share is read once, while its hash is among these. */
+const MOST_HASHES_KNOWN = 200_000;
+
+const valueEnv = z.string().optional()
+  .describe("The variable that holds the text, if standard input does not");
+
+/** "path" is a file's name, "control" one of swamp's control records, and "unused" a chunk of no file. */
+type PlaceKind =
+  | StoredRevision["kind"]
+  | "path"
+  | "control"
+  | "unused"
+  | "unreadable";
+
+/** What `purge` removes without `--redact`. */
+const PAST: PlaceKind[] = ["history", "conflict", "staged", "unused"];
+
+interface Place {
+  kind: PlaceKind;
+  model: string | null;
+  name: string | null;
+  version: number | null;
+  path: string;
+}
+
+/** The result of `search`. `ok` is true only if the text is nowhere. */
+export interface Found extends Report {
+  /** How many revisions were read. */
+  searched: number;
+  count: number;
+  places: Place[];
+}
+
+/** The result of `purge` by value. `copies` are the places that keep the text. */
+export interface PurgedValue extends Omit<Purged, "copies"> {
+  redacted: number;
+  commits: number[];
+  copies: Place[];
+}
+
+/** Reads all content, and lists the places that have a text. */
+export const search: Operation<
+  Selector & { valueEnv?: string; maxFiles: number },
+  Found
+> = {
+  description: "List every place that has a text; fail unless there is none",
+  example: "--value-env LEAKED_TOKEN",
+  arguments: z.strictObject({ valueEnv, ...selector, maxFiles }),
+
+  async run(store, args, site) {
+    const secret = await Secret.read(args.valueEnv, site.repoDir);
+    return await masking(secret, async () => {
+      const finder = await Finder.open(store, site, secret, args);
+      const { searched, places } = await finder.find();
+      const summary = places.length
+        ? `Found ${counted(places.length, "place")}: ${byKind(places)}.` +
+          advice(places)
+        : `The value is nowhere in ${finder.where}: searched ` +
+          `${counted(searched, "revision")}.`;
+      return {
+        ok: places.length === 0,
+        summary,
+        searched,
+        count: places.length,
+        places: await named(store, site, places.slice(0, args.maxFiles)),
+      };
+    });
+  },
+};
+
+interface ValueArguments extends PurgeArguments {
+  valueEnv?: string;
+  valueStdin: boolean;
+  redact: boolean;
+}
+
+/** `purge` as the command line has it: by selection, or by value. */
+export const purgeByValue: Operation<ValueArguments, Purged | PurgedValue> = {
+  description: purge.description,
+  example: "--value-env LEAKED_TOKEN --redact --confirm",
+  arguments: z.strictObject({
+    valueEnv,
+    valueStdin: z.boolean().default(false)
+      .describe("Take the text from standard input, also with a selection"),
+    redact: z.boolean().default(false)
+      .describe("Also overwrite the text in live files"),
+    ...purge.arguments.shape,
+  }) as unknown as Operation<ValueArguments>["arguments"],
+
+  async run(store, args, site) {
+    const hasValue = args.valueEnv !== undefined || args.valueStdin ||
+      args.redact;
+    if (isNarrowed(args) && !hasValue) {
+      return await purge.run(store, args, site);
+    }
+    if (args.valueEnv !== undefined && args.valueStdin) {
+      throw badInput("Give either --value-env or --value-stdin, not both.");
+    }
+    const secret = await Secret.read(
+      args.valueEnv,
+      site.repoDir,
+      SHORTEST_PURGED,
+    )
+      .catch((error) => {
+        if (!hasValue) {
+          error.message += " Or give model, workflow, item or path.";
+        }
+        throw error;
+      });
+    return await masking(secret, () => purgeValue(store, site, secret, args));
+  },
+};
+
+async function purgeValue(
+  store: Store,
+  site: Site,
+  secret: Secret,
+  args: ValueArguments,
+): Promise<PurgedValue> {
+  const { confirm } = args;
+  const finder = await Finder.open(store, site, secret, args);
+  let found = await finder.find();
+  const { places } = found;
+  let redaction: Redaction | undefined;
+  let here = "";
+  if (args.redact) {
+    const live = found.revisions.filter(({ kind }) => kind === "live");
+    redaction = await redact(store, site, secret, live, confirm);
+    if (redaction.commits.length) {
+      here = await pullHere(site, redaction.written);
+    }
+  }
+  if (confirm) {
+    // Now no restore or push that is under way can still commit a copy.
+    await closeAndCollect(store);
+    found = await finder.find();
+  }
+  const { snapshot } = found;
+  const redacted = new Set(redaction?.redacted);
+  const { replaced, conflicts } = await pastCopies(
+    found,
+    confirm ? new Set() : redacted,
+  );
+  const doomed = [...replaced, ...conflicts];
+  let isComplete = true;
+  let left = found.places.filter(({ kind, path }) =>
+    kind === "live" ? !redacted.has(path) : !PAST.includes(kind)
+  );
+  if (confirm) {
+    if (found.places.some(({ kind }) => kind === "unused")) {
+      await markUnusedChunks(store);
+    }
+    isComplete = await purgeRevisions(
+      store,
+      snapshot.head!,
+      replaced,
+      conflicts,
+    );
+    left = (await finder.find()).places;
+  }
+
+  const isInVain = !doomed.length && !redacted.size &&
+    left.length === places.length;
+  const [redacts, purges] = confirm
+    ? ["Redacted", "Purged"]
+    : ["Would redact", "Would purge"];
+  const summary = [
+    !places.length && `The value is nowhere in ${finder.where}.`,
+    redacted.size && `${redacts} ${counted(redacted.size, "live file")}.`,
+    isInVain
+      ? "There is nothing to purge."
+      : `${purges} ${counted(replaced.length, "past revision")} and ` +
+        `${counted(conflicts.length, "kept conflict")}.`,
+    redaction?.refused.size &&
+    `${
+        counted(redaction.refused.size, "live file")
+      } cannot be redacted, since ` +
+      "swamp could no longer read the result: delete the data, and purge again.",
+    left.length
+      ? `${counted(left.length, "place")} ${
+        confirm ? "left" : "would be left"
+      }: ` +
+        `${byKind(left)}.${advice(left, args.redact)}`
+      : confirm && !isInVain &&
+        `A new search finds it nowhere in ${finder.where}.`,
+    !isComplete &&
+    "Some chunks may stay, because a list of chunks is damaged: " +
+      "run check, mend or purge that file, then run gc.",
+    here,
+    !isInVain &&
+    (confirm
+      ? "Backups, the oplog and caches may still hold it."
+      : NOT_CONFIRMED),
+  ].filter(Boolean).join(" ");
+  const wasAskedFor = ({ kind }: Place): boolean =>
+    args.redact || kind !== "live";
+  return {
+    ok: isComplete && !isInVain && !left.some(wasAskedFor),
+    summary,
+    confirmed: confirm,
+    redacted: redacted.size,
+    revisions: replaced.length,
+    conflicts: conflicts.length,
+    commits: redaction?.commits ?? [],
+    paths: [...new Set(doomed.map(({ path }) => path))].sort().slice(
+      0,
+      args.maxFiles,
+    ),
+    copies: await named(store, site, left.slice(0, args.maxFiles)),
+  };
+}
+
+/**
+ * The matches that are past, or will be once `outgoing` files are replaced. The
+ * metadata goes with its content, whose checksum would let a short secret be guessed.
+ */
+async function pastCopies(
+  { snapshot, revisions }: Findings,
+  outgoing: ReadonlySet<string>,
+): Promise<Record<"replaced" | "conflicts", StoredRevision[]>> {
+  const { kept = [], files = [] } = Object.groupBy(
+    revisions.filter(({ kind }) => kind !== "staged"),
+    ({ kind }) => kind === "conflict" ? "kept" : "files",
+  );
+  const sides = new Set(kept.map(sideOf));
+  const conflicts = (await snapshot.conflicts()).filter((it) =>
+    sides.has(sideOf(it))
+  );
+
+  const ids = new Set(files.map(({ id }) => id));
+  const paths = new Set(files.flatMap(({ path }) => withItsVersion(path)));
+  const all = (await snapshot.historiesOf(paths)).flat();
+  const matches = Map.groupBy(
+    all.filter(({ id }) => ids.has(id)),
+    ({ path }) => path,
+  );
+  const replaced = all.filter((it) => {
+    const [, raw] = withItsVersion(it.path);
+    const isPast = it.kind === "history" || outgoing.has(it.path) ||
+      outgoing.has(raw);
+    const describesMatch = matches.get(raw)
+      ?.some(({ commit, until }) => commit < it.until && it.commit < until);
+    return it.content && isPast && (ids.has(it.id) || describesMatch);
+  });
+  return { replaced, conflicts };
+}
+
+interface Findings {
+  snapshot: Snapshot;
+  searched: number;
+  revisions: StoredRevision[];
+  places: Place[];
+}
+
+class Finder {
+  readonly #verdicts = new Map<string, boolean>();
+
+  private constructor(
+    private readonly store: Store,
+    private readonly secret: Secret,
+    /** Without one, every namespace is searched. */
+    private readonly selection?: Selection,
+  ) {}
+
+  static async open(
+    store: Store,
+    site: Site,
+    secret: Secret,
+    args: Selector,
+  ): Promise<Finder> {
+    const selection = isNarrowed(args)
+      ? await select(await Snapshot.read(store), site, args)
+      : undefined;
+    return new Finder(store, secret, selection);
+  }
+
+  get where(): string {
+    return this.selection?.label ?? "the store";
+  }
+
+  async find(): Promise<Findings> {
+    const { store, secret } = this;
+    const snapshot = await Snapshot.read(store);
+    const places = new Map<string, Place>();
+    const note = (kind: PlaceKind, path: string): unknown =>
+      places.set(`${path}\0${kind}`, {
+        kind,
+        model: null,
+        name: null,
+        version: null,
+        path,
+      });
+    const revisions: StoredRevision[] = [];
+    // A conflict may outlast the record of the migration that left it behind.
+    const conflicts = this.selection &&
+      await selectedConflicts(snapshot, this.selection);
+    const kept = new Set(conflicts?.map(({ id }) => id));
+    let searched = 0;
+    await new Progress("Searching").during(async (progress) => {
+      for await (const page of snapshot.revisions()) {
+        const selected = page.filter((it) =>
+          kept.has(it.id) || this.#isSelected(it)
+        );
+        for (const { path } of selected) {
+          if (secret.masked(path) !== path) note("path", path);
+        }
+        const files = selected.filter(({ content, path }) =>
+          content && !isLatestFile(path)
+        );
+        const unreadable = await this.#read(snapshot, files);
+        for (const file of files) {
+          if (this.#verdicts.get(file.content!.hash)) {
+            revisions.push(file);
+            note(file.kind, file.path);
+          } else if (unreadable.has(file) && file.kind !== "staged") {
+            note("unreadable", file.path);
+          }
+        }
+        searched += files.length;
+        progress.advance(page.length);
+      }
+    });
+    for await (
+      const [key, bytes] of this.selection ? [] : controlRecords(store)
+    ) {
+      if (await secret.isIn(Buffer.concat([Buffer.from(`${key}\0`), bytes]))) {
+        note("control", key);
+      }
+    }
+    if (!this.selection && await this.#isInUnusedChunk()) note("unused", "");
+    const sorted = [...places.keys()].sort().map((key) => places.get(key)!);
+    return { snapshot, searched, revisions, places: sorted };
+  }
+
+  /** A dismissed conflict, expired history or a killed push leaves chunks for a while. */
+  async #isInUnusedChunk(): Promise<boolean> {
+    for await (const hashes of unusedChunks(this.store)) {
+      for await (const bytes of looseContents(this.store, hashes)) {
+        if (await this.secret.isIn(bytes)) return true;
+      }
+    }
+    return false;
+  }
+
+  #isSelected({ path, kind, commit, until }: StoredRevision): boolean {
+    if (!this.selection) return true;
+    const { lineage, has, scope } = this.selection;
+    const present = lineage.presentPath(
+      path,
+      kind === "conflict" ? commit : until,
+    );
+    return has(present) && scope.some((within) => isWithin(present, within));
+  }
+
+  /** Finds the verdict on each file's content, and gives those that have none. */
+  async #read(
+    snapshot: Snapshot,
+    files: readonly StoredRevision[],
+  ): Promise<Map<StoredRevision, string>> {
+    const verdicts = this.#verdicts;
+    if (verdicts.size > MOST_HASHES_KNOWN) verdicts.clear();
+    const unknown = (): StoredRevision[] =>
+      files.filter(({ content }) => !verdicts.has(content!.hash));
+    const read = (
+      some: StoredRevision[],
+    ): Promise<Map<StoredRevision, string>> =>
+      unreadableAmong(snapshot, some, async (revisions, bodies) => {
+        for (const [at, { hash }] of revisions.entries()) {
+          verdicts.set(hash, await this.secret.isIn(bodies[at]));
+        }
+      });
+    await read([
+      ...new Map(unknown().map((it) => [it.content!.hash, it])).values(),
+    ]);
+    // One revision of a content may be damaged or gone, and another sound.
+    return await read(unknown());
+  }
+}
+
+/** A path or a name may hold the value too. */
+async function masking<R>(secret: Secret, work: () => Promise<R>): Promise<R> {
+  try {
+    const text = JSON.stringify(
+      await work(),
+      (key, value) =>
+        typeof value === "string" && !["kind", "summary"].includes(key)
+          ? secret.masked(value)
+          : value,
+    );
+    const result = JSON.parse(text);
+    return { ...result, summary: secret.masked(result.summary) };
+  } catch (error) {
+    if (error instanceof Error && !(error instanceof DOMException)) {
+      error.stack &&= secret.masked(error.stack);
+      error.message = secret.masked(error.message);
+    }
+    throw error;
+  }
+}
+
+async function named(
+  store: Store,
+  site: Site,
+  places: Place[],
+): Promise<Place[]> {
+  const names = new ModelNames(store, site.namespace);
+  for (const place of places.filter(({ kind }) => kind !== "control")) {
+    const directory = versionDirectoryOf(place.path);
+    place.model = await names.of(place.path) ?? null;
+    if (!directory) continue;
+    place.name = nameOf(itemOf(place.path));
+    place.version = Number(nameOf(directory));
+  }
+  return places;
+}
+
+function byKind(places: readonly Place[]): string {
+  const words: Record<PlaceKind, string> = {
+    live: "live",
+    history: "in history",
+    conflict: "in kept conflicts",
+    staged: "in unfinished pushes",
+    path: "in a file's name",
+    control: "in swamp's control records",
+    unused: "in chunks that no file uses",
+    unreadable: "damaged and not searched",
+  };
+  return [...Map.groupBy(places, ({ kind }) => kind)]
+    .map(([kind, { length }]) => `${length} ${words[kind]}`).join(", ");
+}
+
+function advice(places: readonly Place[], hasRedacted = false): string {
+  const has = (...kinds: PlaceKind[]): boolean =>
+    places.some(({ kind }) => kinds.includes(kind));
+  return [
+    has("live") && !hasRedacted
+      ? " `purge --redact` removes it from live files too."
+      : has(...PAST) && " `purge` removes past copies.",
+    has("path") && " A name goes once its file is deleted and `gc` has " +
+      "removed its history.",
+    has("control") && " Only swamp changes its control records.",
+    has("unreadable") && " Run `check`, or purge the damaged files by path.",
+  ].filter(Boolean).join("");
+}

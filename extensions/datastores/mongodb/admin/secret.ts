@@ -1,0 +1,178 @@
+/** A text to find and to overwrite, in each way that JSON and YAML may write it. */
+import { Buffer } from "node:buffer";
+import { readVariable } from "../config/variables.ts";
+import { type Body, piecesOf } from "../store/content.ts";
+import { badInput } from "./operation.ts";
+
+const LONGEST_BYTES = 16 * 1024;
+/** JSON inside JSON inside YAML doubles each backslash twice more. */
+const BACKSLASHES = "\\\\{1,15}";
+const LONGEST_ESCAPE = 2 * (15 + 5);
+/** YAML folds a long line at a space, and indents each line of a block. */
+const MOST_SPACES = 200;
+const SPACE = `(?:[ \\t\\r\\n]|${BACKSLASHES}(?:[nrt \\r\\n]|u000[9aAdD]))`;
+/** No writer escapes letters and digits, so only a short value is sought that way too. */
+const LONGEST_FULLY_ESCAPED = 256;
+const NAMED_ESCAPES: Record<string, string> = {
+  '"': '"',
+  "/": "/",
+  "\0": "0",
+  "\x07": "a",
+  "\b": "b",
+  "\v": "v",
+  "\f": "f",
+  "\x1b": "e",
+  "\x85": "N",
+  "\xa0": "_",
+  "\u2028": "L",
+  "\u2029": "P",
+};
+
+/** The first byte of a match, and the one after its last. */
+export type Range = [start: number, end: number];
+
+/** It shows its value to nothing: no field, message or error has it. */
+export class Secret {
+  readonly #value: string;
+  /** Matches bytes, read as Latin-1. */
+  readonly #pattern: RegExp;
+  readonly #longestMatch: number;
+
+  constructor(value: string, shortest = 1) {
+    this.#value = value.trim();
+    if (this.#value.length < shortest) {
+      throw badInput(
+        `The value must have at least ${shortest} characters, since a shorter ` +
+          "one matches too much. Delete the data, and purge its path.",
+      );
+    }
+    if (Buffer.byteLength(this.#value) > LONGEST_BYTES) {
+      throw badInput(
+        `The value is over ${LONGEST_BYTES} bytes. Give a part of it.`,
+      );
+    }
+    const parts = this.#value.match(/[ \t\r\n]+|\\+|./gsu)!;
+    const isShort = this.#value.length <= LONGEST_FULLY_ESCAPED;
+    this.#pattern = new RegExp(
+      parts.map((part) => formsOf(part, isShort)).join(""),
+      "g",
+    );
+    const gaps = parts.filter((part) => !part.trim()).length;
+    this.#longestMatch = LONGEST_ESCAPE *
+      (this.#value.length + gaps * MOST_SPACES);
+  }
+
+  /** From the variable of that name, or else from standard input. */
+  static async read(
+    variable: string | undefined,
+    repoDir: string,
+    shortest?: number,
+  ): Promise<Secret> {
+    const value = variable !== undefined
+      ? readVariable(variable, repoDir)
+      : Deno.stdin.isTerminal()
+      ? undefined
+      : await new Response(Deno.stdin.readable).text();
+    if (value?.trim()) return new Secret(value, shortest);
+    // What was given as a variable's name may be the value itself.
+    throw badInput(
+      variable === undefined
+        ? "Give the text on standard input, or name a variable that holds it " +
+          "with --value-env."
+        : "The variable that --value-env names is empty or not set. Export " +
+          "it, and give its name without a $.",
+    );
+  }
+
+  /** Whether overwriting it could remove a quote or an escape that JSON needs. */
+  get hasSyntax(): boolean {
+    return /["\\]/.test(this.#value);
+  }
+
+  /** Whether its cover is digits, which can stand wherever it did. */
+  get isDigits(): boolean {
+    return /^\d+$/.test(this.#value);
+  }
+
+  /** Its places in a body, in order, also those that span two pieces. */
+  async *rangesIn(body: Body): AsyncGenerator<Range> {
+    let [text, offset] = ["", 0];
+    for await (const piece of piecesOf(body)) {
+      text += latin1(piece);
+      // A match that starts after this may go on in the next piece.
+      let done = text.length - this.#longestMatch;
+      if (done <= 0) continue;
+      for (const [start, end] of this.#rangesOf(text)) {
+        if (start >= done) break;
+        yield [offset + start, offset + end];
+        done = Math.max(done, end);
+      }
+      [text, offset] = [text.slice(done), offset + done];
+    }
+    for (const [start, end] of this.#rangesOf(text)) {
+      yield [offset + start, offset + end];
+    }
+  }
+
+  async isIn(body: Body): Promise<boolean> {
+    for await (const _ of this.rangesIn(body)) return true;
+    return false;
+  }
+
+  /** What takes a match's place. It is as long, so that sizes and offsets hold. */
+  coverFor([start, end]: Range): Uint8Array {
+    // A number has to stay one in JSON, and digits after a zero stay text in YAML.
+    const [, zero, first] = /^(0?)(\d)/.exec(this.#value) ?? [];
+    const text = this.isDigits
+      ? zero.padEnd(end - start, first === "9" ? "8" : "9")
+      : "REDACTED".padEnd(end - start, "_").slice(0, end - start);
+    return Buffer.from(text);
+  }
+
+  /** `text`, fit to be shown. */
+  masked(text: string): string {
+    const bytes = latin1(Buffer.from(text)).replace(
+      this.#pattern,
+      "[the value]",
+    );
+    return Buffer.from(bytes, "latin1").toString();
+  }
+
+  #rangesOf(text: string): IteratorObject<Range> {
+    return text.matchAll(this.#pattern)
+      .map(({ index, 0: match }) => [index, index + match.length]);
+  }
+}
+
+function latin1({ buffer, byteOffset, length }: Uint8Array): string {
+  return Buffer.from(buffer, byteOffset, length).toString("latin1");
+}
+
+/** The pattern of one character, a run of white space, or a run of backslashes. */
+function formsOf(part: string, mayEscapeLetters: boolean): string {
+  if (/^[ \t\r\n]/.test(part)) {
+    return `${SPACE}{1,${part.length + MOST_SPACES}}`;
+  }
+  if (part[0] === "\\") {
+    return `(?:${
+      [8, 4, 2, 1].map((n) => `\\\\{${n * part.length}}`).join("|")
+    })`;
+  }
+  if (/^[A-Za-z0-9]$/.test(part) && !mayEscapeLetters) return part;
+
+  const hex = (code: number, digits: number): string =>
+    code.toString(16).padStart(digits, "0")
+      .replace(/[a-f]/g, (letter) => `[${letter}${letter.toUpperCase()}]`);
+  const code = part.codePointAt(0)!;
+  const escapes = [
+    part.split("").map((unit) => `u${hex(unit.charCodeAt(0), 4)}`)
+      .join(BACKSLASHES),
+    code < 0x100 && `x${hex(code, 2)}`,
+    code > 0xffff && `U${hex(code, 8)}`,
+    NAMED_ESCAPES[part],
+  ].filter(Boolean);
+  const bytes = [...Buffer.from(part)]
+    .map((byte) => `\\x${byte.toString(16).padStart(2, "0")}`).join("");
+  const doubled = part === "'" ? "''|" : "";
+  return `(?:${doubled}${bytes}|${BACKSLASHES}(?:${escapes.join("|")}))`;
+}

@@ -1,0 +1,181 @@
+/**
+ * Removals with no mark. Three commands make them, between their pull and their
+ * push. A removal counts only if it is all that such a command would have removed.
+ */
+import { existsSync } from "node:fs";
+import { isWithin, joinPath, nameOf, parentOf } from "../base/paths.ts";
+import { idOfDefinition, isRenameMarker } from "../swamp/item.ts";
+import {
+  filesOfVersion,
+  locate,
+  type ModelPlace,
+  RUN_SNAPSHOTS,
+} from "../swamp/layout.ts";
+import type { Cache } from "./cache.ts";
+import { isGone, isWiped, listTops } from "./deletions.ts";
+import { Disk } from "./disk.ts";
+
+/** What a pull under a lock left on disk. */
+export interface LockWatch {
+  /** What the command has removed with no mark, if the signature is whole. */
+  removals(cache: Cache): string[];
+}
+
+/** Recognises `model delete`: all of the model's items and outputs went. */
+export class ModelWatch implements LockWatch {
+  readonly #tops: string[];
+  readonly #items: string[];
+  /** The files in each directory that may hold its definition. */
+  readonly #definitions: string[][];
+  /** By item, the directory of the version that was the newest at the pull. */
+  readonly #newest = new Map<string, string>();
+  #isRun = false;
+
+  constructor({ disk, index }: Cache, readonly model: ModelPlace) {
+    this.#tops = listTops(disk, model.data);
+    this.#items = entriesOf(disk, model.data, "directory");
+    this.#definitions = model.definitions
+      .map((directory) => entriesOf(disk, directory, "file"));
+    for (const item of this.#items) {
+      const version = index.get(`${item}/latest`)?.version;
+      if (version) this.#newest.set(item, `${item}/${version}`);
+    }
+  }
+
+  /**
+   * Returns true, once, if `path` is an item whose newest version has gone. swamp
+   * is about to write there, and would use that version's number again.
+   */
+  noteMark(root: string, path: string): boolean {
+    const newest = this.#newest.get(path);
+    const hasGap = !!newest && !existsSync(`${root}/${newest}`) &&
+      this.#newest.delete(path);
+    // A run starts by marking its evaluated definition, maybe without the namespace.
+    const { definitions: [evaluated], data } = this.model;
+    if (parentOf(locate(path).rest) === locate(evaluated).rest) {
+      const disk = new Disk(root);
+      const id = idOfDefinition(
+        disk.readIfPresent(`${evaluated}/${nameOf(path)}`),
+      );
+      this.#isRun ||= id
+        ? id === nameOf(data)
+        : !defines(disk, evaluated, nameOf(data));
+    }
+    // `model delete` marks no single version.
+    this.#isRun ||= hasGap || this.#items.includes(parentOf(path));
+    return hasGap;
+  }
+
+  removals(cache: Cache): string[] {
+    const { disk, index } = cache;
+    const { data, outputs, outputPrefix } = this.model;
+    if (this.#isRun || hasModel(cache, data) || isWiped(disk, this.#tops)) {
+      return [];
+    }
+    const records = index.directoryNames(outputs).flatMap((method) =>
+      index.lastNamed(`${outputs}/${method}`, outputPrefix)
+    ).filter((path) =>
+      path.endsWith(".yaml") && index.get(path)!.state !== "absent"
+    );
+    if (!records.every((path) => isGone(disk, path))) return [];
+    // Of the definitions only this model's own goes, one from each directory.
+    const definitions = this.#definitions.flatMap((files, at) => {
+      const gone = files.filter((path) => isGone(disk, path));
+      const isOwn = gone.length === 1 &&
+        !defines(disk, this.model.definitions[at], nameOf(data));
+      return isOwn ? gone : [];
+    });
+    return [
+      ...this.#items.filter((it) => isGone(disk, it)),
+      ...definitions,
+      ...records,
+    ];
+  }
+}
+
+/** Recognises `workflow delete` and `data prune`, which hold the global lock. */
+export class NamespaceWatch implements LockWatch {
+  readonly #tops: string[];
+  readonly #snapshots: string[];
+  /** Each workflow's directory of runs and its definitions, with its id. */
+  readonly #workflows: [path: string, id?: string][];
+
+  constructor({ disk }: Cache, private readonly namespace: string) {
+    const inside = (path: string, kind: string): string[] =>
+      entriesOf(disk, joinPath(namespace, path), kind);
+    this.#tops = listTops(disk, joinPath(namespace, "data"));
+    this.#snapshots = inside(RUN_SNAPSHOTS, "directory");
+    const definitions = [
+      ...inside("workflows-evaluated", "file"),
+      ...inside("config/workflows", "file"),
+    ];
+    this.#workflows = [
+      ...inside("workflow-runs", "directory").map((
+        it,
+      ): [string, string] => [it, nameOf(it)]),
+      ...definitions.map((
+        it,
+      ): [string, string?] => [it, idOfDefinition(disk.readIfPresent(it))]),
+    ];
+  }
+
+  removals(cache: Cache): string[] {
+    if (isWiped(cache.disk, this.#tops)) return [];
+    return [...this.#deletedWorkflow(cache), ...this.#prunedItems(cache)];
+  }
+
+  /** All that had one workflow's id went, and nothing of another's. */
+  #deletedWorkflow(cache: Cache): string[] {
+    const gone = this.#workflows.filter(([path]) => isGone(cache.disk, path));
+    const [id, other] = new Set(gone.flatMap(([, id]) => id ?? []));
+    const isWhole = id && !other && !defines(repoOf(cache), "workflows", id) &&
+      this.#workflows.every((it) => it[1] !== id || gone.includes(it));
+    const snapshots = this.#snapshots.filter((it) => isGone(cache.disk, it));
+    return isWhole ? [...gone.map(([path]) => path), ...snapshots] : [];
+  }
+
+  /** All of a model's items went, and its directory stayed. */
+  #prunedItems(cache: Cache): string[] {
+    const { disk, index } = cache;
+    const data = joinPath(this.namespace, "data");
+    const gone = index.watchedWithin(data).map(({ path }) => path).filter(
+      (path) =>
+        isWithin(parentOf(path), data) && disk.isDirectory(parentOf(path)) &&
+        isGone(disk, path) && index.get(`${path}/latest`)?.state === "present",
+    );
+    return [...Map.groupBy(gone, parentOf)]
+      .flatMap(([model, items]) => hasModel(cache, model) ? [] : items);
+  }
+}
+
+function entriesOf(disk: Disk, directory: string, kind: string): string[] {
+  return [...disk.list(directory)].filter((entry) => entry[1] === kind)
+    .map(([name]) => `${directory}/${name}`);
+}
+
+/** The repo that is using the cache now. */
+function repoOf({ disk, index }: Cache): Disk {
+  return new Disk(index.value("repos")?.at(-1) ?? disk.root);
+}
+
+function defines(disk: Disk, directory: string, id: string): boolean {
+  return entriesOf(disk, directory, "file")
+    .some((path) => idOfDefinition(disk.readIfPresent(path)) === id);
+}
+
+/** Whether the model with this data directory still has an item, or its definition. */
+function hasModel(cache: Cache, data: string): boolean {
+  const type = parentOf(locate(data).rest).slice("data/".length);
+  return hasItems(cache.disk, data) ||
+    defines(repoOf(cache), `models/${type}`, nameOf(data));
+}
+
+/** swamp's deletions pass over an item that is empty, or only forwards to a new name. */
+function hasItems(disk: Disk, modelDirectory: string): boolean {
+  return entriesOf(disk, modelDirectory, "directory").some((item) => {
+    const versions = [...disk.list(item).keys()].map(Number).filter(Boolean);
+    const newest = versions.reduce((a, b) => Math.max(a, b), 0);
+    const [metadata] = filesOfVersion(`${item}/${newest}`);
+    return newest > 0 && !isRenameMarker(disk.readIfPresent(metadata));
+  });
+}

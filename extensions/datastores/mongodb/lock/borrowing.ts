@@ -1,0 +1,76 @@
+/** The locks that a push takes for one commit, without waiting for any. */
+import { batches } from "../base/pacing.ts";
+import type { HeldLock } from "../store/commit.ts";
+import type { Claim } from "../store/format.ts";
+import { moveFence } from "../store/head.ts";
+import { leaveLocks, readLocks, takeIdleLocks } from "../store/locks.ts";
+import { Store } from "../store/store.ts";
+import { Lease } from "./leases.ts";
+import { leave } from "./lock.ts";
+import {
+  awaitGrant,
+  claimantOf,
+  claimsAhead,
+  isDead,
+  showPresence,
+} from "./waiting.ts";
+
+/** A commit is decided within moments, so these locks need no heartbeat. */
+const NO_WAITING = { ttlMs: 30_000, retryIntervalMs: 0, maxWaitMs: 0 };
+const KEYS_IN_REQUEST = 1000;
+
+/** For each of `keys` that is taken, its holder, or the waiter who is next. */
+export async function holdersOf(
+  store: Store,
+  keys: Iterable<string>,
+): Promise<Map<string, Claim>> {
+  const holders = new Map<string, Claim>();
+  for (const batch of batches(keys, KEYS_IN_REQUEST)) {
+    for (const state of await readLocks(store, batch)) {
+      const first = claimsAhead(state).find((claim) => !isDead(claim));
+      if (first) holders.set(state._id, first);
+    }
+  }
+  return holders;
+}
+
+/**
+ * Runs `commit` with all of `keys` held. If one is taken, it calls `onBusy` instead.
+ * `commit` may throw with its swap still on its way.
+ */
+export async function withBorrowed<T>(
+  store: Store,
+  keys: readonly string[],
+  commit: (locks: HeldLock[]) => Promise<T>,
+  onBusy: (key: string) => T,
+): Promise<T> {
+  if (keys.length === 0) return await commit([]);
+  const { nonce, requestedAt } = new Lease(store.key, keys[0]);
+  const presence = showPresence(nonce);
+  // The call's signal must not keep the locks from being given back.
+  const unaborted = new Store(store.config, store.target);
+  let isInDoubt = false;
+  try {
+    for (const batch of batches(keys, KEYS_IN_REQUEST)) {
+      const me = claimantOf(nonce, NO_WAITING.ttlMs);
+      for (const key of await takeIdleLocks(store, batch, me)) {
+        const lease = { key, nonce, requestedAt };
+        const { granted } = await awaitGrant(store, lease, NO_WAITING);
+        if (!granted) return onBusy(key);
+      }
+    }
+    isInDoubt = true;
+    const result = await commit(keys.map((key) => ({ key, nonce })));
+    isInDoubt = false;
+    return result;
+  } finally {
+    const giveBack = async (): Promise<void> => {
+      if (isInDoubt) await moveFence(unaborted);
+      for (const batch of batches(keys, KEYS_IN_REQUEST)) {
+        await leaveLocks(unaborted, batch, nonce);
+      }
+    };
+    // A lock that cannot be given back runs out by itself.
+    await leave(giveBack(), presence).catch(() => {});
+  }
+}

@@ -1,0 +1,104 @@
+/**
+ * Keeps a `raw`'s attributes once for each content, in that content's chunk. So
+ * every release that collects or purges the chunk takes the attributes with it.
+ */
+import type { Document } from "npm:mongodb@7.10.1";
+import { attributeFields } from "../../base/documents.ts";
+import { CHUNK_BYTES } from "../../base/hashing.ts";
+import { batches } from "../../base/pacing.ts";
+import { versionDirectoryOf } from "../../swamp/layout.ts";
+import { encodeChunk, type OfferedChunk, pinChunks } from "../chunks.ts";
+import type { Store } from "../store.ts";
+
+/** Smaller attributes are not worth a request of their own. */
+const MOST_UNSHARED_BYTES = 4096;
+
+/** A content of one chunk, and the fields that it gives the views. */
+export interface Parsed {
+  hash: string;
+  fields: Document;
+}
+
+/**
+ * Longer content has no chunk of its own. Another content could keep any of its
+ * chunks alive, and with that a purged secret in the attributes.
+ */
+export function sharesAttributes(path: string, size: number): boolean {
+  return size > MOST_UNSHARED_BYTES && size <= CHUNK_BYTES &&
+    path.endsWith("/raw") && versionDirectoryOf(path) !== undefined;
+}
+
+/** What a revision has in place of its attributes. */
+export function sharedFields(hash: string): Document {
+  return {
+    chunks: [hash],
+    // Shown by an earlier release's pipeline, and if the chunk has lost them.
+    attributesError: "the attributes were not found: update, then run reindex",
+  };
+}
+
+/** Pins the chunks, and parses and uploads those that the store has not parsed. */
+export async function ensureParsedChunks(
+  store: Store,
+  chunks: readonly OfferedChunk[],
+  epoch: number,
+  onProgress: (bytes: number) => void,
+): Promise<void> {
+  const missing = await pinChunks(store, chunks.map((c) => c.hash), epoch, {
+    parsed: { $exists: true },
+  });
+  for (const batch of batches(chunks, 1000, CHUNK_BYTES, (c) => c.size)) {
+    const needed = [];
+    for (const { hash, read } of batch) {
+      if (!missing.delete(hash)) continue;
+      const bytes = await read();
+      needed.push({ hash, bytes, fields: attributeFields(bytes) });
+    }
+    await putParsedChunks(store, needed, epoch);
+    for (const { size } of batch) onProgress(size);
+  }
+}
+
+/** Writes and pins the chunks in one request, whether or not the store has them. */
+export async function putParsedChunks(
+  store: Store,
+  chunks: readonly (Parsed & { bytes: Uint8Array })[],
+  epoch: number,
+): Promise<void> {
+  const distinct = new Map(chunks.map((chunk) => [chunk.hash, chunk]));
+  const updates = Array.from(distinct.values(), ({ hash, bytes, fields }) => {
+    const $set = {
+      ...encodeChunk(bytes),
+      parsed: { $literal: fields },
+      epoch: { $max: ["$epoch", epoch] },
+    };
+    return {
+      updateOne: { filter: { _id: hash }, update: [{ $set }], upsert: true },
+    };
+  });
+  if (updates.length === 0) return;
+  await store.request(() => store.chunks.bulkWrite(updates));
+}
+
+/**
+ * Gives the fields to those chunks that exist, and pins them. It makes no chunk,
+ * so content that was purged meanwhile does not come back.
+ */
+export async function reparseChunks(
+  store: Store,
+  contents: readonly Parsed[],
+  epoch: number,
+): Promise<{ missing: Set<string>; updated: number }> {
+  const fieldsOf = new Map(contents.map(({ hash, fields }) => [hash, fields]));
+  const missing = await pinChunks(store, fieldsOf.keys(), epoch);
+  const updates = [...fieldsOf].filter(([hash]) => !missing.has(hash))
+    .map(([_id, $literal]) => ({
+      updateOne: {
+        filter: { _id },
+        update: [{ $set: { parsed: { $literal } } }],
+      },
+    }));
+  if (updates.length === 0) return { missing, updated: 0 };
+  const written = await store.request(() => store.chunks.bulkWrite(updates));
+  return { missing, updated: written.modifiedCount };
+}

@@ -1,0 +1,126 @@
+/** What a push changes in the cache: it takes the store's side where the cache's has lost. */
+import { quote } from "../base/errors.ts";
+import { warn } from "../base/notices.ts";
+import { isWithin } from "../base/paths.ts";
+import { LocalFile } from "../cache/local_file.ts";
+import { revisionId } from "../store/format.ts";
+import {
+  SourceChanged,
+  type StagedPush,
+  type Write,
+} from "../store/staging.ts";
+import { isRaw, itemOf, lockKeyOf } from "../swamp/layout.ts";
+import { apply, type ApplyOptions, recordAsTheyAre } from "./apply.ts";
+import { contestedIn, correctedIn, makeWay } from "./bring_in.ts";
+import type { Observed } from "./observe.ts";
+import { pathsOf, type Plan } from "./plan.ts";
+import { isDisowned } from "./reconcile.ts";
+import { isLazy, isOfModels, type Session } from "./request.ts";
+
+const MOST_WARNINGS = 50;
+
+/**
+ * Does the part of a plan that only changes the cache, and loses nothing if the
+ * commit never comes.
+ */
+export async function applyLocally(
+  session: Session,
+  { decided, marks }: Plan,
+): Promise<void> {
+  await makeWay(session, decided, marks);
+  const isContested = contestedIn(decided);
+  const download = decided.download.filter((file) => !isContested(file));
+  await applyInPush(session, [...download, ...correctedIn(decided)]);
+  recordAsTheyAre(session, decided.same);
+}
+
+/** The cache's sides of the conflicts, to be kept in the store. */
+export async function losersOf(
+  { disk }: Session,
+  conflicts: readonly Observed[],
+): Promise<Write[]> {
+  const losers: Write[] = [];
+  for (const { path, local, state, fingerprint } of conflicts) {
+    if (!local || fingerprint === undefined || isDisowned(state)) continue;
+    const content = local instanceof LocalFile
+      ? local
+      : await LocalFile.read(disk, path, local.size);
+    if (!content) throw new SourceChanged(path);
+    losers.push({ path, content, conflict: true });
+  }
+  return losers;
+}
+
+/** Puts the store's side of each conflict on disk. `staged` has kept the losers. */
+export async function takeWinners(
+  session: Session,
+  { decided }: Plan,
+  staged?: StagedPush,
+): Promise<void> {
+  const { conflict, download } = decided;
+  const isContested = contestedIn(decided);
+  // A loser may have been in the way of a download, as a file of a directory.
+  const blocked = download.filter((file) =>
+    isContested(file) ||
+    (conflict.length && session.index.isDisputed(file.path))
+  );
+  const options = { isKept: true, inOneGo: !!staged };
+  await applyInPush(session, [...conflict, ...blocked], options);
+  warnOfConflicts(session, conflict, staged);
+}
+
+async function applyInPush(
+  session: Session,
+  files: readonly Observed[],
+  options?: Partial<ApplyOptions>,
+): Promise<void> {
+  if (files.length === 0) return;
+  await apply(
+    session,
+    files.filter(({ path }) => isWithin(path, session.namespace)),
+    {
+      wantsRaw: isLazy(session)
+        ? (path) => isOfModels(session, path)
+        : undefined,
+      isReported: () => true,
+      ...options,
+    },
+  );
+}
+
+/** One warning for each model, or for each file that belongs to none. */
+function warnOfConflicts(
+  { namespace }: Session,
+  conflicts: readonly Observed[],
+  staged?: StagedPush,
+): void {
+  const kept = new Map<string, string>();
+  Iterator.from(staged?.writes ?? []).forEach(
+    ({ path, conflict }, position) => {
+      if (conflict) kept.set(path, revisionId(staged!.push, position));
+    },
+  );
+  const undeleted = conflicts.filter((it) => it.base && !it.local && it.remote);
+  const groups = Map.groupBy(
+    [...kept.keys(), ...pathsOf(undeleted)],
+    (path) => lockKeyOf(path, namespace) ?? itemOf(path),
+  );
+  for (const paths of groups.values().take(MOST_WARNINGS)) {
+    const path = paths.find((it) => kept.has(it) && isRaw(it)) ?? paths[0];
+    const more = paths.length > 1
+      ? ` and ${paths.length - 1} more of its model's files`
+      : "";
+    warn(
+      `Conflict on ${quote(path)}${more}: another machine ` +
+        (kept.has(path)
+          ? "committed first. Your bytes are kept in the store, these as " +
+            `${
+              kept.get(path)
+            }. The admin operation \`conflicts\` gets them back.`
+          : "changed it, so it stays."),
+    );
+  }
+  if (groups.size > MOST_WARNINGS) {
+    warn(`${groups.size - MOST_WARNINGS} more conflicts were kept likewise.`);
+  }
+}

@@ -1,0 +1,220 @@
+/**
+ * A shallow cache holds only the newest part of the store's history, and its index
+ * lists no more. So before such a cache deletes or overwrites, it looks up what it
+ * has not seen.
+ */
+import { DatastoreError, quote } from "../base/errors.ts";
+import {
+  isCovered,
+  isWithin,
+  joinPath,
+  nameOf,
+  parentOf,
+} from "../base/paths.ts";
+import type { FileState } from "../cache/index.ts";
+import { movedPath } from "../cache/moves.ts";
+import { readChanges, readFiles } from "../store/changes.ts";
+import type { Revision } from "../store/format.ts";
+import { readNewest, recordsBehind } from "../store/newest.ts";
+import {
+  isHistory,
+  itemOf,
+  snapshotOfRun,
+  versionDirectoryOf,
+  withItsVersion,
+} from "../swamp/layout.ts";
+import { cursorOf, type News } from "./catch_up.ts";
+import { scopeWithSources, viewAfter } from "./migration.ts";
+import type { Session } from "./request.ts";
+
+/** Whether `path` is in a version that is not above the synced `latest` of its item. */
+function isOldVersion({ index }: Session, path: string): boolean {
+  const version = versionDirectoryOf(path);
+  const newest = version && index.get(`${itemOf(path)}/latest`)?.version;
+  return !!newest && Number(nameOf(version!)) <= newest;
+}
+
+/** The files below `directory` that were in the store at the last pull, and not in the cache. */
+async function unseenIn(
+  session: Session,
+  directory: string,
+): Promise<Revision[]> {
+  const { store, index, namespace } = session;
+  const moves = index.value("moves") ?? [];
+  const scope = scopeWithSources(moves, [directory]);
+  const { files } = await readChanges(store, { scope, namespace, after: 0 });
+  const seen = cursorOf(index, directory) ||
+    (index.value("anchor")?.commit ?? 0);
+  return [...files.values()].filter((it) => it !== null)
+    .map((it) => ({ ...it, path: movedPath(moves, it.path) }))
+    .filter(({ path, commit }) =>
+      commit <= seen && isHistory(path) && !index.get(path)
+    );
+}
+
+function adopt({ index }: Session, unseen: Revision[], state: FileState): void {
+  index.transaction(() => {
+    for (const revision of unseen) {
+      index.put(revision, null);
+      index.setState(revision.path, state);
+    }
+  });
+}
+
+/**
+ * Extends each deletion of a whole item, model or workflow to its unseen files. Where
+ * an item has only lost its newest versions, the unseen ones become known as missing.
+ * If it cannot tell which, it undoes the deletion and returns the error to report.
+ */
+export async function completeDeletions(
+  session: Session,
+): Promise<DatastoreError | undefined> {
+  const { index } = session;
+  if (!index.value("depth")) return undefined;
+  const wholes = index.value("wholes") ?? [];
+  for (const [directory, prefix] of wholes) {
+    const unseen = await unseenIn(session, directory);
+    const gone = unseen.filter((it) => nameOf(it.path).startsWith(prefix));
+    const snapshots = new Set(
+      gone.flatMap((it) => snapshotOfRun(it.path) ?? []),
+    );
+    const [first] = snapshots;
+    const ofRuns = first ? await unseenIn(session, parentOf(first)) : [];
+    const withThem = ofRuns.filter(({ path }) => isCovered(path, snapshots));
+    adopt(session, gone.concat(withThem), "deleted");
+  }
+  index.setValue("wholes", undefined);
+
+  let refusal: DatastoreError | undefined;
+  const items = new Set(
+    index.deletedPaths().filter(versionDirectoryOf).map(itemOf),
+  );
+  for (const item of items) {
+    const latest = index.get(`${item}/latest`);
+    const named = index.get(`${item}/${latest?.version}/metadata.yaml`);
+    if (latest && named?.state !== "deleted") continue;
+    const unseen = await unseenIn(session, item);
+    const known = index.pathsWithin(item);
+    // Newer swamps delete an item and its last visible version with the same marks.
+    if (
+      unseen.length && known.every((it) => index.get(it)!.state === "deleted")
+    ) {
+      for (const path of known) index.setState(path, "absent");
+      refusal = new DatastoreError(
+        "bad_input",
+        `This shallow cache cannot tell whether all of ${
+          quote(item)
+        } was to be ` +
+          "deleted, or only its newest version, so nothing of it was. Run " +
+          "`swamp datastore sync` and the command again with MONGO_DEPTH=0.",
+      );
+    } else adopt(session, unseen, "overlooked");
+  }
+  return refusal;
+}
+
+/** Makes the unseen versions known in each item where `written` may have reused a number. */
+export async function adoptReusedNumbers(
+  session: Session,
+  written: Iterable<string>,
+): Promise<boolean> {
+  const { index } = session;
+  if (!index.value("depth")) return false;
+  const reused = Iterator.from(written)
+    .filter((path) => !index.get(path) && isOldVersion(session, path));
+  let hasAdopted = false;
+  for (const item of new Set(reused.map(itemOf))) {
+    const unseen = await unseenIn(session, item);
+    adopt(session, unseen, "overlooked");
+    hasAdopted ||= unseen.length > 0;
+  }
+  return hasAdopted;
+}
+
+/**
+ * Turns the store's changes into those of a cache of `depth`: adds what has become
+ * the newest, and leaves out what is older. With `unaltered`, which tells the files
+ * that are as synced, it also has the old ones removed from the cache.
+ */
+export async function narrow(
+  session: Session,
+  { head, remoteChanges, isComplete }: News,
+  scope: readonly string[],
+  depth: number,
+  unaltered?: (path: string) => boolean,
+): Promise<void> {
+  const { store, disk, index, namespace } = session;
+  const absent = scope.flatMap((it) =>
+    index.absentBelow(it, { withRaw: false })
+  );
+  const uncoversOlder = [...remoteChanges].filter(([path, revision]) =>
+    index.get(path) ? !revision : revision && isOldVersion(session, path)
+  ).map(([path]) => path).concat(absent).some(versionDirectoryOf);
+  if (!head || !(unaltered || isComplete || uncoversOlder)) return;
+
+  // Runs decide which versions are held, so the choice is made for the whole namespace.
+  const moves = index.value("moves") ?? [];
+  const query = { scope: scopeWithSources(moves, [namespace]), namespace };
+  const stored: Map<string, Revision | null> = await readNewest(
+    store,
+    query,
+    head,
+    depth,
+  );
+  viewAfter(moves, stored);
+  const isOnDisk = (path: string): boolean =>
+    disk.look(path).kind !== "missing";
+  const isOld = (path: string): boolean =>
+    isHistory(path) && !stored.has(path) &&
+    scope.some((it) => isWithin(path, it));
+  for (const path of remoteChanges.keys()) {
+    if (isOld(path) && !index.get(path) && !isOnDisk(path)) {
+      remoteChanges.delete(path);
+    }
+  }
+  for (const [path, revision] of stored) {
+    const isInScope = scope.some((it) => isWithin(path, it));
+    if (isInScope && !index.get(path)) remoteChanges.set(path, revision);
+  }
+  // Trimming passes for the store's deletion, after which `latest` is worked out afresh.
+  const deletedIn = new Set(index.deletedPaths().map(itemOf));
+  const hasUnpushed = (item: string): boolean =>
+    deletedIn.has(item) ||
+    disk.list(item).entries().some(([name, kind]) =>
+      kind === "directory" && !index.hasDirectory(`${item}/${name}`)
+    );
+  const canGo = (path: string): boolean =>
+    index.get(path)?.state !== "deleted" && !index.isDisputed(path) &&
+    (!isOnDisk(path) || (!!index.get(path) && !!unaltered?.(path)));
+  const old = scope.flatMap((it) => index.pathsWithin(it))
+    .filter((path) => isOld(path) && withItsVersion(path).every(canGo));
+  for (const [item, paths] of Map.groupBy(old, itemOf)) {
+    if (item !== paths[0] && hasUnpushed(item)) continue;
+    for (const path of paths) remoteChanges.set(path, null);
+  }
+}
+
+/** Adds the records of the runs that wrote the versions to come, whatever the pull's scope. */
+export async function addRunsOfVersions(
+  { store, index, namespace }: Session,
+  remoteChanges: Map<string, Revision | null>,
+  absent: readonly string[],
+): Promise<void> {
+  const coming = [
+    ...remoteChanges.keys().filter((it) => remoteChanges.get(it)),
+  ];
+  const versions = coming.concat(absent).filter(versionDirectoryOf);
+  if (versions.length === 0) return;
+  const runs = index.pathsWithin(joinPath(namespace, "workflow-runs"));
+  const known = new Set(runs.concat(coming).map(nameOf));
+  const isKnown = (run: string): boolean =>
+    known.has(`workflow-run-${run}.yaml`);
+  const records = await recordsBehind(store, [namespace], versions, isKnown);
+  for (
+    const [path, revision] of records.length
+      ? await readFiles(store, records)
+      : []
+  ) {
+    if (revision && !index.get(path)) remoteChanges.set(path, revision);
+  }
+}

@@ -1,0 +1,302 @@
+// `history`, `status`, and how `diff` and `query` answer.
+import assert from "node:assert/strict";
+import { differences } from "../../extensions/datastores/mongodb/admin/differences.ts";
+import {
+  render,
+  unparsed,
+} from "../../extensions/datastores/mongodb/admin/render.ts";
+import { modelDir, modelNamed } from "../support/host.ts";
+import { teamTest } from "../support/team.ts";
+import { admin, as, cli, commit, selecting, version } from "./support.ts";
+
+const web = modelNamed("web");
+const ITEM = "data/t/id/config";
+
+const between = (...values) =>
+  differences(...values.map((value) => ({ value, isJson: true }))).attributes;
+
+Deno.test("an insertion into a list hides no other change", () => {
+  const packages = Array.from(
+    { length: 100 },
+    (_, n) => ({ arch: "x", pkg: `p${n}`, v: `1.${n}` }),
+  );
+  const [first, was, now] = [["a", "0"], ["ssl", "3.0"], ["ssl", "3.9"]].map((
+    [pkg, v],
+  ) => ({ arch: "x", pkg, v }));
+  assert.deepEqual(between([...packages, was], [...packages, first, now]), [
+    { attribute: "[100]", element: "pkg=a", after: first },
+    { attribute: "[101].v", element: "pkg=ssl", before: "3.0", after: "3.9" },
+  ]);
+  assert.deepEqual(between([1, 1, 2, 3, 4], [0, 1, 1, 2, 5, 4]), [
+    { attribute: "[0]", after: 0 },
+    { attribute: "[4]", before: 3, after: 5 },
+  ]);
+  assert.deepEqual(between({ out: "a\nb\nc" }, { out: "z\na\nc" })[0].lines, [
+    "+1: z",
+    "-2: b",
+  ]);
+});
+
+teamTest(
+  "diff shows text by lines, and knows a report by its metadata",
+  async (team) => {
+    const a = team.machine();
+    const tags = (type) => `tags: {type: ${type}}\n`;
+    for (const [n, word] of [[1, "old"], [2, "new"]]) {
+      await commit(a, {
+        ...version(
+          "data/t/id/report-weekly",
+          n,
+          `same\n${word}\n`,
+          tags("resource"),
+        ),
+        ...version("data/t/id/report-summary", n, word, tags("report")),
+        "files/notes": word,
+      });
+    }
+    const result = await admin(a, "diff", { commit: 1 });
+    assert.deepEqual(result.items.map(({ name, lines }) => [name, lines]), [[
+      "report-weekly",
+      ["-2: old", "+2: new"],
+    ]]);
+    assert.deepEqual([result.runFiles, result.files[0].lines], [3, [
+      "-1: old",
+      "+1: new",
+    ]]);
+    assert.match(render(result), /\n +-2: old\n +\+2: new\n/);
+    const { commits: [{ items }] } = await admin(a, "log");
+    assert.deepEqual(items, ["t/id: report-weekly 2", "write files/notes"]);
+  },
+);
+
+teamTest(
+  "history says who changed an attribute, also past the window",
+  async (team) => {
+    const a = team.machine();
+    for (
+      const [user, workers, port] of [["ann", 2, 1], ["bob", 2, 2], [
+        "cy",
+        8,
+        2,
+      ], ["di", undefined, 2]]
+    ) {
+      await as(
+        user,
+        () => a.runModel(web, { attributes: { settings: { workers }, port } }),
+      );
+    }
+    await admin(a, "gc", { historyDays: 0, confirm: true });
+    const args = {
+      model: "web",
+      item: "result",
+      attribute: "settings.workers",
+    };
+    const result = await admin(a, "history", args);
+    assert.deepEqual(
+      result.changes.map((
+        it,
+      ) => [it.version, it.by.split("@")[0], it.before, it.after]),
+      [[4, "di", 8, undefined], [3, "cy", 2, 8], [1, "ann", undefined, 2]],
+    );
+    assert.match(result.changes[0].at, /Z$/);
+    assert.match(
+      render(result),
+      /version 4 .* by di@[^]*settings\.workers: 2 -> 8\n/,
+    );
+
+    const whole = await admin(a, "history", {
+      path: `${modelDir(web)}/result`,
+      limit: 3,
+    });
+    assert.deepEqual([whole.more, whole.changes.at(-1).attributes], [true, [{
+      attribute: "port",
+      before: 1,
+      after: 2,
+    }]]);
+    await assert.rejects(
+      admin(a, "history", { ...args, attribute: "settings.worker" }),
+      /Nearest: "settings.workers"/,
+    );
+    await assert.rejects(
+      admin(a, "history", { ...args, attribute: "a[" }),
+      /not an attribute/,
+    );
+    await assert.rejects(
+      admin(a, "history", { model: "web" }),
+      /4 items.*"web result"/,
+    );
+  },
+);
+
+teamTest(
+  "history counts a deleted version, but none from before the item started over",
+  async (team) => {
+    const a = team.machine();
+    const versions = async () =>
+      (await admin(a, "history", { item: "config" })).changes.map((it) =>
+        `${it.version} ${it.change}`
+      );
+    await commit(a, {
+      ...version(ITEM, 1, "1"),
+      ...version(ITEM, 2, "2"),
+      ...version(ITEM, 3, "2"),
+    });
+    await commit(a, {
+      [`${ITEM}/2`]: null,
+      ...version(ITEM, 4, "{}", "lifecycle: deleted\n"),
+    });
+    assert.deepEqual(await versions(), ["4 removed", "2 changed", "1 added"]);
+    await commit(a, { [ITEM]: null });
+    await commit(a, version(ITEM, 1, "7"));
+    assert.deepEqual(await versions(), ["1 added"]);
+  },
+);
+
+teamTest(
+  "status fails past each limit, and for a store that is missing or down",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    const alerts = async (args, machine = a) =>
+      (await admin(machine, "status", args)).alerts;
+    assert.deepEqual(await alerts(), ["missing_store"]);
+    await commit(a, { "files/x": "a" });
+    await commit(b, { "files/x": "b" });
+    const generous = { maxIdle: "1h", maxBytes: 1e9, maxConflicts: 1 };
+    const { ok, conflicts, locks } = await a.lock(web).withLock(() =>
+      admin(a, "status", generous)
+    );
+    assert.deepEqual([ok, conflicts, locks.length], [true, 1, 1]);
+    assert.deepEqual(
+      await alerts({ maxIdle: "0s", maxBytes: 1, maxConflicts: 0 }),
+      ["max_idle", "max_bytes", "max_conflicts"],
+    );
+    await assert.rejects(alerts({ maxIdle: "soon" }), /not an age/);
+
+    const closed = Deno.listen({ hostname: "127.0.0.1", port: 0 });
+    const uri = `mongodb://127.0.0.1:${closed.addr.port}`;
+    closed.close();
+    assert.deepEqual(await alerts({}, team.machine({ uri })), ["unreachable"]);
+  },
+);
+
+teamTest(
+  "query takes fields, since and plain dates, and prints a table",
+  async (team) => {
+    const a = team.machine();
+    for (const n of [1, 2]) {
+      await commit(
+        a,
+        version(
+          ITEM,
+          n,
+          `{"n":${n},"createdAt":"x"}`,
+          `createdAt: '2026-0${n}-01T00:00:00Z'\n`,
+        ),
+      );
+    }
+    const fields = "version, attributes.n";
+    for (
+      const args of [
+        { since: "2026-01-15" },
+        { since: "2026-01-15", commit: 2 },
+        {
+          filter: {
+            $or: [{ createdAt: { $gt: "2026-01-15" } }],
+            "attributes.createdAt": "x",
+          },
+        },
+      ]
+    ) {
+      const result = await admin(a, "query", { ...args, fields });
+      assert.deepEqual(result.documents, [{
+        version: 2,
+        attributes: { n: 2 },
+      }]);
+      assert.match(render(result), /VERSION +ATTRIBUTES\.N\n +2 +2$/);
+    }
+    await assert.rejects(
+      admin(a, "query", { filter: { createdAt: "March" } }),
+      /"March" is not a time/,
+    );
+    await assert.rejects(
+      admin(a, "query", { fields: "$where" }),
+      /not a field/,
+    );
+  },
+);
+
+teamTest(
+  "a query of the past reads a few documents for each version",
+  async (team) => {
+    const a = team.machine();
+    const VERSIONS = 30;
+    for (let n = 1; n <= VERSIONS; n++) {
+      await commit(
+        a,
+        version(ITEM, n, `${n}`),
+      );
+    }
+    const args = { commit: 20, filter: { isLatest: true } };
+    const { answer, read } = await profiled(
+      team,
+      () => admin(a, "query", args),
+    );
+    assert.deepEqual(answer.documents.map((it) => it.version), [20]);
+    assert.ok(read > 0 && read < 8 * VERSIONS, `${read} documents`);
+  },
+);
+
+teamTest(
+  "a query of past failed runs reads the models' names once",
+  async (team) => {
+    const a = team.machine();
+    const RUNS = 30;
+    const runs = Array.from(
+      { length: RUNS },
+      (_, n) => [`outputs/t/run/${n}.yaml`, `definitionId: id${n % 2}\n`],
+    );
+    const models = [0, 1].map((
+      n,
+    ) => [`definitions-evaluated/t/${n}.yaml`, `id: id${n}\nname: m${n}\n`]);
+    await commit(a, Object.fromEntries([...runs, ...models]));
+    const args = { view: "runs", commit: 1, filter: { modelName: "m1" } };
+    const { answer, read } = await profiled(
+      team,
+      () => admin(a, "query", args),
+    );
+    assert.equal(answer.count, RUNS / 2);
+    assert.ok(read > 0 && read < 8 * RUNS, `${read} documents`);
+  },
+);
+
+teamTest("a long answer stays unparsed, and is printed whole", async (team) => {
+  const a = team.machine();
+  const rows = Array.from(
+    { length: 5000 },
+    (_, id) => ({ id, text: "é🔑\u009b" }),
+  );
+  await commit(a, version(ITEM, 1, JSON.stringify(rows)));
+  const result = await admin(a, "query");
+  assert.ok(unparsed(result.documents[0], "attributes"));
+  assert.deepEqual(result.documents[0].attributes, rows);
+  assert.ok(render(result).length < 1000);
+  const { out } = await cli(
+    team.dir,
+    ["query", "--json"],
+    selecting(team.config),
+  );
+  assert.deepEqual(JSON.parse(out), JSON.parse(JSON.stringify(result)));
+  assert.doesNotMatch(out, /\u009b/);
+});
+
+/** Also gives how many documents the server read for `work`. */
+async function profiled({ db }, work) {
+  await db.command({ profile: 2 });
+  const answer = await work();
+  await db.command({ profile: 0 });
+  const operations = await db.collection("system.profile").find().toArray();
+  return {
+    answer,
+    read: operations.reduce((sum, it) => sum + (it.docsExamined ?? 0), 0),
+  };
+}

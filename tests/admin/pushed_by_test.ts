@@ -1,0 +1,43 @@
+// Who pushed each version.
+import assert from "node:assert/strict";
+import { modelDir, modelNamed } from "../support/host.ts";
+import { teamTest } from "../support/team.ts";
+import { admin, as, commit } from "./support.ts";
+
+const web = modelNamed("web");
+
+async function pushers(team) {
+  const rows = await team.db.collection("swamp_data").find({ name: "result" })
+    .sort({ version: 1 }).toArray();
+  return rows.map(({ pushedBy }) => pushedBy?.split("@")[0]);
+}
+
+teamTest(
+  "a restore keeps who pushed a version, also one that it renumbers",
+  async (team) => {
+    const a = team.machine();
+    await as("ann", () => a.runModel(web));
+    await commit(a, { [modelDir(web)]: null });
+    await as("bob", () => a.runModel(web));
+    await as(
+      "eve",
+      () => admin(a, "restore", { model: "web", commit: 1, confirm: true }),
+    );
+    assert.deepEqual(await pushers(team), ["ann", "bob"]);
+  },
+);
+
+teamTest("a push replaces the views of an earlier release", async (team) => {
+  const a = team.machine();
+  await as("ann", () => a.runModel(web));
+  await team.db.command({
+    collMod: "swamp_data",
+    viewOn: "swamp_revisions",
+    pipeline: [{ $match: { view: "data" } }, { $project: { name: 1 } }],
+  });
+  await team.db.collection("swamp_heads").updateOne({}, {
+    $unset: { viewsVersion: "" },
+  });
+  await as("bob", () => a.runModel(web));
+  assert.deepEqual(await pushers(team), ["ann", "bob"]);
+});

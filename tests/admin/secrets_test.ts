@@ -1,0 +1,385 @@
+// `search`, and `purge` by value.
+import assert from "node:assert/strict";
+import { Buffer } from "node:buffer";
+import { dump, load } from "npm:js-yaml@5.6.0";
+import { BSON } from "npm:mongodb@7.10.1";
+import { Secret } from "../../extensions/datastores/mongodb/admin/secret.ts";
+import { parseYaml } from "../../extensions/datastores/mongodb/swamp/yaml.ts";
+import { noise, teamTest } from "../support/team.ts";
+import {
+  abandonPush,
+  admin,
+  as,
+  cli,
+  commit,
+  fingerprint,
+  hashOf,
+  MIB,
+  selecting,
+  version,
+  withValue,
+} from "./support.ts";
+
+const VALUE = "hunter2-made-up";
+const ITEM = "data/t/id/config";
+const REDACT = { redact: true, confirm: true };
+
+async function covered(secret, text) {
+  const bytes = Buffer.from(text);
+  const after = Buffer.from(bytes);
+  for await (const range of secret.rangesIn(bytes)) {
+    after.set(secret.coverFor(range), range[0]);
+  }
+  return after.toString();
+}
+
+Deno.test("a value is covered however JSON or YAML writes it", async () => {
+  const key = Array.from({ length: 200 }, (_, n) => hashOf(`${n}`)).join("\n");
+  const json = JSON.stringify;
+  const ascii = (it) =>
+    json(it).replace(
+      /[^ -~]|[<'/]/g,
+      (c) =>
+        `\\u${c.charCodeAt(0).toString(16).padStart(4, "0").toUpperCase()}`,
+    );
+  const formats = [
+    [json, JSON.parse],
+    [ascii, JSON.parse],
+    [(it) => json(json(it)), (it) => JSON.parse(JSON.parse(it))],
+    [(it) => dump({ a: { it } }, { lineWidth: 20 }), (it) => load(it).a.it],
+    [
+      (it) => dump([json(it)], { lineWidth: 20 }),
+      (it) => JSON.parse(load(it)[0]),
+    ],
+  ];
+  for (
+    const value of [
+      "a.b*c(d)[e]$",
+      'q"uo\\te"',
+      "ends\\",
+      "'it's: #'",
+      "pä߷ß🔑/<x>",
+      "\x1b\0x\x85y",
+      "many words that fold at a narrow width",
+      key,
+    ]
+  ) {
+    const secret = new Secret(value);
+    for (const [write, read] of formats) {
+      for (const [start, end] of [["", ""], ['x: "', '" y']]) {
+        const shown = read(await covered(secret, write(start + value + end)));
+        assert.match(shown, RegExp(`^${start}REDA\\w*${end}$`), write(value));
+      }
+    }
+  }
+  assert.equal(await new Secret("a.c").isIn(Buffer.from("abc")), false);
+});
+
+Deno.test("a value is found once, wherever the pieces of a file end", async () => {
+  const text = Buffer.from(`${"x".repeat(900)}${VALUE}`.repeat(5));
+  for (const size of [1, 7, 601, 907, 915]) {
+    const pieces = async function* () {
+      for (let at = 0; at < text.length; at += size) {
+        yield text.subarray(at, at + size);
+      }
+    };
+    const starts = (await Array.fromAsync(new Secret(VALUE).rangesIn(pieces())))
+      .map(([at]) => at);
+    assert.deepEqual(starts, [900, 1815, 2730, 3645, 4560]);
+  }
+});
+
+teamTest(
+  "one purge removes a secret everywhere, and search proves it",
+  async (team) => {
+    const [a, loser, mate] = [team.machine(), team.machine(), team.machine()];
+    const raw = JSON.stringify({ password: VALUE, port: 1 });
+    const large = Buffer.from(noise(5 * MIB));
+    large.write(VALUE, MIB - 4);
+    large.write(VALUE, large.length - VALUE.length);
+    await as("ann", () =>
+      commit(a, {
+        ...version(
+          ITEM,
+          1,
+          raw,
+          `size: ${raw.length}\nchecksum: ${
+            hashOf(raw)
+          }\ntags:\n  note: ${VALUE}\n`,
+        ),
+        "files/large": large,
+        "files/old": VALUE,
+        "files/both": "winner",
+        "red/outputs/t/run/id-2026-03-01T00.yaml":
+          `id: x\nerror:\n  message: bad ${VALUE}\n`,
+      }));
+    await commit(a, { "files/old": "clean" });
+    await commit(loser, { "files/both": `lost ${VALUE}` });
+    await abandonPush(team, "files/unfinished", `${VALUE}!`);
+    await mate.pull();
+
+    const before = await fingerprint(team.db);
+    const found = await withValue(a, "search", VALUE);
+    assert.equal(found.ok, false);
+    assert.deepEqual(found.places.map(({ kind, path }) => `${kind} ${path}`), [
+      `live ${ITEM}/1/metadata.yaml`,
+      `live ${ITEM}/1/raw`,
+      "conflict files/both",
+      "live files/large",
+      "history files/old",
+      "staged files/unfinished",
+      "live red/outputs/t/run/id-2026-03-01T00.yaml",
+    ]);
+    assert.equal(
+      (await withValue(a, "search", VALUE, { item: "config" })).count,
+      2,
+    );
+    const preview = await withValue(a, "purge", VALUE, { redact: true });
+    assert.deepEqual(await fingerprint(team.db), before);
+
+    const done = await withValue(a, "purge", VALUE, REDACT);
+    for (
+      const { ok, redacted, revisions, conflicts, copies } of [preview, done]
+    ) {
+      assert.deepEqual([ok, redacted, revisions, conflicts, copies], [
+        true,
+        4,
+        5,
+        1,
+        [],
+      ]);
+    }
+    assert.equal((await withValue(a, "search", VALUE)).ok, true);
+    assert.equal((await admin(a, "check")).ok, true);
+    for (const name of ["swamp_revisions", "swamp_chunks", "swamp_control"]) {
+      for (const document of await team.db.collection(name).find().toArray()) {
+        const stored = Buffer.from(BSON.serialize(document));
+        assert.ok(
+          !stored.includes(VALUE) && !stored.includes(hashOf(raw)),
+          document._id,
+        );
+      }
+    }
+    await mate.pull();
+    assert.doesNotMatch(JSON.stringify(mate.files()), /hunter2/);
+    const cover = "REDACTED_______";
+    for (const at of [MIB - 4, large.length - VALUE.length]) {
+      large.write(
+        cover,
+        at,
+      );
+    }
+    assert.ok(large.equals(Deno.readFileSync(mate.at("files/large"))));
+    const clean = a.read(`${ITEM}/1/raw`);
+    const { size, checksum } = load(mate.read(`${ITEM}/1/metadata.yaml`));
+    assert.deepEqual([size, checksum], [clean.length, hashOf(clean)]);
+    const [row] = (await admin(a, "query")).documents;
+    assert.deepEqual([row.attributes, row.isLatest], [{
+      password: cover,
+      port: 1,
+    }, true]);
+    assert.match(row.pushedBy, /^ann@/);
+    assert.equal((await withValue(a, "purge", VALUE, REDACT)).ok, false);
+  },
+);
+
+teamTest(
+  "purge without redact leaves live files, and says so",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, { "files/live": VALUE, "files/gone": VALUE });
+    await commit(a, { "files/gone": null });
+    const { revisions, copies, summary } = await withValue(a, "purge", VALUE, {
+      confirm: true,
+    });
+    assert.deepEqual([revisions, copies.map(({ path }) => path)], [1, [
+      "files/live",
+    ]]);
+    assert.match(summary, /1 live.*--redact/);
+    assert.equal(
+      (await withValue(a, "purge", VALUE, { confirm: true })).ok,
+      false,
+    );
+  },
+);
+
+teamTest(
+  "what cannot be cleaned or searched is named, without the value",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, {
+      ...version(ITEM, 1, '{"pin": 12345678}', `name: ${VALUE}\n`),
+      [`files/${VALUE}`]: "x",
+      "files/damaged": "y",
+    });
+    await team.db.collection("swamp_revisions").updateOne({
+      path: "files/damaged",
+    }, { $set: { hash: hashOf("z") } });
+    await a.service.controlPlaneStore().put("token", Buffer.from(VALUE));
+    const done = await withValue(a, "purge", VALUE, REDACT);
+    assert.equal(done.ok, false);
+    assert.deepEqual(done.copies.map(({ kind }) => kind), [
+      "control",
+      "live",
+      "unreadable",
+      "path",
+    ]);
+    assert.doesNotMatch(JSON.stringify(done), /hunter2/);
+
+    await withValue(a, "purge", "12345678", REDACT);
+    assert.deepEqual(JSON.parse(a.read(`${ITEM}/1/raw`)), { pin: 99999999 });
+    await assert.rejects(withValue(a, "purge", "true", REDACT), /at least 6/);
+  },
+);
+
+teamTest(
+  "the value comes from standard input or a variable, and is never shown",
+  async (team) => {
+    await commit(team.machine(), { [`files/${VALUE}`]: VALUE });
+    const env = selecting(team.config);
+    for (
+      const [args, input, code, message] of [
+        [["search"], `${VALUE}\n`, 1, /Found 2 places/],
+        [["search"], "elsewhere", 0, /nowhere in the store/],
+        [["search", VALUE], "", 2, /without a flag/],
+        [["search", "--value-env", VALUE], "", 2, /not set/],
+        [["purge", "--confirm"], "", 2, /standard input.*Or give model/],
+      ]
+    ) {
+      const outcome = await cli(team.dir, args, env, input);
+      assert.equal(outcome.code, code, outcome.err);
+      assert.match(outcome.out + outcome.err, message);
+      assert.doesNotMatch(outcome.out + outcome.err, /hunter2/);
+    }
+    await assert.rejects(
+      admin(team.machine(), "purge", { valueEnv: "X" }),
+      /valueEnv/,
+    );
+  },
+);
+
+teamTest("a secret in a chunk that no file uses is found", async (team) => {
+  const [a, loser] = [team.machine(), team.machine()];
+  await commit(a, { "files/both": "winner" });
+  await commit(loser, { "files/both": VALUE.padEnd(50_000) });
+  await admin(a, "conflicts", { action: "dismiss", all: true, confirm: true });
+  const chunks = team.db.collection("swamp_chunks");
+  // A full store refuses the update that would hand it to the collector.
+  await chunks.updateMany({}, { $unset: { epoch: "" } });
+
+  const { ok, places } = await withValue(a, "search", VALUE);
+  assert.deepEqual([ok, places.map(({ kind }) => kind)], [false, ["unused"]]);
+  assert.equal((await withValue(a, "purge", VALUE)).ok, true);
+  assert.equal(await chunks.countDocuments(), 1);
+  assert.equal((await withValue(a, "purge", VALUE, REDACT)).ok, true);
+  assert.equal(await chunks.countDocuments(), 0);
+});
+
+teamTest("redacted text stays text to swamp's YAML reader", async (team) => {
+  const a = team.machine();
+  const tags = "tags:\n  account: 012345678901\n  other: 087654321\n";
+  await commit(a, version(ITEM, 1, "{}", tags));
+  assert.equal((await withValue(a, "purge", "012345678901", REDACT)).ok, true);
+  // Without its 8, the second would be an octal number.
+  await withValue(a, "purge", "87654321", REDACT);
+  assert.deepEqual(parseYaml(a.read(`${ITEM}/1/metadata.yaml`)).tags, {
+    account: "099999999999",
+    other: "099999999",
+  });
+});
+
+teamTest("a redacted version keeps its number in a restore", async (team) => {
+  const a = team.machine();
+  for (const [at, raw] of ["1", `"${VALUE}"`, "3"].entries()) {
+    await commit(a, version(ITEM, at + 1, raw, `checksum: ${hashOf(raw)}\n`));
+  }
+  await withValue(a, "purge", VALUE, REDACT);
+  const redacted = a.files();
+  await commit(a, { [`${ITEM}/3`]: null, [`${ITEM}/latest`]: "2" });
+  await admin(a, "restore", { item: "config", commit: 3, confirm: true });
+  assert.deepEqual(a.files(), redacted);
+});
+
+teamTest("lazy and shallow caches lose a redacted text too", async (team) => {
+  const a = team.machine();
+  const lazy = team.machine({ hydrationStrategy: "lazy" });
+  const shallow = team.machine({ depth: 1 });
+  await commit(a, version(ITEM, 1, JSON.stringify(VALUE.padEnd(5000))));
+  await shallow.pull();
+  await lazy.pull({ metadataOnly: true });
+  await lazy.service.hydrateFile(`${ITEM}/1/raw`);
+  await commit(a, version(ITEM, 2, "{}"));
+  assert.equal((await withValue(a, "purge", VALUE, REDACT)).ok, true);
+  await lazy.pull({ metadataOnly: true });
+  await shallow.pull();
+  for (const mate of [lazy, shallow]) {
+    await mate.push();
+    assert.doesNotMatch(JSON.stringify(mate.files()), /hunter2/);
+  }
+  assert.equal((await withValue(a, "search", VALUE)).ok, true);
+});
+
+teamTest("a secret in a chunk of swamp's own is found", async (team) => {
+  const a = team.machine();
+  await commit(a, { "files/x": "clean" });
+  await a.provider().storage().put("red", hashOf(VALUE), Buffer.from(VALUE));
+  const { places } = await withValue(a, "search", VALUE);
+  assert.deepEqual(places.map(({ kind }) => kind), ["control"]);
+});
+
+teamTest("JSON that is too large to parse stays JSON", async (team) => {
+  const a = team.machine();
+  const stored = {
+    padding: '"\\\x01'.repeat(MIB / 2),
+    text: `${VALUE} "${VALUE}"`,
+    number: -1234.5678,
+    lines: "\nothing",
+    pin: 12345678,
+  };
+  await commit(a, version(ITEM, 1, JSON.stringify(stored)));
+  for (const value of ["1234.5678", "nothing", VALUE, "12345678"]) {
+    const { ok } = await withValue(a, "purge", value, REDACT);
+    assert.equal(ok, value === VALUE || value === "12345678");
+  }
+  assert.deepEqual(JSON.parse(a.read(`${ITEM}/1/raw`)), {
+    ...stored,
+    text: 'REDACTED_______ "REDACTED_______"',
+    pin: 99999999,
+  });
+});
+
+teamTest(
+  "a redaction changes no model's name, and merges no keys",
+  async (team) => {
+    const a = team.machine();
+    const keys = JSON.stringify({ "secret-aaaa": 1, "secret-bbbb": 2 });
+    await commit(a, version(ITEM, 1, keys, `tags:\n  modelName: ${VALUE}\n`));
+    await withValue(a, "purge", "secret-aaaa", REDACT);
+    const before = a.files();
+    for (const value of [VALUE, "secret-bbbb"]) {
+      const { ok } = await withValue(a, "purge", value, REDACT).catch(() => ({
+        ok: false,
+      }));
+      assert.equal(ok, false);
+    }
+    await a.pull();
+    assert.deepEqual(a.files(), before);
+  },
+);
+
+teamTest(
+  "a selection finds a conflict whose migration is forgotten",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    await commit(a, version(ITEM, 1, '"a"', "id: a\n"));
+    await commit(b, version(ITEM, 1, JSON.stringify(VALUE), "id: b\n"));
+    const moves = Object.entries(a.files())
+      .flatMap(([path, text]) => [[path, null], [`infra/${path}`, text]]);
+    await commit(a, Object.fromEntries(moves));
+    await admin(a, "gc", { historyDays: 0, confirm: true });
+    const { places } = await withValue(a, "search", VALUE, { item: "config" }, {
+      namespace: "infra",
+    });
+    assert.deepEqual(places.map(({ kind }) => kind), ["conflict"]);
+  },
+);

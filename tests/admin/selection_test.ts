@@ -1,0 +1,354 @@
+// One way to say what: names, paths and times, also across a migration.
+import assert from "node:assert/strict";
+import { join } from "node:path";
+import { modelDir, modelNamed } from "../support/host.ts";
+import { filesIn, teamTest } from "../support/team.ts";
+import { admin, as, commit, storedFiles, version } from "./support.ts";
+
+const [web, db] = [modelNamed("web"), modelNamed("db")];
+const RESULT = `${modelDir(web)}/result`;
+const INFRA = { namespace: "infra" };
+
+/** Moves every file in one commit that has no record of it, as the first release did. */
+async function migrate(team, machine, from: string, to: string) {
+  const moves = Object.entries(machine.files()).filter(([path]) =>
+    path.startsWith(from)
+  )
+    .flatMap((
+      [path, text],
+    ) => [[path, null], [to + path.slice(from.length), text]]);
+  await as("mover", () => commit(machine, Object.fromEntries(moves)));
+  await team.db.collection("swamp_revisions").updateMany({}, {
+    $unset: { migrations: "", pushedBy: "" },
+  });
+}
+
+teamTest(
+  "model, item, workflow and path select alike in each operation",
+  async (team) => {
+    const a = team.machine();
+    await a.runModel(web);
+    await a.runModel(db);
+    await commit(a, {
+      "workflow-runs/w1/workflow-run-1.yaml": "workflowName: nightly\n",
+    });
+    const commits = async (args) =>
+      (await admin(a, "log", args)).commits.map((it) => it.commit);
+    const exported = async (args) =>
+      (await admin(a, "export", { ...args, to: crypto.randomUUID() })).exported;
+    for (
+      const [args, inLog, files, items] of [
+        [{ model: "web" }, [1], 13, 2],
+        [{ model: db.modelId, item: "log" }, [2], 3, 1],
+        [{ item: "result" }, [2, 1], 6, 2],
+        [{ path: `${RESULT}/latest` }, [1], 3, 1],
+        [{ workflow: "nightly" }, [3], 1, 0],
+      ]
+    ) {
+      assert.deepEqual(await commits(args), inLog);
+      assert.equal(await exported(args), files);
+      assert.equal(
+        (await admin(a, "diff", { ...args, commit: 0 })).added,
+        items,
+      );
+      const filter = { "tags.type": { $ne: "report" } };
+      assert.equal((await admin(a, "query", { ...args, filter })).count, items);
+    }
+    const runs = (view, args) => admin(a, "query", { view, ...args });
+    assert.equal((await runs("runs", { model: "db" })).count, 1);
+    assert.equal((await runs("workflow_runs", { workflow: "w1" })).count, 1);
+    assert.deepEqual(
+      (await admin(a, "stats")).workflows.map((
+        it,
+      ) => [it.workflowName, it.live]),
+      [["nightly", { files: 1, bytes: 22 }]],
+    );
+  },
+);
+
+teamTest(
+  "what matches nothing is an error that names the nearest",
+  async (team) => {
+    const a = team.machine({ ...INFRA, queryable: false });
+    await a.runModel(web);
+    await a.runModel(db);
+    const refuses = (name, args, message, machine = a) =>
+      assert.rejects(admin(machine, name, args, INFRA), {
+        code: "bad_input",
+        message,
+      });
+    for (
+      const [name, more] of [
+        ["log"],
+        ["purge", { confirm: true }],
+        ["conflicts"],
+        ["history"],
+        ["diff", { commit: 1 }],
+        ["restore", { commit: 1 }],
+        ["export", { to: "out" }],
+      ]
+    ) {
+      await refuses(
+        name,
+        { ...more, path: RESULT },
+        RegExp(`Nearest: "infra/${RESULT}"`),
+      );
+      await refuses(name, { ...more, model: "wep" }, /Nearest: "web"/);
+    }
+    await refuses(
+      "log",
+      { model: "web", item: "results" },
+      /Nearest: "result"/,
+    );
+    await refuses("log", { workflow: "web" }, /No workflow "web"/);
+    await refuses(
+      "restore",
+      { model: "db", commit: 1 },
+      /nothing of model db.*commit 2/,
+    );
+    await refuses(
+      "restore",
+      { all: true, exact: true, time: "1d" },
+      /first commit.*commit 1 at/,
+    );
+    await refuses(
+      "export",
+      { to: "out", time: "2999-01-01" },
+      /future.*commit 2 at/,
+    );
+    await refuses(
+      "check",
+      {},
+      /Nearest: "swamp"/,
+      team.machine({ prefix: "swam" }),
+    );
+  },
+);
+
+teamTest(
+  "a selection follows the repo across a migration, and back",
+  async (team) => {
+    const a = team.machine();
+    await as("ann", () => a.runModel(web, { attributes: { n: 1 } }));
+    const first = a.files();
+    await commit(a, { [`${modelDir(web)}/log`]: null });
+    await migrate(team, a, "", "infra/");
+    const inInfra = (name, args) => admin(a, name, args, INFRA);
+    const moved = Object.fromEntries(
+      Object.entries(first).map(([path, text]) => [`infra/${path}`, text]),
+    );
+
+    const { added, removed, changed } = await inInfra("diff", { commit: 1 });
+    assert.deepEqual([added, removed, changed], [0, 1, 0]);
+    await inInfra("export", { to: "out", commit: 1 });
+    assert.deepEqual(filesIn(join(a.repoDir, "out")), moved);
+    for (
+      const args of [{ model: "web", item: "log" }, {
+        path: `${modelDir(web)}/log`,
+      }]
+    ) {
+      assert.deepEqual(
+        (await inInfra("log", args)).commits.map((it) => it.commit),
+        [2, 1],
+      );
+    }
+    assert.equal(
+      (await inInfra("query", { model: "web", item: "log", commit: 1 })).count,
+      1,
+    );
+    const { changes } = await inInfra("history", {
+      model: "web",
+      item: "result",
+    });
+    assert.match(changes[0].by, /^ann@/);
+
+    const back = { model: "web", commit: 1, exact: true, confirm: true };
+    const done = await inInfra("restore", back);
+    assert.deepEqual([done.added, done.deleted], [3, 0]);
+    assert.deepEqual(await storedFiles(team), moved);
+
+    await a.pull();
+    await migrate(team, a, "infra/", "");
+    assert.equal(
+      (await admin(a, "restore", { ...back, commit: 2 })).deleted,
+      3,
+    );
+    const purged = await admin(a, "purge", {
+      model: "web",
+      item: "log",
+      confirm: true,
+    });
+    assert.deepEqual([purged.revisions, purged.copies], [9, []]);
+  },
+);
+
+teamTest(
+  "a commit's record names a migration, and a few moved files are none",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, { "files/a": "a", "files/b": "b", "files/c": "c" });
+    await commit(a, { "files/a": null, "infra/files/a": "a" });
+    const added = async () =>
+      (await admin(a, "diff", { commit: 1 }, INFRA)).otherFiles;
+    assert.equal(await added(), 1);
+    await team.db.collection("swamp_revisions").updateOne({
+      space: "!commits",
+      from: 2,
+    }, {
+      $set: { migrations: [{ from: "", to: "infra" }] },
+    });
+    assert.equal(await added(), 0);
+  },
+);
+
+for (const isExpired of [false, true]) {
+  teamTest(
+    `a conflict is adopted across a migration${
+      isExpired ? " that has left the window" : ""
+    }`,
+    async (team) => {
+      const [a, b] = [team.machine(), team.machine()];
+      await commit(a, version(RESULT, 1, '"a"', "id: a\n"));
+      await commit(b, version(RESULT, 1, '"b"', "id: b\n"));
+      await migrate(team, a, "", "infra/");
+      if (isExpired) await admin(a, "gc", { historyDays: 0, confirm: true });
+      await admin(a, "conflicts", {
+        action: "adopt",
+        item: "result",
+        confirm: true,
+      }, INFRA);
+      assert.deepEqual(await storedFiles(team), {
+        ...version(`infra/${RESULT}`, 1, '"a"', "id: a\n"),
+        ...version(`infra/${RESULT}`, 2, '"b"', "id: b\n"),
+      });
+    },
+  );
+}
+
+teamTest(
+  "purge takes a deleted version beside a live one, and no latest for a copy",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, {
+      ...version(RESULT, 1, '"clean"'),
+      ...version("data/t/id/x", 2, "2", "id: x"),
+    });
+    await commit(a, version(RESULT, 2, '"leaked"'));
+    await commit(a, { [`${RESULT}/2`]: null, [`${RESULT}/latest`]: "1" });
+    const { paths, copies } = await admin(a, "purge", {
+      path: RESULT,
+      confirm: true,
+    });
+    assert.deepEqual(paths, Object.keys(version(RESULT, 2, "")));
+    assert.deepEqual(copies, []);
+  },
+);
+
+teamTest(
+  "a repo's history leaves out another repo that was in the root before it",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    const item = (id) => `data/t/${id}/config`;
+    await commit(a, version(item("a"), 1, "first"));
+    await commit(a, { [`${item("a")}/1/raw`]: "second" });
+    await migrate(team, a, "", "one/");
+    await commit(b, version(item("b"), 1, "first"));
+    await commit(b, { [`${item("b")}/1/raw`]: "second" });
+    await migrate(team, b, "data/", "two/data/");
+    const inTwo = (name, args) => admin(b, name, args, { namespace: "two" });
+
+    await assert.rejects(
+      inTwo("restore", { all: true, commit: 2 }),
+      /nothing of namespace two at commit 2/,
+    );
+    assert.deepEqual((await inTwo("purge", { item: "config" })).paths, [
+      `two/${item("b")}/1/raw`,
+    ]);
+    for (const args of [{ item: "config" }, { path: item("b") }]) {
+      const { commits } = await inTwo("log", args);
+      assert.deepEqual(commits.map((it) => it.commit), [6, 5, 4]);
+    }
+    const { paths } = await inTwo("purge", { path: `${item("a")}/1` });
+    assert.deepEqual(paths, [
+      `${item("a")}/1/metadata.yaml`,
+      `${item("a")}/1/raw`,
+    ]);
+  },
+);
+
+teamTest(
+  "an old path that was used again after a migration stands for itself",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, { "files/x": "first" });
+    await commit(a, { "files/x": "second" });
+    await migrate(team, a, "", "infra/");
+    await commit(a, { "files/x": "leaked" });
+    await commit(a, { "files/x": null });
+    const { paths } = await admin(a, "purge", { path: "files/x" }, INFRA);
+    assert.deepEqual(paths, ["files/x"]);
+  },
+);
+
+teamTest(
+  "query looks in a former namespace only before the migration",
+  async (team) => {
+    const a = team.machine();
+    const item = "data/t/id/config";
+    await commit(a, version(item, 1, '"ours"'));
+    await migrate(team, a, "", "infra/");
+    await commit(a, version(item, 1, '"theirs"'));
+    for (const moment of [{}, { commit: 1 }, { commit: 3 }]) {
+      const args = { item: "config", ...moment };
+      const { documents } = await admin(a, "query", args, INFRA);
+      assert.deepEqual(documents.map((it) => it.attributes), ["ours"]);
+    }
+  },
+);
+
+teamTest("query finds the method runs of a workflow", async (team) => {
+  const a = team.machine();
+  const run = (id) => `outputs/t/run/${id}-2026-03-01T00.yaml`;
+  await commit(a, {
+    "workflow-runs/w1/workflow-run-1.yaml": "workflowName: nightly\n",
+    [run("a")]: "id: step\nprovenance:\n  workflowId: w1\n",
+    [run("b")]: "id: manual\n",
+  });
+  const args = { view: "runs", workflow: "nightly" };
+  const { documents } = await admin(a, "query", args);
+  assert.deepEqual(documents.map((it) => it.runId), ["step"]);
+});
+
+teamTest("dismissing latest leaves the kept versions", async (team) => {
+  const [a, loser] = [team.machine(), team.machine()];
+  const item = "data/t/id/config";
+  await commit(a, { ...version(item, 1, "1"), ...version(item, 2, "2") });
+  await commit(loser, version(item, 1, "lost", "id: other\n"));
+  const dismiss = (path) =>
+    admin(a, "conflicts", { action: "dismiss", path, confirm: true });
+  await assert.rejects(dismiss(`${item}/latest`), /No kept conflict matches/);
+  assert.equal((await dismiss(item)).dismissed, 2);
+});
+
+teamTest("purge does not take an item's past for its latest", async (team) => {
+  const a = team.machine();
+  const item = "data/t/id/config";
+  await commit(a, { ...version(item, 1, "1"), ...version(item, 2, "2") });
+  await commit(a, { [`${item}/1`]: null });
+  const purge = (path) => admin(a, "purge", { path, confirm: true });
+  await assert.rejects(purge(`${item}/latest`), /name the item/);
+  assert.equal((await purge(item)).revisions, 2);
+});
+
+teamTest("history leaves out versions that were taken back", async (team) => {
+  const a = team.machine();
+  const item = "data/t/id/config";
+  for (const n of [1, 2, 3]) await commit(a, version(item, n, `{"w":${n}}`));
+  await commit(a, { [`${item}/3`]: null, [`${item}/latest`]: "2" });
+  const { changes } = await admin(a, "history", { path: item });
+  assert.deepEqual(changes.map((it) => it.version), [2, 1]);
+  await assert.rejects(
+    admin(a, "history", { path: `${item}/2` }),
+    /all versions of an item/,
+  );
+});

@@ -1,0 +1,176 @@
+// A result that the store has is neither parsed, sent nor stored again.
+import assert from "node:assert/strict";
+import { admin, withValue } from "../admin/support.ts";
+import { type Team, teamTest } from "../support/team.ts";
+import { metadata, MODEL, rows, saveVersion } from "../views/items.ts";
+import { holds, inventory, storedBytes } from "./support.ts";
+
+const NOW = { historyDays: 0, confirm: true };
+
+async function seeds(team: Team) {
+  return (await rows(team, "data")).map((it) =>
+    it.attributes?.seed ?? it.attributesError
+  );
+}
+
+// A file of up to 32 KiB stays in its revision, where the previous release reads it.
+for (const [bytes, inline] of [[10e3, 10e3], [50e3, 0], [925e3, 0]]) {
+  teamTest(
+    `an unchanged result of ${bytes} bytes is parsed once`,
+    async (team) => {
+      const relay = team.relay();
+      const uri = `${relay.uri}&compressors=none`;
+      const [first, second] = [team.machine(), team.machine({ uri })];
+      const raw = inventory(bytes);
+      await saveVersion(first, "hosts", 1, raw);
+      await first.push();
+      await second.pull();
+
+      const costOf = async (version: number, content: string) => {
+        const before = await storedBytes(team);
+        relay.reset();
+        await saveVersion(second, "hosts", version, content);
+        await second.push();
+        const { commands, bytesToServer: sent } = relay.stats;
+        const stored = await storedBytes(team) - before;
+        return { stored, sent, requests: commands.length };
+      };
+      const tiny = await costOf(2, "1");
+      const { stored, sent, requests } = await costOf(3, raw);
+      assert.ok(stored < inline + 2000, `${stored} bytes stored`);
+      assert.equal(requests, tiny.requests + 1);
+      if (!inline) assert.ok(sent < tiny.sent + 1500, `${sent} bytes sent`);
+      assert.deepEqual(
+        (await rows(team, "data")).map((it) => it.attributes),
+        [JSON.parse(raw), 1, JSON.parse(raw)],
+      );
+    },
+  );
+}
+
+for (const bytes of [10e3, 50e3]) {
+  teamTest(
+    `attributes of ${bytes} bytes go with their last revision`,
+    async (team) => {
+      const a = team.machine();
+      for (const version of [1, 2]) {
+        await saveVersion(a, "hosts", version, inventory(bytes, "shared"));
+      }
+      await saveVersion(a, "hosts", 3, inventory(bytes, "other"));
+      await a.push();
+      await a.delete(`${MODEL}/hosts/1`);
+      await a.push();
+      await admin(a, "gc", NOW);
+      assert.deepEqual(await seeds(team), ["shared", "other"]);
+
+      await a.delete(`${MODEL}/hosts/2`);
+      await a.push();
+      assert.ok(await holds(team, "shared"));
+      await admin(a, "gc", NOW);
+      assert.deepEqual(await seeds(team), ["other"]);
+      assert.ok(!await holds(team, "shared"));
+    },
+  );
+
+  teamTest(
+    `attributes of ${bytes} bytes are restored, and purged`,
+    async (team) => {
+      const a = team.machine();
+      await saveVersion(a, "hosts", 1, inventory(bytes, "leaked-by-path"));
+      await saveVersion(a, "hosts", 2, inventory(bytes, "leaked-by-value"));
+      await saveVersion(a, "hosts", 3, inventory(bytes, "clean"));
+      await a.push();
+      const all = await seeds(team);
+      const deleteLeaks = async () => {
+        for (const version of [1, 2]) {
+          await a.delete(`${MODEL}/hosts/${version}`);
+        }
+        await a.push();
+      };
+      await deleteLeaks();
+      const { documents } = await admin(a, "query", {
+        commit: 1,
+        sort: { version: 1 },
+      });
+      assert.deepEqual(documents.map((it) => it.attributes.seed), all);
+      await admin(a, "restore", { commit: 1, path: MODEL, confirm: true });
+      assert.deepEqual(await seeds(team), all);
+
+      await a.pull();
+      await deleteLeaks();
+      await admin(a, "purge", { path: `${MODEL}/hosts/1`, confirm: true });
+      assert.ok(!await holds(team, "leaked-by-path"));
+      assert.ok(await holds(team, "leaked-by-value"));
+      await withValue(a, "purge", "leaked-by-value", { confirm: true });
+      assert.ok(!await holds(team, "leaked-by-value"));
+      assert.deepEqual(await seeds(team), ["clean"]);
+    },
+  );
+
+  teamTest(
+    `the view says so if a chunk of ${bytes} bytes is lost`,
+    async (team) => {
+      const a = team.machine();
+      await saveVersion(a, "hosts", 1, inventory(bytes, "kept"));
+      await a.push();
+      await team.db.collection("swamp_chunks").deleteMany({});
+      assert.match((await seeds(team))[0], /not found.*reindex/);
+      // A small file's bytes are still in its revision.
+      await (bytes < 32_768
+        ? admin(a, "reindex")
+        : admin(a, "check", { repair: true }));
+      assert.deepEqual(await seeds(team), ["kept"]);
+    },
+  );
+}
+
+teamTest(
+  "content that was stored unparsed is parsed when it is needed",
+  async (team) => {
+    const [a, plain] = [team.machine(), team.machine({ queryable: false })];
+    await a.save("files/copy", inventory(50e3, "as a file"));
+    await a.push();
+    await saveVersion(a, "a", 1, inventory(50e3, "as a file"));
+    await a.push();
+    await saveVersion(plain, "b", 1, inventory(50e3, "without views"));
+    await plain.push();
+    assert.deepEqual(await seeds(team), ["as a file"]);
+    await admin(a, "reindex");
+    assert.deepEqual(await seeds(team), ["as a file", "without views"]);
+    assert.equal((await admin(a, "reindex")).updated, 0);
+  },
+);
+
+teamTest(
+  "a log is not parsed twice, and a small one gets no chunk",
+  async (team) => {
+    const relay = team.relay();
+    const a = team.machine({ uri: relay.uri });
+    const save = async (version: number, bytes: number) => {
+      relay.reset();
+      await saveVersion(
+        a,
+        "log",
+        version,
+        `x${inventory(bytes)}`,
+        metadata("text/plain"),
+      );
+      await a.push();
+      return relay.stats.commands.length;
+    };
+    await save(1, 50e3);
+    assert.equal(await save(2, 50e3), await save(3, 10e3) + 1);
+    assert.equal(await team.db.collection("swamp_chunks").countDocuments(), 1);
+  },
+);
+
+teamTest("a pull downloads a result without its attributes", async (team) => {
+  const relay = team.relay();
+  const a = team.machine();
+  await saveVersion(a, "hosts", 1, inventory(900e3));
+  await a.push();
+  await team.machine({ uri: `${relay.uri}&compressors=none` }).pull();
+  const { bytes } = await team.db.collection("swamp_chunks").findOne();
+  const { bytesToClient } = relay.stats;
+  assert.ok(bytesToClient < bytes.length() + 30e3, `${bytesToClient} bytes`);
+});

@@ -1,0 +1,52 @@
+// What store/driver_repair.ts needs of the driver's private parts.
+import assert from "node:assert/strict";
+import driver from "npm:mongodb@7.10.1/lib/cmap/connection.js";
+import { repairDriver } from "../../extensions/datastores/mongodb/store/driver_repair.ts";
+import { teamTest } from "../support/team.ts";
+
+const METHODS = ["prepareCommand", "writeCommand"];
+
+Deno.test("a driver that lacks a repaired method is refused by name", () => {
+  for (const lacking of METHODS) {
+    const prototype = Object.fromEntries(
+      METHODS.filter((it) => it !== lacking).map((it) => [it, () => {}]),
+    );
+    assert.throws(
+      () => repairDriver(prototype),
+      new RegExp(`no Connection.${lacking}`),
+    );
+  }
+});
+
+teamTest(
+  "requests pass through the repaired methods, with the fields that those use",
+  async (team) => {
+    const { prototype } = driver.Connection;
+    const calls = new Map();
+    {
+      using restore = new DisposableStack();
+      for (const method of METHODS) {
+        const repaired = prototype[method];
+        restore.defer(() => prototype[method] = repaired);
+        prototype[method] = function (...args) {
+          const command = args[0].command ?? args[1];
+          if (command.aggregate) calls.set(method, [this, ...args]);
+          return repaired.apply(this, args);
+        };
+      }
+      await team.machine().pull();
+    }
+    assert.deepEqual([...calls.keys()], METHODS);
+    const [, , , prepareOptions] = calls.get("prepareCommand");
+    assert.ok("directConnection" in prepareOptions);
+    const [connection, message, options] = calls.get("writeCommand");
+    assert.equal(typeof connection.socket.setTimeout, "function");
+    assert.equal(connection.socketTimeoutMS, 30_000);
+    assert.equal(connection.error, null);
+    assert.equal(message.command.aggregate, "swamp_heads");
+    assert.partialDeepStrictEqual(options, {
+      agreedCompressor: "zstd",
+      zstdLibrary: "builtin",
+    });
+  },
+);

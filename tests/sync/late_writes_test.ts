@@ -1,0 +1,216 @@
+// What is pushed late, or under no lock, must not undo what came after it.
+import assert from "node:assert/strict";
+import { admin, storedFiles } from "../admin/support.ts";
+import { interceptOnce, isSwap } from "../faults/support/requests.ts";
+import { commit } from "../faults/support/rig.ts";
+import { modelDir, modelNamed } from "../support/host.ts";
+import { teamTest } from "../support/team.ts";
+
+const web = modelNamed("web");
+const report = "data/workflow/w/report-summary";
+const recordOf = (day) => `workflow-runs/w/workflow-run-${day}.yaml`;
+const linkTo = (day, version) =>
+  `artifacts:\n  - dataId: day-${day}\n    name: report-summary\n    version: ${version}\n`;
+const metadataOf = (day, version) =>
+  `id: day-${day}\nversion: ${version}\ncreatedAt: '2026-01-0${day}T00:00:00.000Z'\n`;
+
+/** The files that a workflow's run writes after its last push. */
+async function endRun(machine, day) {
+  const version = Number(machine.files()[`${report}/latest`] ?? 0) + 1;
+  await machine.service.markDirty({ relPath: report });
+  machine.write(`${report}/${version}/metadata.yaml`, metadataOf(day, version));
+  machine.write(`${report}/${version}/raw`, `day ${day}`);
+  machine.write(`${report}/latest`, `${version}`);
+  await machine.save(recordOf(day), linkTo(day, version));
+}
+
+for (const hydrationStrategy of ["full", "lazy"]) {
+  for (const late of ["a sync", "a run"]) {
+    teamTest(
+      `reports keep their runs' order when ${late} in a ${hydrationStrategy} cache pushes the older`,
+      async (team) => {
+        const [a, b] = [team.machine({ hydrationStrategy }), team.machine()];
+        for (const [machine, day] of [[a, 1], [b, 2], [a, 3], [b, 4]]) {
+          await endRun(machine, day);
+        }
+        await b.sync();
+        await (late === "a sync" ? a.sync() : a.runModel(web));
+        assert.equal(a.read(`${report}/4/metadata.yaml`), metadataOf(4, 4));
+        await b.sync();
+        for (const day of [1, 2, 3, 4]) {
+          assert.equal(b.read(`${report}/${day}/raw`), `day ${day}`);
+          assert.equal(
+            b.read(`${report}/${day}/metadata.yaml`),
+            metadataOf(day, day),
+          );
+          assert.equal(b.read(recordOf(day)), linkTo(day, day));
+        }
+        assert.equal(b.read(`${report}/latest`), "4");
+        assert.equal((await a.sync()).pushed, 0);
+        assert.deepEqual(a.files(), b.files());
+        assert.deepEqual(team.warnings, []);
+      },
+    );
+  }
+}
+
+for (const [first, second] of [[3, 12], [12, 3]]) {
+  for (const pulls of [false, true]) {
+    teamTest(
+      `a version floor of ${first} and then ${second} ends at 12${
+        pulls ? ", after a pull" : ""
+      }`,
+      async (team) => {
+        const floor = `${modelDir(web)}/result..version-floor`;
+        const [a, b] = [team.machine(), team.machine()];
+        await a.save(floor, `${first}\n`);
+        await b.save(floor, `${second}\n`);
+        await a.push();
+        if (pulls) await b.pull();
+        await b.push();
+        assert.deepEqual([b.read(floor), (await storedFiles(team))[floor]], [
+          "12\n",
+          "12\n",
+        ]);
+        await b.save(floor, "2\n");
+        await b.push();
+        assert.equal((await storedFiles(team))[floor], "12\n");
+        assert.deepEqual(team.warnings, []);
+      },
+    );
+  }
+}
+
+for (const next of [null, "token: rotated\n"]) {
+  teamTest(
+    `an edit of a record that was ${
+      next ? "replaced" : "deleted"
+    } and purged is not kept in the store`,
+    async (team) => {
+      const [a, b] = [team.machine(), team.machine()];
+      const path = recordOf(1);
+      await commit(b, { [path]: "status: running\ntoken: hunter2\n" });
+      await b.save(path, "status: succeeded\ntoken: hunter2\n");
+      await commit(a, { [path]: next });
+      await admin(a, "purge", { path, confirm: true });
+      await b.runModel(web);
+      const revisions = await team.db.collection("swamp_revisions").find()
+        .toArray();
+      assert.deepEqual(
+        revisions.filter(({ bytes }) => String(bytes).includes("hunter2")),
+        [],
+      );
+      assert.deepEqual(b.files(), await storedFiles(team));
+      const [, aside] = /It is now at (\S+)\. /.exec(team.warnings.join());
+      assert.match(Deno.readTextFileSync(aside), /succeeded/);
+    },
+  );
+}
+
+const LOCKFILE = "config/upstream_extensions.json";
+
+teamTest(
+  "under the global lock, a pull of config puts the store's side on disk",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    await commit(a, { [LOCKFILE]: "[]" });
+    await a.save(LOCKFILE, '["mine"]');
+    await commit(b, { [LOCKFILE]: '["theirs"]' });
+    await a.pull({ subdirs: ["config"] });
+    assert.equal(
+      a.read(LOCKFILE),
+      '["mine"]',
+      "serve's poll changes no unpushed file",
+    );
+    await a.lock().withLock(async () => {
+      await a.pull({ subdirs: ["config"] });
+      assert.equal(a.read(LOCKFILE), '["theirs"]');
+      await a.save(LOCKFILE, '["mine","theirs"]');
+      assert.equal(await a.push(), 1);
+    });
+  },
+);
+
+for (const relPath of [undefined, "config/models/t/web.yaml"]) {
+  teamTest(
+    `a push fails if its change of config, under a ${
+      relPath ? "file's" : "bulk"
+    } mark, has lost`,
+    async (team) => {
+      const [a, b] = [team.machine(), team.machine()];
+      const path = "config/models/t/web.yaml";
+      await commit(a, { [path]: "v: 1\n" });
+      await b.sync();
+      await commit(a, { [path]: "v: 2\n" });
+      b.write(path, "v: 3\n");
+      await b.service.markDirty({ relPath });
+      await assert.rejects(b.push(), {
+        code: "conflict",
+        message: /web\.yaml.*again/,
+      });
+      assert.equal(b.read(path), "v: 2\n");
+      await b.save(path, "v: 3\n");
+      assert.equal(await b.push(), 1);
+    },
+  );
+}
+
+teamTest("a pulled run record has the time of its writing", async (team) => {
+  const [a, b] = [team.machine(), team.machine()];
+  const text =
+    "startedAt: '2026-01-01T10:00:00.000Z'\ncompletedAt: '2026-01-01T10:05:00.000Z'\n";
+  const records = {
+    [recordOf(1)]: text,
+    [recordOf(2)]: text + "# a long one\n".repeat(100_000),
+    "outputs/t/run/id-2026-01-01T10-00-00-000Z.yaml": text,
+  };
+  await commit(a, records);
+  await b.sync();
+  for (const path of Object.keys(records)) {
+    assert.equal(
+      Deno.statSync(b.at(path)).mtime.toISOString(),
+      "2026-01-01T10:05:00.000Z",
+      path,
+    );
+  }
+  assert.deepEqual(await b.sync(), { pulled: 0, pushed: 0 });
+});
+
+teamTest("swamp's own lock files neither leave nor arrive", async (team) => {
+  const [a, b] = [team.machine(), team.machine()];
+  const locks = [
+    "auto-definitions/.auto-definition-create/web.lock",
+    "workflow-runs/w/.runs-index.lock",
+  ];
+  for (const path of locks) await a.save(path, "held");
+  await a.save("files/x", "x");
+  assert.equal(await a.push(), 1);
+  // An earlier release has stored one.
+  await team.db.collection("swamp_revisions").updateOne({ path: "files/x" }, {
+    $set: { path: locks[0] },
+  });
+  assert.equal(await b.pull(), 0);
+  assert.deepEqual(team.warnings, []);
+});
+
+teamTest(
+  "reports are sorted by the next push, if the one that sent them was cut off",
+  async (team) => {
+    const relay = team.relay();
+    const [a, b] = [team.machine({ uri: relay.uri }), team.machine()];
+    await endRun(a, 1);
+    await endRun(b, 2);
+    await b.sync();
+    const stop = new AbortController();
+    let swaps = 0;
+    interceptOnce(relay, "before", (it) => isSwap(it) && ++swaps === 2, () => {
+      stop.abort();
+      return "drop";
+    });
+    await assert.rejects(a.push({ signal: stop.signal }), {
+      name: "AbortError",
+    });
+    await a.sync();
+    assert.equal((await storedFiles(team))[`${report}/2/raw`], "day 2");
+  },
+);

@@ -1,0 +1,307 @@
+// `namespace migrate` is one rename, whatever else the cache or the store holds.
+import assert from "node:assert/strict";
+import { existsSync } from "node:fs";
+import { datastore } from "../../extensions/datastores/mongodb/mod.ts";
+import { admin, storedFiles } from "../admin/support.ts";
+import { createHost, modelDir, modelNamed } from "../support/host.ts";
+import { teamTest } from "../support/team.ts";
+
+const [web, db] = [modelNamed("web"), modelNamed("db")];
+const record = "workflow-runs/w/workflow-run-1.yaml";
+const infra = { namespace: "infra" };
+const TOPS = ["data", "outputs", "definitions-evaluated", "workflow-runs"];
+
+async function migrate(machine, from, to) {
+  Deno.mkdirSync(machine.at(to), { recursive: true });
+  for (
+    const top of TOPS.filter((it) => existsSync(machine.at(`${from}/${it}`)))
+  ) {
+    Deno.renameSync(machine.at(`${from}/${top}`), machine.at(`${to}/${top}`));
+  }
+  await machine.service.markDirty();
+}
+
+function under(namespace, files) {
+  return Object.fromEntries(
+    Object.entries(files).map(([path, text]) => [`${namespace}/${path}`, text]),
+  );
+}
+
+function without(directory, files) {
+  return Object.fromEntries(
+    Object.entries(files).filter(([path]) => !path.startsWith(`${directory}/`)),
+  );
+}
+
+function migrations(team) {
+  return team.db.collection("swamp_revisions").find({
+    migrations: { $exists: true },
+    from: { $gt: 0 },
+  }, { sort: { from: 1 } }).map((it) => it.migrations).toArray();
+}
+
+/** A writer with two runs and a workflow's record, and a second cache of them. */
+async function pair(team, lazy) {
+  const [writer, a] = [team.machine(), team.machine()];
+  await writer.save(record, "status: running\n");
+  for (const model of [web, db]) await writer.runModel(model);
+  await a.pull({ metadataOnly: lazy });
+  return [writer, a];
+}
+
+for (const lazy of [false, true]) {
+  const cache = lazy ? "a lazy cache" : "a full cache";
+  const pull = (machine, scope = {}) =>
+    machine.pull({ ...scope, metadataOnly: lazy });
+
+  teamTest(
+    `${cache} migrates with unpushed work, after a teammate's run`,
+    async (team) => {
+      const [writer, a] = await pair(team, lazy);
+      await a.save(record, "status: succeeded\n");
+      await a.save("outputs/new", "new");
+      await a.delete(`${modelDir(db)}/log`);
+      await pull(a);
+      await writer.runModel(web);
+      await migrate(a, "", "infra");
+      const expected = without(`${modelDir(db)}/log`, {
+        ...writer.files(),
+        [record]: "status: succeeded\n",
+        "outputs/new": "new",
+      });
+      const { total } = await a.service.previewPush(infra);
+      assert.equal(await a.push(infra), total);
+      assert.deepEqual(await storedFiles(team), under("infra", expected));
+      assert.deepEqual(await migrations(team), [[{ from: "", to: "infra" }]]);
+      await a.pull(infra);
+      assert.deepEqual(a.files(), under("infra", expected));
+      assert.deepEqual(team.warnings, []);
+    },
+  );
+
+  teamTest(
+    `a migration of ${cache} that is taken back changes nothing`,
+    async (team) => {
+      const [writer, a] = await pair(team, lazy);
+      await migrate(a, "", "infra");
+      await a.service.previewPush(infra);
+      await pull(a, infra);
+      await migrate(a, "infra", "");
+      assert.equal((await a.sync()).pushed, 0);
+      assert.deepEqual(a.files(), writer.files());
+      assert.deepEqual(await storedFiles(team), writer.files());
+      assert.deepEqual(await migrations(team), []);
+    },
+  );
+
+  teamTest(
+    `a deletion in ${cache} between its migration and its push stays`,
+    async (team) => {
+      const [writer, a] = await pair(team, lazy);
+      await migrate(a, "", "infra");
+      await a.delete(modelDir(web, "infra"));
+      await pull(a, infra);
+      await a.push(infra);
+      assert.deepEqual(
+        await storedFiles(team),
+        under("infra", without(modelDir(web), writer.files())),
+      );
+    },
+  );
+
+  for (
+    const how of [
+      "its own migration",
+      "a pull in the namespace",
+      "a pull of everything",
+      "a push",
+    ]
+  ) {
+    teamTest(
+      `${cache} follows a teammate with ${how}, unpushed work too`,
+      async (team) => {
+        const [writer, a] = await pair(team, lazy);
+        await a.save(record, "status: succeeded\n");
+        await migrate(writer, "", "infra");
+        await writer.push(infra);
+        if (how === "its own migration") await migrate(a, "", "infra");
+        if (how === "a push") await a.push();
+        else await pull(a, how === "a pull of everything" ? {} : infra);
+        assert.deepEqual(Object.keys(without("infra", a.files())), []);
+        await a.push(infra);
+        assert.deepEqual(await storedFiles(team), {
+          ...writer.files(),
+          [`infra/${record}`]: "status: succeeded\n",
+        });
+        assert.equal((await migrations(team)).length, 1);
+        const lacksNamespace = /everything|a push/.test(how);
+        assert.deepEqual(
+          team.warnings.map((it) => /"infra".*new \.swamp\.yaml/.test(it)),
+          lacksNamespace ? [true] : [],
+        );
+      },
+    );
+  }
+}
+
+teamTest(
+  "a lazy cache reads content before its migration is pushed",
+  async (team) => {
+    const [writer, a] = await pair(team, true);
+    const raw = `${modelDir(web)}/result/1/raw`;
+    await migrate(a, "", "infra");
+    assert.equal(await a.service.hydrateFile(`infra/${raw}`, infra), true);
+    assert.equal(a.read(`infra/${raw}`), writer.read(raw));
+  },
+);
+
+teamTest("a cache follows a teammate out of the namespace", async (team) => {
+  const [writer, a] = await pair(team, false);
+  await migrate(writer, "", "infra");
+  await writer.push(infra);
+  await a.pull(infra);
+  await a.save(`infra/${record}`, "status: succeeded\n");
+  await migrate(writer, "infra", "");
+  await writer.push();
+  await a.pull(infra);
+  await a.sync();
+  assert.deepEqual(await storedFiles(team), {
+    ...writer.files(),
+    [record]: "status: succeeded\n",
+  });
+  assert.deepEqual((await migrations(team))[1], [{ from: "infra", to: "" }]);
+});
+
+teamTest(
+  "a migration takes no model from under a running command",
+  async (team) => {
+    const [writer, a] = await pair(team, false);
+    await migrate(a, "", "infra");
+    await writer.underModelLock(web, async () => {
+      await assert.rejects(
+        a.push(infra),
+        /cannot be migrated while a command holds/,
+      );
+      await writer.save(`${modelDir(web)}/late/1/raw`, "late");
+    });
+    await a.push(infra);
+    assert.deepEqual(await storedFiles(team), under("infra", writer.files()));
+  },
+);
+
+teamTest("a migration keeps a file whose new path is taken", async (team) => {
+  const [writer, a] = await pair(team, false);
+  await writer.save(`infra/${record}`, "another run\n");
+  await writer.push();
+  await migrate(a, "", "infra");
+  await a.push(infra);
+  assert.equal((await storedFiles(team))[`infra/${record}`], "another run\n");
+  const kept = await team.db.collection("swamp_revisions").findOne({
+    space: "!conflicts",
+  });
+  assert.equal(String(kept.bytes), "status: running\n");
+  assert.match(team.warnings.join(), /Conflict on "infra\/workflow-runs/);
+});
+
+teamTest(
+  "a large deletion is not taken for a teammate's migration",
+  async (team) => {
+    const [a, b] = [0, 1].map(() => team.machine(infra));
+    for (const model of [web, web, db]) await a.runModel(model);
+    await b.sync();
+    await a.delete(modelDir(web, "infra"));
+    await a.push();
+    await b.sync();
+    assert.deepEqual(b.files(), a.files());
+  },
+);
+
+teamTest(
+  "a migration that was taken back does not undo a teammate's",
+  async (team) => {
+    const [writer, a] = await pair(team, false);
+    await migrate(a, "", "infra");
+    await a.service.previewPush(infra);
+    await migrate(a, "infra", "");
+    await migrate(writer, "", "infra");
+    await writer.push(infra);
+    assert.equal((await a.sync()).pushed, 0);
+    assert.deepEqual(a.files(), writer.files());
+  },
+);
+
+teamTest(
+  "a step migrates the store while a parallel step holds its lock",
+  async (team) => {
+    const [writer, before] = await pair(team, false);
+    await migrate(before, "", "infra");
+    const a = createHost({ ...before, datastore, ...infra });
+    await a.underModelLock(db, () => a.runModel(web));
+    const stored = Object.keys(await storedFiles(team));
+    assert.deepEqual(
+      Object.keys(under("infra", writer.files())).filter((it) =>
+        !stored.includes(it)
+      ),
+      [],
+    );
+  },
+);
+
+teamTest("a migration keeps the higher of two version floors", async (team) => {
+  const [writer, a] = await pair(team, false);
+  const floor = `${modelDir(web)}/result..version-floor`;
+  await writer.save(floor, "10\n");
+  await writer.save(`infra/${floor}`, "2\n");
+  await writer.push();
+  await migrate(a, "", "infra");
+  await a.push(infra);
+  assert.equal((await storedFiles(team))[`infra/${floor}`], "10\n");
+  assert.deepEqual(team.warnings, []);
+});
+
+teamTest(
+  "a deletion in the root moves nothing into a namespace that was only set",
+  async (team) => {
+    const [writer, a] = await pair(team, false);
+    await a.save("outputs/unpushed", "x");
+    for (const model of [web, db]) await writer.delete(modelDir(model));
+    await writer.push();
+    await a.pull(infra);
+    assert.equal(await a.push(infra), 0);
+  },
+);
+
+teamTest(
+  "an edit of a purged record does not return through a migration",
+  async (team) => {
+    const [writer, a] = await pair(team, false);
+    await a.save(record, "status: running\nmore: x\n");
+    await writer.delete(record);
+    await writer.push();
+    await admin(writer, "purge", { path: record, confirm: true });
+    await migrate(a, "", "infra");
+    await a.push(infra);
+    assert.equal(
+      await team.db.collection("swamp_revisions").countDocuments({
+        space: "!conflicts",
+      }),
+      0,
+    );
+    assert.match(team.warnings.join(), /may hold content that was purged/);
+  },
+);
+
+teamTest(
+  "unpushed work follows a migration whose files have all been deleted since",
+  async (team) => {
+    const [writer, a] = await pair(team);
+    await a.save("outputs/new", "new");
+    await migrate(writer, "", "infra");
+    await writer.push(infra);
+    for (const path of Object.keys(writer.files())) await writer.delete(path);
+    await writer.push(infra);
+    await a.pull(infra);
+    await a.push(infra);
+    assert.deepEqual(await storedFiles(team), { "infra/outputs/new": "new" });
+  },
+);
