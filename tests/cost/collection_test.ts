@@ -1,6 +1,6 @@
 // Collection reads what it removes, and not all that the store has.
 import assert from "node:assert/strict";
-import { STEP } from "../../extensions/datastores/mongodb/store/collect.ts";
+import { STEP } from "../../extensions/datastores/mongodb/store/upkeep/collect.ts";
 import { admin } from "../admin/support.ts";
 import { modelNamed } from "../support/host.ts";
 import { noise, type Team, teamTest } from "../support/team.ts";

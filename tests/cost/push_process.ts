@@ -1,6 +1,6 @@
 // Pushes a whole cache in a process of its own, and prints its peak memory.
 import { datastore } from "../../extensions/datastores/mongodb/mod.ts";
-import { peakBytes } from "../bench/peak.ts";
+import { peakBytes } from "../../bench/peak.ts";
 import { createHost } from "../support/host.ts";
 
 const host = createHost({ datastore, ...JSON.parse(Deno.args[0]) });

@@ -100,3 +100,12 @@ Deno.test("what only the command line needs is not packaged", () => {
     ),
   );
 });
+
+Deno.test("the other folders import store/ only through its mod.ts", () => {
+  const targets = sourcesIn(SOURCE)
+    .filter((name) => LAYERS[layerOf(name)] !== "store")
+    .flatMap((name) =>
+      textOf(name).match(/(?<=from "[./]*)store\/[^"]+/g) ?? []
+    );
+  assert.deepEqual([...new Set(targets)], ["store/mod.ts"]);
+});

@@ -1,10 +1,10 @@
 // Reads the store from outside, past every relay, and never writes to it.
 import assert from "node:assert/strict";
-import { readChanges } from "../../extensions/datastores/mongodb/store/changes.ts";
+import { readChanges } from "../../extensions/datastores/mongodb/store/reading/changes.ts";
 import {
   bytesOfBody,
   fetchBodies,
-} from "../../extensions/datastores/mongodb/store/content.ts";
+} from "../../extensions/datastores/mongodb/store/reading/content.ts";
 import {
   COMMIT_SPACE,
   CONFLICT_SPACE,

@@ -7,7 +7,7 @@ import { isDead } from "../../extensions/datastores/mongodb/lock/waiting.ts";
 import {
   collectStep,
   startEpoch,
-} from "../../extensions/datastores/mongodb/store/collect.ts";
+} from "../../extensions/datastores/mongodb/store/upkeep/collect.ts";
 import { readHead } from "../../extensions/datastores/mongodb/store/head.ts";
 import { storeOpener } from "../../extensions/datastores/mongodb/store/store.ts";
 import type { Relay } from "../support/relay.ts";

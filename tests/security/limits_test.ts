@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { sha256 } from "../../extensions/datastores/mongodb/base/hashing.ts";
-import { stage } from "../../extensions/datastores/mongodb/store/staging.ts";
+import { stage } from "../../extensions/datastores/mongodb/store/committing/staging.ts";
 import { teamTest } from "../support/team.ts";
 import { storeOf } from "./store_of.ts";
 import * as limits from "../../extensions/datastores/mongodb/base/limits.ts";

@@ -5,8 +5,8 @@ import { inspect } from "node:util";
 import {
   collectStep,
   startEpoch,
-} from "../../extensions/datastores/mongodb/store/collect.ts";
-import { IDLE_MS } from "../../extensions/datastores/mongodb/store/connection.ts";
+} from "../../extensions/datastores/mongodb/store/upkeep/collect.ts";
+import { IDLE_MS } from "../../extensions/datastores/mongodb/store/connection/connection.ts";
 import {
   readHead,
   unpublishedCommits,

@@ -1,7 +1,7 @@
-// What store/driver_repair.ts needs of the driver's private parts.
+// What store/connection/driver_repair.ts needs of the driver's private parts.
 import assert from "node:assert/strict";
 import driver from "npm:mongodb@7.10.1/lib/cmap/connection.js";
-import { repairDriver } from "../../extensions/datastores/mongodb/store/driver_repair.ts";
+import { repairDriver } from "../../extensions/datastores/mongodb/store/connection/driver_repair.ts";
 import { teamTest } from "../support/team.ts";
 
 const METHODS = ["prepareCommand", "writeCommand"];

@@ -1,17 +1,17 @@
 // The loop that every commit goes through, and what it leaves in the store.
 import assert from "node:assert/strict";
 import { parseConfig } from "../../extensions/datastores/mongodb/config/schema.ts";
-import { readChanges } from "../../extensions/datastores/mongodb/store/changes.ts";
-import { fetchBodies } from "../../extensions/datastores/mongodb/store/content.ts";
+import { readChanges } from "../../extensions/datastores/mongodb/store/reading/changes.ts";
+import { fetchBodies } from "../../extensions/datastores/mongodb/store/reading/content.ts";
 import {
   SourceChanged,
   uploadOf,
-} from "../../extensions/datastores/mongodb/store/staging.ts";
+} from "../../extensions/datastores/mongodb/store/committing/staging.ts";
 import { storeOpener } from "../../extensions/datastores/mongodb/store/store.ts";
 import {
   PLAN_AGAIN,
   Transaction,
-} from "../../extensions/datastores/mongodb/store/transaction.ts";
+} from "../../extensions/datastores/mongodb/store/committing/transaction.ts";
 import { commit, storedFiles } from "../admin/support.ts";
 import { noise, teamTest } from "../support/team.ts";
 

@@ -4,7 +4,7 @@ import { join, relative } from "node:path";
 import { MongoClient } from "npm:mongodb@7.10.1";
 import { STATE_DIRECTORY } from "../../extensions/datastores/mongodb/cache/disk.ts";
 import { datastore } from "../../extensions/datastores/mongodb/mod.ts";
-import { closeConnections } from "../../extensions/datastores/mongodb/store/connection.ts";
+import { closeConnections } from "../../extensions/datastores/mongodb/store/connection/connection.ts";
 import { createHost } from "./host.ts";
 import { sharedServerUri } from "./mongod.ts";
 import { type RelayOptions, startRelay } from "./relay.ts";

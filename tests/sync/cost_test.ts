@@ -4,7 +4,7 @@ import { hostname } from "node:os";
 import { Long } from "npm:mongodb@7.10.1";
 import { userAtHost } from "../../extensions/datastores/mongodb/base/process.ts";
 import { STATE_DIRECTORY } from "../../extensions/datastores/mongodb/cache/disk.ts";
-import { closeConnections } from "../../extensions/datastores/mongodb/store/connection.ts";
+import { closeConnections } from "../../extensions/datastores/mongodb/store/connection/connection.ts";
 import { modelDir, modelNamed } from "../support/host.ts";
 import { diskCost, documentsExamined } from "../support/meters.ts";
 import { noise, teamTest } from "../support/team.ts";

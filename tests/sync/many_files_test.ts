@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { existsSync, readdirSync } from "node:fs";
 import { STATE_DIRECTORY } from "../../extensions/datastores/mongodb/cache/disk.ts";
 import { parseConfig } from "../../extensions/datastores/mongodb/config/schema.ts";
-import { collectStep } from "../../extensions/datastores/mongodb/store/collect.ts";
+import { collectStep } from "../../extensions/datastores/mongodb/store/upkeep/collect.ts";
 import { storeOpener } from "../../extensions/datastores/mongodb/store/store.ts";
 import { teamTest } from "../support/team.ts";
 

@@ -8,14 +8,15 @@ import { earlierDataNote, firstEarlierDataNote } from "./cache/earlier_data.ts";
 import { cachePathFor } from "./cache/location.ts";
 import { type Config, DATASTORE_TYPE, parseConfig } from "./config/schema.ts";
 import { Lock } from "./lock/lock.ts";
-import { createChunkStorage } from "./store/chunk_storage.ts";
 import {
+  createChunkStorage,
   createControlPlane,
   listNamespaces,
   registerNamespace,
-} from "./store/control_plane.ts";
-import { verify } from "./store/health.ts";
-import { type StoreOpener, storeOpener } from "./store/store.ts";
+  type StoreOpener,
+  storeOpener,
+  verify,
+} from "./store/mod.ts";
 import type {
   DatastoreProvider,
   Health,

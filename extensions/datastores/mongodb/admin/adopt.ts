@@ -4,17 +4,20 @@ import { DamagedContentError, quote } from "../base/errors.ts";
 import { sameContent } from "../base/hashing.ts";
 import { MIB } from "../base/limits.ts";
 import { checkedPath, directoriesAbove, nameOf } from "../base/paths.ts";
-import { bytesOfBody, fetchBodies } from "../store/content.ts";
-import { pushOf, type Revision } from "../store/format.ts";
-import type { Lineage } from "../store/lineage.ts";
 import {
+  bytesOfBody,
+  fetchBodies,
+  type Lineage,
+  pushOf,
+  readContents,
+  type Revision,
   revisionAsOf,
   Snapshot,
+  type Store,
   type StoredRevision,
-} from "../store/snapshot.ts";
-import { uploadOf, type Write } from "../store/staging.ts";
-import type { Store } from "../store/store.ts";
-import { readContents } from "../store/verify.ts";
+  uploadOf,
+  type Write,
+} from "../store/mod.ts";
 import { clashWith, latestNaming, renumbered } from "../swamp/item.ts";
 import {
   filesOfVersion,

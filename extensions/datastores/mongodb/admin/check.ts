@@ -6,11 +6,18 @@ import { pathProblem } from "../base/paths.ts";
 import { withCache } from "../cache/cache.ts";
 import type { Disk } from "../cache/disk.ts";
 import { LocalFile } from "../cache/local_file.ts";
-import { finishPublishing } from "../store/publish.ts";
-import { endRevisions, relistChunk, rewriteContent } from "../store/repair.ts";
-import { Snapshot, type StoredRevision } from "../store/snapshot.ts";
-import { SourceChanged } from "../store/staging.ts";
-import { type Finding, unreadableAmong, verifyStore } from "../store/verify.ts";
+import {
+  endRevisions,
+  type Finding,
+  finishPublishing,
+  relistChunk,
+  rewriteContent,
+  Snapshot,
+  SourceChanged,
+  type StoredRevision,
+  unreadableAmong,
+  verifyStore,
+} from "../store/mod.ts";
 import { counted, maxFiles, type Operation, type Report } from "./operation.ts";
 import type { Site } from "./site.ts";
 

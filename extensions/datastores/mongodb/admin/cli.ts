@@ -4,7 +4,7 @@ import { constants } from "node:os";
 import { dirname, join, resolve } from "node:path";
 import { DatastoreError, messageOf, printable } from "../base/errors.ts";
 import { sleep } from "../base/pacing.ts";
-import { closeConnections } from "../store/connection.ts";
+import { closeConnections } from "../store/mod.ts";
 import { checkedName, COMMANDS, parseFlags, usage } from "./flags.ts";
 import type { Report } from "./operation.ts";
 import { runChecked } from "./operations.ts";

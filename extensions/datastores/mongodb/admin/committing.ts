@@ -6,10 +6,15 @@ import { firstNameOf, isWithin } from "../base/paths.ts";
 import { withCache } from "../cache/cache.ts";
 import type { Lease } from "../lock/leases.ts";
 import { Lock } from "../lock/lock.ts";
-import type { Head } from "../store/head.ts";
-import type { SourceChanged, Write } from "../store/staging.ts";
-import { type Store, storeOpener } from "../store/store.ts";
-import { PLAN_AGAIN, Transaction } from "../store/transaction.ts";
+import {
+  type Head,
+  PLAN_AGAIN,
+  type SourceChanged,
+  type Store,
+  storeOpener,
+  Transaction,
+  type Write,
+} from "../store/mod.ts";
 import { bearingOn } from "../swamp/item.ts";
 import {
   CATALOG_IN_REPO,

@@ -3,11 +3,15 @@ import { open, rm } from "node:fs/promises";
 import { resolve } from "node:path";
 import { z } from "npm:zod@4";
 import { DamagedContentError, messageOf, quote } from "../base/errors.ts";
-import { fetchBodies, piecesOf } from "../store/content.ts";
-import { recordsOf } from "../store/log.ts";
-import { removeConflicts } from "../store/purge.ts";
-import { Snapshot, type StoredRevision } from "../store/snapshot.ts";
-import type { Store } from "../store/store.ts";
+import {
+  fetchBodies,
+  piecesOf,
+  recordsOf,
+  removeConflicts,
+  Snapshot,
+  type Store,
+  type StoredRevision,
+} from "../store/mod.ts";
 import { checkedNamespace, isLatestFile, locate } from "../swamp/layout.ts";
 import { type Adoption, planAdoption, sideOf } from "./adopt.ts";
 import { carryOut, pullHere } from "./committing.ts";

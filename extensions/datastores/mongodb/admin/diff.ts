@@ -2,13 +2,13 @@
 import { z } from "npm:zod@4";
 import { sameContent } from "../base/hashing.ts";
 import { isWithin, nameOf } from "../base/paths.ts";
-import { ModelNames } from "../store/log.ts";
 import {
+  ModelNames,
   revisionAsOf,
   Snapshot,
+  type Store,
   type StoredRevision,
-} from "../store/snapshot.ts";
-import type { Store } from "../store/store.ts";
+} from "../store/mod.ts";
 import {
   isDerived,
   itemOf,

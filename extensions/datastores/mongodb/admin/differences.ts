@@ -5,10 +5,10 @@ import { DamagedContentError } from "../base/errors.ts";
 import {
   bytesOfBody,
   fetchEachBody,
+  type Store,
+  type StoredRevision,
   transferBatches,
-} from "../store/content.ts";
-import type { StoredRevision } from "../store/snapshot.ts";
-import type { Store } from "../store/store.ts";
+} from "../store/mod.ts";
 
 /** These keep a result small, however large the content is. */
 const MOST_ATTRIBUTES = 50;

@@ -8,13 +8,14 @@ import { writeAll } from "../cache/drafts.ts";
 import {
   type Body,
   fetchEachBody,
+  namespaceOwners,
   piecesOf,
+  type Revision,
+  revisionAsOf,
+  Snapshot,
+  type Store,
   transferBatches,
-} from "../store/content.ts";
-import { namespaceOwners } from "../store/inspect.ts";
-import type { Revision } from "../store/format.ts";
-import { revisionAsOf, Snapshot } from "../store/snapshot.ts";
-import type { Store } from "../store/store.ts";
+} from "../store/mod.ts";
 import { NAMESPACE_MANIFEST, neverSyncs } from "../swamp/layout.ts";
 import {
   badInput,

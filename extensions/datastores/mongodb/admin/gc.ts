@@ -1,9 +1,12 @@
 /** `gc`: all the collection that is due, at once. */
 import { z } from "npm:zod@4";
 import { quote } from "../base/errors.ts";
-import type { Removed } from "../store/collect.ts";
-import { collectAll, previewCollection } from "../store/gc.ts";
-import { readHead } from "../store/head.ts";
+import {
+  collectAll,
+  previewCollection,
+  readHead,
+  type Removed,
+} from "../store/mod.ts";
 import {
   confirm,
   counted,

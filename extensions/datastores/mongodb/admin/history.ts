@@ -4,10 +4,14 @@ import { quote } from "../base/errors.ts";
 import { sameContent } from "../base/hashing.ts";
 import { Progress } from "../base/notices.ts";
 import { nameOf } from "../base/paths.ts";
-import type { Lineage } from "../store/lineage.ts";
-import { ModelNames, recordsOf } from "../store/log.ts";
-import { Snapshot, type StoredRevision } from "../store/snapshot.ts";
-import type { Store } from "../store/store.ts";
+import {
+  type Lineage,
+  ModelNames,
+  recordsOf,
+  Snapshot,
+  type Store,
+  type StoredRevision,
+} from "../store/mod.ts";
 import { isLatestFile, itemOf, versionDirectoryOf } from "../swamp/layout.ts";
 import { dataFields, marksDeletion } from "../swamp/records.ts";
 import {

@@ -16,19 +16,20 @@ import {
 import { noteImported } from "../cache/earlier_data.ts";
 import { DATABASE_NAME } from "../config/schema.ts";
 import { resolveTarget } from "../config/target.ts";
-import { type Changes, readChanges } from "../store/changes.ts";
-import { registerNamespace } from "../store/control_plane.ts";
-import type { Head } from "../store/head.ts";
 import {
+  type Changes,
+  type Head,
   type ImportSource,
   type Loaded,
+  namespaceOwners,
+  readChanges,
+  registerNamespace,
+  Snapshot,
   Source,
   type SourceFile,
-} from "../store/import_source.ts";
-import { namespaceOwners } from "../store/inspect.ts";
-import { Snapshot } from "../store/snapshot.ts";
-import type { Write } from "../store/staging.ts";
-import { Store } from "../store/store.ts";
+  Store,
+  type Write,
+} from "../store/mod.ts";
 import { bearingOn, clashWith } from "../swamp/item.ts";
 import {
   checkedNamespace,

@@ -8,11 +8,7 @@ import { Disk, isAbsence, isPathFault, statIfPresent } from "../cache/disk.ts";
 import { findVersion } from "../cache/earlier_data.ts";
 import { LocalFile } from "../cache/local_file.ts";
 import { SyncFilter } from "../cache/scan.ts";
-import type {
-  ImportSource,
-  Loaded,
-  SourceFile,
-} from "../store/import_source.ts";
+import type { ImportSource, Loaded, SourceFile } from "../store/mod.ts";
 import { latestNaming } from "../swamp/item.ts";
 import {
   CATALOG_EXPORT,

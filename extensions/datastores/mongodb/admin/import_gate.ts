@@ -6,14 +6,14 @@ import {
   nameOf,
   parentOf,
 } from "../base/paths.ts";
-import type {
-  ImportSource,
-  Loaded,
-  SourceFile,
-} from "../store/import_source.ts";
-import { purgedAmong } from "../store/purge.ts";
-import { Snapshot } from "../store/snapshot.ts";
-import type { Store } from "../store/store.ts";
+import {
+  type ImportSource,
+  type Loaded,
+  purgedAmong,
+  Snapshot,
+  type SourceFile,
+  type Store,
+} from "../store/mod.ts";
 import { latestNaming } from "../swamp/item.ts";
 import {
   CATALOG_EXPORT,

@@ -8,9 +8,9 @@ import {
   commitsOf,
   type FileChange,
   ModelNames,
-} from "../store/log.ts";
-import { Snapshot } from "../store/snapshot.ts";
-import type { Store } from "../store/store.ts";
+  Snapshot,
+  type Store,
+} from "../store/mod.ts";
 import {
   isDerived,
   itemOf,

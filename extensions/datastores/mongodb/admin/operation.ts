@@ -2,10 +2,13 @@
 import { z } from "npm:zod@4";
 import { DatastoreError, quote } from "../base/errors.ts";
 import { checkedPath } from "../base/paths.ts";
-import type { Head } from "../store/head.ts";
-import { checkHeadNotLost, historyMsOf } from "../store/setup.ts";
-import { storePrefixes } from "../store/inspect.ts";
-import type { Store } from "../store/store.ts";
+import {
+  checkHeadNotLost,
+  type Head,
+  historyMsOf,
+  type Store,
+  storePrefixes,
+} from "../store/mod.ts";
 import type { Site } from "./site.ts";
 
 /** What every result has. Results are plain JSON. */

@@ -1,6 +1,5 @@
 /** The table of operations that the model and the command line both serve. */
-import { readHead } from "../store/head.ts";
-import { storeOpener } from "../store/store.ts";
+import { readHead, storeOpener } from "../store/mod.ts";
 import { check } from "./check.ts";
 import { conflicts } from "./conflicts.ts";
 import { diff } from "./diff.ts";

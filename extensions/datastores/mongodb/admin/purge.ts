@@ -3,11 +3,15 @@ import { z } from "npm:zod@4";
 import { quote } from "../base/errors.ts";
 import { sameContent, sha256 } from "../base/hashing.ts";
 import { warn } from "../base/notices.ts";
-import { closeAndCollect } from "../store/gc.ts";
-import { purgeRevisions } from "../store/purge.ts";
-import { type Kind, Snapshot, type StoredRevision } from "../store/snapshot.ts";
-import type { Store } from "../store/store.ts";
-import { unreadableAmong } from "../store/verify.ts";
+import {
+  closeAndCollect,
+  type Kind,
+  purgeRevisions,
+  Snapshot,
+  type Store,
+  type StoredRevision,
+  unreadableAmong,
+} from "../store/mod.ts";
 import { isLatestFile } from "../swamp/layout.ts";
 import {
   badInput,

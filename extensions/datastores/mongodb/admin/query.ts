@@ -4,9 +4,12 @@ import { BSON, Decimal128, type Document, Long } from "npm:mongodb@7.10.1";
 import { z } from "npm:zod@4";
 import { DatastoreError, messageOf, quote } from "../base/errors.ts";
 import { joinPath, nameOf, rangeBelow } from "../base/paths.ts";
-import { findInView } from "../store/inspect.ts";
-import { Snapshot } from "../store/snapshot.ts";
-import { VIEW_NAMES, type ViewName } from "../store/views/definitions.ts";
+import {
+  findInView,
+  Snapshot,
+  VIEW_NAMES,
+  type ViewName,
+} from "../store/mod.ts";
 import { isVersionDirectory, versionDirectoryOf } from "../swamp/layout.ts";
 import { isObject } from "./differences.ts";
 import {

@@ -6,11 +6,18 @@ import { CHUNK_BYTES, chunkSize, describeContent } from "../base/hashing.ts";
 import { MIB } from "../base/limits.ts";
 import { Progress } from "../base/notices.ts";
 import { batches } from "../base/pacing.ts";
-import { bytesOfBody, fetchBodies, piecesOf } from "../store/content.ts";
-import type { Revision } from "../store/format.ts";
-import { Snapshot, type StoredRevision } from "../store/snapshot.ts";
-import { type Upload, uploadOf, type Write } from "../store/staging.ts";
-import type { Store } from "../store/store.ts";
+import {
+  bytesOfBody,
+  fetchBodies,
+  piecesOf,
+  type Revision,
+  Snapshot,
+  type Store,
+  type StoredRevision,
+  type Upload,
+  uploadOf,
+  type Write,
+} from "../store/mod.ts";
 import { holdsJson } from "../swamp/item.ts";
 import { versionDirectoryOf, withItsVersion } from "../swamp/layout.ts";
 import { parseYaml } from "../swamp/yaml.ts";

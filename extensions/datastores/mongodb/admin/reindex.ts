@@ -1,7 +1,7 @@
 /** `reindex`: gives the views what was pushed without them. */
 import { z } from "npm:zod@4";
 import { DatastoreError } from "../base/errors.ts";
-import { reindexStore } from "../store/reindex.ts";
+import { reindexStore } from "../store/mod.ts";
 import { counted, maxFiles, type Operation, type Report } from "./operation.ts";
 
 /** The result of `reindex`. */

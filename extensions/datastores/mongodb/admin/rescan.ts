@@ -12,9 +12,7 @@ import {
   ownerOf,
 } from "../cache/location.ts";
 import { DATASTORE_TYPE } from "../config/schema.ts";
-import { readHead } from "../store/head.ts";
-import { Snapshot } from "../store/snapshot.ts";
-import type { Store } from "../store/store.ts";
+import { readHead, Snapshot, type Store } from "../store/mod.ts";
 import type { SyncService } from "../swamp/contract.ts";
 import { isDerived, SWAMP_DIRECTORIES } from "../swamp/layout.ts";
 import { createSyncService } from "../sync/service.ts";

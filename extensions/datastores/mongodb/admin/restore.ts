@@ -2,12 +2,16 @@
 import { z } from "npm:zod@4";
 import { Progress } from "../base/notices.ts";
 import { directoriesAbove, pathProblem } from "../base/paths.ts";
-import { bytesOfBody, fetchBodies } from "../store/content.ts";
-import type { Revision } from "../store/format.ts";
-import { recordsOf } from "../store/log.ts";
-import { revisionAsOf, Snapshot } from "../store/snapshot.ts";
-import type { Store } from "../store/store.ts";
-import { readContents } from "../store/verify.ts";
+import {
+  bytesOfBody,
+  fetchBodies,
+  readContents,
+  recordsOf,
+  type Revision,
+  revisionAsOf,
+  Snapshot,
+  type Store,
+} from "../store/mod.ts";
 import { neverSyncs } from "../swamp/layout.ts";
 import {
   type AdminPlan,

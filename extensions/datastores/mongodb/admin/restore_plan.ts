@@ -3,8 +3,7 @@ import { Buffer } from "node:buffer";
 import { DamagedContentError } from "../base/errors.ts";
 import { sameContent } from "../base/hashing.ts";
 import { nameOf, parentOf } from "../base/paths.ts";
-import type { Revision } from "../store/format.ts";
-import { uploadOf, type Write } from "../store/staging.ts";
+import { type Revision, uploadOf, type Write } from "../store/mod.ts";
 import {
   clashWith,
   latestNaming,

@@ -3,18 +3,19 @@ import { Buffer } from "node:buffer";
 import { z } from "npm:zod@4";
 import { Progress } from "../base/notices.ts";
 import { isWithin, nameOf } from "../base/paths.ts";
-import { looseContents } from "../store/chunks.ts";
 import {
   closeAndCollect,
+  controlRecords,
+  looseContents,
   markUnusedChunks,
+  ModelNames,
+  purgeRevisions,
+  Snapshot,
+  type Store,
+  type StoredRevision,
+  unreadableAmong,
   unusedChunks,
-} from "../store/gc.ts";
-import { controlRecords } from "../store/inspect.ts";
-import { ModelNames } from "../store/log.ts";
-import { purgeRevisions } from "../store/purge.ts";
-import { Snapshot, type StoredRevision } from "../store/snapshot.ts";
-import type { Store } from "../store/store.ts";
-import { unreadableAmong } from "../store/verify.ts";
+} from "../store/mod.ts";
 import {
   isLatestFile,
   itemOf,

@@ -1,7 +1,7 @@
 /** A text to find and to overwrite, in each way that JSON and YAML may write it. */
 import { Buffer } from "node:buffer";
 import { readVariable } from "../config/variables.ts";
-import { type Body, piecesOf } from "../store/content.ts";
+import { type Body, piecesOf } from "../store/mod.ts";
 import { badInput } from "./operation.ts";
 
 const LONGEST_BYTES = 16 * 1024;

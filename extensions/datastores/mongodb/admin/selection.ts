@@ -3,11 +3,16 @@ import { z } from "npm:zod@4";
 import { quote } from "../base/errors.ts";
 import { Progress } from "../base/notices.ts";
 import { isWithin, joinPath, nameOf, parentOf } from "../base/paths.ts";
-import { type Head, readHead } from "../store/head.ts";
-import { Lineage } from "../store/lineage.ts";
-import { commitAt, commitsAround } from "../store/log.ts";
-import type { Snapshot, StoredRevision } from "../store/snapshot.ts";
-import type { Store } from "../store/store.ts";
+import {
+  commitAt,
+  commitsAround,
+  type Head,
+  Lineage,
+  readHead,
+  type Snapshot,
+  type Store,
+  type StoredRevision,
+} from "../store/mod.ts";
 import type { ModelRef } from "../swamp/contract.ts";
 import {
   isLatestFile,

@@ -2,17 +2,18 @@
 import { z } from "npm:zod@4";
 import { DatastoreError } from "../base/errors.ts";
 import { Progress } from "../base/notices.ts";
-import { readHead } from "../store/head.ts";
 import {
   countConflicts,
   locksInUse,
   type LockUse,
+  readHead,
   type Size,
   sizeOf,
+  Snapshot,
+  type Store,
+  type StoredRevision,
   whileAnswering,
-} from "../store/inspect.ts";
-import { Snapshot, type StoredRevision } from "../store/snapshot.ts";
-import type { Store } from "../store/store.ts";
+} from "../store/mod.ts";
 import { locate, modelOf } from "../swamp/layout.ts";
 import {
   counted,

@@ -9,7 +9,7 @@ import {
   parentOf,
   rangeBelow,
 } from "../base/paths.ts";
-import type { CommitRef, Revision } from "../store/format.ts";
+import type { CommitRef, Revision } from "../store/mod.ts";
 import { isRunSnapshot, versionDirectoryOf } from "../swamp/layout.ts";
 import { type Database, decode, encode, type Row } from "./database.ts";
 import type { Move } from "./moves.ts";

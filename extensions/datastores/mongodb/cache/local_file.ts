@@ -9,7 +9,7 @@ import {
 } from "../base/hashing.ts";
 import { MAX_FILE_BYTES } from "../base/limits.ts";
 import { breathe } from "../base/pacing.ts";
-import { SourceChanged, type Upload } from "../store/staging.ts";
+import { SourceChanged, type Upload } from "../store/mod.ts";
 import { namedVersion } from "../swamp/layout.ts";
 import { type Disk, isAbsence } from "./disk.ts";
 

@@ -2,7 +2,7 @@
 import { DatastoreError, messageOf, quote } from "../base/errors.ts";
 import { warn } from "../base/notices.ts";
 import { ancestorsOf } from "../base/paths.ts";
-import type { Revision } from "../store/format.ts";
+import type { Revision } from "../store/mod.ts";
 import type { Database } from "./database.ts";
 
 const MOST_WARNINGS = 50;

@@ -1,10 +1,14 @@
 /** The locks that a push takes for one commit, without waiting for any. */
 import { batches } from "../base/pacing.ts";
-import type { HeldLock } from "../store/commit.ts";
-import type { Claim } from "../store/format.ts";
-import { moveFence } from "../store/head.ts";
-import { leaveLocks, readLocks, takeIdleLocks } from "../store/locks.ts";
-import { Store } from "../store/store.ts";
+import {
+  type Claim,
+  type HeldLock,
+  leaveLocks,
+  moveFence,
+  readLocks,
+  Store,
+  takeIdleLocks,
+} from "../store/mod.ts";
 import { Lease } from "./leases.ts";
 import { leave } from "./lock.ts";
 import {

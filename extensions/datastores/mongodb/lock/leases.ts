@@ -3,8 +3,7 @@
  * different providers, so this is how a push learns what it relies on.
  */
 import { processWide } from "../base/process.ts";
-import type { HeldLock } from "../store/commit.ts";
-import type { HeadReading } from "../store/head.ts";
+import type { HeadReading, HeldLock } from "../store/mod.ts";
 import { modelOfLock, type ModelPlace } from "../swamp/layout.ts";
 
 /** One acquisition of one lock. */

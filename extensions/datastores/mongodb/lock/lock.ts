@@ -3,8 +3,8 @@ import { DatastoreError, LockTimeoutError, quote } from "../base/errors.ts";
 import { warn } from "../base/notices.ts";
 import { abortable, sleep } from "../base/pacing.ts";
 import type { Presence } from "../base/presence.ts";
-import { ensureKnownFormat } from "../store/head.ts";
 import {
+  ensureKnownFormat,
   leaveLocks,
   readLock,
   readLockAndFormat,
@@ -12,8 +12,8 @@ import {
   releaseLock,
   renewLock,
   revokeLock,
-} from "../store/locks.ts";
-import type { StoreOpener } from "../store/store.ts";
+  type StoreOpener,
+} from "../store/mod.ts";
 import type {
   DistributedLock,
   LockInfo,

@@ -5,18 +5,18 @@ import { throwIfAborted } from "../base/errors.ts";
 import { sleep } from "../base/pacing.ts";
 import { Presence, probePresence, removeIfPresent } from "../base/presence.ts";
 import { userAtHost } from "../base/process.ts";
-import type { Claim } from "../store/format.ts";
-import { TurnWatch } from "../store/lock_watch.ts";
 import {
+  type Claim,
   type Claimant,
   claimLock,
   fenceOut,
   type LockState,
   readLock,
+  type Store,
   takeIdleLocks,
+  TurnWatch,
   WAITER_TTL_MS,
-} from "../store/locks.ts";
-import type { Store } from "../store/store.ts";
+} from "../store/mod.ts";
 import type { LockInfo } from "../swamp/contract.ts";
 import type { Lease } from "./leases.ts";
 

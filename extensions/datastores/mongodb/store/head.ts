@@ -2,7 +2,11 @@
 import { randomBytes } from "node:crypto";
 import type { Document, FindOneOptions } from "npm:mongodb@7.10.1";
 import { isNamespaceName } from "../swamp/layout.ts";
-import { isRefusal, isTimeLimit, noneIfMissing } from "./failures.ts";
+import {
+  isRefusal,
+  isTimeLimit,
+  noneIfMissing,
+} from "./connection/failures.ts";
 import {
   checkFormat,
   damagedStore,

@@ -12,8 +12,12 @@ import { DirectoryFault } from "../cache/drafts.ts";
 import { Folding } from "../cache/folding.ts";
 import { withoutBytes } from "../cache/index.ts";
 import type { Writer } from "../cache/writer.ts";
-import { type Body, fetchEachBody, transferBatches } from "../store/content.ts";
-import type { Revision } from "../store/format.ts";
+import {
+  type Body,
+  fetchEachBody,
+  type Revision,
+  transferBatches,
+} from "../store/mod.ts";
 import { timeOfRecord } from "../swamp/item.ts";
 import {
   isLatestFile,

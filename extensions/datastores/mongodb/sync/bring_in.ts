@@ -3,10 +3,12 @@ import { batches } from "../base/pacing.ts";
 import { isCovered, isWithin, parentOf } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
 import { Scan } from "../cache/scan.ts";
-import { readChanges } from "../store/changes.ts";
-import type { Revision } from "../store/format.ts";
-import type { Head } from "../store/head.ts";
-import { SourceChanged } from "../store/staging.ts";
+import {
+  type Head,
+  readChanges,
+  type Revision,
+  SourceChanged,
+} from "../store/mod.ts";
 import { itemOf, latestFilesOf, versionDirectoryOf } from "../swamp/layout.ts";
 import { apply, type ApplyOptions } from "./apply.ts";
 import { observeScanned } from "./local_changes.ts";

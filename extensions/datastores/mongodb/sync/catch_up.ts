@@ -3,15 +3,18 @@ import { storeBusy } from "../base/errors.ts";
 import { isWithin } from "../base/paths.ts";
 import type { Index, Values } from "../cache/index.ts";
 import { checkOwner } from "../cache/location.ts";
-import { type Changes, newestIn, readChanges } from "../store/changes.ts";
-import type { CommitRef, Revision } from "../store/format.ts";
 import {
   awaitCurrentReads,
+  type Changes,
   commitOfPush,
+  type CommitRef,
   type Head,
   type HeadReading,
-} from "../store/head.ts";
-import type { Page } from "../store/listing.ts";
+  newestIn,
+  type Page,
+  readChanges,
+  type Revision,
+} from "../store/mod.ts";
 import {
   followStore,
   type Moving,

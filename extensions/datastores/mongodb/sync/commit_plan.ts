@@ -6,15 +6,19 @@ import type { Sent } from "../cache/index.ts";
 import { checkOwner } from "../cache/location.ts";
 import { withBorrowed } from "../lock/borrowing.ts";
 import type { Lease } from "../lock/leases.ts";
-import { checkHeld, type Committed, type HeldLock } from "../store/commit.ts";
-import type { StagedPush, Upload, Write } from "../store/staging.ts";
 import {
+  checkHeld,
+  type Committed,
+  type HeldLock,
   PLAN_AGAIN,
   type Planned,
   type Planner,
+  type StagedPush,
   type Swap,
   Transaction,
-} from "../store/transaction.ts";
+  type Upload,
+  type Write,
+} from "../store/mod.ts";
 import { bearingOn } from "../swamp/item.ts";
 import { isDerived, isResult } from "../swamp/layout.ts";
 import { advanceCursor, raiseAnchor } from "./catch_up.ts";

@@ -3,12 +3,12 @@ import { quote } from "../base/errors.ts";
 import { warn } from "../base/notices.ts";
 import { isWithin } from "../base/paths.ts";
 import { LocalFile } from "../cache/local_file.ts";
-import { revisionId } from "../store/format.ts";
 import {
+  revisionId,
   SourceChanged,
   type StagedPush,
   type Write,
-} from "../store/staging.ts";
+} from "../store/mod.ts";
 import { isRaw, itemOf, lockKeyOf } from "../swamp/layout.ts";
 import { apply, type ApplyOptions, recordAsTheyAre } from "./apply.ts";
 import { contestedIn, correctedIn, makeWay } from "./bring_in.ts";

@@ -9,11 +9,12 @@ import { writeStream } from "../cache/drafts.ts";
 import {
   type Body,
   fetchEachBody,
+  INLINE_BYTES,
   piecesOf,
+  type Revision,
+  type Store,
   transferBatches,
-} from "../store/content.ts";
-import { INLINE_BYTES, type Revision } from "../store/format.ts";
-import type { Store } from "../store/store.ts";
+} from "../store/mod.ts";
 
 /** After so many rounds, a busy store's content is fetched with the cache locked. */
 const MOST_ROUNDS = 3;

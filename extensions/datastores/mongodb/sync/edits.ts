@@ -9,10 +9,13 @@ import { isCovered } from "../base/paths.ts";
 import { LocalFile } from "../cache/local_file.ts";
 import type { Marks } from "../cache/marks.ts";
 import { BULK } from "../cache/sidecar.ts";
-import { fetchEachBody, transferBatches } from "../store/content.ts";
-import { OPEN, type Revision } from "../store/format.ts";
-import { replacedRevisions } from "../store/log.ts";
-import { purgedAmong } from "../store/purge.ts";
+import {
+  fetchEachBody,
+  purgedAmong,
+  replacedRevisions,
+  type Revision,
+  transferBatches,
+} from "../store/mod.ts";
 import { floorIn, statedChecksum, statedSize } from "../swamp/item.ts";
 import {
   filesOfVersion,
@@ -254,7 +257,7 @@ async function findStaleCopies(
       !isDerived(path, namespace))
   ).map(({ path }) => path);
   const verdicts: Verdicts = new Map();
-  for (const past of await replacedRevisions(store, doubtful, OPEN - 1)) {
+  for (const past of await replacedRevisions(store, doubtful)) {
     const { path, base, local } = files.get(past.path)!;
     if (past.commit <= Math.max(base?.commit ?? 0, forgotAfter ?? 0)) continue;
     if (past.content === "purged") {

@@ -4,7 +4,7 @@ import type { Marks } from "../cache/marks.ts";
 import { BULK } from "../cache/sidecar.ts";
 import { holdersOf } from "../lock/borrowing.ts";
 import type { Lease } from "../lock/leases.ts";
-import type { HeldLock } from "../store/commit.ts";
+import type { HeldLock } from "../store/mod.ts";
 import {
   globalLockKey,
   isConfig,

@@ -3,7 +3,7 @@ import { quote } from "../base/errors.ts";
 import { MIB } from "../base/limits.ts";
 import { warn } from "../base/notices.ts";
 import { isWithin } from "../base/paths.ts";
-import { PLAN_AGAIN } from "../store/transaction.ts";
+import { PLAN_AGAIN } from "../store/mod.ts";
 import { holdsJson } from "../swamp/item.ts";
 import { filesOfVersion, isRaw, withItsVersion } from "../swamp/layout.ts";
 import { applyIncoming, rereadDamaged } from "./bring_in.ts";

@@ -17,11 +17,16 @@ import {
   WITNESSES,
 } from "../cache/moves.ts";
 import { walk } from "../cache/scan.ts";
-import { readFiles } from "../store/changes.ts";
-import { bytesOfBody, fetchBodies } from "../store/content.ts";
-import type { Migration, Revision } from "../store/format.ts";
-import { migrationsAfter } from "../store/log.ts";
-import { uploadOf, type Write } from "../store/staging.ts";
+import {
+  bytesOfBody,
+  fetchBodies,
+  type Migration,
+  migrationsAfter,
+  readFiles,
+  type Revision,
+  uploadOf,
+  type Write,
+} from "../store/mod.ts";
 import { floorIn } from "../swamp/item.ts";
 import {
   isDerived,

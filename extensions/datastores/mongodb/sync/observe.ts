@@ -9,7 +9,7 @@ import { type Entry, fingerprintOf } from "../cache/disk.ts";
 import { Folding } from "../cache/folding.ts";
 import type { Known } from "../cache/index.ts";
 import { LocalFile } from "../cache/local_file.ts";
-import type { Revision } from "../store/format.ts";
+import type { Revision } from "../store/mod.ts";
 import type { Latest } from "../swamp/item.ts";
 import {
   filesOfVersion,

@@ -3,9 +3,12 @@ import { joined, mapped, type Sequence } from "../base/pacing.ts";
 import { isWithin } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
 import type { Lease } from "../lock/leases.ts";
-import { OPEN, type Revision } from "../store/format.ts";
-import type { Head, HeadReading } from "../store/head.ts";
-import { replacedRevisions } from "../store/log.ts";
+import {
+  type Head,
+  type HeadReading,
+  replacedRevisions,
+  type Revision,
+} from "../store/mod.ts";
 import { bearingOn } from "../swamp/item.ts";
 import { itemOf, latestFilesOf } from "../swamp/layout.ts";
 import { catchUp, currentAsOf } from "./catch_up.ts";
@@ -85,7 +88,7 @@ export async function planPush(
   const forgotAfter = head && head.commit > doubted! ? doubted : undefined;
   const past = forgotAfter === undefined
     ? []
-    : await replacedRevisions(store, pathsOf(newFiles), OPEN - 1);
+    : await replacedRevisions(store, pathsOf(newFiles));
   const missing = files.values().filter(({ state }) => state === "missing");
   const guards = await findGuards(session, all, marks, busy);
 

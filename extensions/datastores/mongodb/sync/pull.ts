@@ -3,10 +3,13 @@ import { Progress, warn } from "../base/notices.ts";
 import { isCovered, isWithin, joinPath } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
 import { Audit, knownTops } from "../cache/missing.ts";
-import { newestIn, readFiles } from "../store/changes.ts";
-import type { Revision } from "../store/format.ts";
-import { readHead } from "../store/head.ts";
-import { PLAN_AGAIN } from "../store/transaction.ts";
+import {
+  newestIn,
+  PLAN_AGAIN,
+  readFiles,
+  readHead,
+  type Revision,
+} from "../store/mod.ts";
 import { globalLockKey, isConfig, itemOf } from "../swamp/layout.ts";
 import type { ApplyOptions } from "./apply.ts";
 import { bringIn, type Brought, rereadDamaged } from "./bring_in.ts";

@@ -9,7 +9,7 @@ import { warn } from "../base/notices.ts";
 import { isCovered, isWithin, nameOf } from "../base/paths.ts";
 import type { MarksInPush } from "../cache/marks.ts";
 import { BULK } from "../cache/sidecar.ts";
-import { collectIfDue } from "../store/collect.ts";
+import { collectIfDue } from "../store/mod.ts";
 import type { PushPreview } from "../swamp/contract.ts";
 import {
   globalLockKey,

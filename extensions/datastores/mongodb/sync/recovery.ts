@@ -5,16 +5,17 @@ import type { Cache } from "../cache/cache.ts";
 import type { Index, Sent, Values } from "../cache/index.ts";
 import { LocalFile } from "../cache/local_file.ts";
 import { Writer } from "../cache/writer.ts";
-import { readChanges } from "../store/changes.ts";
-import { type Revision, revisionId } from "../store/format.ts";
 import {
+  commitAt,
   type Head,
   moveFence,
   outcomeOfPush,
+  readChanges,
   readHead,
-} from "../store/head.ts";
-import { commitAt } from "../store/log.ts";
-import type { Store } from "../store/store.ts";
+  type Revision,
+  revisionId,
+  type Store,
+} from "../store/mod.ts";
 
 /** Without this, half-recorded work would pass for a local change. */
 export async function recoverFromCrash(

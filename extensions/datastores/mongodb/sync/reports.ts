@@ -7,12 +7,18 @@
 import { nameOf, parentOf } from "../base/paths.ts";
 import { withCache } from "../cache/cache.ts";
 import type { Marks } from "../cache/marks.ts";
-import { readChanges } from "../store/changes.ts";
-import { bytesOfBody, fetchBodies } from "../store/content.ts";
-import type { Revision } from "../store/format.ts";
-import { uploadOf, type Write } from "../store/staging.ts";
-import type { Store } from "../store/store.ts";
-import { PLAN_AGAIN, type Planned, Transaction } from "../store/transaction.ts";
+import {
+  bytesOfBody,
+  fetchBodies,
+  PLAN_AGAIN,
+  type Planned,
+  readChanges,
+  type Revision,
+  type Store,
+  Transaction,
+  uploadOf,
+  type Write,
+} from "../store/mod.ts";
 import { createdAt, relinked, renumbered } from "../swamp/item.ts";
 import {
   filesOfVersion,

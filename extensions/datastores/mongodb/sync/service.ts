@@ -10,11 +10,14 @@ import { BULK } from "../cache/sidecar.ts";
 import { Writer } from "../cache/writer.ts";
 import { type Config, depthOf } from "../config/schema.ts";
 import { leasesOf } from "../lock/leases.ts";
-import { readCatalogs } from "../store/catalog.ts";
-import { createControlPlane } from "../store/control_plane.ts";
-import { fetchContent, Lookups } from "../store/fetch.ts";
-import type { Revision } from "../store/format.ts";
-import { storeOpener } from "../store/store.ts";
+import {
+  createControlPlane,
+  fetchContent,
+  Lookups,
+  readCatalogs,
+  type Revision,
+  storeOpener,
+} from "../store/mod.ts";
 import type { SyncOptions, SyncService } from "../swamp/contract.ts";
 import {
   CATALOG_EXPORT,

@@ -13,9 +13,13 @@ import {
 } from "../base/paths.ts";
 import type { FileState } from "../cache/index.ts";
 import { movedPath } from "../cache/moves.ts";
-import { readChanges, readFiles } from "../store/changes.ts";
-import type { Revision } from "../store/format.ts";
-import { readNewest, recordsBehind } from "../store/newest.ts";
+import {
+  readChanges,
+  readFiles,
+  readNewest,
+  recordsBehind,
+  type Revision,
+} from "../store/mod.ts";
 import {
   isHistory,
   itemOf,

@@ -7,7 +7,11 @@ import { attributeFields } from "../../base/documents.ts";
 import { CHUNK_BYTES } from "../../base/hashing.ts";
 import { batches } from "../../base/pacing.ts";
 import { versionDirectoryOf } from "../../swamp/layout.ts";
-import { encodeChunk, type OfferedChunk, pinChunks } from "../chunks.ts";
+import {
+  encodeChunk,
+  type OfferedChunk,
+  pinChunks,
+} from "../committing/chunks.ts";
 import type { Store } from "../store.ts";
 
 /** Smaller attributes are not worth a request of their own. */

@@ -1,0 +1,186 @@
+/** The second half of a commit: one swap of the head decides it. */
+import type { Document } from "npm:mongodb@7.10.1";
+import { LockLostError, storeBusy } from "../../base/errors.ts";
+import { enforceLimit, MAX_TOP_LEVEL_NAMES } from "../../base/limits.ts";
+import { mapped } from "../../base/pacing.ts";
+import { type Changes, readChanges } from "../reading/changes.ts";
+import {
+  type CommitRef,
+  FORMAT_VERSION,
+  HEAD_ID,
+  type HeadDocument,
+  spaceOf,
+  tipOf,
+} from "../format.ts";
+import {
+  awaitCurrentReads,
+  type Head,
+  onlySpaces,
+  outcomeOfPush,
+  readHead,
+} from "../head.ts";
+import { spacesOf } from "../reading/listing.ts";
+import { finishPublishing, publish } from "./publish.ts";
+import { historyMsOf } from "./setup.ts";
+import type { StagedPush } from "./staging.ts";
+import type { Store } from "../store.ts";
+
+const ATTEMPTS = 200;
+
+/** A lock that must still be held when the commit is decided. */
+export interface HeldLock {
+  key: string;
+  nonce: string;
+  /** Whether the commit has stopped depending on the lock. */
+  isWaived?(): boolean;
+}
+
+/** What a push was planned against. */
+export interface Basis {
+  /** Read while each lock was held, or before it was asked for. */
+  head: Head;
+  scope: readonly string[];
+  namespace?: string;
+  heldLocks: readonly HeldLock[];
+  /** Reads the head again before the first swap. */
+  unverified?: boolean;
+  /** Whether the changes that others made meanwhile void the plan. */
+  isVoidedBy(changes: Changes["files"]): boolean;
+}
+
+/** A decided commit. */
+export interface Committed extends CommitRef {
+  space: string;
+  /** Whether no other commit entered the scope since the basis was read. */
+  undisturbed: boolean;
+}
+
+/** Throws unless each lock was held just after `head` was read. */
+export async function checkHeld(
+  store: Store,
+  head: Head,
+  heldLocks: readonly HeldLock[],
+): Promise<void> {
+  const lostIn = (reading: Head | null): HeldLock | undefined =>
+    heldLocks.find((lock) =>
+      !reading?.holders?.some(({ nonce }) => nonce === lock.nonce) &&
+      !lock.isWaived?.()
+    );
+  if (!lostIn(head)) return;
+  await awaitCurrentReads(store);
+  const lockKeys = heldLocks.map(({ key }) => key);
+  const lost = lostIn(await readHead(store, { spaces: [], lockKeys }));
+  if (lost) throw new LockLostError(lost.key);
+}
+
+/** Commits a staged push, or returns `undefined` if it must be planned again. */
+export async function commit(
+  store: Store,
+  staged: StagedPush,
+  basis: Basis,
+): Promise<Committed | undefined> {
+  const spaces = [
+    ...new Set(mapped(staged.writes, ({ path }) => spaceOf(path))),
+  ];
+  let { head } = basis;
+  let undisturbed = true;
+
+  for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+    if (attempt > 0 || !basis.unverified) {
+      await finishPublishing(store, head);
+      const moved = await swap(store, staged, spaces, head, basis.scope);
+      if (moved) {
+        const { commit, at } = moved;
+        const decided = { commit, at, push: staged.push };
+        const found = await publish(store, decided, staged.writes);
+        // Unless it is old history by now, a restore took the uploads away.
+        if (!found && !await isCollected(store, commit)) return undefined;
+        undisturbed &&= Object.values(moved.spaces).every((tip) =>
+          tip.commit === commit || tip.commit <= head.commit
+        );
+        return { ...decided, space: spaces[0], undisturbed };
+      }
+    }
+
+    const changes = await readChanges(store, {
+      scope: basis.scope,
+      namespace: basis.namespace,
+      after: head.commit,
+      pushes: [staged.push],
+      lockKeys: basis.heldLocks.map(({ key }) => key),
+    });
+    if (changes.head?.store !== head.store) return undefined;
+    if (changes.head.commit < head.commit) return undefined;
+    const isNews = head.commit === 0 || !changes.complete;
+    head = changes.head;
+
+    // The swap may have taken effect although its reply was lost.
+    const commit = outcomeOfPush(head, staged.push, basis.head.commit);
+    if (commit) {
+      await finishPublishing(store, head);
+      const { push } = staged;
+      const at = await commitTime(store, push) ?? head.at;
+      return { commit, push, at, space: spaces[0], undisturbed: false };
+    }
+    await checkHeld(store, head, basis.heldLocks);
+    const intact = head.oldestEpoch <= staged.epoch &&
+      head.records.some(({ _id }) => _id === staged.push);
+    if (!intact || !isNews || basis.isVoidedBy(changes.files)) return undefined;
+    undisturbed &&= changes.files.size === 0;
+  }
+  throw storeBusy("commit");
+}
+
+async function isCollected(store: Store, commit: number): Promise<boolean> {
+  return ((await readHead(store, { spaces: [] }))?.horizon ?? 0) >= commit;
+}
+
+async function commitTime(
+  store: Store,
+  push: string,
+): Promise<Date | undefined> {
+  const record = await store.request(() =>
+    store.revisions.findOne({ _id: push })
+  );
+  return record?.at as Date | undefined;
+}
+
+/** Moves the head, if nothing that the push relies on moved since `seen`. */
+function swap(
+  store: Store,
+  { push, epoch }: StagedPush,
+  spaces: readonly string[],
+  seen: Head,
+  scope: readonly string[],
+): Promise<HeadDocument | null> {
+  enforceLimit(
+    "The number of namespaces and other names at the top of the store",
+    new Set([...spaces, ...Object.keys(seen.spaces)]).size,
+    MAX_TOP_LEVEL_NAMES,
+    "Put the files into fewer top-level directories.",
+  );
+  const unchanged: Document = {
+    _id: HEAD_ID,
+    format: FORMAT_VERSION,
+    store: seen.store,
+    fence: seen.fence,
+    oldestEpoch: { $lte: epoch },
+  };
+  const tips: Document = {};
+  for (const space of spaces) {
+    unchanged[`spaces.${space}.push`] = tipOf(seen, space)?.push ?? null;
+    tips[`spaces.${space}`] = { commit: "$commit", push, at: "$at" };
+  }
+  const next = {
+    commit: { $add: ["$commit", 1] },
+    at: { $max: ["$at", "$$NOW"] },
+    // The longest window that any teammate asks for is the store's.
+    historyMs: { $max: ["$historyMs", historyMsOf(store)] },
+  };
+  return store.request(() =>
+    store.heads.findOneAndUpdate(unchanged, [{ $set: next }, { $set: tips }], {
+      returnDocument: "after",
+      projection: { commit: 1, at: 1, spaces: onlySpaces(spacesOf(scope)) },
+    })
+  );
+}

@@ -1,0 +1,228 @@
+/** Makes a store on its first push: indexes and views first, the head last. */
+import { isDeepStrictEqual } from "node:util";
+import type {
+  Collection,
+  CollectionInfo,
+  Document,
+  IndexDescription,
+} from "npm:mongodb@7.10.1";
+import { DatastoreError, messageOf } from "../../base/errors.ts";
+import { warn } from "../../base/notices.ts";
+import { codeOf, isRefusal } from "../connection/failures.ts";
+import {
+  damagedStore,
+  FORMAT_VERSION,
+  HEAD_ID,
+  LIVE,
+  OPEN,
+  STAGED,
+} from "../format.ts";
+import { type Head, newId, readHead } from "../head.ts";
+import type { Store } from "../store.ts";
+import {
+  VIEW_INDEXES,
+  VIEW_NAMES,
+  viewPipelines,
+  VIEWS_VERSION,
+} from "../views/definitions.ts";
+
+const UNAUTHORIZED = 13;
+/** MongoDB 5.0 gives the second if a collection has the name of a new view. */
+const NAME_TAKEN_CODES: ReadonlySet<unknown> = new Set([48, 17399]);
+const COLLECTIONS = "heads revisions chunks locks control storage namespaces"
+  .split(" ");
+
+/** Whether a client with this config has something to set up before it writes. */
+export function needsSetup(store: Store, head: Head | null): boolean {
+  return !head ||
+    (store.config.queryable &&
+      !(head.views && hasViewsOf(head, VIEWS_VERSION)));
+}
+
+function hasViewsOf(head: Head | null, version: number): boolean {
+  return Number(head?.viewsVersion ?? 1) >= version;
+}
+
+/** A store that lost its head must not pass for one that is empty. */
+export async function checkHeadNotLost(store: Store): Promise<void> {
+  const committed = await store.request(() =>
+    store.revisions.findOne({ space: { $gte: "" }, from: { $gt: STAGED } }, {
+      projection: { _id: 1 },
+    })
+  );
+  if (committed && !await readHead(store)) {
+    throw damagedStore("it has commits but no head");
+  }
+}
+
+/**
+ * Refuses a collection that somebody made beforehand, with options that change
+ * what a request does. Returns the names of the views that are not there.
+ */
+export async function checkCollections(store: Store): Promise<string[]> {
+  const nameOf = (name: string): string =>
+    store.collection(name).collectionName;
+  const found = await store.request(() =>
+    store.db.listCollections<CollectionInfo>({
+      name: new RegExp(`^${store.config.prefix}_`),
+    }).toArray().catch((error) => {
+      // A custom role may lack the right to list them.
+      if (codeOf(error) !== UNAUTHORIZED) throw error;
+    })
+  );
+  if (!found) return [];
+  const ours = COLLECTIONS.map(nameOf);
+  for (const { name, type = "collection", options } of found) {
+    if (!ours.includes(name)) continue;
+    if (type !== "collection") throw unusable(name, `is a ${type}`);
+    if (options?.capped) throw unusable(name, "is capped");
+    if (options?.collation) throw unusable(name, "has a collation");
+  }
+  return VIEW_NAMES.map(nameOf).filter((view) =>
+    !found.some(({ name, options }) =>
+      name === view && options?.viewOn === nameOf("revisions")
+    )
+  );
+}
+
+/** A collection of the store was made with an option that it must not have. */
+export function unusable(collection: string, problem: string): DatastoreError {
+  return new DatastoreError(
+    "bad_config",
+    `The collection ${collection} ${problem}, which this datastore cannot ` +
+      "work with. Drop it if it is empty, or set another prefix.",
+  );
+}
+
+/** What to tell a user whose store lacks these views. */
+export function missingViewsNote(views: readonly string[]): string {
+  return `These query views are missing: ${views.join(", ")}. Rename any ` +
+    "collection of such a name, then run the admin operation `reindex`.";
+}
+
+/** Idempotent, and safe beside another machine that does the same. */
+export async function setUp(store: Store): Promise<void> {
+  await checkCollections(store);
+  await checkHeadNotLost(store);
+  await createIndexes(store);
+  if (store.config.queryable) await createViews(store);
+
+  const initial = {
+    format: FORMAT_VERSION,
+    store: newId(),
+    commit: 0,
+    at: "$$NOW",
+    spaces: { $literal: {} },
+    fence: newId(),
+    epoch: 1,
+    epochAt: "$$NOW",
+    oldestEpoch: 1,
+    historyMs: historyMsOf(store),
+    horizon: 0,
+    horizonAt: "$$NOW",
+    collectedAt: "$$NOW",
+    collectedCommit: 0,
+  };
+  await store.request(() =>
+    store.heads.updateOne({ _id: HEAD_ID }, [
+      { $replaceWith: { $mergeObjects: [initial, "$$ROOT"] } },
+      { $set: { views: { $or: ["$views", store.config.queryable] } } },
+      ...store.config.queryable
+        ? [{
+          $set: { viewsVersion: { $max: ["$viewsVersion", VIEWS_VERSION] } },
+        }]
+        : [],
+    ], { upsert: true })
+  );
+}
+
+/** The head of a store that is ready for this client's writes. */
+export async function readyHead(store: Store): Promise<Head> {
+  for (;;) {
+    const head = await readHead(store);
+    if (!needsSetup(store, head)) return head!;
+    await setUp(store);
+  }
+}
+
+/** The history that this client's config asks for. */
+export function historyMsOf(store: Store): number {
+  return Math.round(store.config.historyDays * 86_400_000);
+}
+
+async function createIndexes(store: Store): Promise<void> {
+  await buildIndexes(store, store.revisions, [
+    { key: { space: 1, from: 1 } },
+    // Descending, so that a revision replaced during a scan moves ahead of it.
+    { key: { path: 1, until: -1 } },
+    { key: { until: 1 }, partialFilterExpression: { until: { $lt: OPEN } } },
+    { key: { chunks: 1 }, sparse: true },
+    { key: { item: 1 }, partialFilterExpression: { isLatest: true, ...LIVE } },
+  ]);
+  await buildIndexes(store, store.chunks, [{
+    key: { epoch: 1 },
+    sparse: true,
+  }]);
+}
+
+/** By default a build waits for every member, also for one that is down. */
+async function buildIndexes(
+  store: Store,
+  collection: Pick<Collection, "createIndexes">,
+  indexes: IndexDescription[],
+): Promise<void> {
+  await store.request(() =>
+    collection.createIndexes(indexes, { commitQuorum: "majority" })
+      .catch((error) => {
+        // A standalone server refuses the option, and a hosted one may.
+        if (!isRefusal(error)) throw error;
+        return collection.createIndexes(indexes);
+      })
+  );
+}
+
+/** Syncing needs no view, so a server that refuses one stops no push. */
+async function createViews(store: Store): Promise<void> {
+  const viewOn = store.revisions.collectionName;
+  const head = await readHead(store, { spaces: [] });
+  // An earlier release may have made a view, whatever the head says.
+  const mayBeOutdated = head?.views && !hasViewsOf(head, VIEWS_VERSION + 1);
+  try {
+    for (const [name, pipeline] of Object.entries(viewPipelines(viewOn))) {
+      const view = store.collection(name).collectionName;
+      if (mayBeOutdated) await dropOutdatedView(store, view, pipeline);
+      await store.request(() =>
+        store.db.createCollection(view, { viewOn, pipeline }).catch((error) => {
+          if (!NAME_TAKEN_CODES.has(codeOf(error))) throw error;
+        })
+      );
+    }
+    await buildIndexes(store, store.revisions, VIEW_INDEXES);
+  } catch (error) {
+    const refused = error instanceof DatastoreError &&
+      ["unsupported", "not_authorized", "server_error", "bad_config"]
+        .includes(error.code);
+    if (!refused) throw error;
+    return warn(
+      "Could not set up the query views; the admin operation `reindex` tries " +
+        `again. ${messageOf(error)}`,
+    );
+  }
+  const missing = await checkCollections(store);
+  if (missing.length) warn(missingViewsNote(missing));
+}
+
+/** The `readWrite` role may drop a view, but not change one. */
+async function dropOutdatedView(
+  store: Store,
+  name: string,
+  pipeline: Document[],
+): Promise<void> {
+  const ours = { name, "options.viewOn": store.revisions.collectionName };
+  await store.request(async () => {
+    const [view] = await store.db.listCollections<CollectionInfo>(ours)
+      .toArray();
+    if (!view || isDeepStrictEqual(view.options?.pipeline, pipeline)) return;
+    await store.db.dropCollection(name);
+  });
+}

@@ -1,0 +1,204 @@
+/** The one loop by which anything is committed: plan, stage, swap, plan again. */
+import { storeBusy } from "../../base/errors.ts";
+import type { Sequence } from "../../base/pacing.ts";
+import { type Basis, commit, type Committed } from "./commit.ts";
+import type { Migration } from "../format.ts";
+import { type Head, readHead } from "../head.ts";
+import { finishPublishing } from "./publish.ts";
+import { needsSetup, setUp } from "./setup.ts";
+import {
+  discard,
+  SourceChanged,
+  stage,
+  type StagedPush,
+  type Write,
+} from "./staging.ts";
+import type { Store } from "../store.ts";
+
+const MOST_PLANS = 25;
+
+/** What a planner or an attempt returns in place of its result, to start over. */
+export const PLAN_AGAIN: unique symbol = Symbol("plan again");
+
+/** What is to be committed. A caller's plan adds its own data to this. */
+export interface Planned {
+  writes: Sequence<Write>;
+  /**
+   * The reading that the plan rests on; `null` for a store that is not set up.
+   * If there are writes, the transaction sets the store up and fills this in.
+   */
+  head: Head | null;
+  /** Changes in here are what `isVoidedBy` gets to see. */
+  scope: readonly string[];
+  namespace?: string;
+  /** Says in the log what made the commit. */
+  note?: string;
+  /** The namespace migrations that the commit carries out. */
+  migrations?: Migration[];
+}
+
+/**
+ * Makes a plan. If the last plan could not be staged, `previous` names the
+ * paths at fault. Throwing `SourceChanged` starts over too.
+ */
+export type Planner<P extends Planned> = (
+  previous?: SourceChanged,
+) => Promise<P | typeof PLAN_AGAIN>;
+
+/**
+ * Decides the commit and publishes it. `undefined` means that it was refused for
+ * good. After an error, the swap may still be on its way.
+ */
+export type Swap = (
+  conditions: Pick<Basis, "heldLocks" | "unverified" | "isVoidedBy">,
+) => Promise<Committed | undefined>;
+
+/**
+ * Calls `swap` at most once, with whatever locks and records must surround it.
+ * A plan without writes has no `staged`, and must not be swapped. An attempt may
+ * ask to plan again after a commit too.
+ */
+export type Attempt<P extends Planned, R> = (
+  planned: P,
+  staged: StagedPush | undefined,
+  swap: Swap,
+) => Promise<R | typeof PLAN_AGAIN>;
+
+interface Prepared<P> {
+  planned: P;
+  staged?: StagedPush;
+  /** The head was read after the plan, and without a look at the locks. */
+  hasNewHead: boolean;
+}
+
+/** A plan whose writes are uploaded, and not yet committed. */
+export class Transaction<P extends Planned> {
+  #prepared: Prepared<P>;
+  #attempted = false;
+
+  private constructor(
+    private readonly store: Store,
+    private readonly plan: Planner<P>,
+    prepared: Prepared<P>,
+  ) {
+    this.#prepared = prepared;
+  }
+
+  /** Plans and uploads. No reader sees any of it yet. */
+  static async prepare<P extends Planned>(
+    store: Store,
+    plan: Planner<P>,
+  ): Promise<Transaction<P>> {
+    return new Transaction(store, plan, await prepare(store, plan, budget()));
+  }
+
+  /** The newest plan. */
+  get planned(): P {
+    return this.#prepared.planned;
+  }
+
+  /** The newest plan's upload, if it has writes. */
+  get staged(): StagedPush | undefined {
+    return this.#prepared.staged;
+  }
+
+  /**
+   * Runs `attempt` until it gives a result. A plan describes one moment and gets
+   * one attempt, so a second call starts with a new plan. A caller whose signal
+   * has changed since `prepare` passes its new `store` and `plan`.
+   */
+  async commit<R>(
+    attempt: Attempt<P, R>,
+    { store = this.store, plan = this.plan }: {
+      store?: Store;
+      plan?: Planner<P>;
+    } = {},
+  ): Promise<R> {
+    const spend = budget();
+    for (;;) {
+      const prepared = this.#attempted
+        ? await prepare(store, plan, spend)
+        : this.#prepared;
+      [this.#prepared, this.#attempted] = [prepared, true];
+      const result = await attemptOnce(store, prepared, attempt);
+      if (result !== PLAN_AGAIN) return result;
+    }
+  }
+}
+
+/** Counts plans, and throws when there have been too many. */
+function budget(): (cause?: SourceChanged) => void {
+  let plans = 0;
+  return (cause) => {
+    if (++plans <= MOST_PLANS) return;
+    throw storeBusy(cause ? `commit (${cause.message})` : "commit");
+  };
+}
+
+async function prepare<P extends Planned>(
+  store: Store,
+  plan: Planner<P>,
+  spend: (cause?: SourceChanged) => void,
+): Promise<Prepared<P>> {
+  for (let previous: SourceChanged | undefined;;) {
+    spend(previous);
+    try {
+      const planned = await plan(previous);
+      previous = undefined;
+      if (planned === PLAN_AGAIN) continue;
+      const prepared = await upload(store, planned);
+      if (prepared !== PLAN_AGAIN) return prepared;
+    } catch (error) {
+      if (!(error instanceof SourceChanged)) throw error;
+      previous = error;
+    }
+  }
+}
+
+async function upload<P extends Planned>(
+  store: Store,
+  planned: P,
+): Promise<Prepared<P> | typeof PLAN_AGAIN> {
+  const { writes, head: seen, namespace, note, migrations } = planned;
+  if (writes.length && needsSetup(store, seen)) await setUp(store);
+  const head = seen ?? (writes.length ? await readHead(store) : null);
+  // A plan for no store holds for an empty one, unless a rival has committed.
+  if (writes.length && !seen && head?.commit !== 0) return PLAN_AGAIN;
+  planned.head = head;
+  if (head) await finishPublishing(store, head);
+  const staged = writes.length
+    ? await stage(store, writes, {
+      epoch: head!.epoch,
+      namespace,
+      note,
+      migrations,
+    })
+    : undefined;
+  return { planned, staged, hasNewHead: head !== seen };
+}
+
+async function attemptOnce<P extends Planned, R>(
+  store: Store,
+  { planned, staged, hasNewHead }: Prepared<P>,
+  attempt: Attempt<P, R>,
+): Promise<R | typeof PLAN_AGAIN> {
+  const { head, scope, namespace } = planned;
+  let [swapped, mayBeCommitted] = [false, false];
+  const result = await attempt(planned, staged, async (conditions) => {
+    if (!staged || swapped) throw new Error("There is no upload to commit.");
+    swapped = mayBeCommitted = true;
+    const committed = await commit(store, staged, {
+      ...conditions,
+      head: head!,
+      scope,
+      namespace,
+      unverified: conditions.unverified || hasNewHead,
+    });
+    mayBeCommitted = committed !== undefined;
+    return committed;
+  });
+  if (staged && !mayBeCommitted) {
+    await discard(store, staged.push, staged.writes.length);
+  }
+  return result;
+}

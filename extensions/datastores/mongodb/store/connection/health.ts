@@ -1,0 +1,215 @@
+/** The check behind `swamp datastore status`. */
+import {
+  Long,
+  MongoServerError,
+  MongoServerSelectionError,
+} from "npm:mongodb@7.10.1";
+import { DatastoreError, messageOf } from "../../base/errors.ts";
+import { sleep } from "../../base/pacing.ts";
+import { type Config, DATASTORE_TYPE } from "../../config/schema.ts";
+import { resolveTarget } from "../../config/target.ts";
+import type { Health } from "../../swamp/contract.ts";
+import {
+  codeOf,
+  explain,
+  isRefusal,
+  isTimeLimit,
+  isWriteBlock,
+  noMajority,
+  noneIfMissing,
+  notPrimary,
+} from "./failures.ts";
+import { checkedHead, headStages, newId, readCurrentHead } from "../head.ts";
+import { checkCollections, missingViewsNote } from "../committing/setup.ts";
+import { Store } from "../store.ts";
+
+const DEADLINE_MS = 4500;
+/** Connecting, logging in and all checks, with room to spare. */
+const ROUND_TRIPS = 20;
+const LONGEST_DEADLINE_MS = 30_000;
+const MAJORITY_WAIT_MS = 2500;
+const OLDEST_SERVER = 5;
+/** `serve` may ask every second, and a server's version seldom changes. */
+const RECHECK_SERVER_MS = 60_000;
+const IMMUTABLE_FIELD = 66;
+const MATCHES_NOTHING = { _id: { $in: [] } };
+
+/** Never throws, and changes nothing. */
+export async function verify(config: Config, repoDir: string): Promise<Health> {
+  const started = performance.now();
+  const details: Record<string, string> = {};
+  const ended = new AbortController();
+  let message: string;
+  try {
+    const target = resolveTarget(config, repoDir);
+    details.database = target.database;
+    details.prefix = config.prefix;
+    const store = new Store(config, target, ended.signal);
+    message = await Promise.race([examine(store, details), deadline(store)]);
+  } catch (error) {
+    details.problem = error instanceof DatastoreError ? error.code : "internal";
+    message = messageOf(error);
+  }
+  ended.abort();
+  return {
+    healthy: !details.problem,
+    message,
+    latencyMs: Math.round(performance.now() - started),
+    datastoreType: DATASTORE_TYPE,
+    details,
+  };
+}
+
+/** Rejects when time is up. A server that is far away gets more of it. */
+async function deadline({ connection, target, signal }: Store): Promise<never> {
+  const { client } = connection;
+  await sleep(DEADLINE_MS, signal);
+  const allowedMs = Math.min(
+    Math.round(DEADLINE_MS + ROUND_TRIPS * client.roundTripMs),
+    LONGEST_DEADLINE_MS,
+  );
+  await sleep(allowedMs - DEADLINE_MS, signal);
+
+  // The driver is still looking for a primary, and may know why it finds none.
+  const { description, servers } = client;
+  const failed = servers.find(({ error }) => error)?.error;
+  if (!servers.some(({ isWritable }) => isWritable)) {
+    if (servers.some(({ type }) => type === "RSSecondary")) {
+      throw client.options.directConnection
+        ? notPrimary(target)
+        : noMajority(target, "has no primary");
+    }
+    if (failed) {
+      const account = new MongoServerSelectionError(
+        failed.message,
+        description!,
+      );
+      throw explain(account, target);
+    }
+  }
+  if (connection.lastFailure) throw explain(connection.lastFailure, target);
+  throw new DatastoreError(
+    "unreachable",
+    `MongoDB at ${target.hosts} is unreachable: no answer within ` +
+      `${allowedMs} ms. Check the server's load, the host name, the network ` +
+      "and any IP access list.",
+  );
+}
+
+/** One request after another: a second connection would cost more round trips. */
+async function examine(
+  store: Store,
+  details: Record<string, string>,
+): Promise<string> {
+  const { client } = store.connection;
+  const { hosts } = store.target;
+  let server = store.connection.checkedServer;
+  const isKnown = !!server && performance.now() - server.at < RECHECK_SERVER_MS;
+  if (!isKnown) {
+    server = { version: await versionOf(store), at: performance.now() };
+  }
+  details.serverVersion = server!.version;
+
+  const found = await store.request(() =>
+    readCurrentHead(store, { maxTimeMS: MAJORITY_WAIT_MS }).catch((error) => {
+      throw isTimeLimit(error) ? noMajority(store.target) : error;
+    })
+  );
+  const setName = client.servers.find(({ setName }) => setName)?.setName;
+  details.topology = [client.kind, setName].filter(Boolean).join(" ");
+  const head = found && checkedHead(found);
+  details.commits = String(head?.commit ?? 0);
+
+  const missingViews = await checkCollections(store);
+  const writable = await mayWrite(store);
+  if (!isKnown) await tryStages(store, writable);
+  store.connection.checkedServer = server;
+
+  const notes = [];
+  if (!writable) {
+    details.access = "read-only";
+    notes.push(
+      "This login is read-only: it can pull, but not push or take a lock. " +
+        "Grant it the readWrite role to run models.",
+    );
+  }
+  if (head?.views && missingViews.length) {
+    details.missingViews = missingViews.join(", ");
+    notes.push(missingViewsNote(missingViews));
+  }
+  const verdict = `MongoDB ${server!.version} at ${hosts} is healthy`;
+  return notes.length ? `${verdict}. ${notes.join(" ")}` : verdict;
+}
+
+async function versionOf(store: Store): Promise<string> {
+  const { version } = await store.request(() =>
+    store.db.command({ buildInfo: 1 })
+  );
+  if (!(parseInt(version) < OLDEST_SERVER)) return String(version);
+  throw new DatastoreError(
+    "server_error",
+    `MongoDB ${version} is too old. Use ${OLDEST_SERVER}.0 or later.`,
+  );
+}
+
+/** An update of nothing is still refused to a reader, and by a full store. */
+async function mayWrite(store: Store): Promise<boolean> {
+  try {
+    await store.request(async () => {
+      if (await rehearseWrite(store)) return;
+      await store.heads.updateOne(MATCHES_NOTHING, { $set: { format: 0 } });
+    });
+    return true;
+  } catch (error) {
+    if ((error as DatastoreError).code === "not_authorized") return false;
+    throw error;
+  }
+}
+
+/**
+ * A server that blocks writes refuses only those that change a document. So this
+ * inserts one in a transaction, which the second statement aborts by failing.
+ * Returns false if that showed nothing, as on a server without transactions.
+ */
+async function rehearseWrite(store: Store): Promise<boolean> {
+  const { client } = store.connection;
+  // It has neither transactions nor a way to block writes.
+  if (client.kind === "standalone") return false;
+  const q = { _id: newId() };
+  try {
+    // The driver's own transactions would spend one more request on the abort.
+    const { writeErrors } = await client.withSession(
+      { causalConsistency: false },
+      (session) =>
+        store.db.command({
+          update: store.heads.collectionName,
+          updates: [
+            { q, u: { $set: { format: 0 } }, upsert: true },
+            { q, u: { $set: { _id: "" } } },
+          ],
+          txnNumber: Long.fromNumber(++session.serverSession.txnNumber),
+          startTransaction: true,
+          autocommit: false,
+        }, { session }),
+    );
+    throw new MongoServerError(writeErrors?.[0] ?? {});
+  } catch (error) {
+    if (isWriteBlock(error) || !isRefusal(error)) throw error;
+    return codeOf(error) === IMMUTABLE_FIELD;
+  }
+}
+
+/** Servers that imitate MongoDB claim its version, but lack some of these. */
+async function tryStages(store: Store, writable: boolean): Promise<void> {
+  const into = store.revisions.collectionName;
+  const nothing = { $match: MATCHES_NOTHING };
+  const merge = { $merge: { into, whenNotMatched: "discard" } };
+  await store.request(() =>
+    store.heads.aggregate([
+      nothing,
+      ...headStages(store, {}),
+      { $unionWith: { coll: into, pipeline: [nothing] } },
+      ...writable ? [merge] : [],
+    ]).toArray().catch(noneIfMissing)
+  );
+}

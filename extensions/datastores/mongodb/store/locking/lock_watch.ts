@@ -1,0 +1,76 @@
+/** Has the server tell a waiter when its turn at a lock has come. */
+import type { AggregationCursor } from "npm:mongodb@7.10.1";
+import type { Store } from "../store.ts";
+
+/** Only a hint: the waiter also polls, so a watch that fails costs time alone. */
+export class TurnWatch {
+  #events?: AggregationCursor;
+  #stopped = false;
+  #isTurn = false;
+  #wake?: () => void;
+
+  constructor(
+    private readonly store: Store,
+    private readonly key: string,
+    private readonly nonce: string,
+  ) {}
+
+  /** Whether the server is following the lock for this waiter. */
+  get isOpen(): boolean {
+    return !!this.#events?.id && !this.#events.closed;
+  }
+
+  /**
+   * A standalone server has no change streams, and a router's can lag by
+   * seconds. A watch occupies a connection, so half are left for other work.
+   */
+  startIfPossible(): void {
+    const { connection } = this.store;
+    const { kind, options } = connection.client;
+    const hasRoom =
+      connection.lockWatches + 1 <= (options.maxPoolSize || Infinity) / 2;
+    if (this.#events || kind !== "replica set" || !hasRoom) return;
+    connection.lockWatches++;
+    this.#follow().catch(() => {}).finally(() => connection.lockWatches--);
+  }
+
+  /** Ends `pause` early, with true, if the lock is free and this waiter is next. */
+  async turnDuring(pause: Promise<void>): Promise<boolean> {
+    await new Promise<void>((resolve, reject) => {
+      this.#wake = resolve;
+      pause.then(resolve, reject);
+      if (this.#isTurn) resolve();
+    });
+    const isTurn = this.#isTurn;
+    this.#isTurn = false;
+    return isTurn;
+  }
+
+  stop(): void {
+    this.#stopped = true;
+  }
+
+  async #follow(): Promise<void> {
+    const events = this.#events = this.store.locks.aggregate([
+      { $changeStream: { fullDocument: "updateLookup" } },
+      { $match: { "documentKey._id": this.key } },
+      {
+        $match: {
+          "fullDocument.holder": null,
+          "fullDocument.waiters.0.nonce": this.nonce,
+        },
+      },
+      { $project: { _id: 1 } },
+    ]);
+    try {
+      // The server holds each request for a second, unless an event comes.
+      while (!await events.tryNext()) {
+        if (this.#stopped || events.closed) return;
+      }
+      this.#isTurn = true;
+      this.#wake?.();
+    } finally {
+      await events.close();
+    }
+  }
+}

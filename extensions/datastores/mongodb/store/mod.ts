@@ -1,0 +1,152 @@
+/** All that the rest of the code may use of store/. Stored documents stay inside. */
+export {
+  type Claim,
+  type CommitRef,
+  INLINE_BYTES,
+  type Migration,
+  pushOf,
+  type Revision,
+  revisionId,
+} from "./format.ts";
+export {
+  awaitCurrentReads,
+  commitOfPush,
+  ensureKnownFormat,
+  type Head,
+  type HeadReading,
+  moveFence,
+  outcomeOfPush,
+  readHead,
+} from "./head.ts";
+export { Store, type StoreOpener, storeOpener } from "./store.ts";
+
+export { looseContents } from "./committing/chunks.ts";
+export {
+  checkHeld,
+  type Committed,
+  type HeldLock,
+} from "./committing/commit.ts";
+export { finishPublishing } from "./committing/publish.ts";
+export { checkHeadNotLost, historyMsOf } from "./committing/setup.ts";
+export {
+  SourceChanged,
+  type StagedPush,
+  type Upload,
+  uploadOf,
+  type Write,
+} from "./committing/staging.ts";
+export {
+  PLAN_AGAIN,
+  type Planned,
+  type Planner,
+  type Swap,
+  Transaction,
+} from "./committing/transaction.ts";
+
+export { closeConnections } from "./connection/connection.ts";
+export { verify } from "./connection/health.ts";
+
+export { TurnWatch } from "./locking/lock_watch.ts";
+export {
+  type Claimant,
+  claimLock,
+  fenceOut,
+  leaveLocks,
+  type LockState,
+  readLock,
+  readLockAndFormat,
+  readLockAndHead,
+  readLocks,
+  releaseLock,
+  renewLock,
+  revokeLock,
+  takeIdleLocks,
+  WAITER_TTL_MS,
+} from "./locking/locks.ts";
+
+export { readCatalogs } from "./reading/catalog.ts";
+export {
+  type Changes,
+  newestIn,
+  readChanges,
+  readFiles,
+} from "./reading/changes.ts";
+export {
+  type Body,
+  bytesOfBody,
+  fetchBodies,
+  fetchEachBody,
+  piecesOf,
+  transferBatches,
+} from "./reading/content.ts";
+export { fetchContent, Lookups } from "./reading/fetch.ts";
+export {
+  type ImportSource,
+  type Loaded,
+  Source,
+  type SourceFile,
+} from "./reading/import_source.ts";
+export {
+  controlRecords,
+  countConflicts,
+  findInView,
+  locksInUse,
+  type LockUse,
+  namespaceOwners,
+  type Size,
+  sizeOf,
+  storePrefixes,
+  whileAnswering,
+} from "./reading/inspect.ts";
+export { Lineage } from "./reading/lineage.ts";
+export { type Page } from "./reading/listing.ts";
+export {
+  changesOfPush,
+  commitAt,
+  type CommitRecord,
+  commitsAround,
+  commitsOf,
+  type FileChange,
+  migrationsAfter,
+  ModelNames,
+  recordsOf,
+  replacedRevisions,
+} from "./reading/log.ts";
+export { readNewest, recordsBehind } from "./reading/newest.ts";
+export {
+  type Kind,
+  revisionAsOf,
+  Snapshot,
+  type StoredRevision,
+} from "./reading/snapshot.ts";
+
+export { createChunkStorage } from "./records/chunk_storage.ts";
+export {
+  createControlPlane,
+  listNamespaces,
+  registerNamespace,
+} from "./records/control_plane.ts";
+
+export { collectIfDue, type Removed } from "./upkeep/collect.ts";
+export {
+  closeAndCollect,
+  collectAll,
+  markUnusedChunks,
+  previewCollection,
+  unusedChunks,
+} from "./upkeep/gc.ts";
+export {
+  purgedAmong,
+  purgeRevisions,
+  removeConflicts,
+} from "./upkeep/purge.ts";
+export { reindexStore } from "./upkeep/reindex.ts";
+export { endRevisions, relistChunk, rewriteContent } from "./upkeep/repair.ts";
+export {
+  type Finding,
+  readContents,
+  unreadableAmong,
+  verifyStore,
+} from "./upkeep/verify.ts";
+
+export { VIEW_NAMES, type ViewName } from "./views/definitions.ts";

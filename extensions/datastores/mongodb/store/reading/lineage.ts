@@ -1,0 +1,322 @@
+/** Where a namespace's files were before `namespace migrate` moved them. */
+import { Buffer } from "node:buffer";
+import { sameContent } from "../../base/hashing.ts";
+import { joinPath } from "../../base/paths.ts";
+import {
+  isDerived,
+  isLatestFile,
+  isNamespaceName,
+  itemOf,
+  locate,
+  SWAMP_DIRECTORIES,
+  swampDirectoryOf,
+} from "../../swamp/layout.ts";
+import { COMMIT_SPACE, ROOT_SPACE, tipOf } from "../format.ts";
+import { type Head, unpublishedCommits } from "../head.ts";
+import { shownBy } from "./listing.ts";
+import { changesOfPush } from "./log.ts";
+import type { Snapshot, StoredRevision } from "./snapshot.ts";
+import type { Store } from "../store.ts";
+
+const COMMITS_IN_REQUEST = 5000;
+/** How many of a commit's deletions are looked at to tell whether they are moves. */
+const SAMPLE = 500;
+
+/** One migration. The root's namespace is "". */
+interface Move {
+  commit: number;
+  from: string;
+  to: string;
+}
+
+/** A migration that leads to a lineage's namespace. */
+interface Step extends Move {
+  /** What `from` had up to this commit went to another namespace. */
+  after: number;
+}
+
+type History = StoredRevision[];
+
+/** The migrations in the history window that brought files into one namespace. */
+export class Lineage {
+  /** The other namespaces that its files were in. */
+  readonly former: string[];
+
+  /** `moves` starts with the oldest. */
+  private constructor(
+    readonly namespace: string,
+    private readonly moves: readonly Step[],
+  ) {
+    this.former = [...new Set(moves.map(({ from }) => from))]
+      .filter((name) => name !== namespace);
+  }
+
+  static async of(snapshot: Snapshot, namespace: string): Promise<Lineage> {
+    const names = new Set([namespace]);
+    const moves: Step[] = [];
+    for (const move of (await movesIn(snapshot)).reverse()) {
+      if (names.has(move.to)) {
+        names.add(move.from);
+        moves.unshift({ ...move, after: -1 });
+      } else if (move.from !== namespace) {
+        // Repos may pass through the root one after another.
+        const later = moves.filter(({ from, commit }) =>
+          from === move.from && commit > move.commit
+        );
+        for (const it of later) it.after = Math.max(it.after, move.commit);
+      }
+    }
+    return new Lineage(namespace, moves);
+  }
+
+  isMigration(commit: number): boolean {
+    return this.moves.some((move) => move.commit === commit);
+  }
+
+  /**
+   * Today's name of what was at `path` until `commit`, or just before it moved.
+   * What a migration left behind keeps its name.
+   */
+  presentPath(path: string, commit?: number): string {
+    for (const move of this.moves) {
+      const until = commit ?? move.commit;
+      if (until <= move.after || until > move.commit) continue;
+      const target = moved(path, move.from, move.to);
+      if (target !== undefined) [path, commit] = [target, move.commit];
+    }
+    return path;
+  }
+
+  /** Where else the files at or below `path` were, just after the commit `asOf`. */
+  formerPlaces(path: string, asOf: number): string[] {
+    return this.moves.filter(({ after, commit }) =>
+      after <= asOf && asOf < commit
+    )
+      .flatMap(({ from }) => this.#placesIn(from, path));
+  }
+
+  /** Like `Snapshot.histories`, with earlier revisions under today's paths. */
+  async *histories(snapshot: Snapshot, path: string): AsyncGenerator<History> {
+    if (this.former.length === 0) return yield* snapshot.histories(path);
+    const streams = [
+      this.#renamed(snapshot, [path], false),
+      ...this.former.map((name) =>
+        this.#renamed(snapshot, this.#placesIn(name, path), true)
+      ),
+    ];
+    const next = await Promise.all(streams.map((it) => it.next()));
+    for (;;) {
+      const [first] = next.flatMap(({ value }) => value?.[0].path ?? [])
+        .sort((a, b) => Buffer.compare(Buffer.from(a), Buffer.from(b)));
+      if (first === undefined) return;
+      let history: History = [];
+      for (const [at, { value }] of next.entries()) {
+        if (value?.[0].path !== first) continue;
+        history = history.concat(value!);
+        next[at] = await streams[at].next();
+      }
+      yield joinedUp(history);
+    }
+  }
+
+  /**
+   * The kept conflicts under today's paths. One may outlast the record of its
+   * migration: then its directory has no live file, and this namespace has its item.
+   */
+  async conflicts(snapshot: Snapshot): Promise<StoredRevision[]> {
+    const known = new Map<string, boolean>();
+    const isLive = async (path: string): Promise<boolean> => {
+      if (!known.has(path)) known.set(path, await snapshot.hasLive(path));
+      return known.get(path)!;
+    };
+    const kept: StoredRevision[] = [];
+    for (const conflict of await snapshot.conflicts()) {
+      let path = this.presentPath(conflict.path, conflict.commit);
+      const { namespace, rest } = locate(path, this.namespace);
+      const top = swampDirectoryOf(path, this.namespace);
+      const here = joinPath(this.namespace, rest);
+      if (
+        namespace !== this.namespace && top && !await isLive(top) &&
+        await isLive(itemOf(here))
+      ) path = here;
+      kept.push(withPath(conflict, path));
+    }
+    return kept;
+  }
+
+  #placesIn(former: string, path: string): string[] {
+    const { namespace, rest } = locate(path || this.namespace, this.namespace);
+    if (namespace !== this.namespace) return [];
+    return former || rest
+      ? [joinPath(former, rest)]
+      : [...SWAMP_DIRECTORIES].sort();
+  }
+
+  /** Those revisions in `places` that have another path today, or those that do not. */
+  async *#renamed(
+    snapshot: Snapshot,
+    places: readonly string[],
+    haveMoved: boolean,
+  ): AsyncGenerator<History, undefined> {
+    for (const place of places) {
+      for await (const history of snapshot.histories(place)) {
+        const wanted = history.flatMap((revision) => {
+          const path = this.presentPath(revision.path, revision.until);
+          const hasMoved = path !== revision.path;
+          return hasMoved === haveMoved ? withPath(revision, path) : [];
+        });
+        if (wanted.length) yield wanted;
+      }
+    }
+  }
+}
+
+/** `path` in the namespace `to`, if a migration from `from` takes it along. */
+function moved(path: string, from: string, to: string): string | undefined {
+  const { namespace, rest } = locate(path, from);
+  const movesAlong = from || swampDirectoryOf(path);
+  if (namespace === from && movesAlong) return joinPath(to, rest);
+}
+
+function withPath(revision: StoredRevision, path: string): StoredRevision {
+  if (path === revision.path) return revision;
+  const content = revision.content && { ...revision.content, path };
+  return { ...revision, path, content };
+}
+
+/** A move is stored as a deletion and a write, and the file lived through it. */
+function joinedUp(history: History): History {
+  const isDeletion = (it: StoredRevision): boolean => !it.content && !it.purged;
+  const writes = new Set(
+    history.filter((it) => !isDeletion(it)).map(({ commit }) => commit),
+  );
+  return history.filter((it) => !isDeletion(it) || !writes.has(it.commit))
+    .sort((a, b) =>
+      +(a.kind === "live") - +(b.kind === "live") || a.commit - b.commit
+    );
+}
+
+/** Every migration in the window, from the oldest on. */
+async function movesIn(snapshot: Snapshot): Promise<Move[]> {
+  const { store, head } = snapshot;
+  if (!head) return [];
+  const moves: Move[] = [];
+  const tips = unpublishedCommits(head);
+  for (let $gt = head.horizon; $gt < head.commit; $gt += COMMITS_IN_REQUEST) {
+    const from = { $gt, $lte: Math.min($gt + COMMITS_IN_REQUEST, head.commit) };
+    const wide = await commitsAcrossSpaces(store, head, from);
+    const unstamped = tips.filter(({ commit }) =>
+      commit > from.$gt && commit <= from.$lte
+    );
+    const records = await store.request(() =>
+      store.revisions.find({
+        $or: [
+          { space: COMMIT_SPACE, from, migrations: { $exists: true } },
+          { space: COMMIT_SPACE, from: { $in: wide } },
+          { _id: { $in: unstamped.map(({ push }) => push) } },
+        ],
+      }).toArray()
+    );
+    for (const { _id: push, from, migrations, note } of records) {
+      const commit = tips.find((it) => it.push === push)?.commit ?? from;
+      const found = Array.isArray(migrations)
+        ? migrations.filter((it) => [it?.from, it?.to].every(isRootOrName))
+        : note
+        ? []
+        : await unrecordedMoves(snapshot, String(push), commit);
+      moves.push(...found.map(({ from, to }) => ({ commit, from, to })));
+    }
+  }
+  return moves.sort((a, b) => a.commit - b.commit);
+}
+
+function isRootOrName(name: unknown): boolean {
+  return typeof name === "string" && (name === "" || isNamespaceName(name));
+}
+
+/** Earlier releases moved files only into or out of the root. This reads just an index. */
+async function commitsAcrossSpaces(
+  store: Store,
+  head: Head,
+  from: { $gt: number; $lte: number },
+): Promise<number[]> {
+  const others = Object.keys(head.spaces).filter((it) => it !== ROOT_SPACE);
+  if (!others.length || (tipOf(head, ROOT_SPACE)?.commit ?? 0) <= from.$gt) {
+    return [];
+  }
+  const commitsIn = ($in: string[]): Promise<number[]> =>
+    store.request(() =>
+      store.revisions.distinct("from", { space: { $in }, from })
+    );
+  const inRoot = new Set(await commitsIn([ROOT_SPACE]));
+  return (await commitsIn(others)).filter((commit) => inRoot.has(commit));
+}
+
+/**
+ * An earlier release's migration has no record. It deleted most of one namespace,
+ * and wrote files with the same names and content in another.
+ */
+async function unrecordedMoves(
+  snapshot: Snapshot,
+  push: string,
+  commit: number,
+): Promise<Omit<Move, "commit">[]> {
+  const sources = new Map<string, { deleted: number; sample: string[] }>();
+  const targets = new Set<string>();
+  for await (const page of changesOfPush(snapshot.store, push)) {
+    for (const { action, path } of page) {
+      const { namespace } = locate(path);
+      if (action !== "delete") {
+        targets.add(namespace);
+        continue;
+      }
+      const source = sources.get(namespace) ?? { deleted: 0, sample: [] };
+      sources.set(namespace, source);
+      source.deleted++;
+      // Unrelated repos can have these in common.
+      if (isLatestFile(path) || isDerived(path)) continue;
+      if (source.sample.length < SAMPLE) source.sample.push(path);
+    }
+  }
+
+  const moves: Omit<Move, "commit">[] = [];
+  for (const [from, { deleted, sample }] of sources) {
+    for (const to of [...targets].filter((it) => !it !== !from)) {
+      if (
+        await hasArrived(snapshot, sample, { commit, from, to }) &&
+        await filesBefore(snapshot.store, from, commit, 2 * deleted) <
+          2 * deleted
+      ) moves.push({ from, to });
+    }
+  }
+  return moves;
+}
+
+async function hasArrived(
+  snapshot: Snapshot,
+  paths: readonly string[],
+  { commit, from, to }: Move,
+): Promise<boolean> {
+  const targets = paths.flatMap((path) => moved(path, from, to) ?? []);
+  const arrivals = new Map(
+    (await snapshot.historiesOf(targets)).flat()
+      .filter((it) => it.commit === commit).map((it) => [it.path, it]),
+  );
+  return (await snapshot.historiesOf(paths)).flat().some((old) => {
+    const arrived = arrivals.get(moved(old.path, from, to)!);
+    if (!arrived || old.until !== commit || old.commit === commit) return false;
+    return old.purged || arrived.purged ||
+      sameContent(old.content, arrived.content);
+  });
+}
+
+/** How many files a namespace had just before `commit`, up to `limit`. */
+function filesBefore(
+  store: Store,
+  namespace: string,
+  commit: number,
+  limit: number,
+): Promise<number> {
+  const filter = { space: namespace || ROOT_SPACE, ...shownBy(commit - 1) };
+  return store.request(() => store.revisions.countDocuments(filter, { limit }));
+}

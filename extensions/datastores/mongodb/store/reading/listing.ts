@@ -1,0 +1,245 @@
+/** Lists revisions: in one request, or a whole directory in pages. */
+import type { Document } from "npm:mongodb@7.10.1";
+import { DatastoreError, quote } from "../../base/errors.ts";
+import { warn } from "../../base/notices.ts";
+import { isWithin, pathProblem } from "../../base/paths.ts";
+import {
+  neverSyncs,
+  noLongerSyncs,
+  versionDirectoryOf,
+} from "../../swamp/layout.ts";
+import { noneIfMissing } from "../connection/failures.ts";
+import {
+  below,
+  damagedStore,
+  FILE_SPACES,
+  HEAD_ID,
+  type Revision,
+  REVISION_FIELDS,
+  spaceOf,
+  STAGED,
+  toRevision,
+} from "../format.ts";
+import { checkedHead, type Head, onlySpaces } from "../head.ts";
+import { unusable } from "../committing/setup.ts";
+import { SourceChanged } from "../committing/staging.ts";
+import type { Store } from "../store.ts";
+
+const TRAILER_ID = "trailer";
+
+/** A part of the store. */
+export interface Scoped {
+  /** The files or directories of interest; "" is everything. */
+  scope: readonly string[];
+  /** The spaces whose part of the head is wanted; by default all. */
+  spaces?: readonly string[];
+  namespace?: string;
+}
+
+/** Which revisions of a scope to list. */
+export interface Selection {
+  match: Document;
+  /** The stages that read the head before the revisions. */
+  leading?: Document[];
+  /** The stages that sort and limit the matches. */
+  narrowing?: Document[];
+  /** The projection of inline content. */
+  bytes?: Document | 1;
+  /** The commit of revisions that are not stamped yet. */
+  commit?: number;
+}
+
+/** A path's revision or deletion. */
+export interface Entry {
+  path: string;
+  commit: number;
+  revision: Revision | null;
+}
+
+/** What the request gave. */
+export interface Listing {
+  head: Head | null;
+  entries: Entry[];
+  /** How many documents came, and the last path that is text, even if ignored. */
+  count: number;
+  lastPath?: string;
+  /** The head, as read after the revisions. */
+  trailer?: Head;
+}
+
+/** The spaces that hold a scope; `undefined` for all. */
+export function spacesOf(scope: readonly string[]): string[] | undefined {
+  return scope.includes("") ? undefined : [...new Set(scope.map(spaceOf))];
+}
+
+/** Matches the revisions that `commit` shows. */
+export function shownBy(commit: number): Document {
+  return { from: { $gt: STAGED, $lte: commit }, until: { $gt: commit } };
+}
+
+/** The collector moves the head first, so a trailer shows what it may have removed. */
+export function isIntact(
+  trailer: Head | undefined,
+  head: Head,
+  asOf: number,
+): trailer is Head {
+  return trailer?.store === head.store && trailer.horizon <= asOf;
+}
+
+/** In one request and in this order: `leading`, the revisions, the head again. */
+export function list(
+  store: Store,
+  query: Scoped,
+  { match, leading = [], narrowing = [], bytes, commit }: Selection,
+): Promise<Listing> {
+  const revisions = [
+    { $match: { ...scopeFilter(query.scope), ...match } },
+    ...narrowing,
+    { $project: { ...REVISION_FIELDS, ...bytes && { bytes } } },
+  ];
+  const trailer = union(store.heads.collectionName, [
+    { $match: { _id: HEAD_ID } },
+    {
+      $project: {
+        _id: TRAILER_ID,
+        store: 1,
+        horizon: 1,
+        spaces: onlySpaces(query.spaces),
+        // True in every collation but the one of bytes, which ranges rely on.
+        collated: { $lt: ["_", "0"] },
+      },
+    },
+  ]);
+  const [source, pipeline] = leading.length
+    ? [store.heads, [
+      ...leading,
+      union(store.revisions.collectionName, revisions),
+    ]]
+    : [store.revisions, revisions];
+
+  return store.request(async () => {
+    const listing: Listing = { head: null, entries: [], count: 0 };
+    const cursor = source.aggregate([...pipeline, trailer], {
+      batchSize: 20_000,
+    });
+    if (await cursor.hasNext().catch(noneIfMissing) !== true) return listing;
+    for await (const document of cursor) {
+      if (listing.trailer || (document._id === HEAD_ID && listing.count)) {
+        throw outOfOrder();
+      }
+      if (document._id === TRAILER_ID && document.collated) {
+        throw unusable(source.collectionName, "has a collation");
+      }
+      if (document._id === HEAD_ID) listing.head = checkedHead(document);
+      else if (document._id === TRAILER_ID) listing.trailer = document as Head;
+      else {
+        listing.count++;
+        if (typeof document.path === "string") listing.lastPath = document.path;
+        if (!isSyncable(document.path, query)) continue;
+        const from = commit ?? document.from;
+        const revision = toRevision(document, from);
+        listing.entries.push({ path: document.path, commit: from, revision });
+      }
+    }
+    return listing;
+  });
+}
+
+/** MongoDB runs the parts of a union in turn, but does not promise to. */
+function outOfOrder(): DatastoreError {
+  return new DatastoreError(
+    "unsupported",
+    "The server returned the parts of a $unionWith out of order, so its " +
+      "answer may mix two states of the store, and was not used. Use " +
+      "MongoDB 5.0 or later, and report this with the server's version.",
+  );
+}
+
+/** The stage that appends another pipeline's documents. */
+export function union(coll: string, pipeline: Document[]): Document {
+  return { $unionWith: { coll, pipeline } };
+}
+
+/** Matches the revisions in a scope, by whichever index is the narrower. */
+export function scopeFilter(scope: readonly string[]): Document {
+  const spaces = spacesOf(scope);
+  if (!spaces) return { space: FILE_SPACES };
+  const space = { $in: spaces };
+  if (scope.every((path) => path === spaceOf(path))) return { space };
+  const ranges = scope.map((path) => ({ path: below(path) }));
+  return { space, $or: [{ path: { $in: scope } }, ...ranges] };
+}
+
+function isSyncable(path: unknown, query: Scoped): boolean {
+  if (typeof path === "string" && noLongerSyncs(path)) return false;
+  const problem = typeof path !== "string" ? "it is not text" : (
+    pathProblem(path) ??
+      (neverSyncs(path, query.namespace) ? "it never syncs" : undefined)
+  );
+  if (problem) {
+    warn(`Ignored the store's path ${quote(String(path))}: ${problem}.`);
+    return false;
+  }
+  return query.scope.some((within) => isWithin(path as string, within));
+}
+
+const FILES_IN_PAGE = 2000;
+/** Most files are this small, and need no second request. */
+const SMALL_BYTES = {
+  $cond: [{ $lte: ["$size", 4096] }, "$bytes", "$$REMOVE"],
+};
+
+/** Some files. A version's two share a page, and `latest` sorts after them. */
+export type Page = Map<string, Revision | null>;
+
+/** As of `head`, whose commits must all be published. Reads one page ahead. */
+export async function* pagesOf(
+  store: Store,
+  query: Scoped,
+  head: Head,
+  { withBytes }: { withBytes?: boolean },
+): AsyncGenerator<Page> {
+  const [directory] = query.scope;
+  const end = directory ? { $lt: below(directory).$lt } : {};
+  const read = (start: Document, ...more: Document[]): Promise<Listing> => {
+    const listing = list(store, query, {
+      match: { ...shownBy(head.commit), path: { ...start, ...end } },
+      narrowing: [{ $sort: { path: 1 } }, { $limit: FILES_IN_PAGE }, ...more],
+      bytes: withBytes ? SMALL_BYTES : undefined,
+    });
+    // It is awaited later, or abandoned because the reader failed.
+    listing.catch(() => {});
+    return listing;
+  };
+
+  // No range of paths holds these, but they must not go unreported.
+  const notText = union(store.revisions.collectionName, [{
+    $match: {
+      ...scopeFilter(query.scope),
+      ...shownBy(head.commit),
+      path: { $not: { $gte: "" } },
+    },
+  }, { $limit: FILES_IN_PAGE }]);
+
+  let carried: Entry[] = [];
+  let next: Promise<Listing> | undefined = read({ $gte: directory }, notText);
+  while (next) {
+    const { entries, count, lastPath, trailer }: Listing = await next;
+    if (!isIntact(trailer, head, head.commit)) {
+      throw new SourceChanged(directory);
+    }
+    if (count >= FILES_IN_PAGE && lastPath === undefined) {
+      throw damagedStore("thousands of its paths are not text");
+    }
+    next = count < FILES_IN_PAGE ? undefined : read({ $gt: lastPath });
+    const mayGoOn = ({ path }: Entry): boolean =>
+      !!next && isWithin(lastPath!, versionDirectoryOf(path) ?? path);
+    const { whole = [], unfinished = [] } = Object.groupBy(
+      carried.concat(entries),
+      (entry) => mayGoOn(entry) ? "unfinished" : "whole",
+    );
+    carried = unfinished;
+    whole.sort((a, b) => a.commit - b.commit);
+    yield new Map(whole.map(({ path, revision }) => [path, revision]));
+  }
+}

@@ -1,0 +1,246 @@
+/** Questions about past commits. */
+import type { Content } from "../../base/hashing.ts";
+import { batches } from "../../base/pacing.ts";
+import { joinPath } from "../../base/paths.ts";
+import { isReport, modelOf } from "../../swamp/layout.ts";
+import {
+  below,
+  COMMIT_SPACE,
+  CONFLICT_SPACE,
+  type Migration,
+  OPEN,
+  pushOf,
+  REVISION_FIELDS,
+  type RevisionDocument,
+  STAGED,
+  toRevision,
+} from "../format.ts";
+import { type Head, unpublishedCommits } from "../head.ts";
+import { scanById } from "./scan.ts";
+import type { Snapshot } from "./snapshot.ts";
+import type { Store } from "../store.ts";
+
+const PAGE = 1000;
+/** A model's name is on most of its versions, or on none. */
+const REVISIONS_TO_FIND_NAME = 200;
+
+/** One commit. */
+export interface CommitRecord {
+  commit: number;
+  push: string;
+  /** `null` in a malformed record. */
+  at: Date | null;
+  by: string;
+  note: string | null;
+}
+
+/** What a commit did to one path. */
+export interface FileChange {
+  action: "write" | "delete" | "purged";
+  path: string;
+}
+
+/** Those since `after`, newest first. An unpublished commit has its number and time in the head. */
+export async function* commitsOf(
+  { store, head }: Snapshot,
+  after = 0,
+): AsyncGenerator<CommitRecord> {
+  if (!head) return;
+  const unpublished = unpublishedCommits(head);
+  const oldest = Math.max(head.horizon, after);
+  for (let top = head.commit; top > oldest; top -= PAGE) {
+    const bottom = Math.max(top - PAGE, oldest);
+    const tips = unpublished.filter((it) =>
+      it.commit > bottom && it.commit <= top
+    );
+    const records = await store.request(() =>
+      store.revisions.find({
+        $or: [
+          { space: COMMIT_SPACE, from: { $gt: bottom, $lte: top } },
+          { _id: { $in: tips.map(({ push }) => push) } },
+        ],
+      }, { batchSize: PAGE }).toArray()
+    );
+    yield* records.map((document) => ({
+      ...toRecord(document),
+      ...tips.find(({ push }) => push === document._id),
+    })).sort((a, b) => b.commit - a.commit);
+  }
+}
+
+function toRecord({ _id, from, at, by, note }: RevisionDocument): CommitRecord {
+  return {
+    commit: from,
+    push: String(_id),
+    at: dateOrNull(at),
+    by: String(by),
+    note: typeof note === "string" ? note : null,
+  };
+}
+
+/** The last commit up to `time` and the first after it, as far as they exist. */
+export async function commitsAround(
+  snapshot: Snapshot,
+  time: Date,
+): Promise<CommitRecord[]> {
+  let later: CommitRecord[] = [];
+  for await (const record of commitsOf(snapshot)) {
+    if (record.at && record.at <= time) return [record, ...later];
+    later = [record];
+  }
+  return later;
+}
+
+/** In pages, what one push did. */
+export async function* changesOfPush(
+  store: Store,
+  push: string,
+): AsyncGenerator<FileChange[]> {
+  const projection = { space: 1, path: 1, deleted: 1, purged: 1 };
+  for await (const page of scanById(store, projection, { push })) {
+    yield page.filter(({ space }) => space !== CONFLICT_SPACE)
+      .map(({ path, deleted, purged }): FileChange => ({
+        action: deleted ? "delete" : purged ? "purged" : "write",
+        path: String(path),
+      }));
+  }
+}
+
+/** Finds models' names. A path has only the id, and a deletion has nothing else. */
+export class ModelNames {
+  readonly #known = new Map<string, string>();
+  readonly #reports = new Map<string, boolean>();
+
+  constructor(
+    private readonly store: Store,
+    readonly namespace: string,
+  ) {}
+
+  /**
+   * The name of the model that owns `path`, or else its type and id. A model of
+   * another namespace has that in front.
+   */
+  async of(path: string): Promise<string | undefined> {
+    const model = modelOf(path, this.namespace);
+    if (!model) return undefined;
+    const { namespace, modelType, modelId } = model;
+    const data = joinPath(namespace, "data", modelType, modelId);
+    const name = this.#known.get(data) ?? await this.#find(data);
+    if (name) this.#known.set(data, name);
+    const prefix = namespace === this.namespace ? "" : namespace;
+    return joinPath(prefix, name ?? `${modelType}/${modelId}`);
+  }
+
+  /** Whether swamp wrote `item` as a report. Without the views' fields, its name decides. */
+  async isReport(item: string): Promise<boolean> {
+    if (!isReport(item)) return false;
+    if (!this.#reports.has(item)) {
+      const { store } = this;
+      const some = await store.request(() =>
+        store.revisions.find({ path: below(item) }, {
+          projection: { "tags.type": 1 },
+          sort: { path: 1 },
+          limit: REVISIONS_TO_FIND_NAME,
+        }).toArray()
+      );
+      const tags = some.find(({ tags }) => tags)?.tags as { type?: unknown };
+      this.#reports.set(item, !tags || tags.type === "report");
+    }
+    return this.#reports.get(item)!;
+  }
+
+  async #find(data: string): Promise<string | undefined> {
+    const revisions = await this.store.request(() =>
+      this.store.revisions.find({ path: below(data) }, {
+        projection: { modelName: 1 },
+        sort: { path: 1 },
+        limit: REVISIONS_TO_FIND_NAME,
+      }).toArray()
+    );
+    return revisions.map(({ modelName }) => modelName)
+      .findLast((name) => typeof name === "string");
+  }
+}
+
+/** The record of each revision's commit, as far as that is in the window. */
+export async function recordsOf(
+  store: Store,
+  revisionIds: readonly string[],
+): Promise<(CommitRecord | undefined)[]> {
+  const records = new Map<string, CommitRecord>();
+  for (const $in of batches(new Set(revisionIds.map(pushOf)), PAGE)) {
+    const documents = await store.request(() =>
+      store.revisions.find({ _id: { $in } }, { batchSize: PAGE }).toArray()
+    );
+    for (const it of documents) records.set(it._id, toRecord(it));
+  }
+  return revisionIds.map((id) => records.get(pushOf(id)));
+}
+
+function dateOrNull(value: unknown): Date | null {
+  return value instanceof Date && !Number.isNaN(+value) ? value : null;
+}
+
+/** The commit that was the newest at a server time, if history reaches back. */
+export async function commitAt(
+  store: Store,
+  head: Head,
+  time: Date,
+): Promise<number | undefined> {
+  const record = await store.request(() =>
+    store.revisions.findOne({
+      space: COMMIT_SPACE,
+      from: { $gt: STAGED },
+      at: { $lte: time },
+    }, { sort: { from: -1 } })
+  );
+  const known = Object.values(head.spaces)
+    .filter(({ at }) => at <= time).map(({ commit }) => commit);
+  if (record) known.push(record.from);
+  if (head.horizon === 0 || head.horizonAt <= time) known.push(head.horizon);
+  const commit = Math.max(...known);
+  return commit >= head.horizon ? commit : undefined;
+}
+
+/** What a path once held. Nothing is known of content that was purged. */
+export interface PastRevision {
+  path: string;
+  commit: number;
+  content: Content | "purged";
+}
+
+/** The revisions of `paths` that a commit up to `asOf` replaced. */
+export async function replacedRevisions(
+  store: Store,
+  paths: Iterable<string>,
+): Promise<PastRevision[]> {
+  const revisions: PastRevision[] = [];
+  for (const $in of batches(paths, 5000)) {
+    const documents = await store.request(() =>
+      store.revisions.find({ path: { $in }, until: { $lt: OPEN } }, {
+        projection: REVISION_FIELDS,
+      }).toArray()
+    );
+    for (const document of documents) {
+      const { path, from: commit, purged } = document;
+      const content = purged ? "purged" : toRevision(document);
+      if (content) revisions.push({ path: path!, commit, content });
+    }
+  }
+  return revisions;
+}
+
+/** The migrations that commits after `commit` have recorded, from the oldest on. */
+export async function migrationsAfter(
+  store: Store,
+  commit: number,
+): Promise<Migration[]> {
+  const records = await store.request(() =>
+    store.revisions.find({
+      space: COMMIT_SPACE,
+      from: { $gt: commit },
+      migrations: { $type: "array" },
+    }).sort({ from: 1 }).toArray()
+  );
+  return records.flatMap(({ migrations }) => migrations as Migration[]);
+}

@@ -1,0 +1,215 @@
+/** Lists what a shallow cache holds. The server picks it, so that no history crosses the wire. */
+import type { Document } from "npm:mongodb@7.10.1";
+import { batches } from "../../base/pacing.ts";
+import { isWithin } from "../../base/paths.ts";
+import {
+  filesOfVersion,
+  HISTORY,
+  isLatestFile,
+  itemOf,
+  snapshotOfRun,
+} from "../../swamp/layout.ts";
+import { readChanges } from "./changes.ts";
+import type { Revision } from "../format.ts";
+import { type Head, unpublishedCommits } from "../head.ts";
+import {
+  isIntact,
+  list,
+  type Scoped,
+  scopeFilter,
+  shownBy,
+} from "./listing.ts";
+import { SourceChanged } from "../committing/staging.ts";
+import type { Store } from "../store.ts";
+
+const FINISHED = ["succeeded", "failed", "cancelled"];
+const PATHS_IN_REQUEST = 5000;
+const DIRECTORIES_IN_REQUEST = 200;
+
+/**
+ * The files of `query` as of `head`, with only `depth` versions of each item and
+ * `depth` runs of each method and workflow, and what swamp needs beside those:
+ * docs/namespaces.md lists it. Throws `SourceChanged` if history was collected meanwhile.
+ */
+export async function readNewest(
+  store: Store,
+  query: Scoped,
+  head: Head,
+  depth: number,
+): Promise<Map<string, Revision>> {
+  // The server can rank only stamped revisions. Later ones are laid over its choice.
+  const unstamped = unpublishedCommits(head).map(({ commit }) => commit - 1);
+  const asOf = Math.min(head.commit, ...unstamped);
+  const files = new Map<string, Revision>();
+  const read = async (
+    scope: readonly string[],
+    match: Document,
+  ): Promise<void> => {
+    const selection = { match: { ...shownBy(asOf), ...match } };
+    const { entries, trailer } = await list(
+      store,
+      { ...query, scope },
+      selection,
+    );
+    if (!isIntact(trailer, head, asOf)) throw new SourceChanged(scope);
+    for (const { path, revision } of entries) {
+      if (revision) files.set(path, revision);
+    }
+  };
+  const rank = (kind: RegExp, stages: Document[]): Promise<Document[]> =>
+    store.request(() =>
+      store.revisions.aggregate([
+        {
+          $match: { ...scopeFilter(query.scope), ...shownBy(asOf), path: kind },
+        },
+        ...stages,
+      ], { allowDiskUse: true, batchSize: 20_000 }).toArray()
+    );
+
+  const runs = await rank(HISTORY.run, newestRuns(depth));
+  const records = runs.flatMap(({ newest, open }) => [...newest, ...open]);
+  const resumable = runs.flatMap(({ openIds, failedIds }) =>
+    [...openIds, ...failedIds].filter(Boolean)
+  );
+  const steps = await rank(HISTORY.version, newestVersions(depth, resumable));
+  const items = [...Map.groupBy(steps, ({ _id }) => _id.item)].map((
+    [item, rows],
+  ) => ({
+    item,
+    newest: rows.flatMap((it) => it.newest).sort((a, b) => b - a),
+    pinned: rows.flatMap((it) => it.pinned.concat(it.newestOfStep ?? [])),
+  }));
+  await read(query.scope, { path: { $nin: Object.values(HISTORY) } });
+  const versions = items.flatMap(({ item, newest, pinned }) =>
+    [...[...new Set(newest)].slice(0, depth), ...pinned].map((n) =>
+      `${item}/${n}`
+    )
+  );
+  const named = [...files.values()].filter(({ path }) => isLatestFile(path))
+    .map(({ path, version }) => `${itemOf(path)}/${version}`);
+  const tops = items.map(({ item, newest }) => `${item}/${newest[0]}`);
+  const chosen = new Set([
+    ...records,
+    ...[...versions, ...named].flatMap(filesOfVersion),
+    ...await recordsBehind(
+      store,
+      query.scope,
+      new Set([...named, ...tops].flatMap(filesOfVersion)),
+    ),
+  ]);
+  for (const $in of batches(chosen, PATHS_IN_REQUEST)) {
+    await read(query.scope, { path: { $in } });
+  }
+  const snapshots = records.flatMap((path) => snapshotOfRun(path) ?? [])
+    .filter((path) => query.scope.some((it) => isWithin(path, it)));
+  for (const scope of batches(snapshots, DIRECTORIES_IN_REQUEST)) {
+    await read(scope, {});
+  }
+
+  if (asOf === head.commit) return files;
+  const later = await readChanges(store, {
+    ...query,
+    after: asOf,
+    asOf: head.commit,
+  });
+  if (later.complete) files.clear();
+  for (const [path, revision] of later.files) {
+    if (revision) files.set(path, revision);
+    else files.delete(path);
+  }
+  return files;
+}
+
+/**
+ * The paths of the records of the workflow runs that wrote `files`. swamp deletes data
+ * that was to live as long as a run, if it finds no record of that run.
+ */
+export async function recordsBehind(
+  store: Store,
+  scope: readonly string[],
+  files: Iterable<string>,
+  isKnown: (run: string) => boolean = () => false,
+): Promise<string[]> {
+  const distinct = (field: string, filter: Document): Promise<string[]> =>
+    store.request(() =>
+      store.revisions.distinct(field, { $and: [scopeFilter(scope), filter] })
+    ) as Promise<string[]>;
+  let records: string[] = [];
+  for (const paths of batches(files, PATHS_IN_REQUEST)) {
+    const runs = await distinct("tags.workflowRunId", { path: { $in: paths } });
+    const $in = runs.filter((run) => !isKnown(run));
+    if ($in.length === 0) continue;
+    records = records.concat(
+      await distinct("path", { path: HISTORY.run, runId: { $in } }),
+    );
+  }
+  return records;
+}
+
+/** The parts of a revision's path that `pattern` captures. */
+function captured(regex: RegExp): Document {
+  return {
+    $let: {
+      vars: { found: { $regexFind: { input: "$path", regex } } },
+      in: "$$found.captures",
+    },
+  };
+}
+
+/** Without the views' fields a record has no status, and counts as unfinished. */
+function newestRuns(depth: number): Document[] {
+  const ifOpen = (value: string): Document => ({
+    $addToSet: { $cond: [{ $in: ["$status", FINISHED] }, "$$REMOVE", value] },
+  });
+  return [
+    { $project: { path: 1, status: 1, runId: 1, startedAt: 1, from: 1 } },
+    { $sort: { startedAt: -1, from: -1, path: -1 } },
+    {
+      $group: {
+        _id: captured(HISTORY.run),
+        newest: { $push: "$path" },
+        open: ifOpen("$path"),
+        openIds: ifOpen("$runId"),
+        failedIds: {
+          $push: { $cond: [{ $eq: ["$status", "failed"] }, "$runId", null] },
+        },
+      },
+    },
+    {
+      $set: {
+        newest: { $slice: ["$newest", depth] },
+        failedIds: { $slice: ["$failedIds", depth] },
+      },
+    },
+  ];
+}
+
+/**
+ * A row for each item and workflow step, since swamp counts each step's newest version
+ * as the latest. Each number comes up to twice, once for each file of its version.
+ */
+function newestVersions(depth: number, resumableRuns: unknown[]): Document[] {
+  const isPinned = { $in: ["$run", { $literal: resumableRuns }] };
+  return [
+    {
+      $project: {
+        _id: 0,
+        parts: captured(HISTORY.version),
+        run: "$tags.workflowRunId",
+        step: "$tags.step",
+        isMetadata: { $regexMatch: { input: "$path", regex: /yaml$/ } },
+      },
+    },
+    { $set: { number: { $toLong: { $last: "$parts" } } } },
+    { $sort: { number: -1 } },
+    {
+      $group: {
+        _id: { item: { $first: "$parts" }, step: "$step" },
+        newestOfStep: { $max: { $cond: ["$isMetadata", "$number", null] } },
+        newest: { $push: "$number" },
+        pinned: { $addToSet: { $cond: [isPinned, "$number", "$$REMOVE"] } },
+      },
+    },
+    { $set: { newest: { $slice: ["$newest", 2 * depth] } } },
+  ];
+}

@@ -1,0 +1,105 @@
+/**
+ * Goes through the revisions a page at a time. A filter that matches little
+ * could make the server read the whole store before it answers, so each request
+ * here covers a fixed number of index entries, whatever matches.
+ */
+import type { Document } from "npm:mongodb@7.10.1";
+import { below, type RevisionDocument } from "../format.ts";
+import type { Store } from "../store.ts";
+
+const PAGE = 5000;
+
+/** Bounds on a text field. */
+export type Range = { $gte: string; $lt?: string; $lte?: string };
+
+/** Every document in the order of its id, or only those of one push. */
+export async function* scanById(
+  store: Store,
+  projection: Document,
+  { push, match }: { push?: string; match?: Document } = {},
+): AsyncGenerator<RevisionDocument[]> {
+  const range: Range = push ? below(push) : { $gte: "" };
+  for (let _id: Document = range;;) {
+    const page = await find(store, { _id }, match ? { _id: 1 } : projection, {
+      sort: { _id: 1 },
+      limit: PAGE,
+    });
+    if (page.length === 0) break;
+    const last = page.at(-1)!._id;
+    yield match
+      ? await find(
+        store,
+        { $and: [{ _id: { $gte: page[0]._id, $lte: last } }, match] },
+        projection,
+        { hint: { _id: 1 }, sort: { _id: 1 } },
+      )
+      : page;
+    if (page.length < PAGE) break;
+    _id = after(last, range);
+  }
+  if (push) return;
+  // An id that is not text lies outside every range above, so it needs its own request.
+  const malformed = { $and: [{ _id: { $not: range } }, match ?? {}] };
+  yield await find(store, malformed, projection, { hint: { _id: 1 } });
+}
+
+/** The ranges that hold `path` and all below it; "" is every path. */
+export function rangesWithin(path: string): Range[] {
+  return path ? [{ $gte: path, $lte: path }, below(path)] : [{ $gte: "" }];
+}
+
+/** In the order of their paths, with all documents of a path in one group. */
+export async function* scanByPath(
+  store: Store,
+  projection: Document,
+  ranges: readonly Range[],
+): AsyncGenerator<RevisionDocument[][]> {
+  for (const range of ranges) {
+    for (let path: Document | undefined = range; path;) {
+      const page = await find(store, { path }, projection, {
+        sort: { path: 1 },
+        limit: PAGE,
+      });
+      const groups = groupedByPath(page);
+      const last = page.length === PAGE ? groups.pop()?.[0].path : undefined;
+      if (last === undefined) path = undefined;
+      else {
+        groups.push(...await readPaths(store, projection, [last]));
+        path = after(last, range);
+      }
+      yield groups;
+    }
+  }
+}
+
+/** The documents of exactly these paths, in one group for each. */
+export async function readPaths(
+  store: Store,
+  projection: Document,
+  paths: readonly string[],
+): Promise<RevisionDocument[][]> {
+  return groupedByPath(await find(store, { path: { $in: paths } }, projection));
+}
+
+function after(last: string, { $gte: _, ...end }: Range): Document {
+  return { $gt: last, ...end };
+}
+
+/** A revision that is replaced during a scan moves in the index, and comes twice. */
+function groupedByPath(documents: RevisionDocument[]): RevisionDocument[][] {
+  const distinct = new Map(documents.map((it) => [it._id, it])).values()
+    .filter(({ path }) => typeof path === "string");
+  return [...Map.groupBy(distinct, ({ path }) => path).values()];
+}
+
+function find(
+  store: Store,
+  filter: Document,
+  projection: Document,
+  options?: Document,
+): Promise<RevisionDocument[]> {
+  return store.request(() =>
+    store.revisions.find(filter, { projection, batchSize: PAGE, ...options })
+      .toArray()
+  );
+}

@@ -1,0 +1,243 @@
+/** The store and its history as of one head, for operations that scan it. */
+import type { Document } from "npm:mongodb@7.10.1";
+import { isHash } from "../../base/hashing.ts";
+import { batches } from "../../base/pacing.ts";
+import {
+  below,
+  COMMIT_SPACE,
+  CONFLICT_SPACE,
+  conflictPath,
+  OPEN,
+  pushOf,
+  type Revision,
+  REVISION_FIELDS,
+  type RevisionDocument,
+  STAGED,
+  toRevision,
+} from "../format.ts";
+import { type Head, readHead, unpublishedCommits } from "../head.ts";
+import { rangesWithin, readPaths, scanById, scanByPath } from "./scan.ts";
+import type { Store } from "../store.ts";
+
+const FIELDS = {
+  ...REVISION_FIELDS,
+  space: 1,
+  until: 1,
+  by: 1,
+  pushedBy: 1,
+  modelName: 1,
+  workflowName: 1,
+};
+const IN_REQUEST = 2000;
+/** A longer list would cost more to send with each page than it saves. */
+const MOST_HASHES_IN_FILTER = 200;
+
+/** What a committed revision is. */
+export type Kind = "live" | "history" | "conflict";
+
+/** A file's revision, a deletion or a kept conflict. It may be malformed. */
+export interface StoredRevision {
+  id: string;
+  /** The file's path, also for a kept conflict. */
+  path: string;
+  /** The same, unless `path` has followed a migration. */
+  storedPath: string;
+  kind: Kind | "staged";
+  commit: number;
+  /** The commit that replaced it, or `OPEN`. */
+  until: number;
+  /** `null` for a deletion and for a purged revision. */
+  content: Revision | null;
+  purged: boolean;
+  /** The hash that it states, also if it is malformed otherwise. */
+  statedHash: string | null;
+  /** Who pushed a version's metadata or a kept conflict, if the store knows. */
+  pushedBy: string | null;
+  /** The name of its model or workflow, if it has the views' fields. */
+  ownerName: string | null;
+  /** As it is stored, without its content. Only for store/. */
+  document: RevisionDocument;
+}
+
+/** Never writes, and reads through a commit that nobody has published yet. */
+export class Snapshot {
+  readonly #unpublished: Map<string, number>;
+
+  /** `head` is `null` for a store that was never written to. */
+  constructor(readonly store: Store, readonly head: Head | null) {
+    const decided = head ? unpublishedCommits(head) : [];
+    this.#unpublished = new Map(decided.map((it) => [it.push, it.commit]));
+  }
+
+  static async read(store: Store): Promise<Snapshot> {
+    return new Snapshot(store, await readHead(store));
+  }
+
+  /** For each file at or below `path`, its revisions from the oldest on. */
+  async *histories(path: string): AsyncGenerator<StoredRevision[]> {
+    const pages = scanByPath(this.store, FIELDS, rangesWithin(path));
+    for await (const groups of pages) yield* this.#historiesOf(groups);
+  }
+
+  /** The histories of exactly these files. */
+  async historiesOf(paths: Iterable<string>): Promise<StoredRevision[][]> {
+    const histories: StoredRevision[][] = [];
+    for (const batch of batches(paths, IN_REQUEST)) {
+      const groups = await readPaths(this.store, FIELDS, batch);
+      histories.push(...this.#historiesOf(groups));
+    }
+    return histories;
+  }
+
+  /** Those of `paths` that are live files. */
+  async liveAmong(paths: Iterable<string>): Promise<string[]> {
+    return (await this.historiesOf(paths)).map((history) => history.at(-1)!)
+      .filter(({ kind }) => kind === "live").map(({ path }) => path);
+  }
+
+  /** Whether a live file is at or below `path`. */
+  async hasLive(path: string): Promise<boolean> {
+    for await (const history of this.histories(path)) {
+      if (history.at(-1)!.kind === "live") return true;
+    }
+    return false;
+  }
+
+  /** The kept conflicts at or below `path`, or all of them. */
+  async conflicts(path?: string): Promise<StoredRevision[]> {
+    const ranges = path ? rangesWithin(conflictPath(path)) : [below("")];
+    const found: StoredRevision[] = [];
+    for await (const groups of scanByPath(this.store, FIELDS, ranges)) {
+      for (const document of groups.flat()) {
+        const revision = this.describe(document);
+        if (revision.kind === "conflict") found.push(revision);
+      }
+    }
+    return found;
+  }
+
+  /** In pages and in no useful order, with what was written since the head. */
+  async *revisions(match?: Document): AsyncGenerator<StoredRevision[]> {
+    for await (const page of scanById(this.store, FIELDS, { match })) {
+      yield page.filter(({ space }) => space !== COMMIT_SPACE)
+        .map((document) => this.describe(document));
+    }
+  }
+
+  /** The committed revisions whose content has one of `hashes`. */
+  async withHashes(hashes: ReadonlySet<string>): Promise<StoredRevision[]> {
+    const found: StoredRevision[] = [];
+    if (hashes.size === 0) return found;
+    const match = hashes.size <= MOST_HASHES_IN_FILTER
+      ? { hash: { $in: [...hashes] } }
+      : undefined;
+    for await (const page of this.revisions(match)) {
+      found.push(
+        ...page.filter(({ kind, document }) =>
+          kind !== "staged" && hashes.has(document.hash!)
+        ),
+      );
+    }
+    return found;
+  }
+
+  /** Those of `revisions` that are still stored, as they are now. */
+  async readAgain(
+    revisions: readonly StoredRevision[],
+  ): Promise<StoredRevision[]> {
+    const found: StoredRevision[] = [];
+    for (const batch of batches(revisions, IN_REQUEST)) {
+      const documents = await this.store.request(() =>
+        this.store.revisions.find({ _id: idsOf(batch) }, {
+          projection: FIELDS,
+          batchSize: IN_REQUEST,
+        }).toArray()
+      );
+      found.push(...documents.map((document) => this.describe(document)));
+    }
+    return found;
+  }
+
+  /** Whether the commit is decided, and its revisions may still look staged. */
+  isUnpublished(commit: number): boolean {
+    return this.#unpublished.values().some((it) => it === commit);
+  }
+
+  /** Classifies one document, without a look at its path's other revisions. */
+  describe(document: RevisionDocument): StoredRevision {
+    const { _id, space, from, deleted } = document;
+    const id = String(_id);
+    const commit = from === STAGED
+      ? this.#unpublished.get(pushOf(id)) ?? STAGED
+      : numberOr(from, STAGED);
+    // No reader finds a document whose `from` or `until` is not a number.
+    const isShown = commit > STAGED && deleted !== true;
+    const until = isShown ? numberOr(document.until, commit) : commit;
+    const path = String(document.path).slice(space === CONFLICT_SPACE ? 1 : 0);
+    const kind = from === STAGED && commit === STAGED
+      ? "staged"
+      : space === CONFLICT_SPACE
+      ? "conflict"
+      : until === OPEN
+      ? "live"
+      : "history";
+    const content = toRevision(document, from === STAGED ? commit : from);
+    if (content) content.path = path;
+    const purged = document.purged === true;
+    const pushedBy = textOrNull(document.pushedBy ?? document.by);
+    const ownerName = textOrNull(document.modelName ?? document.workflowName);
+    return {
+      id,
+      path,
+      storedPath: path,
+      kind,
+      commit,
+      until,
+      content,
+      purged,
+      statedHash: isHash(document.hash) ? document.hash : null,
+      pushedBy,
+      ownerName,
+      document,
+    };
+  }
+
+  /** The next revision ends a revision, also if its `until` does not say so yet. */
+  *#historiesOf(groups: RevisionDocument[][]): Generator<StoredRevision[]> {
+    const newest = this.head?.commit ?? 0;
+    for (const group of groups) {
+      const history = group.map((document) => this.describe(document))
+        .filter(({ kind, commit }) =>
+          (kind === "live" || kind === "history") && commit <= newest
+        )
+        .sort((a, b) => a.commit - b.commit || (a.id < b.id ? -1 : 1));
+      for (const [at, revision] of history.entries()) {
+        const next = history[at + 1]?.commit ?? OPEN;
+        revision.until = Math.min(revision.until, next);
+        revision.kind = revision.until > newest ? "live" : "history";
+      }
+      if (history.length) yield history;
+    }
+  }
+}
+
+/** The revision in a path's history that was live just after `commit`. */
+export function revisionAsOf(
+  history: readonly StoredRevision[],
+  commit: number,
+): StoredRevision | undefined {
+  return history.find((it) => it.commit <= commit && commit < it.until);
+}
+
+/** Matches the `_id` of these revisions, which need not be text. */
+export function idsOf(revisions: readonly StoredRevision[]): { $in: string[] } {
+  return { $in: revisions.map(({ document }) => document._id) };
+}
+
+function numberOr(value: unknown, fallback: number): number {
+  return Number.isFinite(value) ? value as number : fallback;
+}
+
+function textOrNull(value: unknown): string | null {
+  return typeof value === "string" ? value : null;
+}

@@ -1,0 +1,255 @@
+/** Small records that bypass the cache: swamp's control records, and the namespaces' owners. */
+import { Buffer } from "node:buffer";
+import type {
+  Collection,
+  Document,
+  FindOneAndUpdateOptions,
+} from "npm:mongodb@7.10.1";
+import { DatastoreError, quote } from "../../base/errors.ts";
+import {
+  enforceLimit,
+  MAX_CONTROL_RECORD_BYTES,
+  MAX_PATH_BYTES,
+} from "../../base/limits.ts";
+import type { ControlPlaneStore } from "../../swamp/contract.ts";
+import { checkedNamespace } from "../../swamp/layout.ts";
+import {
+  hadNoEffect,
+  isAheadOfServer,
+  isDuplicate,
+} from "../connection/failures.ts";
+import { bytesOf, damagedStore, type RecordDocument } from "../format.ts";
+import { ensureKnownFormat, newId } from "../head.ts";
+import type { Store, StoreOpener } from "../store.ts";
+
+/** `namespace` is asked at each call: a sync service learns it late. */
+export function createControlPlane(
+  open: StoreOpener,
+  namespace: () => string | undefined,
+): ControlPlaneStore {
+  const idOf = (key: string): string =>
+    `${namespace() ?? ""}/${checkedKey(key)}`;
+  const writable = async (data?: Uint8Array): Promise<Store> => {
+    enforceLimit(
+      "The size of this control record",
+      data?.length ?? 0,
+      MAX_CONTROL_RECORD_BYTES,
+      "Store large content as swamp data.",
+    );
+    const store = open();
+    await ensureKnownFormat(store);
+    return store;
+  };
+
+  return {
+    async put(key, bytes): Promise<void> {
+      const _id = idOf(key);
+      const store = await writable(bytes);
+      // `writer` tells two writes of the same bytes apart.
+      await upsert(store, _id, { $set: { bytes, writer: newId() } });
+    },
+
+    async putIfAbsent(key, bytes): Promise<boolean> {
+      const _id = idOf(key);
+      const store = await writable(bytes);
+      // After a lost reply, `creator` tells our record from a rival's.
+      const creator = newId();
+      const record = await upsert(store, _id, {
+        $setOnInsert: { bytes, creator },
+      });
+      return record?.creator === creator;
+    },
+
+    async get(key, options): Promise<Uint8Array | null> {
+      const _id = idOf(key);
+      const store = open(options?.signal);
+      return recordBytes(
+        await store.request(() => store.control.findOne({ _id })),
+      );
+    },
+
+    async delete(key): Promise<void> {
+      const _id = idOf(key);
+      const store = await writable();
+      await deleteOnce(store, store.control, _id);
+    },
+
+    async list(prefix): Promise<string[]> {
+      const start = idOf(prefix);
+      const store = open();
+      const records = await store.request(() =>
+        store.control.find({ _id: { $gte: start, $lt: successorOf(start) } }, {
+          projection: { _id: 1 },
+          batchSize: 10_000,
+        }).toArray()
+      );
+      return records.map(({ _id }) => _id.slice(_id.indexOf("/") + 1));
+    },
+  };
+}
+
+function upsert(store: Store, _id: string, update: Document): Promise<Revised> {
+  return writeOnce(store, {
+    collection: store.control,
+    _id,
+    creates: true,
+    send: (options) =>
+      store.control.findOneAndUpdate({ _id }, update, {
+        ...options,
+        upsert: true,
+        returnDocument: "after",
+      }),
+  });
+}
+
+/** A copy of a record's bytes, or `null` if there is no record. */
+export function recordBytes(record: RecordDocument | null): Uint8Array | null {
+  if (!record) return null;
+  const bytes = bytesOf(record.bytes);
+  if (bytes) return new Uint8Array(bytes);
+  throw damagedStore(`the record ${quote(record._id)} holds no bytes`);
+}
+
+function checkedKey(key: string): string {
+  if (typeof key !== "string" || !key.isWellFormed()) {
+    throw new DatastoreError(
+      "bad_input",
+      "A control record's key must be well-formed text.",
+    );
+  }
+  enforceLimit(
+    "The length of this control record's key",
+    Buffer.byteLength(key),
+    MAX_PATH_BYTES,
+    "Use a shorter key.",
+  );
+  return key;
+}
+
+/** The least text that follows every text starting with `prefix`. */
+function successorOf(prefix: string): string {
+  const characters = [...prefix.replace(/\u{10ffff}+$/u, "")];
+  const last = characters.pop()!.codePointAt(0)!;
+  const next = last === 0xd7ff ? 0xe000 : last + 1;
+  return characters.join("") + String.fromCodePoint(next);
+}
+
+/** Enough to tell two states of a record apart, without its bytes. */
+export type Revised = Omit<RecordDocument, "bytes"> | null;
+
+/** One write to one record. */
+export interface RecordWrite {
+  collection: Collection<RecordDocument>;
+  _id: string;
+  /** Whether the write leaves a record behind. */
+  creates: boolean;
+  send(options: FindOneAndUpdateOptions): Promise<Revised>;
+}
+
+// Others may write a record too. If a write's reply is lost, it cannot just be
+// repeated, since that could undo what a rival did in between.
+const projection = { bytes: 0 };
+
+/** Applies the write at most once. Gives `send`'s result, or the record as it is. */
+export async function writeOnce(
+  store: Store,
+  write: RecordWrite,
+): Promise<Revised> {
+  const { client } = store.connection;
+  // Connects, so that the kind of server is known.
+  await store.request(() => Promise.resolve());
+  if (client.kind === "standalone") return await writeByLooking(store, write);
+
+  // A retryable write: the server knows a repeat by its session and number.
+  return await client.withSession((session) => {
+    session.incrementTransactionNumber();
+    return store.request(() =>
+      write.send({ projection, session, willRetryWrite: true }).catch(
+        (error) => {
+          // The next attempt has the same session, which must forget its times too.
+          if (isAheadOfServer(error)) {
+            session.operationTime = session.clusterTime = undefined;
+          }
+          throw error;
+        },
+      )
+    );
+  });
+}
+
+/**
+ * A standalone server has no retryable writes. If the record has changed since
+ * before the first attempt, then the write took effect or a rival's replaced it.
+ */
+async function writeByLooking(
+  store: Store,
+  { collection, _id, creates, send }: RecordWrite,
+): Promise<Revised> {
+  const look = (): Promise<Revised> =>
+    collection.findOne({ _id }, { projection });
+  const before = await store.request(look);
+  let inDoubt = false;
+  return await store.request(async () => {
+    if (inDoubt) {
+      const now = await look();
+      if (JSON.stringify(now) !== JSON.stringify(before)) return now;
+      if (!now && !creates) return null;
+      if (!now) throw unknownOutcome(_id);
+    }
+    return await send({ projection }).catch((error) => {
+      inDoubt ||= !hadNoEffect(error) && !isDuplicate(error);
+      throw error;
+    });
+  });
+}
+
+function unknownOutcome(_id: string): DatastoreError {
+  return new DatastoreError(
+    "unreachable",
+    `The connection broke while the record ${quote(_id)} was being made. It ` +
+      "is not there: it never arrived, or another machine has deleted it " +
+      "since. Run the command again.",
+  );
+}
+
+/** Deletes a record, but not one that a rival makes afterwards. */
+export async function deleteOnce(
+  store: Store,
+  collection: Collection<RecordDocument>,
+  _id: string,
+): Promise<void> {
+  await writeOnce(store, {
+    collection,
+    _id,
+    creates: false,
+    send: (options) => collection.findOneAndDelete({ _id }, options),
+  });
+}
+
+/** The first repo to claim a name keeps it, and may claim it again. */
+export async function registerNamespace(
+  store: Store,
+  namespace: string,
+  repoId: string,
+): Promise<void> {
+  const _id = checkedNamespace(namespace);
+  await ensureKnownFormat(store);
+  const owner = await store.request(() =>
+    store.namespaces.findOneAndUpdate({ _id }, { $setOnInsert: { repoId } }, {
+      upsert: true,
+      returnDocument: "after",
+    })
+  );
+  if (owner?.repoId === repoId) return;
+  throw new DatastoreError(
+    "namespace_taken",
+    `The namespace "${namespace}" is already registered by repo ` +
+      `${quote(String(owner?.repoId))}. Choose another name.`,
+  );
+}
+
+/** The registered names, sorted. */
+export async function listNamespaces(store: Store): Promise<string[]> {
+  const names = await store.request(() => store.namespaces.distinct("_id"));
+  return names.sort();
+}

@@ -1,0 +1,371 @@
+/**
+ * Removes what the history window no longer needs. Each kind of removal is
+ * announced in the head first; design/invariants.md shows why that is enough.
+ */
+import type { Document, Filter } from "npm:mongodb@7.10.1";
+import { batches } from "../../base/pacing.ts";
+import {
+  below,
+  chunksNamedBy,
+  COMMIT_SPACE,
+  HEAD_ID,
+  OPEN,
+  type RevisionDocument,
+  ROOT_SPACE,
+  STAGED,
+  tipOf,
+} from "../format.ts";
+import { type Head, readHead, unpublishedCommits } from "../head.ts";
+import { finishPublishing } from "../committing/publish.ts";
+import type { Store } from "../store.ts";
+
+const HOUR_MS = 3_600_000;
+/** A push has at least this long before it has to start over. */
+const EPOCH_MS = HOUR_MS;
+const COMMITS_BETWEEN_STEPS = 50;
+/** How many documents of each kind one step removes at most. */
+export const STEP = 2000;
+/** Left to itself, the server may go through all that is still to be removed. */
+const BY_ID = { hint: { _id: 1 } };
+
+/** What was removed. Records of commits and of deletions count as revisions. */
+export interface Removed {
+  revisions: number;
+  chunks: number;
+}
+
+/** What one step removed. */
+export interface Collected extends Removed {
+  /** Whether the step stopped at its bound. */
+  more: boolean;
+}
+
+/** Runs a step if one is due and no other machine claims it first. */
+export async function collectIfDue(store: Store, seen: Head): Promise<void> {
+  const due = +seen.now - +seen.collectedAt >= HOUR_MS ||
+    seen.commit - seen.collectedCommit >= COMMITS_BETWEEN_STEPS;
+  if (!due) return;
+  const { modifiedCount } = await store.request(() =>
+    store.heads.updateOne({ _id: HEAD_ID, collectedAt: seen.collectedAt }, [
+      { $set: { collectedAt: "$$NOW", collectedCommit: "$commit" } },
+    ])
+  );
+  if (!modifiedCount) return;
+  if (+seen.now - +seen.epochAt >= EPOCH_MS) {
+    await startEpoch(store, seen, seen.epoch);
+  }
+  if ((await collectStep(store)).more) {
+    await updateHead(store, seen, { $set: { collectedAt: new Date(0) } });
+  }
+}
+
+/** Opens the next epoch, and closes all before `oldestEpoch`. */
+export function startEpoch(
+  store: Store,
+  seen: Head,
+  oldestEpoch: number,
+): Promise<void> {
+  return updateHead(store, seen, {
+    $max: { epoch: seen.epoch + 1, oldestEpoch },
+    $currentDate: { epochAt: true },
+  });
+}
+
+async function updateHead(
+  store: Store,
+  seen: Head,
+  update: Document,
+): Promise<void> {
+  await store.request(() =>
+    store.heads.updateOne({ _id: HEAD_ID, store: seen.store }, update)
+  );
+}
+
+/** One bounded step of each kind of removal. */
+export async function collectStep(
+  store: Store,
+  keepChunks = false,
+): Promise<Collected> {
+  const head = await readHead(store);
+  if (!head) return { revisions: 0, chunks: 0, more: false };
+  // Afterwards, whatever a closed epoch left staged can never be committed.
+  await finishPublishing(store, head);
+  // Its record stays, so that its sender can always learn what became of it.
+  await store.request(() =>
+    store.revisions.updateMany(
+      { space: COMMIT_SPACE, from: STAGED, epoch: { $lt: head.oldestEpoch } },
+      { $unset: { epoch: "", by: "", files: "", note: "" } },
+    )
+  );
+  const abandoned = await removeRevisions(
+    store,
+    head,
+    abandonedBefore(head.oldestEpoch, head),
+  );
+  const horizon = await advanceHorizon(store, head);
+  const expired = await removeRevisions(
+    store,
+    head,
+    expiredBy({ ...head, horizon }),
+  );
+  await noteSwept(store, head, horizon);
+  const { removed, used, examined } = await removeChunks(
+    store,
+    head,
+    keepChunks,
+  );
+  if (examined) {
+    await store.request(() =>
+      store.chunks.updateMany(
+        { _id: { $in: used }, epoch: { $lt: head.oldestEpoch } },
+        { $unset: { epoch: "" } },
+        BY_ID,
+      )
+    );
+  }
+  await store.request(() =>
+    store.locks.deleteMany({ holder: null, waiters: [], unfenced: null })
+  );
+  return {
+    revisions: abandoned + expired,
+    chunks: removed,
+    more: Math.max(abandoned, expired, examined) >= STEP,
+  };
+}
+
+/**
+ * A step for a full store, which takes deletes only. It removes what the head
+ * has already announced. Deletions stay, since `forgotten` cannot be raised.
+ */
+export async function collectWithoutUpdates(
+  store: Store,
+  keepChunks: boolean,
+): Promise<Collected> {
+  const head = await readHead(store);
+  if (!head) return { revisions: 0, chunks: 0, more: false };
+  const filter = {
+    $or: [
+      abandonedBefore(head.oldestEpoch, head),
+      { ...expiredBy(head), deleted: { $exists: false } },
+    ],
+  };
+  const documents = await nextRevisions(store, filter);
+  await deleteRevisions(store, documents, filter);
+  const { removed } = await removeChunks(store, head, keepChunks);
+  const revisions = documents.length;
+  return { revisions, chunks: removed, more: revisions + removed > 0 };
+}
+
+/** Matches what was staged before `epoch`, and that `head` has not committed. */
+export function abandonedBefore(
+  epoch: number,
+  head: Head,
+): Filter<RevisionDocument> {
+  const decided = unpublishedCommits(head)
+    .map(({ push }) => ({ _id: below(push) }));
+  return {
+    space: { $gt: COMMIT_SPACE },
+    from: STAGED,
+    epoch: { $lt: epoch },
+    ...decided.length && { $nor: decided },
+  };
+}
+
+/**
+ * Matches the history that no reading as of `horizon` or later needs. A record
+ * that was swept and has come back stays, as the evidence that `check` looks for.
+ */
+export function expiredBy(
+  { horizon, swept }: Pick<Head, "horizon" | "swept">,
+): Filter<RevisionDocument> {
+  return {
+    until: { $lte: Math.min(horizon, OPEN - 1) },
+    ...swept &&
+      {
+        $nor: [{
+          space: COMMIT_SPACE,
+          from: { $lte: swept },
+          files: { $exists: true },
+        }],
+      },
+  };
+}
+
+/** From then on, only a backup that is laid over the store can bring such a record. */
+async function noteSwept(
+  store: Store,
+  head: Head,
+  horizon: number,
+): Promise<void> {
+  const { swept = 0 } = head;
+  if (!(horizon > swept)) return;
+  const left = await store.request(() =>
+    store.revisions.findOne(
+      { space: COMMIT_SPACE, from: { $gt: swept, $lte: horizon } },
+      { projection: { _id: 1 } },
+    )
+  );
+  if (left) return;
+  await store.request(() =>
+    store.heads.updateOne(
+      { _id: HEAD_ID, store: head.store, horizon: { $gte: horizon } },
+      { $max: { swept: horizon } },
+    )
+  );
+}
+
+/** The newest commit that is older than the window, among the next few. */
+export async function nextHorizon(
+  store: Store,
+  head: Head,
+): Promise<{ horizon: number; horizonAt: Date }> {
+  const [newest] = await store.request(() =>
+    store.revisions.aggregate([
+      {
+        $match: {
+          space: COMMIT_SPACE,
+          from: { $gt: head.horizon, $lte: head.commit },
+        },
+      },
+      { $sort: { from: 1 } },
+      { $limit: STEP },
+      { $match: { at: { $lte: new Date(+head.now - head.historyMs) } } },
+      { $group: { _id: 0, from: { $max: "$from" }, at: { $max: "$at" } } },
+    ]).toArray()
+  );
+  return Number.isSafeInteger(newest?.from)
+    ? { horizon: newest.from, horizonAt: newest.at }
+    : { horizon: head.horizon, horizonAt: head.horizonAt };
+}
+
+async function advanceHorizon(store: Store, head: Head): Promise<number> {
+  const next = await nextHorizon(store, head);
+  if (next.horizon === head.horizon) return head.horizon;
+  // A teammate may have asked for a longer window since `head` was read.
+  const { matchedCount } = await store.request(() =>
+    store.heads.updateOne(
+      { _id: HEAD_ID, store: head.store, historyMs: { $lte: head.historyMs } },
+      { $max: next },
+    )
+  );
+  return matchedCount ? next.horizon : head.horizon;
+}
+
+async function removeRevisions(
+  store: Store,
+  head: Head,
+  filter: Filter<RevisionDocument>,
+): Promise<number> {
+  const documents = await nextRevisions(store, filter);
+  if (documents.length === 0) return 0;
+
+  const forgotten: Record<string, number> = {};
+  for (const { space = ROOT_SPACE, from, deleted } of documents) {
+    const isCommitted = Number.isSafeInteger(from) && from > STAGED;
+    if (!deleted || !isCommitted || !tipOf(head, space)) continue;
+    const field = `spaces.${space}.forgotten`;
+    forgotten[field] = Math.max(from, forgotten[field] ?? 0);
+  }
+  if (Object.keys(forgotten).length) {
+    await updateHead(store, head, { $max: forgotten });
+  }
+  await suspectChunks(store, head, documents.flatMap(chunksNamedBy));
+  await deleteRevisions(store, documents, filter);
+  return documents.length;
+}
+
+function nextRevisions(
+  store: Store,
+  filter: Filter<RevisionDocument>,
+): Promise<RevisionDocument[]> {
+  return store.request(() =>
+    store.revisions.find(filter, {
+      projection: { space: 1, from: 1, deleted: 1, chunks: 1 },
+      limit: STEP,
+      batchSize: STEP,
+    }).toArray()
+  );
+}
+
+async function deleteRevisions(
+  store: Store,
+  documents: readonly RevisionDocument[],
+  filter: Filter<RevisionDocument>,
+): Promise<void> {
+  const $in = documents.map(({ _id }) => _id);
+  await store.request(() =>
+    store.revisions.deleteMany({ _id: { $in }, ...filter }, BY_ID)
+  );
+}
+
+/** Has these chunks looked at once the present epoch is closed. */
+export async function suspectChunks(
+  store: Store,
+  { epoch }: Head,
+  hashes: Iterable<string>,
+): Promise<void> {
+  for (const $in of batches(new Set(hashes), STEP)) {
+    await store.request(() =>
+      store.chunks.updateMany({ _id: { $in } }, { $max: { epoch } })
+    );
+  }
+}
+
+/** Those of these stored chunks that a revision names, other than a `doomed` one. */
+export async function chunksInUse(
+  store: Store,
+  hashes: readonly string[],
+  doomed?: Document,
+): Promise<Set<string>> {
+  // One revision answers it, and unchanged content has thousands.
+  const first = [
+    ...doomed ? [{ $match: { $nor: [doomed] } }] : [],
+    { $limit: 1 },
+    { $project: { _id: 1 } },
+  ];
+  const used = await store.request(() =>
+    store.chunks.aggregate<{ _id: string }>([
+      { $match: { _id: { $in: hashes } } },
+      { $project: { _id: 1 } },
+      {
+        $lookup: {
+          from: store.revisions.collectionName,
+          localField: "_id",
+          foreignField: "chunks",
+          pipeline: first,
+          as: "users",
+        },
+      },
+      { $match: { users: { $ne: [] } } },
+      { $project: { _id: 1 } },
+    ], { batchSize: STEP }).map(({ _id }) => _id).toArray()
+  );
+  return new Set(used);
+}
+
+/** The only place where a chunk is deleted. */
+async function removeChunks(
+  store: Store,
+  head: Head,
+  keepChunks: boolean,
+): Promise<{ examined: number; removed: number; used: string[] }> {
+  // Repeated in the delete: a push that pins a chunk meanwhile raises it.
+  const epoch = { $lt: head.oldestEpoch };
+  const suspects = keepChunks
+    ? []
+    : await store.request(() =>
+      store.chunks.find({ epoch }, {
+        projection: { _id: 1 },
+        limit: STEP,
+        batchSize: STEP,
+      }).map(({ _id }) => _id).toArray()
+    );
+  if (suspects.length === 0) return { examined: 0, removed: 0, used: [] };
+
+  const used = await chunksInUse(store, suspects);
+  const unused = suspects.filter((hash) => !used.has(hash));
+  const { deletedCount } = await store.request(() =>
+    store.chunks.deleteMany({ _id: { $in: unused }, epoch }, BY_ID)
+  );
+  return { examined: suspects.length, removed: deletedCount, used: [...used] };
+}

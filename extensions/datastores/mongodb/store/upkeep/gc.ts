@@ -1,0 +1,246 @@
+/** All the collection that is due, at once. collect.ts does the removing. */
+import type { Document } from "npm:mongodb@7.10.1";
+import { DatastoreError } from "../../base/errors.ts";
+import { Progress } from "../../base/notices.ts";
+import {
+  abandonedBefore,
+  chunksInUse,
+  collectStep,
+  collectWithoutUpdates,
+  expiredBy,
+  nextHorizon,
+  type Removed,
+  startEpoch,
+  STEP,
+} from "./collect.ts";
+import {
+  hasDamagedChunkList,
+  HEAD_ID,
+  INLINE_BYTES,
+  STAGED,
+} from "../format.ts";
+import { type Head, readHead } from "../head.ts";
+import { scanById } from "../reading/scan.ts";
+import { setUp } from "../committing/setup.ts";
+import { isStoreFull } from "../committing/staging.ts";
+import type { Store } from "../store.ts";
+import { VIEW_INDEXES } from "../views/definitions.ts";
+
+/** What a collection removed, or would remove. */
+export interface Collection extends Removed {
+  /** The oldest commit that can be read afterwards. */
+  horizon: number;
+  /** A damaged list of chunks, whose revision may need any unused chunk. */
+  keepsChunksFor?: string;
+}
+
+/** What `collectAll` would remove. Writes nothing. */
+export async function previewCollection(
+  store: Store,
+  seen: Head,
+  historyMs: number,
+): Promise<Collection> {
+  const { horizon, doomed, keepsChunksFor } = await plan(
+    store,
+    seen,
+    historyMs,
+  );
+  let [revisions, chunks] = [0, 0];
+  for await (const page of scanById(store, { _id: 1 }, { match: doomed })) {
+    revisions += page.length;
+  }
+  if (keepsChunksFor === undefined) {
+    for await (const page of unusedChunks(store, doomed)) chunks += page.length;
+  }
+  return { revisions, chunks, horizon, keepsChunksFor };
+}
+
+/** Sets the store's window, and removes all that it does not need. */
+export async function collectAll(
+  store: Store,
+  seen: Head,
+  historyMs: number,
+): Promise<Collection> {
+  const { keepsChunksFor } = await plan(store, seen, historyMs);
+  const keepChunks = keepsChunksFor !== undefined;
+  const removed = { revisions: 0, chunks: 0 };
+  const collect = async (): Promise<void> => {
+    if (historyMs !== seen.historyMs) {
+      await store.request(() =>
+        store.heads.updateOne({ _id: HEAD_ID, store: seen.store }, {
+          $set: { historyMs },
+        })
+      );
+    }
+    await closeAndCollect(store, { keepChunks, removed });
+    if (keepChunks) return;
+    // Removing a revision only marks its chunks, so it takes a second round.
+    await markEveryUnusedChunk(store);
+    await closeAndCollect(store, { removed });
+  };
+
+  // A full store refuses the updates by which a removal is announced. Each of
+  // these makes room for them without one.
+  const makingRoom = [
+    () => repeat(() => collectWithoutUpdates(store, keepChunks), removed),
+    () => dropViewIndexes(store),
+  ];
+  let isDone = await unlessFull(collect());
+  for (const makeRoom of makingRoom) {
+    if (isDone) break;
+    await makeRoom();
+    isDone = await unlessFull(collect());
+  }
+  if (!isDone) throw stillFull(removed);
+  if (await lacksViewIndexes(store, seen)) await unlessFull(setUp(store));
+  const { horizon } = await readHead(store) ?? seen;
+  return { ...removed, horizon, keepsChunksFor };
+}
+
+/** Closes every epoch, so that pushes under way start over, and collects. */
+export async function closeAndCollect(
+  store: Store,
+  { keepChunks = false, removed = { revisions: 0, chunks: 0 } } = {},
+): Promise<void> {
+  await closeEpochs(store);
+  await repeat(() => collectStep(store, keepChunks), removed);
+}
+
+/** After this, no push that is already staged can commit. */
+export async function closeEpochs(store: Store): Promise<void> {
+  const head = await readHead(store);
+  if (head) await startEpoch(store, head, head.epoch + 1);
+}
+
+/** Marks every unused chunk for the next collection, unless a damaged revision may need one. */
+export async function markUnusedChunks(store: Store): Promise<boolean> {
+  if (await damagedChunkList(store) !== undefined) return false;
+  await markEveryUnusedChunk(store);
+  return true;
+}
+
+/** False if the store is full, and refused a write of `work`. */
+export async function unlessFull(work: Promise<unknown>): Promise<boolean> {
+  try {
+    await work;
+    return true;
+  } catch (error) {
+    if (isStoreFull(error)) return false;
+    throw error;
+  }
+}
+
+async function plan(
+  store: Store,
+  seen: Head,
+  historyMs: number,
+): Promise<{ horizon: number; doomed: Document; keepsChunksFor?: string }> {
+  let head = { ...seen, historyMs };
+  for (let before = -1; head.horizon > before;) {
+    before = head.horizon;
+    head = { ...head, ...await nextHorizon(store, head) };
+  }
+  const doomed = {
+    $or: [expiredBy(head), abandonedBefore(head.epoch + 1, head)],
+  };
+  const keepsChunksFor = await damagedChunkList(store, doomed);
+  return { horizon: head.horizon, doomed, keepsChunksFor };
+}
+
+async function repeat(
+  step: () => Promise<Removed & { more: boolean }>,
+  removed: Removed,
+): Promise<void> {
+  await new Progress("Collecting").during(async (progress) => {
+    for (let more = true; more;) {
+      const done = await step();
+      removed.revisions += done.revisions;
+      removed.chunks += done.chunks;
+      progress.advance(done.revisions + done.chunks);
+      more = done.more;
+    }
+  });
+}
+
+/** The path of a committed revision whose list of chunks fails its hash. */
+async function damagedChunkList(
+  store: Store,
+  except?: Document,
+): Promise<string | undefined> {
+  const match = {
+    from: { $ne: STAGED },
+    $or: [{ size: { $gt: INLINE_BYTES } }, { chunks: { $exists: true } }],
+    ...except && { $nor: [except] },
+  };
+  const projection = { path: 1, hash: 1, size: 1, chunks: 1 };
+  for await (const page of scanById(store, projection, { match })) {
+    const damaged = page.find(hasDamagedChunkList);
+    if (damaged) return String(damaged.path).replace(/^\//, "");
+  }
+}
+
+/** A chunk that lost its last revision without a mark would stay for ever. */
+async function markEveryUnusedChunk(store: Store): Promise<void> {
+  const { epoch } = (await readHead(store))!;
+  for await (const $in of unusedChunks(store)) {
+    await store.request(() =>
+      store.chunks.updateMany({ _id: { $in }, epoch: { $exists: false } }, {
+        $set: { epoch },
+      })
+    );
+  }
+}
+
+/** In batches, the chunks that no revision names, other than a `doomed` one. */
+export async function* unusedChunks(
+  store: Store,
+  doomed?: Document,
+): AsyncGenerator<string[]> {
+  for (let after = "";;) {
+    const page = await store.request(() =>
+      store.chunks.find({ _id: { $gt: after } }, {
+        projection: { _id: 1 },
+        sort: { _id: 1 },
+        limit: STEP,
+        batchSize: STEP,
+      }).map(({ _id }) => _id).toArray()
+    );
+    const used = await chunksInUse(store, page, doomed);
+    const unused = page.filter((hash) => !used.has(hash));
+    if (unused.length) yield unused;
+    if (page.length < STEP) return;
+    after = page.at(-1)!;
+  }
+}
+
+/** The views' indexes can be built again, and the views work without them. */
+async function dropViewIndexes(store: Store): Promise<void> {
+  await store.request(async () => {
+    for (const name of await viewIndexesOf(store)) {
+      await store.revisions.dropIndex(name);
+    }
+  });
+}
+
+/** An earlier `gc` may have dropped the indexes, and found no room to build them again. */
+async function lacksViewIndexes(store: Store, head: Head): Promise<boolean> {
+  if (!head.views || !store.config.queryable) return false;
+  const present = await store.request(() => viewIndexesOf(store));
+  return present.length < VIEW_INDEXES.length;
+}
+
+async function viewIndexesOf(store: Store): Promise<string[]> {
+  const present = await store.revisions.listIndexes().toArray();
+  return VIEW_INDEXES.map(({ name }) => name!)
+    .filter((name) => present.some((index) => index.name === name));
+}
+
+function stillFull({ revisions, chunks }: Removed): DatastoreError {
+  return new DatastoreError(
+    "store_full",
+    `The database is still full after removing ${revisions} revision(s), ` +
+      `${chunks} chunk(s) and the views' indexes, and more can only be removed ` +
+      "once it takes a write. Dismiss kept conflicts, drop other data of the " +
+      "cluster or raise its limit, then run `gc` again.",
+  );
+}

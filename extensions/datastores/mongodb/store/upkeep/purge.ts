@@ -1,0 +1,138 @@
+/** Removes content that the history window would still keep. */
+import { sha256 } from "../../base/hashing.ts";
+import { batches } from "../../base/pacing.ts";
+import { isLatestFile, locate } from "../../swamp/layout.ts";
+import { suspectChunks } from "./collect.ts";
+import {
+  chunksNamedBy,
+  hasDamagedChunkList,
+  OPEN,
+  type RevisionDocument,
+} from "../format.ts";
+import { closeAndCollect, markUnusedChunks, unlessFull } from "./gc.ts";
+import type { Head } from "../head.ts";
+import { finishPublishing } from "../committing/publish.ts";
+import { endRevisions } from "./repair.ts";
+import { idsOf, type StoredRevision } from "../reading/snapshot.ts";
+import { type Store, updateRevisions } from "../store.ts";
+
+const IN_REQUEST = 2000;
+/** All that a purged revision keeps: that the path changed, and when. */
+const KEPT = { space: 1, path: 1, from: 1, until: 1, epoch: 1 };
+
+/**
+ * Strips replaced revisions, removes conflicts, and collects their chunks. False
+ * if some of those chunks cannot be told from another damaged revision's.
+ */
+export async function purgeRevisions(
+  store: Store,
+  head: Head,
+  replaced: readonly StoredRevision[],
+  conflicts: readonly StoredRevision[],
+): Promise<boolean> {
+  await finishPublishing(store, head);
+  await notePurged(store, [...replaced, ...conflicts].map(({ path }) => path));
+  await endRevisions(store, replaced);
+  const chunks = new Set<string>();
+  let hasUnlistedChunks = false;
+  for (const batch of batches([...replaced, ...conflicts], IN_REQUEST)) {
+    for (const document of await chunkListsOf(store, batch)) {
+      for (const hash of chunksNamedBy(document)) chunks.add(hash);
+      hasUnlistedChunks ||= hasDamagedChunkList(document);
+    }
+  }
+
+  await suspectChunks(store, head, chunks);
+  for (const batch of batches(replaced, IN_REQUEST)) {
+    const filter = {
+      _id: idsOf(batch),
+      until: { $ne: OPEN },
+      purged: { $ne: true },
+    };
+    const update = [{ $project: KEPT }, { $set: { purged: true } }];
+    await updateRevisions(store, [{ updateMany: { filter, update } }]);
+  }
+  await removeConflicts(store, head, conflicts);
+  // Again: a collector may have found them in use a moment ago.
+  await suspectChunks(store, head, chunks);
+  const isComplete = !hasUnlistedChunks || await markUnusedChunks(store);
+  await closeAndCollect(store);
+  return isComplete;
+}
+
+/**
+ * A purged revision leaves with the history window, and a purged conflict at
+ * once. This record stays. It has no namespace, so it holds after a migration.
+ */
+function purgeRecordOf(path: string): string {
+  return `!purged/${sha256(locate(path).rest)}`;
+}
+
+async function notePurged(store: Store, paths: string[]): Promise<void> {
+  const ids = paths.filter((path) => !isLatestFile(path)).map(purgeRecordOf);
+  const update = { $setOnInsert: { bytes: new Uint8Array() } };
+  for (const batch of batches(new Set(ids), IN_REQUEST)) {
+    const updates = batch.map((_id) => ({
+      updateOne: { filter: { _id }, update, upsert: true },
+    }));
+    await store.request(() => store.control.bulkWrite(updates));
+  }
+}
+
+/** Those of `paths` at which content was ever purged, in any namespace. */
+export async function purgedAmong(
+  store: Store,
+  paths: readonly string[],
+): Promise<Set<string>> {
+  const purged = new Set<string>();
+  for (const batch of batches(paths, IN_REQUEST)) {
+    const _id = { $in: batch.map(purgeRecordOf) };
+    // Earlier releases left only the purged revision, perhaps before a migration.
+    const places = new Set(batch.flatMap((it) => [it, locate(it).rest]));
+    const filter = {
+      path: { $in: [...places] },
+      until: { $lt: OPEN },
+      purged: true as const,
+    };
+    const found = new Set([
+      ...await store.request(() => store.control.distinct("_id", { _id })),
+      ...(await store.request(() => store.revisions.distinct("path", filter)))
+        .map((path) => purgeRecordOf(path!)),
+    ]);
+    for (const path of batch) {
+      if (!isLatestFile(path) && found.has(purgeRecordOf(path))) {
+        purged.add(path);
+      }
+    }
+  }
+  return purged;
+}
+
+/** Their chunks go with a later collection, unless a revision uses them. */
+export async function removeConflicts(
+  store: Store,
+  head: Head,
+  conflicts: readonly StoredRevision[],
+): Promise<void> {
+  await finishPublishing(store, head);
+  for (const batch of batches(conflicts, IN_REQUEST)) {
+    const chunks = (await chunkListsOf(store, batch)).flatMap(chunksNamedBy);
+    // `gc` also finds chunks that nobody has marked.
+    await unlessFull(suspectChunks(store, head, chunks));
+    await store.request(() =>
+      store.revisions.deleteMany({ _id: idsOf(batch) })
+    );
+  }
+}
+
+function chunkListsOf(
+  store: Store,
+  revisions: readonly StoredRevision[],
+): Promise<RevisionDocument[]> {
+  return store.request(() =>
+    store.revisions.find({ _id: idsOf(revisions) }, {
+      projection: { hash: 1, size: 1, chunks: 1 },
+      batchSize: IN_REQUEST,
+    }).toArray()
+  );
+}
