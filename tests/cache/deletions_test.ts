@@ -1,4 +1,5 @@
-// Is a missing file a deletion? Only if swamp removed it.
+// A missing file counts as deleted only if swamp removed it. A file that a
+// person or another program removed ("by hand") is restored by the next pull.
 import assert from "node:assert/strict";
 import { cpSync, readdirSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -18,7 +19,10 @@ async function storedVersions(team, item = result) {
     .map((path) => Number(path.split("/").at(-2)));
 }
 
-/** A machine in October's order, with `runs` runs of web and one of db. */
+/**
+ * A machine that calls as October's swamp does, after `runs` runs of web and
+ * one of db.
+ */
 async function afterRuns(team, runs = 2) {
   const machine = team.machine({ swamp: "October" });
   await machine.runModel(db);
@@ -26,7 +30,7 @@ async function afterRuns(team, runs = 2) {
   return machine;
 }
 
-/** What `model delete` removes. */
+/** Removes the files that `model delete` removes. */
 function removeModel(machine, model) {
   machine.remove(modelDir(model));
   Object.keys(machine.files()).filter((it) => it.includes(model.modelId))
@@ -34,22 +38,22 @@ function removeModel(machine, model) {
 }
 
 const BEFORE_A_REMOVAL_BY_HAND = {
-  "a run with marks after its writes": () => {},
-  "a bulk mark that a command's push found nothing for": async (a) => {
+  "a run that marks each path again after writing it": () => {},
+  "a bulk mark and a locked push that found no change": async (a) => {
     await a.service.markDirty();
     await a.lock().withLock(a.push);
   },
-  "a mark that a command's push found nothing for": async (a) => {
+  "a mark on the item and a locked push that found no change": async (a) => {
     await a.service.markDirty({ relPath: result });
     await a.lock().withLock(a.push);
   },
-  "a write under no lock, its second mark, and a run": async (a) => {
+  "an unlocked write between two marks, and another model's run": async (a) => {
     await a.service.markDirty({ relPath: result });
     a.write(`${result}/latest`, "2");
     await a.service.markDirty({ relPath: result });
     await a.runModel(db);
   },
-  "a mark under a lock, with no write": (a) =>
+  "a mark under a lock that no write followed": (a) =>
     a.underModelLock(web, (sync) => sync.markDirty({ relPath: result })),
   "a command that failed under its lock": (a) =>
     a.underModelLock(web, async (sync) => {
@@ -59,30 +63,36 @@ const BEFORE_A_REMOVAL_BY_HAND = {
 };
 
 for (const [what, before] of Object.entries(BEFORE_A_REMOVAL_BY_HAND)) {
-  teamTest(`after ${what}, a removal by hand comes back`, async (team) => {
-    const a = await afterRuns(team);
-    await before(a);
-    const files = a.files();
-    a.remove(result);
-    assert.deepEqual(await a.sync(), { pulled: 5, pushed: 0 });
-    assert.deepEqual(a.files(), files);
-    assert.equal((await a.runModel(web)).version, 3);
-    assert.deepEqual(team.warnings, []);
-  });
+  teamTest(
+    `a sync restores an item that was removed by hand after ${what}`,
+    async (team) => {
+      const a = await afterRuns(team);
+      await before(a);
+      const files = a.files();
+      a.remove(result);
+      assert.deepEqual(await a.sync(), { pulled: 5, pushed: 0 });
+      assert.deepEqual(a.files(), files);
+      assert.equal((await a.runModel(web)).version, 3);
+      assert.deepEqual(team.warnings, []);
+    },
+  );
 }
 
-teamTest("a mark deletes nothing that was gone before it", async (team) => {
-  const a = await afterRuns(team, 3);
-  for (const relPath of [`${result}/2`, result, "data", undefined]) {
-    a.remove(`${result}/2`);
-    await a.service.markDirty({ relPath });
-    assert.equal(await a.push(), 0, relPath);
-    assert.equal(await a.pull(), 2, relPath);
-  }
-});
+teamTest(
+  "a version that was removed before its path was marked is restored, not deleted from the store",
+  async (team) => {
+    const a = await afterRuns(team, 3);
+    for (const relPath of [`${result}/2`, result, "data", undefined]) {
+      a.remove(`${result}/2`);
+      await a.service.markDirty({ relPath });
+      assert.equal(await a.push(), 0, relPath);
+      assert.equal(await a.pull(), 2, relPath);
+    }
+  },
+);
 
 teamTest(
-  "a mark's window closes by itself in a long-lived process",
+  "in a long-lived process, an item that is removed long after its mark is restored, not deleted",
   async (team) => {
     const a = await afterRuns(team);
     await a.delete(`${result}/1`);
@@ -95,7 +105,7 @@ teamTest(
 );
 
 teamTest(
-  "a push between a mark and its removal loses no deletion",
+  "a version's deletion is pushed although another push ran between its mark and its removal",
   async (team) => {
     const a = await afterRuns(team, 3);
     await a.service.markDirty({ relPath: `${result}/1` });
@@ -115,9 +125,9 @@ teamTest(
 
 for (const relPath of [`${result}/1`, result, undefined]) {
   teamTest(
-    `a push between a mark on ${
+    `a version's deletion survives a pull although a push ran between the mark on ${
       relPath?.slice(-8) ?? "everything"
-    } and a removal, then a pull, loses no deletion`,
+    } and the removal`,
     async (team) => {
       const a = await afterRuns(team);
       await a.service.markDirty({ relPath });
@@ -129,7 +139,7 @@ for (const relPath of [`${result}/1`, result, undefined]) {
 }
 
 teamTest(
-  "a file whose name an empty directory has taken stays deleted",
+  "a deleted file stays deleted when an empty directory has taken its name",
   async (team) => {
     const a = team.machine();
     await commit(a, { "files/a": "old" });
@@ -142,7 +152,7 @@ teamTest(
 );
 
 faultTest(
-  "a pull leaves alone what another process is just removing",
+  "a pull does not restore a version that another process has marked and removed",
   async (rig) => {
     const a = await afterRuns(rig);
     const child = rig.spawn();
@@ -154,7 +164,7 @@ faultTest(
 );
 
 teamTest(
-  "a sync finds every file that went from a long history",
+  "a sync restores single files that were removed from old versions of a long history",
   async (team) => {
     const a = team.machine();
     a.layDownRuns(web, 70);
@@ -168,7 +178,7 @@ teamTest(
 );
 
 teamTest(
-  "a locked push between a mark and its removal loses no deletion",
+  "a version's deletion is pushed although a push under the global lock ran between its mark and its removal",
   async (team) => {
     const a = await afterRuns(team);
     await a.service.markDirty({ relPath: `${result}/1` });
@@ -178,23 +188,29 @@ teamTest(
   },
 );
 
-teamTest("a removal by hand during a run deletes nothing", async (team) => {
-  const a = await afterRuns(team);
-  await a.underModelLock(web, async (sync) => {
-    a.remove(`${result}/1`);
-    a.remove(`${modelDir(web)}/log`);
-    await sync.markDirty({ relPath: result });
-    a.write(`${result}/3/raw`, "three");
-    a.write(`${result}/latest`, "3");
-  });
-  assert.deepEqual(await storedVersions(team), [1, 2, 3]);
-  assert.deepEqual(await storedVersions(team, `${modelDir(web)}/log`), [1, 2]);
-});
+teamTest(
+  "files that are removed by hand during a run stay in the store",
+  async (team) => {
+    const a = await afterRuns(team);
+    await a.underModelLock(web, async (sync) => {
+      a.remove(`${result}/1`);
+      a.remove(`${modelDir(web)}/log`);
+      await sync.markDirty({ relPath: result });
+      a.write(`${result}/3/raw`, "three");
+      a.write(`${result}/latest`, "3");
+    });
+    assert.deepEqual(await storedVersions(team), [1, 2, 3]);
+    assert.deepEqual(await storedVersions(team, `${modelDir(web)}/log`), [
+      1,
+      2,
+    ]);
+  },
+);
 
 for (const removed of [result, `${result}/2`]) {
   const what = removed === result ? "an item" : "the newest version";
   teamTest(
-    `with no pull after ${what} was removed, no version is overwritten`,
+    `if ${what} is removed by hand and a version number is reused without a pull, the stored version stays and the new one is a conflict`,
     async (team) => {
       const a = await afterRuns(team);
       const before = await storedFiles(team);
@@ -211,28 +227,32 @@ for (const removed of [result, `${result}/2`]) {
   );
 }
 
-teamTest("an item that is named like a number comes back too", async (team) => {
-  const a = team.machine();
-  const item = "data/t/id/123456789012";
-  await commit(a, {
-    [`${item}/1/raw`]: "1",
-    [`${item}/2/raw`]: "2",
-    [`${item}/latest`]: "2",
-  });
-  await a.sync();
-  for (const version of [1, 2]) a.remove(`${item}/${version}`);
-  assert.deepEqual(await a.sync(), { pulled: 2, pushed: 0 });
-});
+teamTest(
+  "a sync restores the removed versions of an item whose name is a number",
+  async (team) => {
+    const a = team.machine();
+    const item = "data/t/id/123456789012";
+    await commit(a, {
+      [`${item}/1/raw`]: "1",
+      [`${item}/2/raw`]: "2",
+      [`${item}/latest`]: "2",
+    });
+    await a.sync();
+    for (const version of [1, 2]) a.remove(`${item}/${version}`);
+    assert.deepEqual(await a.sync(), { pulled: 2, pushed: 0 });
+  },
+);
 
 for (const runs of [3, 40]) {
   teamTest(
-    `files that a cleaner took from ${runs} runs' versions come back`,
+    `a sync restores the old files that a cleanup job removed from the versions of ${runs} runs`,
     async (team) => {
       const a = team.machine();
       a.layDownRuns(web, runs);
       await a.sync();
       const files = a.files();
-      // It goes by age, so it spares the newest version and leaves the directories.
+      // A cleanup job removes files by age, so it spares the newest version and
+      // leaves the directories.
       const old = Object.keys(files).filter((path) =>
         /\/\d+\/[^/]+$/.test(path) && !path.includes(`/${runs}/`)
       );
@@ -245,14 +265,14 @@ for (const runs of [3, 40]) {
 }
 
 teamTest(
-  "a removed version is noticed where link counts include files",
+  "a pull restores a removed version on a file system whose link counts include files",
   async (team) => {
     const a = team.machine();
     a.layDownRuns(web, 70);
     await a.sync();
     a.remove(`${result}/33`);
     const { lstatSync } = Deno;
-    // So APFS counts, also inside a Linux container.
+    // APFS counts a directory's links this way, even inside a Linux container.
     Deno.lstatSync = (path) => {
       const info = lstatSync(path);
       return info.isDirectory
@@ -263,21 +283,24 @@ teamTest(
   },
 );
 
-teamTest("directories with new identities hide no deletion", async (team) => {
-  const a = await afterRuns(team);
-  await a.underModelLock(web, () => {
+teamTest(
+  "deletions are pushed even if the cache's directories get new inodes, as on an overlay file system",
+  async (team) => {
+    const a = await afterRuns(team);
+    await a.underModelLock(web, () => {
+      renewDirectories(a);
+      removeModel(a, web);
+    });
+    await a.delete(modelDir(db));
     renewDirectories(a);
-    removeModel(a, web);
-  });
-  await a.delete(modelDir(db));
-  renewDirectories(a);
-  await a.push();
-  const paths = Object.keys(await storedFiles(team));
-  assert.deepEqual(paths.filter((path) => path.startsWith("data/")), []);
-});
+    await a.push();
+    const paths = Object.keys(await storedFiles(team));
+    assert.deepEqual(paths.filter((path) => path.startsWith("data/")), []);
+  },
+);
 
 teamTest(
-  "a deletion outlives a command that never pushes, and a copy",
+  "deletions that were never pushed are pushed from a copy of the cache",
   async (team) => {
     const a = await afterRuns(team);
     await a.delete(`${modelDir(db)}/result`);
@@ -296,7 +319,7 @@ teamTest(
 );
 
 teamTest(
-  "a file that is deleted between a push's phases is not committed",
+  "a file that is deleted between preparePush and commitPush is not committed",
   async (team) => {
     const a = await afterRuns(team);
     await a.save("outputs/new", "new");
@@ -325,7 +348,7 @@ const KILLED_AFTER = {
 
 for (const [what, command] of Object.entries(KILLED_AFTER)) {
   faultTest(
-    `kill -9 in the push after ${what} loses no deletion`,
+    `${what} still reaches the store if the process is killed after preparePush`,
     async (rig) => {
       const a = await afterRuns(rig);
       const child = rig.spawn();
@@ -348,7 +371,7 @@ for (const [what, command] of Object.entries(KILLED_AFTER)) {
 
 for (const ending of ["is killed", "exits"]) {
   faultTest(
-    `after a run ${ending}, a later removal by hand comes back`,
+    `a sync restores an item that is removed by hand after the process that marked it ${ending}`,
     async (rig) => {
       const a = await afterRuns(rig);
       const child = rig.spawn();
@@ -367,37 +390,46 @@ for (const ending of ["is killed", "exits"]) {
   );
 }
 
-teamTest("a removed namespace is not taken for a migration", async (team) => {
-  const [prod, dev] = [team.machine({ namespace: "prod" }), team.machine()];
-  await prod.runModel(web);
-  await dev.pull();
-  const before = await storedFiles(team);
-  // The same model, with the same result, but in a run of its own.
-  dev.layDownRuns(web, 1);
-  await dev.service.markDirty();
-  dev.remove("prod");
-  assert.equal(await dev.push(), 14);
-  assert.deepEqual(await storedFiles(team), { ...before, ...dev.files() });
-});
+teamTest(
+  "removing a namespace's directory by hand is not mistaken for a migration, and deletes nothing from the store",
+  async (team) => {
+    const [prod, dev] = [team.machine({ namespace: "prod" }), team.machine()];
+    await prod.runModel(web);
+    await dev.pull();
+    const before = await storedFiles(team);
+    // The root gets the same model with the same result, but from a different
+    // run.
+    dev.layDownRuns(web, 1);
+    await dev.service.markDirty();
+    dev.remove("prod");
+    assert.equal(await dev.push(), 14);
+    assert.deepEqual(await storedFiles(team), { ...before, ...dev.files() });
+  },
+);
 
-teamTest("rescan pushes a deleted file that was copied back", async (team) => {
-  const [a, fresh, used] = [team.machine(), team.machine(), team.machine()];
-  await commit(a, { "files/one": "1", "files/two": "2", "files/kept": "x" });
-  await commit(a, { "files/one": null, "files/two": null });
-  // Another datastore has filled this cache before.
-  used.write("files/kept", "x");
-  for (
-    const [machine, name, text] of [[fresh, "one", "1"], [used, "two", "2"]]
-  ) {
-    await machine.pull();
-    machine.write(`files/${name}`, text);
-    assert.equal((await admin(machine, "rescan")).pushed, 1, name);
-  }
-});
+teamTest(
+  "rescan pushes a deleted file that a person copied back into the cache",
+  async (team) => {
+    const [a, fresh, used] = [team.machine(), team.machine(), team.machine()];
+    await commit(a, { "files/one": "1", "files/two": "2", "files/kept": "x" });
+    await commit(a, { "files/one": null, "files/two": null });
+    // This cache already holds a file, as if another datastore had filled it.
+    used.write("files/kept", "x");
+    for (
+      const [machine, name, text] of [[fresh, "one", "1"], [used, "two", "2"]]
+    ) {
+      await machine.pull();
+      machine.write(`files/${name}`, text);
+      assert.equal((await admin(machine, "rescan")).pushed, 1, name);
+    }
+  },
+);
 
 for (const next of [null, "rotated"]) {
   teamTest(
-    `a lost index brings back no purged secret that was ${next ?? "deleted"}`,
+    `a cache that lost its index does not push back a secret that was ${
+      next ?? "deleted"
+    } and purged`,
     async (team) => {
       const [a, b] = [team.machine(), team.machine()];
       await commit(a, { "files/key": "hunter2", "files/other": "x" });
@@ -408,7 +440,8 @@ for (const next of [null, "rotated"]) {
       assert.equal((await b.sync()).pushed, 0);
       assert.deepEqual(b.files(), a.files());
       assert.equal((await admin(a, "conflicts")).count, 0);
-      // It could have been new work, so it is still on this machine.
+      // The file could have been unpushed work, so it is set aside on this
+      // machine.
       const [, aside] = /It is now at (\S+)\. /.exec(team.warnings.join());
       assert.equal(Deno.readTextFileSync(aside), "hunter2");
     },
@@ -416,11 +449,12 @@ for (const next of [null, "rotated"]) {
 }
 
 teamTest(
-  "an empty directory in a file's place deletes nothing",
+  "a file that is replaced by an empty directory is restored, not deleted from the store",
   async (team) => {
     const a = team.machine();
     await commit(a, { "files/x": "x" });
-    // A container's runtime makes one when it mounts a file that is missing.
+    // A container runtime creates such a directory when it mounts a missing
+    // file.
     a.remove("files/x");
     Deno.mkdirSync(a.at("files/x"));
     await a.service.markDirty();
@@ -430,7 +464,7 @@ teamTest(
 );
 
 teamTest(
-  "a directory that a person moves aside is no migration",
+  "moving data/ into a backup directory by hand removes nothing from the store",
   async (team) => {
     const a = await afterRuns(team);
     const before = await storedFiles(team);
@@ -447,7 +481,7 @@ teamTest(
 );
 
 teamTest(
-  "another call during a run does not judge its removals",
+  "a parallel pull and push during a command neither push a removal by hand nor undo `model delete`",
   async (team) => {
     const a = await afterRuns(team);
     const interrupt = async () => {
@@ -474,7 +508,7 @@ teamTest(
 );
 
 teamTest(
-  "a version that was renamed by hand is not deleted with another",
+  "deleting one version does not also delete a version whose directory was renamed by hand",
   async (team) => {
     const a = team.machine();
     a.layDownRuns(web, 70);
@@ -490,7 +524,7 @@ teamTest(
 );
 
 faultTest(
-  "a partial copy of a killed run's cache deletes nothing",
+  "a sync restores the item that is missing from a partial copy of a killed run's cache",
   async (rig) => {
     const a = await afterRuns(rig);
     const child = rig.spawn();
@@ -514,7 +548,7 @@ faultTest(
 );
 
 teamTest(
-  "an older copy of the data does not turn latest back",
+  "replacing data/ with an older backup pushes nothing, and a sync restores the newer files",
   async (team) => {
     const a = await afterRuns(team, 1);
     cpSync(a.at("data"), `${team.dir}/backup`, { recursive: true });

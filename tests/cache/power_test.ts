@@ -1,5 +1,5 @@
-// What a power failure leaves in a cache is fetched again, and never pushed.
-// disks/ext4_crash_test.ts does the same with a real file system.
+// Files that a power failure damaged in a cache are downloaded again, and never
+// pushed. disks/ext4_crash_test.ts tests the same on a real file system.
 import assert from "node:assert/strict";
 import { cpSync } from "node:fs";
 import { admin, commit, storedFiles } from "../admin/support.ts";
@@ -11,7 +11,10 @@ const result = `${modelDir(web)}/result`;
 const record = "workflow-runs/w/workflow-run-1.yaml";
 const INDEX = ".datastore-mongodb/index.db";
 
-/** The same cache, with all its processes gone. */
+/**
+ * A copy of the machine's cache that no running process has open, as after a
+ * reboot.
+ */
 function rebooted(team, machine) {
   const next = team.machine();
   cpSync(machine.cachePath, next.cachePath, { recursive: true });
@@ -27,49 +30,55 @@ const NEXT_COMMANDS = {
   },
 };
 
-/** What becomes of a pulled file, given its earlier content if it had any. */
+/**
+ * What a power failure can leave of a pulled file. `earlier` is the content
+ * before the pull, if any.
+ */
 const DAMAGES = {
   "empty": () => "",
   "cut short": (text) => text.slice(0, text.length >> 1),
   "full of zeros": (text) => "\0".repeat(text.length),
-  "as before the pull": (_text, earlier) => earlier,
+  "back at its content from before the pull": (_text, earlier) => earlier,
 };
 
 for (const [next, command] of Object.entries(NEXT_COMMANDS)) {
   for (const [how, damage] of Object.entries(DAMAGES)) {
-    teamTest(`${next} pushes no pulled file that is ${how}`, async (team) => {
-      const [a, before] = [team.machine(), team.machine()];
-      await a.save(record, "status: running\n");
-      await before.runModel(web);
-      await a.push();
-      await before.sync();
-      const earlier = before.files();
-      await a.save(record, "status: succeeded\n");
-      for (let run = 0; run < 3; run++) await a.runModel(web);
-      await before.pull();
-      const b = rebooted(team, before);
-      for (const [path, text] of Object.entries(b.files())) {
-        if (text === earlier[path]) continue;
-        const left = damage(text, earlier[path]);
-        if (left === undefined) b.remove(path);
-        else b.write(path, left);
-      }
+    teamTest(
+      `after a power failure, ${next} does not push a pulled file that is ${how}`,
+      async (team) => {
+        const [a, before] = [team.machine(), team.machine()];
+        await a.save(record, "status: running\n");
+        await before.runModel(web);
+        await a.push();
+        await before.sync();
+        const earlier = before.files();
+        await a.save(record, "status: succeeded\n");
+        for (let run = 0; run < 3; run++) await a.runModel(web);
+        await before.pull();
+        const b = rebooted(team, before);
+        for (const [path, text] of Object.entries(b.files())) {
+          if (text === earlier[path]) continue;
+          const left = damage(text, earlier[path]);
+          if (left === undefined) b.remove(path);
+          else b.write(path, left);
+        }
 
-      await command(b);
-      await b.sync();
-      const stored = await storedFiles(team);
-      const isRewritten = (path) =>
-        next === "a run" && path.endsWith("/latest");
-      for (const [path, text] of Object.entries(a.files())) {
-        if (!isRewritten(path)) assert.equal(stored[path], text, path);
-      }
-      assert.deepEqual(b.files(), stored);
-      assert.equal((await admin(a, "conflicts")).conflicts.length, 0);
-    });
+        await command(b);
+        await b.sync();
+        const stored = await storedFiles(team);
+        const isRewritten = (path) =>
+          next === "a run" && path.endsWith("/latest");
+        for (const [path, text] of Object.entries(a.files())) {
+          if (!isRewritten(path)) assert.equal(stored[path], text, path);
+        }
+        assert.deepEqual(b.files(), stored);
+        assert.equal((await admin(a, "conflicts")).conflicts.length, 0);
+      },
+    );
   }
 
   teamTest(
-    `${next} revives nothing through an index that went back`,
+    `after a power failure reverts the index, ${next} does not push back files that a teammate deleted or replaced`,
     async (team) => {
       const [a, before] = [team.machine(), team.machine()];
       await a.runModel(web);
@@ -98,7 +107,7 @@ for (const [next, command] of Object.entries(NEXT_COMMANDS)) {
   );
 
   teamTest(
-    `${next} revives no version whose removal did not reach the disk`,
+    `after a power failure undoes a pull's removal of a version, ${next} does not push the version back`,
     async (team) => {
       const [a, before] = [team.machine(), team.machine()];
       for (let run = 0; run < 2; run++) await a.runModel(web);
@@ -120,7 +129,7 @@ for (const [next, command] of Object.entries(NEXT_COMMANDS)) {
 
 for (const emptied of ["raw", "metadata.yaml"]) {
   teamTest(
-    `an unpushed version whose ${emptied} was emptied is set aside`,
+    `an unpushed version whose ${emptied} a power failure emptied is set aside, not pushed`,
     async (team) => {
       const before = team.machine();
       await before.runModel(web);
@@ -140,32 +149,38 @@ for (const emptied of ["raw", "metadata.yaml"]) {
   );
 }
 
-teamTest("an unpushed version survives its emptied latest", async (team) => {
-  const before = team.machine();
-  await before.runModel(web);
-  await before.service.markDirty({ relPath: result });
-  before.write(`${result}/2/raw`, "two");
-  before.write(`${result}/latest`, "");
-  await rebooted(team, before).sync();
-  const stored = await storedFiles(team);
-  assert.deepEqual([stored[`${result}/2/raw`], stored[`${result}/latest`]], [
-    "two",
-    "2",
-  ]);
-});
-
-teamTest("a run that finds damage mends the other models too", async (team) => {
-  const [a, before] = [team.machine(), team.machine()];
-  for (const model of [web, db]) await a.runModel(model);
-  await before.pull();
-  const b = rebooted(team, before);
-  for (const path of Object.keys(b.files())) Deno.truncateSync(b.at(path));
-  assert.equal((await b.runModel(web)).version, 2);
-  assert.deepEqual(b.files(), await storedFiles(team));
-});
+teamTest(
+  "an unpushed version is pushed, with a correct `latest`, after a power failure emptied `latest`",
+  async (team) => {
+    const before = team.machine();
+    await before.runModel(web);
+    await before.service.markDirty({ relPath: result });
+    before.write(`${result}/2/raw`, "two");
+    before.write(`${result}/latest`, "");
+    await rebooted(team, before).sync();
+    const stored = await storedFiles(team);
+    assert.deepEqual([stored[`${result}/2/raw`], stored[`${result}/latest`]], [
+      "two",
+      "2",
+    ]);
+  },
+);
 
 teamTest(
-  "an edit that goes back to earlier content is an edit",
+  "a run that finds damaged files of its own model repairs other models' files too",
+  async (team) => {
+    const [a, before] = [team.machine(), team.machine()];
+    for (const model of [web, db]) await a.runModel(model);
+    await before.pull();
+    const b = rebooted(team, before);
+    for (const path of Object.keys(b.files())) Deno.truncateSync(b.at(path));
+    assert.equal((await b.runModel(web)).version, 2);
+    assert.deepEqual(b.files(), await storedFiles(team));
+  },
+);
+
+teamTest(
+  "an edit that restores a file's earlier content is pushed, not mistaken for damage",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];
     const marks = {
@@ -190,25 +205,28 @@ teamTest(
   },
 );
 
-teamTest("a version that is being written is no damage", async (team) => {
-  const a = team.machine();
-  await a.runModel(web);
-  await a.service.markDirty({ relPath: result });
-  a.write(`${result}/2/metadata.yaml`, "id: two\nsize: 3\n");
-  await a.sync();
-  a.write(`${result}/2/raw`, "two");
-  await a.sync();
-  assert.equal(
-    (await storedFiles(team))[`${result}/2/metadata.yaml`],
-    "id: two\nsize: 3\n",
-  );
-  assert.deepEqual(team.warnings, []);
-});
+teamTest(
+  "a sync does not mistake a half-written version for damage",
+  async (team) => {
+    const a = team.machine();
+    await a.runModel(web);
+    await a.service.markDirty({ relPath: result });
+    a.write(`${result}/2/metadata.yaml`, "id: two\nsize: 3\n");
+    await a.sync();
+    a.write(`${result}/2/raw`, "two");
+    await a.sync();
+    assert.equal(
+      (await storedFiles(team))[`${result}/2/metadata.yaml`],
+      "id: two\nsize: 3\n",
+    );
+    assert.deepEqual(team.warnings, []);
+  },
+);
 
 for (const isHeld of [false, true]) {
   teamTest(
-    `a run's own marks pass off no damage as an edit${
-      isHeld ? ", nor does a wait for the lock" : ""
+    `files that a power failure truncated are restored, not pushed, although runs had marked them${
+      isHeld ? " and a push had found the model locked" : ""
     }`,
     async (team) => {
       const before = team.machine({ swamp: "October" });

@@ -1,4 +1,5 @@
-// One bad path is named once, with a remedy that works, and stops only itself.
+// A path that cannot sync gets one warning, with a remedy that works. All other
+// paths still sync.
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { MAX_FILE_BYTES } from "../../extensions/datastores/mongodb/base/limits.ts";
@@ -13,7 +14,7 @@ const loseChunks = (team) => team.db.collection("swamp_chunks").deleteMany({});
 const large = () => ({ attributes: { text: noise(40_000).join() } });
 
 teamTest(
-  "a file with a bad name stops no run, and syncs once renamed",
+  "a file with a backslash in its name gets one warning, does not stop runs, and syncs once renamed",
   async (team) => {
     const a = team.machine();
     await a.runModel(web);
@@ -44,7 +45,7 @@ teamTest(
 );
 
 teamTest(
-  "a run fails if its own result cannot be sent, and the next works",
+  "a run whose result is too large to push fails, and the next run succeeds",
   async (team) => {
     const a = team.machine();
     await a.runModel(web);
@@ -77,7 +78,7 @@ teamTest(
 );
 
 teamTest(
-  "a damaged version keeps its number, and cannot be read",
+  "reading a version whose stored content is lost fails, and the next run does not reuse its number",
   async (team) => {
     await team.machine().runModel(web, large());
     await loseChunks(team);
@@ -115,7 +116,9 @@ const REMEDIES = {
 for (const [what, remedy] of Object.entries(REMEDIES)) {
   for (const hadOlder of [false, true]) {
     teamTest(
-      `a damaged file can be ${what}${hadOlder ? " over an older copy" : ""}`,
+      `a file whose stored content is lost can be ${what}${
+        hadOlder ? " while a cache holds an older copy" : ""
+      }`,
       async (team) => {
         const [holder, b] = [team.machine(), team.machine()];
         if (hadOlder) await commit(holder, { "files/big": "older" });
@@ -138,17 +141,20 @@ for (const [what, remedy] of Object.entries(REMEDIES)) {
   }
 }
 
-teamTest("a loser to a damaged file is kept once", async (team) => {
-  const [a, b] = [team.machine(), team.machine()];
-  await commit(a, { "files/big": noise(100_000) });
-  await loseChunks(team);
-  await b.save("files/big", "loser");
-  for (let push = 0; push < 3; push++) assert.equal(await b.push(), 0);
-  assert.equal((await admin(b, "conflicts")).count, 1);
-});
+teamTest(
+  "a write that conflicts with a damaged stored file is kept as one conflict, however often it is pushed",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    await commit(a, { "files/big": noise(100_000) });
+    await loseChunks(team);
+    await b.save("files/big", "loser");
+    for (let push = 0; push < 3; push++) assert.equal(await b.push(), 0);
+    assert.equal((await admin(b, "conflicts")).count, 1);
+  },
+);
 
 teamTest(
-  "a malformed revision stops no pull, and arrives once mended",
+  "a pull skips a malformed revision, and downloads the file once the revision is corrected",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];
     await commit(a, { "files/x": "x", "files/y": "y" });
@@ -166,7 +172,7 @@ teamTest(
 
 for (const text of ['{"store":', '[["",1]]']) {
   teamTest(
-    `an index with a flipped bit in ${text} is rebuilt`,
+    `an index with a flipped bit in ${text} is reported as damaged and rebuilt`,
     async (team) => {
       const [a, b] = [team.machine(), team.machine()];
       await commit(a, { "files/x": "1" });
@@ -174,7 +180,8 @@ for (const text of ['{"store":', '[["",1]]']) {
       const stored = Deno.readFileSync(file);
       const whole = new TextDecoder("latin1").decode(stored);
       assert.ok(whole.includes(text));
-      // The cursor then reads as 3, and would skip the next commit.
+      // In the second case the flip turns the cursor from 1 into 3, so a pull
+      // would skip the next commit.
       for (
         let at = -1;
         (at = whole.indexOf(text, at + 1)) >= 0;
@@ -224,7 +231,7 @@ for (const transfer of ["upload", "download"]) {
   );
 }
 
-Deno.test("the names that Windows refuses or misreads are known", () => {
+Deno.test("names that Windows refuses or misreads are detected, and similar valid names are not", () => {
   const refused = [
     "CON",
     "nul.yaml",
@@ -253,7 +260,7 @@ Deno.test("the names that Windows refuses or misreads are known", () => {
 });
 
 teamTest(
-  "content that was cut short is named, and never pushed",
+  "a version's content that was emptied in the cache is restored with a warning, not pushed",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];
     const raw = `${result}/1/raw`;

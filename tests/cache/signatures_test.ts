@@ -1,4 +1,6 @@
-// A removal with no mark is a deletion only with its whole signature.
+// `model delete`, `workflow delete` and `data prune` remove files without
+// marking them. Such a removal counts as a deletion only if it matches
+// everything that the command would remove: the command's signature.
 import assert from "node:assert/strict";
 import { cpSync } from "node:fs";
 import { commit, storedFiles } from "../admin/support.ts";
@@ -32,25 +34,48 @@ async function machineOf(team) {
 const underModelLock = (a, work) => a.underModelLock(web, work);
 const underGlobalLock = (a, work) => a.underGlobalLock(work);
 
-/** What is removed under which lock, and whether that is one of swamp's commands. */
+/**
+ * Each row: a name, the lock held, the paths removed, and whether a swamp
+ * command removes exactly those.
+ */
 const REMOVALS = [
   [
-    "model delete",
+    "the files of `model delete`",
     underModelLock,
     ({ items, outputs }) => [...outputs, ...items, evaluated],
     true,
   ],
-  ["workflow delete", underGlobalLock, () => [runs, workflow], true],
-  ["data prune", underGlobalLock, ({ items }) => items, true],
-  ["a model's data alone", underModelLock, () => [modelDir(web)], false],
-  ["a model's outputs alone", underModelLock, ({ outputs }) => outputs, false],
   [
-    "all but one of a model's items",
+    "the files of `workflow delete`",
+    underGlobalLock,
+    () => [runs, workflow],
+    true,
+  ],
+  ["the files of `data prune`", underGlobalLock, ({ items }) => items, true],
+  [
+    "a model's data but not its outputs",
+    underModelLock,
+    () => [modelDir(web)],
+    false,
+  ],
+  [
+    "a model's outputs but not its data",
+    underModelLock,
+    ({ outputs }) => outputs,
+    false,
+  ],
+  [
+    "a model's outputs and all but one of its items",
     underModelLock,
     ({ items, outputs }) => [...outputs, ...items.slice(1)],
     false,
   ],
-  ["another model", underModelLock, () => [modelDir(db)], false],
+  [
+    "the data of a model other than the locked one",
+    underModelLock,
+    () => [modelDir(db)],
+    false,
+  ],
   [
     "the runs of a workflow that is still defined",
     underGlobalLock,
@@ -63,15 +88,20 @@ const REMOVALS = [
     () => [runs, workflow, "workflow-runs/other"],
     false,
   ],
-  ["one run", underGlobalLock, () => [`${runs}/workflow-run-1.yaml`], false],
+  [
+    "one workflow run",
+    underGlobalLock,
+    () => [`${runs}/workflow-run-1.yaml`],
+    false,
+  ],
   ["one item", underGlobalLock, ({ items }) => items.slice(0, 1), false],
   ["a model's directory", underGlobalLock, () => [modelDir(web)], false],
 ];
 
 for (const [what, under, removed, isSwamps] of REMOVALS) {
   teamTest(
-    `${what}, removed under a lock, ${
-      isSwamps ? "stays deleted" : "comes back"
+    `removing ${what} under a lock, with no mark, ${
+      isSwamps ? "is pushed as a deletion" : "is undone by a sync"
     }`,
     async (team) => {
       const { a, ...parts } = await machineOf(team);
@@ -89,7 +119,7 @@ for (const [what, under, removed, isSwamps] of REMOVALS) {
 
 for (const [what, under, removed] of REMOVALS.slice(0, 3)) {
   teamTest(
-    `what looks like ${what} comes back while the repo has the definition`,
+    `removing ${what} is undone by a sync if the repo still has the definition`,
     async (team) => {
       const { a, ...parts } = await machineOf(team);
       a.write(
@@ -106,7 +136,7 @@ for (const [what, under, removed] of REMOVALS.slice(0, 3)) {
 }
 
 teamTest(
-  "model delete leaves a renamed item and a log, and still counts",
+  "`model delete` is pushed even though it leaves a renamed item and a log behind",
   async (team) => {
     const { a, items, outputs } = await machineOf(team);
     const old = `${modelDir(web)}/old`;
@@ -121,7 +151,7 @@ teamTest(
 );
 
 teamTest(
-  "a run that is stopped deletes nothing, even if all of its model went",
+  "a run that fails deletes nothing from the store, even if all of its model's data was removed meanwhile",
   async (team) => {
     const { a, items, outputs } = await machineOf(team);
     const before = a.files();
@@ -137,7 +167,7 @@ teamTest(
 );
 
 faultTest(
-  "a sync brings back what went during another process's run",
+  "a sync restores a model's data that was removed by hand during another process's run",
   async (rig) => {
     const { a, items, outputs } = await machineOf(rig);
     const before = a.files();
@@ -163,7 +193,7 @@ faultTest(
 
 for (const swamp of ["August", "October"]) {
   teamTest(
-    `${swamp}'s run numbers on from an item that went after its pull`,
+    `if an item is removed by hand during a run of ${swamp}'s swamp, marking the item restores its latest version number`,
     async (team) => {
       const a = team.machine({ swamp });
       await a.runModel(web);
@@ -177,7 +207,7 @@ for (const swamp of ["August", "October"]) {
   );
 
   teamTest(
-    `what ${swamp}'s run has written to comes back, if it goes by hand`,
+    `items that a run of ${swamp}'s swamp wrote to, and a person then removed, stay in the store`,
     async (team) => {
       const a = team.machine({ swamp });
       await a.runModel(web);
@@ -205,7 +235,7 @@ for (
 ) {
   for (const top of ["config/models", "definitions-evaluated"]) {
     teamTest(
-      `a definition in ${top} that moves from ${from} to ${to} leaves one file`,
+      `when a definition in ${top} is renamed from ${from} to ${to}, only its old file is deleted from the store`,
       async (team) => {
         const a = team.machine();
         const at = (name) => `${top}/t/${name}`;
@@ -215,7 +245,8 @@ for (
         });
         await a.save(at(to), "id: id-1\nsize: large\n");
         await a.push();
-        // swamp removes the first, and a person the second.
+        // swamp removes the old file of the renamed definition. A person
+        // removes other.yaml.
         for (const name of [from, "other.yaml"]) a.remove(at(name));
         await a.sync();
         assert.deepEqual(Object.keys(await storedFiles(team)), [
@@ -228,7 +259,7 @@ for (
 }
 
 teamTest(
-  "a deletion takes no other model's or workflow's definition",
+  "unmarked removals of other models' and workflows' definitions are not pushed with `model delete`",
   async (team) => {
     const { a, items, outputs } = await machineOf(team);
     const managed = ["one", "two"].map((it) =>
@@ -253,7 +284,7 @@ teamTest(
 );
 
 teamTest(
-  "model delete counts beside another model's run in one process",
+  "`model delete` is pushed even if other models run in the same process meanwhile",
   async (team) => {
     const { a, items, outputs } = await machineOf(team);
     await a.underModelLock(web, async () => {

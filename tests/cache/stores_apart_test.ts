@@ -1,4 +1,5 @@
-// One repo, several stores: no file passes between them unless a person asks.
+// One repo can point at several stores. No file passes from one store to
+// another unless a person asks for it.
 import assert from "node:assert/strict";
 import { perform } from "../../extensions/datastores/mongodb/admin/operations.ts";
 import { siteOf } from "../../extensions/datastores/mongodb/admin/site.ts";
@@ -9,7 +10,10 @@ import { filesIn, teamTest } from "../support/team.ts";
 
 const [web, db] = [modelNamed("web"), modelNamed("db")];
 
-/** A test on one machine, whose caches are picked as swamp picks them. */
+/**
+ * A test on one machine, where each worktree gets the cache that swamp would
+ * choose.
+ */
 function repoTest(name, body) {
   teamTest(name, async (team) => {
     const home = `${team.dir}/home`;
@@ -50,36 +54,39 @@ async function leaveUnpushed(swamp, relPath) {
   swamp.write(relPath, "unpushed");
 }
 
-repoTest("two worktrees with two stores take turns", async (team, worktree) => {
-  const [prod, staging] = [
-    worktree("prod"),
-    worktree("staging", { prefix: "staging" }),
-  ];
-  await leaveUnpushed(prod.swamp(), "files/prod");
-  for (const version of [1, 2]) {
-    assert.equal((await staging.swamp().runModel(db)).version, version);
-    assert.equal((await prod.swamp().runModel(web)).version, version);
-  }
-  assert.match(
-    (await staging.admin("rescan")).summary,
-    /^Pushed 0 files\. .*from/,
-  );
-  for (
-    const [tree, prefix, count] of [[prod, "swamp", 24], [
-      staging,
-      "staging",
-      23,
-    ]]
-  ) {
-    const files = await stored(team, { prefix });
-    assert.deepEqual(files, filesIn(tree.cachePath()));
-    assert.equal(Object.keys(files).length, count);
-  }
-  assert.deepEqual(team.warnings, []);
-});
+repoTest(
+  "two worktrees of one repo that use different stores do not mix their files",
+  async (team, worktree) => {
+    const [prod, staging] = [
+      worktree("prod"),
+      worktree("staging", { prefix: "staging" }),
+    ];
+    await leaveUnpushed(prod.swamp(), "files/prod");
+    for (const version of [1, 2]) {
+      assert.equal((await staging.swamp().runModel(db)).version, version);
+      assert.equal((await prod.swamp().runModel(web)).version, version);
+    }
+    assert.match(
+      (await staging.admin("rescan")).summary,
+      /^Pushed 0 files\. .*from/,
+    );
+    for (
+      const [tree, prefix, count] of [[prod, "swamp", 24], [
+        staging,
+        "staging",
+        23,
+      ]]
+    ) {
+      const files = await stored(team, { prefix });
+      assert.deepEqual(files, filesIn(tree.cachePath()));
+      assert.equal(Object.keys(files).length, count);
+    }
+    assert.deepEqual(team.warnings, []);
+  },
+);
 
 repoTest(
-  "another spelling of the address keeps the cache",
+  "the same server written another way keeps its cache, and another server, database or prefix gets a new one",
   async (team, worktree) => {
     const first = worktree("repo");
     await first.swamp().runModel(web);
@@ -103,7 +110,7 @@ repoTest(
 );
 
 repoTest(
-  "rescan fills a new prefix from the cache of the old one",
+  "after the prefix changes, rescan fills the new store from the old prefix's cache",
   async (team, worktree) => {
     await worktree("repo").swamp().runModel(web);
     const renewed = worktree("repo", { prefix: "new" });
@@ -115,7 +122,7 @@ repoTest(
 );
 
 repoTest(
-  "rescan takes another store's files into a used one if asked",
+  "`rescan --from` copies another store's cache into a store that already has data",
   async (team, worktree) => {
     const [prod, staging] = [
       worktree("prod"),
@@ -147,7 +154,7 @@ repoTest(
 );
 
 repoTest(
-  "at a store's new address, the old cache's work is named",
+  "after a store's address changes, a warning gives the rescan command that pushes the old cache's unpushed files",
   async (team, worktree) => {
     const old = worktree("repo");
     await old.swamp().runModel(web);
@@ -161,18 +168,21 @@ repoTest(
   },
 );
 
-teamTest("a cache that is handed to another store is refused", async (team) => {
-  const a = team.machine();
-  await a.runModel(web);
-  const config = { ...a.config, prefix: "other" };
-  const other = createHost({ datastore, ...a, config });
-  await assert.rejects(other.sync(), {
-    code: "bad_config",
-    message: /another store/,
-  });
-  assert.deepEqual(await stored(team, { prefix: "other" }), {});
-  assert.deepEqual(await a.sync(), { pulled: 0, pushed: 0 });
-});
+teamTest(
+  "a sync refuses a cache that belongs to another store",
+  async (team) => {
+    const a = team.machine();
+    await a.runModel(web);
+    const config = { ...a.config, prefix: "other" };
+    const other = createHost({ datastore, ...a, config });
+    await assert.rejects(other.sync(), {
+      code: "bad_config",
+      message: /another store/,
+    });
+    assert.deepEqual(await stored(team, { prefix: "other" }), {});
+    assert.deepEqual(await a.sync(), { pulled: 0, pushed: 0 });
+  },
+);
 
 const SIGNS_OF_A_NAMESPACE = {
   "an earlier push": (a) => a.push({ namespace: "audit" }),
@@ -183,7 +193,7 @@ const SIGNS_OF_A_NAMESPACE = {
 
 for (const [what, sign] of Object.entries(SIGNS_OF_A_NAMESPACE)) {
   teamTest(
-    `a namespace that is known from ${what} keeps its secrets`,
+    `a namespace's secrets/ is neither pushed nor overwritten when the namespace is known from ${what}`,
     async (team) => {
       const a = team.machine();
       a.write("audit/secrets/vault/.key", "key");
@@ -203,7 +213,7 @@ for (const [what, sign] of Object.entries(SIGNS_OF_A_NAMESPACE)) {
 }
 
 repoTest(
-  "the admin operations fill in the config's variables",
+  "admin operations expand environment variables in the config, and reject unset ones and vault expressions",
   async (team, worktree) => {
     await worktree("repo").swamp().runModel(web);
     const siteWith = (config) => {
@@ -250,7 +260,7 @@ repoTest(
 );
 
 teamTest(
-  "a write for a store with no usable address is refused",
+  "markDirty fails, naming the variable, if the variable that should hold the URI is not set",
   async (team) => {
     const a = team.machine();
     await a.runModel(web);

@@ -12,7 +12,10 @@ export const IDS: Record<string, string> = Object.fromEntries(
   ]),
 );
 
-/** No step runs `deploy`: August's swamp cannot roll back within a workflow. */
+/**
+ * A step that runs `apply`. Steps never run `deploy`, because August's swamp
+ * cannot roll back within a workflow.
+ */
 function step(model: string, then: string) {
   const inputs = { label: "${{ inputs.label }}", then };
   return {
@@ -31,7 +34,7 @@ function after(step: string) {
 }
 
 const STEPS = {
-  // Both at once, so that one's push can fall into the other's writes.
+  // The steps run in parallel, so that one can push while the other is writing.
   nightly: [
     step("web", "${{ inputs.then }}"),
     step("db", "succeed"),

@@ -1,13 +1,17 @@
-// Turns files and the output of read commands into facts that two plays of one
-// history share: no random ids, no times, no machine's paths, and no order.
+// Turns files and the output of read commands into facts that can be compared
+// between two plays of one history. Random ids, times, machine-specific paths
+// and ordering are removed.
 import { existsSync, readdirSync } from "node:fs";
 import { join, relative } from "node:path";
 import { IDS } from "./definitions.ts";
 
-/** Texts by subject. Subjects that differ only in an id or a time fall together. */
+/**
+ * Texts by subject, such as a path. Subjects that differ only in an id or a
+ * time share one entry.
+ */
 export type Facts = Record<string, string[]>;
 
-/** Names for ids, such as those of workflow runs. */
+/** Stable names that replace ids, such as those of workflow runs. */
 export type Names = Map<string, string>;
 
 const UUID = /[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}/g;
@@ -15,7 +19,7 @@ const TIME = /\d{4}-\d\d-\d\dT\d\d[:-]\d\d[:-]\d\d[.-]\d+Z/g;
 const VARYING = /\b(duration\w*|pid|size|checksum)("?: )[^\s,]+/gi;
 const DURATION = /\b\d+(\.\d+)?m?s\b/g;
 const ABSOLUTE_PATH = /\/\S*?\/(shared|repos\/<id>|repo)\//g;
-/** A definition that swamp made up has a random id, which its hash covers. */
+/** An auto-created definition has a random id, so its hash is random too. */
 const HASH_OF_RANDOM_ID =
   /(definitionId"?: "?<id>[^]*?definitionHash"?: "?)[0-9a-f]{64}/g;
 
@@ -37,14 +41,18 @@ function plain(text: string, names: Names): string {
 }
 
 /**
- * Machines number a workflow's reports under no lock, so a datastore may give
- * them other numbers. Which reports exist, and which is the latest, still counts.
+ * Removes version numbers. Machines number a workflow's reports without a lock,
+ * so a datastore may renumber them. Which reports exist, and which is the
+ * latest, is still compared.
  */
 function unnumbered(text: string): string {
   return text.replace(/\b(version"?: )\d+/g, "$1_");
 }
 
-/** A workflow's report lists parallel steps in the order in which they ended. */
+/**
+ * Sorts the lines, because a workflow's report lists parallel steps in the
+ * order in which they ended.
+ */
 function unordered(text: string, names: Names): string {
   return unnumbered(plain(text, names)).replace(/,$/gm, "").split("\n").sort()
     .join("\n");
@@ -58,7 +66,10 @@ function factsOf(pairs: [string, string][], names: Names): Facts {
   return facts;
 }
 
-/** The shared files of a cache, or of the filesystem datastore's directory. */
+/**
+ * The facts of the shared files in a cache, or in the filesystem datastore's
+ * directory.
+ */
 export function factsOfFiles(root: string, names: Names): Facts {
   const read = (path: string) => Deno.readTextFileSync(join(root, path));
   const paths = readdirSync(root, { recursive: true, withFileTypes: true })
@@ -67,7 +78,8 @@ export function factsOfFiles(root: string, names: Names): Facts {
     .filter((path) => COMPARED.test(path) && !NEVER_SHARED.test(path));
 
   function pairsOf(path: string): [string, string][] {
-    // Derived by every machine; whoever pushes last wins.
+    // Every machine regenerates these and the last push wins, so compare only
+    // their presence.
     if (path.includes("definitions-evaluated/")) return [[path, "present"]];
     const text = read(path);
     if (path.includes("workflow-runs/")) {
@@ -77,7 +89,8 @@ export function factsOfFiles(root: string, names: Names): Facts {
     const subject = path.replace(/\/\d+\//, "/<n>/");
     if (path.endsWith("/raw")) return [[subject, unordered(text, names)]];
     if (!path.endsWith("/latest")) return [[subject, unnumbered(text)]];
-    // `latest` counts as the content that it names, which a lazy cache may lack.
+    // Compare the content that `latest` points to, not its number. A lazy cache
+    // may lack that content.
     const raw = join(path, "..", text.trim(), "raw");
     if (!existsSync(join(root, raw))) return [];
     return [[`${path}/raw`, unordered(read(raw), names)]];
@@ -85,7 +98,7 @@ export function factsOfFiles(root: string, names: Names): Facts {
   return factsOf(paths.flatMap(pairsOf), names);
 }
 
-/** What a read command printed with `--json`. */
+/** The facts of what a read command printed with `--json`. */
 export function factsOfOutput(stdout: string, names: Names): Facts {
   const document = JSON.parse(stdout.split(/^(?=[{[])/m).at(-1)!);
   const pairs = (document.results ?? [document]).map((row) => {
@@ -101,7 +114,10 @@ export function factsOfOutput(stdout: string, names: Names): Facts {
   return factsOf(pairs, names);
 }
 
-/** A lazy cache may lack any content, but what it has must be right. */
+/**
+ * Drops the expected content that a lazy cache has not fetched. What it has
+ * fetched must still match.
+ */
 export function withoutUnfetched(expected: Facts, actual: Facts): Facts {
   const entries = Object.entries(expected).map(([subject, texts]) => {
     if (!subject.endsWith("/raw")) return [subject, texts];
@@ -119,7 +135,10 @@ function minus(texts: string[], others: string[]): string[] {
   return left.sort();
 }
 
-/** The first few differences, one a line. */
+/**
+ * Describes the first few differences, one per line. Undefined if there are
+ * none.
+ */
 export function difference(expected: Facts, actual: Facts): string | undefined {
   const differences = Object.keys({ ...expected, ...actual }).sort().flatMap(
     (subject) => {

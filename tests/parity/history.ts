@@ -1,4 +1,5 @@
-// Makes a seed's history, out of short episodes that each invite a kind of fault.
+// Generates a history of swamp commands from a seed. A history is a series of
+// short episodes, each designed to provoke one kind of bug.
 import { createHash } from "node:crypto";
 import { IDS, MODELS, TYPE } from "./definitions.ts";
 import { type Command, Script, type Step, TEAM } from "./script.ts";
@@ -6,10 +7,15 @@ import { type Command, Script, type Step, TEAM } from "./script.ts";
 /** Episodes are added until a history has this many commands. */
 const COMMANDS = 12;
 
-/** Leaves a version to delete, and more than `data gc` keeps. */
+/**
+ * An input that writes enough versions for one to be deleted, and more than
+ * `data gc` keeps.
+ */
 const FILL = "write=state+state+state+notes+extra";
 
-/** How often each episode is drawn. None comes twice in a history. */
+/**
+ * The relative chance of each episode. No episode occurs twice in a history.
+ */
 const WEIGHTS = {
   plainRun: 2,
   overlap: 6,
@@ -32,7 +38,9 @@ const WEIGHTS = {
 class Story extends Script {
   private draws = 0;
   private labels = 0;
-  /** The models that have all of FILL's items, and who wrote them. */
+  /**
+   * For each model that has all of FILL's items, the machine that wrote them.
+   */
   private filledBy = new Map<string, string>();
   /** Machines whose caches hold something to migrate. */
   private used = new Set<string>();
@@ -52,7 +60,7 @@ class Story extends Script {
   anyone = (but?: string) => this.pick(...TEAM.filter((it) => it !== but));
   anyModel = (but?: string) => this.pick(...MODELS.filter((it) => it !== but));
 
-  /** Runs a method or a workflow, and gives the run's label. */
+  /** Runs a method or a workflow, and returns the run's label. */
   start(
     machine: string,
     line: string,
@@ -76,7 +84,10 @@ class Story extends Script {
     return this.start(machine, `model method run ${call}`, inputs, until);
   }
 
-  /** swamp writes the final record and the reports after its last push. */
+  /**
+   * Leaves the machine with unpushed files: swamp writes a workflow's final
+   * record and reports after its last push.
+   */
   runNightly(machine: string, then: string, until?: Command["until"]) {
     const line = "workflow run nightly";
     const label = this.start(machine, line, [`then=${then}`], until);
@@ -85,7 +96,7 @@ class Story extends Script {
     return label;
   }
 
-  /** A model with data, which is written first if there is none. */
+  /** Picks a model that has data. If none has, adds a run that writes some. */
   filledModel(): string {
     if (!this.filledBy.size) {
       const [machine, model] = [this.anyone(), this.anyModel()];
@@ -104,7 +115,7 @@ class Story extends Script {
     ]);
   }
 
-  /** Other things happen while a method is between its writes. */
+  /** Other commands run while a method is paused between two of its writes. */
   overlap() {
     const [machine, model] = [this.anyone(), this.filledModel()];
     const other = this.anyone(machine);
@@ -138,7 +149,10 @@ class Story extends Script {
     this.sync(machine);
   }
 
-  /** Until a run writes, a removal under its lock looks like `model delete`. */
+  /**
+   * Removes files by hand before a run's first write, when the removal could be
+   * mistaken for `model delete`.
+   */
   removalDuringRun() {
     const [machine, model] = [this.anyone(), this.filledModel()];
     if (this.unpushed.has(machine)) this.sync(machine);
@@ -146,7 +160,8 @@ class Story extends Script {
     const item = this.pick("", "/state", "/notes");
     this.removeByHand(machine, dataOf(model) + item);
     const end = this.pick("finish", "kill");
-    // swamp would number its writes from 1 again, whatever the datastore.
+    // Unless a sync restores the item first, swamp numbers its versions from 1
+    // again, on any datastore.
     const mustReturnFirst = end === "finish" && item !== "/notes";
     if (mustReturnFirst || this.maybe()) this.sync(machine);
     this.end(end, machine, held);
@@ -173,7 +188,10 @@ class Story extends Script {
     this.end("finish", machine, held);
   }
 
-  /** These commands neither pull nor push, so the teammates sync around them. */
+  /**
+   * The approval commands neither pull nor push, so the teammates sync before
+   * and after them.
+   */
   approval() {
     const author = this.anyone();
     const reviewer = this.anyone(author);
@@ -189,7 +207,10 @@ class Story extends Script {
     this.unpushed.add(reviewer);
   }
 
-  /** swamp makes the definition up, and pushes nothing of the run. */
+  /**
+   * swamp creates the model's definition automatically, and pushes nothing from
+   * such a run.
+   */
   autoCreated() {
     const machine = this.anyone();
     this.start(machine, `model ${TYPE} method run apply adhoc`, []);
@@ -252,7 +273,10 @@ class Story extends Script {
     this.command(machine, line);
   }
 
-  /** A person removes files, and the next command there must not pass that on. */
+  /**
+   * A person removes files from a cache. The machine's next command must not
+   * delete them from the store.
+   */
   removal() {
     const model = this.filledModel();
     const machine = this.filledBy.get(model)!;
@@ -276,7 +300,10 @@ class Story extends Script {
     )();
   }
 
-  /** The runner's cache is thrown away afterwards. */
+  /**
+   * One command on a CI runner, whose cache starts empty and is discarded
+   * afterwards.
+   */
   ciJob() {
     const model = this.filledModel();
     this.newMachine("ci", this.maybe());
@@ -290,7 +317,10 @@ class Story extends Script {
     if (this.unpushed.has("ci")) this.sync("ci");
   }
 
-  /** `run gc` goes by the files' times, and its shortest age above 0 is a minute. */
+  /**
+   * `run gc` selects by file time. The shortest age it accepts above 0 is a
+   * minute, so the history waits that long.
+   */
   agedRunGc() {
     this.settleOthers();
     this.newMachine("ci", this.maybe());
@@ -326,7 +356,10 @@ class Story extends Script {
     }
   }
 
-  /** Every machine syncs and reads, and so does one with an empty cache. */
+  /**
+   * Ends the history: every machine syncs and runs read commands, and so does a
+   * new one with an empty cache.
+   */
   ending() {
     const read = (machine: string, line: string) =>
       this.steps.push({ kind: "read", machine, args: line.split(" ") });

@@ -1,4 +1,5 @@
-// The type of every model in a history. swamp loads a copy of this file.
+// The model type that every history uses. swamp loads a copy of this file. A
+// run can stop at a "gate": it waits there until the test creates a file.
 import { existsSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { z } from "npm:zod@4";
@@ -6,13 +7,19 @@ import { z } from "npm:zod@4";
 const method = {
   description: "Writes items, may wait at a gate, and may fail.",
   arguments: z.object({
-    /** Goes into all that is written, and names the gate. */
+    /**
+     * Identifies the run. It is part of everything written, and of the gate's
+     * file name.
+     */
     label: z.string(),
-    /** Items, joined by "+". Each mention writes one version. */
+    /** The items to write, joined by "+". Each mention writes one version. */
     write: z.string().default("state"),
     /** An item that the method deletes. */
     drop: z.string().optional(),
-    /** May hold "pause" (before the writes), "wait" (between them) and "fail". */
+    /**
+     * May contain "pause" (stop at the gate before the writes), "wait" (stop
+     * between them) and "fail".
+     */
     then: z.string().default("succeed"),
   }),
 
@@ -23,10 +30,11 @@ const method = {
       while (!existsSync(`${gate}.open`)) await sleep(50);
     }
 
-    // So a run that started from an outdated cache writes other bytes.
+    // Record the previous state, so that a run on an outdated cache writes
+    // different bytes.
     const after = (await context.readResource("state"))?.label ?? "nothing";
     if (then.includes("pause")) await passGate();
-    // swamp takes one handle for each item.
+    // swamp accepts only one handle for each item.
     const handles = new Map();
     for (const name of write.split("+")) {
       const handle = await context.writeResource("item", name, {

@@ -33,7 +33,8 @@ const {
   PARITY_KEEP,
 } = Deno.env.toObject();
 
-// Every seed uses the same paths, so that each machine bundles only once.
+// Every seed uses the same paths, so that swamp bundles the extension only once
+// per machine.
 const root = Deno.realPathSync(Deno.makeTempDirSync({ prefix: "parity-" }));
 addEventListener("unload", () => remove(root));
 const templates = new Map<string, SwampRepo>();
@@ -61,7 +62,10 @@ async function playerOn(side: string, datastore: Datastore): Promise<Player> {
   return new Player(join(root, side), templates.get(type)!, datastore);
 }
 
-/** A result holds for one history, one CLI and one state of this folder. */
+/**
+ * Where the expected results are cached. They are valid only for this history,
+ * this CLI path and the current files of this folder.
+ */
 function cacheFileOf(history: Step[]): string {
   const hash = createHash("sha256").update(
     JSON.stringify([history, SWAMP_BIN]),
@@ -97,7 +101,10 @@ function compare(expected: Observation, actual: Observation) {
   return difference(actual.lazy ? withoutUnfetched(wanted, got) : wanted, got);
 }
 
-/** Plays up to the first difference, and gives the report of it. */
+/**
+ * Plays the history up to the first difference, and returns a report of that
+ * difference.
+ */
 async function firstDifference(history: Step[], datastore: Datastore) {
   const expected = await expectationsOf(history);
   await using player = await playerOn("actual", datastore);
@@ -138,7 +145,7 @@ async function testSeed(seed: number): Promise<void> {
   try {
     const report = await firstDifference(historyOf(seed), datastore);
     if (!report) return;
-    // Now, since Deno shows errors only after the last seed.
+    // Print the report now, since Deno shows errors only after the last seed.
     console.log(`The history of PARITY_SEEDS=${seed}:\n${report}`);
     if (PARITY_KEEP) keep(join(PARITY_KEEP, `seed-${seed}`));
     assert.fail(`Seed ${seed} differs; its output says where.`);
@@ -149,7 +156,8 @@ async function testSeed(seed: number): Promise<void> {
 
 for (const seed of parseSeeds(PARITY_SEEDS)) {
   Deno.test({
-    name: `seed ${seed} ends as on the filesystem datastore`,
+    name:
+      `the commands of seed ${seed} give the same results as on the filesystem datastore`,
     ignore: !SWAMP_BIN,
     sanitizeOps: false,
     sanitizeResources: false,

@@ -12,23 +12,29 @@ import {
 } from "./facts.ts";
 import type { Command, Step } from "./script.ts";
 
-/** What a step showed. */
+/** What was observed after a step. */
 export interface Observation {
   code?: number;
-  /** For people; never compared. */
+  /** Shown in failure reports, and never compared. */
   stderr?: string;
   facts?: Facts;
-  /** The facts are the files of a lazy cache. */
+  /** True if the facts describe the files of a lazy cache. */
   lazy?: boolean;
 }
 
-/** `datastore` of `.swamp.yaml`. */
+/** The `datastore` section of `.swamp.yaml`. */
 export type Datastore = { type: string; path?: string; config?: unknown };
 
-/** swamp's bundles take seconds to make, and hold only for a repo at one path. */
+/**
+ * swamp's bundles take seconds to build, and are valid only while the repo
+ * stays at the same path.
+ */
 const BUNDLES = /^(bundles|datastore-bundles|_extension_catalog\.db.*)$/;
 
-/** The repo that every machine clones, with the datastore of `source` if any. */
+/**
+ * Creates the repo that every machine clones. `source`, if given, is the
+ * checkout whose datastore is installed.
+ */
 export async function createTemplate(
   root: string,
   source: string | null,
@@ -46,7 +52,7 @@ export async function createTemplate(
   return repo;
 }
 
-/** Removes all of a machine but its bundles. */
+/** Removes all of a machine's files except swamp's bundles. */
 function wipe(machine: string): void {
   const keepOnly = (dir: string, kept: RegExp) => {
     const names = existsSync(dir) ? readdirSync(dir) : [];
@@ -68,7 +74,10 @@ export class Player implements AsyncDisposable {
     { child: Deno.ChildProcess; ended: Promise<Observation> }
   >();
   private names = knownNames();
-  /** A shared directory answers each read alike, so it is asked once. */
+  /**
+   * Cached output of read commands. On the filesystem datastore all machines
+   * get the same answer, so each command runs once.
+   */
   private answers = new Map<string, Observation>();
 
   constructor(
@@ -127,7 +136,8 @@ export class Player implements AsyncDisposable {
   private newMachine(name: string, lazy: boolean, namespace?: string) {
     wipe(join(this.dir, name));
     const repo = this.template.clone(join(this.dir, name));
-    // So that the packages for bundling are downloaded once.
+    // Share Deno's cache, so that the packages for bundling are downloaded
+    // once.
     Deno.mkdirSync(repo.home);
     Deno.symlinkSync(
       join(this.template.home, "deno-cache"),
@@ -155,7 +165,8 @@ export class Player implements AsyncDisposable {
     });
     if (!until) {
       await ended;
-      // With a deleted definition back, swamp shows whatever is left of its data.
+      // Restore deleted definitions, so that swamp shows any of their data that
+      // was left behind.
       if (!this.running.size) checkOutDefinitions(repo);
       return ended;
     }
@@ -174,7 +185,8 @@ export class Player implements AsyncDisposable {
   }
 
   private async read(repo: SwampRepo, args: string[]): Promise<Observation> {
-    // swamp's catalog keeps the rows of what a teammate deleted, on any datastore.
+    // Make swamp rebuild its catalog, which on any datastore keeps the rows of
+    // data that a teammate deleted.
     if (args.includes("query")) remove(join(repo.dir, ".swamp", "data"));
     const { code, stdout, stderr } = await repo.run(...args, "--json");
     if (code) return { code, stderr };
@@ -184,20 +196,21 @@ export class Player implements AsyncDisposable {
   private async readShared(repo: SwampRepo, args: string[]) {
     const key = args.join(" ");
     if (!this.answers.has(key)) {
-      // No pull refreshes this machine's index of the runs.
+      // Remove this machine's index of runs: the filesystem datastore has no
+      // pull that would refresh it.
       remove(join(repo.dir, ".swamp", "workflow-runs"));
       this.answers.set(key, await this.read(repo, args));
     }
     return this.answers.get(key)!;
   }
 
-  /** Ends the commands that a history leaves running when it is cut short. */
+  /** Kills the commands that are still running when a history stops early. */
   async [Symbol.asyncDispose]() {
     for (const { child, ended } of this.running.values()) {
       try {
         child.kill("SIGKILL");
       } catch {
-        // It has ended by itself.
+        // The process has already ended.
       }
       await ended;
     }

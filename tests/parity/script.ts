@@ -1,5 +1,6 @@
-// Writes a history down, and adds the syncs without which no datastore could
-// match a shared directory. It adds no others, since they would hide faults.
+// Records the steps of a history. Adds only the syncs that any remote datastore
+// needs in order to match a shared directory, since further syncs would hide
+// bugs.
 import { NAMESPACE } from "./definitions.ts";
 
 export const TEAM = ["a", "b", "c"];
@@ -9,9 +10,14 @@ export type Step =
   & { machine: string }
   & (
     | Command
-    /** Lets the command with this label go on, or kills it, and awaits its end. */
+    /**
+     * Resumes or kills the command with this label, and waits for it to end.
+     */
     | { kind: "finish" | "kill"; label: string }
-    /** With `settled`, the cache must then hold what the shared directory holds. */
+    /**
+     * If `settled`, the cache must afterwards hold the same files as the shared
+     * directory.
+     */
     | { kind: "sync"; flags: string[]; settled: boolean }
     | { kind: "remove by hand"; path: string }
     | { kind: "new machine"; lazy: boolean; namespace?: string }
@@ -24,26 +30,32 @@ export interface Command {
   kind: "command";
   args: string[];
   label?: string;
-  /** The history goes on once the command is at its gate, or has started. */
+  /**
+   * Continue the history once the command has reached its gate (see model.ts)
+   * or has started, without waiting for its end.
+   */
   until?: "gate" | "started";
   /** Definitions that the repo lacks during the command. */
   without?: string[];
-  /** A shared directory needs no such command. It must succeed. */
+  /**
+   * Skipped on the filesystem datastore, which has no cache. Must succeed on
+   * this one.
+   */
   cacheOnly?: boolean;
 }
 
 export class Script {
   readonly steps: Step[] = [];
-  /** The team's namespace, as git has it. */
+  /** The namespace in the `.swamp.yaml` that is committed to git. */
   namespace?: string;
   readonly lazy = new Set<string>();
   /** Machines with writes that swamp made after its last push. */
   readonly unpushed = new Set<string>();
-  /** Machines that have yet to follow the last migration. */
+  /** Machines that have not yet applied the team's last namespace migration. */
   readonly behind = new Set<string>();
   private running = 0;
 
-  /** What the steps cost, in commands. */
+  /** How many commands and syncs the history has so far. */
   get commands(): number {
     return this.steps.filter(({ kind }) => /command|sync/.test(kind)).length;
   }
@@ -74,14 +86,17 @@ export class Script {
     this.steps.push({ kind: "sync", machine, flags, settled });
   }
 
-  /** Gets every other machine's writes into the store. */
+  /** Syncs every machine that has unpushed writes, except `machine`. */
   settleOthers(machine?: string): void {
     for (const other of [...this.unpushed]) {
       if (other !== machine) this.sync(other);
     }
   }
 
-  /** Only what the store has can come back, so the machine has pushed all. */
+  /**
+   * Removes a path from the cache. Syncs first if needed, since only pushed
+   * files can be restored.
+   */
   removeByHand(machine: string, path: string): void {
     this.follow(machine);
     if (this.unpushed.has(machine)) this.sync(machine);
@@ -89,13 +104,16 @@ export class Script {
     this.steps.push({ kind: "remove by hand", machine, path });
   }
 
-  /** Takes `.swamp.yaml` from git, and moves nothing. */
+  /** Updates `.swamp.yaml` from git, without moving any file in the cache. */
   gitPull(machine: string): void {
     this.behind.delete(machine);
     this.steps.push({ kind: "git pull", machine, namespace: this.namespace });
   }
 
-  /** The manual's steps for a teammate after a migration. */
+  /**
+   * If the machine is behind a migration, takes the steps that the manual gives
+   * for teammates.
+   */
   follow(machine: string): void {
     if (!this.behind.delete(machine)) return;
     if (this.namespace) this.gitPull(machine);
@@ -103,7 +121,10 @@ export class Script {
     if (!this.namespace) this.gitPull(machine);
   }
 
-  /** Moves the machine's files to where the team's namespace wants them. */
+  /**
+   * Moves the machine's files into the team's namespace, or into the root if
+   * the team has none.
+   */
   migrate(machine: string, more: Partial<Command> = {}): void {
     const verb = this.namespace ? "migrate" : "unset --migrate";
     this.command(machine, `datastore namespace ${verb} --confirm`, more);
@@ -118,13 +139,14 @@ export class Script {
     }
     this.migrate(machine);
     for (const other of TEAM.filter((it) => it !== machine)) {
-      // Who missed the way in has nothing to do on the way out.
+      // A machine that missed the previous migration is up to date again,
+      // because this one reverses it.
       if (!this.behind.delete(other)) this.behind.add(other);
     }
   }
 }
 
-/** A step in plain words. */
+/** Describes a step for a failure report. */
 export function describe(step: Step): string {
   const { machine } = step;
   switch (step.kind) {

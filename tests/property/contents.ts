@@ -1,4 +1,5 @@
-// Every write has content of its own, whose last line is its label.
+// Every write has unique content. The last line is a label that identifies the
+// write.
 import assert from "node:assert/strict";
 import { CHUNK_BYTES } from "../../extensions/datastores/mongodb/base/hashing.ts";
 import { INLINE_BYTES } from "../../extensions/datastores/mongodb/store/format.ts";
@@ -22,7 +23,10 @@ export class Contents {
     return this.#add(text, `${origin}+${this.#texts.size}`);
   }
 
-  /** Fails for bytes that nobody wrote. A `latest` is its own label. */
+  /**
+   * The label of `text`. Fails if no write produced these bytes. The label of a
+   * `latest` file is its text.
+   */
   labelOf(path: string, text: string): string {
     if (path.endsWith("/latest")) return text;
     const label = text.slice(text.lastIndexOf("\n") + 1);
@@ -36,7 +40,10 @@ export class Contents {
   }
 }
 
-/** The write that `label` grew from; a version's two files have the same. */
+/**
+ * The label of the first write, before any appends. Both files of a version
+ * have the same origin.
+ */
 export function originOf(label: string): string {
   return label.split("+")[0];
 }

@@ -1,4 +1,5 @@
-// Changes a cache as swamp does, with the marks that each kind of host makes.
+// Changes a cache as swamp does, with the marks that each release of swamp
+// makes.
 import { existsSync, readdirSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { ancestorsOf } from "../../extensions/datastores/mongodb/base/paths.ts";
@@ -6,21 +7,24 @@ import type { Machine } from "../support/team.ts";
 import type { Contents } from "./contents.ts";
 import type { Edit } from "./steps.ts";
 
-/** What an edit works with. */
+/** The machine and the helpers that an edit needs. */
 export interface Workplace {
   machine: Machine;
-  /** The namespace and a slash, or nothing. */
+  /** The namespace followed by a slash, or "" without a namespace. */
   prefix: string;
   contents: Contents;
-  /** Whether `path` ever held this text; a rename must not repeat a write. */
+  /**
+   * Whether `path` ever held this text. A rename is skipped if so, because each
+   * write must be unique.
+   */
   wasWritten(path: string, text: string): boolean;
   /** Runs after an edit's marks, and before its first change to the disk. */
   between(): Promise<void>;
 }
 
 /**
- * Returns the paths that swamp meant to delete, with all below them. An edit that
- * does not fit the cache as it is does nothing.
+ * Applies the edit, and returns the files and directories that swamp meant to
+ * delete. Does nothing if the edit is impossible in the cache's current state.
  */
 export async function applyEdit(
   place: Workplace,
@@ -71,7 +75,7 @@ export async function applyEdit(
         return write(edit.path, contents.create(edit.size));
       case "delete": {
         if (!exists(edit.path)) return;
-        // October marks an item's versions, and not the item.
+        // October's swamp marks an item's versions, not the item itself.
         const parts = edit.again && edit.path.startsWith("data/") &&
           readdirSync(at(edit.path)).map((name) => `${edit.path}/${name}`);
         await mark(...parts || [edit.path]);

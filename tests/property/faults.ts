@@ -1,10 +1,11 @@
-// Makes a fault strike one call, at one of its requests.
+// Injects a fault into one datastore call, at a chosen request.
 import type { Relay, RelayRequest } from "../support/relay.ts";
 import type { Fault } from "./steps.ts";
 
 /**
- * Holds the request that `fault` names while `strike` runs. The function that
- * it returns ends the watch, and tells whether the call got that far.
+ * Holds back the request that `fault` names while `strike` runs. Returns a
+ * function that removes the hooks and tells whether the call reached that
+ * request.
  */
 export function arm(
   relay: Relay,

@@ -1,16 +1,26 @@
-// Turns a drawn history into the calls that each kind of swamp makes for it.
+// Adapts a generated history to the order of calls that each release of swamp
+// makes.
 import type { Action, Edit, Step } from "./steps.ts";
 
-/** `random` is any order that swamp's written contract allows. */
+/**
+ * `random` stands for any order of calls that swamp's documented contract
+ * allows.
+ */
 export const HOSTS = ["August", "October", "random"] as const;
 export type Host = typeof HOSTS[number];
 
-/** The choices that a drawn step leaves to its host. */
+/**
+ * Random choices that a step carries, for hosts whose order of calls can vary.
+ * See `Marking` in steps.ts.
+ */
 export interface Liberties {
   again: boolean;
   wide: boolean;
   between?: "push" | "pull";
-  /** A method that only reads runs before it takes the model's lock. */
+  /**
+   * Write the new versions before taking the model's lock, as a read-only
+   * method does.
+   */
   reads: boolean;
 }
 
@@ -32,7 +42,7 @@ function actionsOf(host: Host, action: Action, free: Liberties): Action[] {
   if (EDITS.test(action.do)) return editOf(host, action as Edit, free);
   if (action.do !== "lock") return [action];
 
-  // Only a command's first edit is interrupted, as by one parallel step.
+  // Interrupt only a command's first edit, as a single parallel step would.
   const actions = action.actions.flatMap((inner, at) =>
     actionsOf(host, inner, at === 1 ? free : { ...free, between: undefined })
   );

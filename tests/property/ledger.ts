@@ -1,6 +1,6 @@
-// The model: who wrote and who replaced what. It is shown each new state of the
-// store and of the caches, and fails on one that breaks a promise. It shares no
-// code with the product.
+// The reference model: it records which machine wrote and replaced what. It is
+// given each new state of the store and of the caches, and fails if a state
+// breaks one of the datastore's guarantees. It shares no code with the product.
 import assert from "node:assert/strict";
 import { originOf, type Tree } from "./contents.ts";
 import { MACHINES } from "./steps.ts";
@@ -11,10 +11,10 @@ export interface StoreState {
   conflicts: Map<string, { path: string; label: string }>;
 }
 
-/** A label at a path. No history makes the same one twice. */
+/** One write: a path and the label of its content. Unique within a history. */
 type Write = `${string} = ${string}`;
 
-/** A machine's unpushed work at the moment that a push looks. */
+/** A machine's unpushed work at the moment that a push begins. */
 export interface Unpushed {
   writes: Write[];
   removals: Write[];
@@ -26,16 +26,27 @@ class Account {
   disk: Tree = new Map();
   /** What the machine last had in common with the store. */
   readonly base: Tree = new Map();
-  /** Its writes, and the ones it replaced, that no push has acknowledged. */
+  /**
+   * The machine's writes and removals that no successful push has covered yet.
+   */
   readonly writes = new Set<Write>();
   readonly removals = new Set<Write>();
-  /** What a person removed from its cache, and no pull has brought back. */
+  /**
+   * Files that a person removed from the cache, and that no pull has restored
+   * yet.
+   */
   readonly removedByHand: Tree = new Map();
-  /** Every write that it replaced or deleted with the write before its eyes. */
+  /**
+   * Every write that the machine had seen when it replaced or deleted that
+   * write.
+   */
   readonly replaced = new Set<Write>();
-  /** The paths with unacknowledged edits, and the last edit's number. */
+  /** For each path with unpushed edits, the number of its last edit. */
   readonly edited = new Map<string, number>();
-  /** Where, during its present call, the store had another's unseen change. */
+  /**
+   * Paths at which, during the current call, the store held another machine's
+   * change that this one had not seen.
+   */
   readonly rivalled = new Set<string>();
 }
 
@@ -53,13 +64,16 @@ export class Ledger {
     return this.#written.has(writeOf(path, label));
   }
 
-  /** Whether the machine has unacknowledged edits at `path`, or in its item. */
+  /** Whether the machine has unpushed edits at `path`, or in the same item. */
   hasUnpushed(machine: number, path: string): boolean {
     return this.#accounts[machine].edited.keys()
       .some((it) => overlap(itemOf(it), itemOf(path)));
   }
 
-  /** None of this counts as replaced, so the store must not lose it. */
+  /**
+   * Records a removal by hand. The files do not count as replaced, so the store
+   * must keep them.
+   */
   removeByHand(machine: number, disk: Tree): void {
     const account = this.#accounts[machine];
     for (const [path, label] of differences(account.disk, disk)) {
@@ -68,10 +82,15 @@ export class Ledger {
     account.disk = disk;
   }
 
-  /** swamp has changed a cache, and meant to delete the trees in `deleted`. */
+  /**
+   * Records that swamp changed a cache, and meant to delete everything under
+   * the paths in `deleted`.
+   */
   edit(machine: number, disk: Tree, deleted: string[]): void {
     const account = this.#accounts[machine];
-    // The machine had taken these. A new version, though, replaces no other.
+    // The machine had seen the files that were removed by hand, so it may
+    // delete or overwrite them. A new version, though, never replaces an old
+    // one.
     for (const [path, label] of account.removedByHand) {
       const isDeleted = deleted.some((tree) => overlap(tree, path));
       const isOverwritten = itemOf(path) === path &&
@@ -103,7 +122,10 @@ export class Ledger {
     account.disk = disk;
   }
 
-  /** A call begins. Gives what it would acknowledge if it were a push. */
+  /**
+   * Records the start of a call. Returns the work that the call must store if
+   * it is a push.
+   */
   begin(machine: number): Unpushed {
     const { writes, removals, rivalled } = this.#accounts[machine];
     rivalled.clear();
@@ -115,7 +137,7 @@ export class Ledger {
     };
   }
 
-  /** Whatever differs in the store is the doing of `machine`. */
+  /** Checks the store's new state, attributing every change to `machine`. */
   seeStore(
     machine: number,
     store: StoreState,
@@ -153,12 +175,15 @@ export class Ledger {
     this.#noteRivals();
   }
 
-  /** A call has ended, in whichever way. */
+  /**
+   * Checks a cache's new state after a call, whether the call succeeded or
+   * failed.
+   */
   seeDisk(machine: number, disk: Tree): void {
     const account = this.#accounts[machine];
     for (const [path, before, after] of differences(account.disk, disk)) {
       put(account.base, path, after);
-      // A push may work a `latest` out afresh; the store's is checked.
+      // A push may recompute `latest`, so only the store's `latest` is checked.
       if (isPointer(path)) continue;
       if (after) {
         const write = writeOf(path, after);
@@ -180,7 +205,10 @@ export class Ledger {
     account.disk = disk;
   }
 
-  /** A push has returned. The paths that `waited` are of models that another command holds. */
+  /**
+   * Checks that a successful push stored the unpushed work. `waited` exempts
+   * paths of models that another command has locked.
+   */
   acknowledge(
     machine: number,
     unpushed: Unpushed,
@@ -202,7 +230,10 @@ export class Ledger {
     }
   }
 
-  /** After an undisturbed pull, only unpushed work may differ in its scope. */
+  /**
+   * Checks that, within the scope of an uninterrupted pull, only unpushed work
+   * differs from the store.
+   */
   checkPulled(
     machine: number,
     inScope: (path: string) => boolean,
@@ -222,7 +253,10 @@ export class Ledger {
     }
   }
 
-  /** Under a model's lock, a pull puts the store's versions on disk. */
+  /**
+   * Checks that a pull under a model's lock replaced conflicting local versions
+   * with the store's.
+   */
   checkHasStoresVersions(
     machine: number,
     inScope: (path: string) => boolean,
@@ -237,10 +271,14 @@ export class Ledger {
     }
   }
 
-  /** A conflict needs a change by another machine that this one had not seen. */
+  /**
+   * Checks that a conflict is justified: another machine made a change that
+   * this one had not seen.
+   */
   checkContested(machine: number, path: string): void {
     const account = this.#accounts[machine];
-    // A new version loses too if it would displace a rival's, or revive its item.
+    // A new version is also a conflict if it would supersede another machine's
+    // unseen version, or bring back a deleted item.
     const isDeleted = !this.store.files.has(`${itemOf(path)}/latest`);
     const isAboveRival = account.rivalled.values().some((rival) =>
       itemOf(rival) === itemOf(path) && itemOf(path) !== path &&
@@ -263,11 +301,13 @@ export class Ledger {
           account.rivalled.add(path);
         }
       }
-      // swamp may use the number of a version that it cannot see.
+      // swamp may reuse the number of a version that was removed by hand, which
+      // justifies a conflict.
       for (const path of account.removedByHand.keys()) {
         if (unitOf(path).length > 1) account.rivalled.add(path);
       }
-      // A version that another machine changed stays whole.
+      // If another machine changed a version, this machine's deletion of it
+      // need not reach the store.
       for (const write of account.removals) {
         const [path] = write.split(" = ");
         if (unitOf(path).length > 1 && isContested(account, path)) {
@@ -284,7 +324,10 @@ function isContested({ rivalled }: Account, path: string): boolean {
   );
 }
 
-/** The store's files must fit on a disk, and make sense to swamp. */
+/**
+ * Checks that the store's files could exist together on a disk, and that items
+ * are whole.
+ */
 function checkShape(files: Tree): void {
   for (const [path, label] of files) {
     for (const other of files.keys()) {

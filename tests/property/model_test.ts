@@ -24,7 +24,7 @@ const run = `SEED=${seed}${torture ? " TORTURE=1" : ""}`;
 
 for (const host of HOSTS) {
   teamTest(
-    `three machines lose nothing, with calls in ${host} order`,
+    `three machines that call in ${host} order lose no data in random histories with faults`,
     async (team) => {
       const { play, shorten, tally } = createPlayer(team);
       const holds = (history: History) =>

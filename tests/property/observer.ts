@@ -1,4 +1,5 @@
-// Reads the store from outside, past every relay, and never writes to it.
+// Reads the store directly, bypassing the relays that inject faults. Never
+// writes.
 import assert from "node:assert/strict";
 import { readChanges } from "../../extensions/datastores/mongodb/store/reading/changes.ts";
 import {
@@ -17,7 +18,7 @@ import type { Contents } from "./contents.ts";
 import type { StoreState } from "./ledger.ts";
 
 export class Observer {
-  /** By revision id. */
+  /** The label of each revision's content, by revision id. */
   readonly #labels = new Map<string, string>();
 
   constructor(
@@ -26,7 +27,10 @@ export class Observer {
     private readonly prefix: string,
   ) {}
 
-  /** Includes a commit that is decided but not yet published. */
+  /**
+   * The store's files and conflicts, including those of a commit that is
+   * decided but not yet published.
+   */
   async state(): Promise<StoreState> {
     const query = { scope: [""], after: 0 };
     const { head, files } = await readChanges(this.store, query);
@@ -49,13 +53,17 @@ export class Observer {
     };
   }
 
-  /** History too must have its content, for as long as it is there. */
+  /**
+   * Checks that the content of every remaining revision, old ones included, can
+   * be read.
+   */
   async checkReadable(): Promise<void> {
     await this.#read(await this.#revisions({ from: { $gt: STAGED } }));
   }
 
   async checkHoldsOnly({ files, conflicts }: StoreState): Promise<void> {
-    // An abandoned push leaves its record, to tell its machine how it ended.
+    // An abandoned push keeps its commit record, so that its machine can learn
+    // the outcome.
     const abandoned = {
       space: COMMIT_SPACE,
       from: STAGED,

@@ -1,4 +1,5 @@
-// What befalls a cache between swamp's calls, and not through swamp.
+// Things that happen to a cache between swamp's calls, and that swamp does not
+// cause.
 import assert from "node:assert/strict";
 import { cpSync, existsSync, readdirSync } from "node:fs";
 import { dirname } from "node:path";
@@ -7,13 +8,16 @@ import { datastore } from "../../extensions/datastores/mongodb/mod.ts";
 import { createHost } from "../support/host.ts";
 import { filesIn, type Machine } from "../support/team.ts";
 
-/** No stored path may have a backslash. */
+/**
+ * A path that cannot sync, because stored paths may not contain a backslash.
+ */
 export const UNSYNCABLE = "auto-definitions/a\\b.yaml";
 const ELSEWHERE = "files/elsewhere";
 
 /**
- * Far cheaper than a process: the cache moves to a path that this one has not
- * seen, and copies of the state's files are no longer locked.
+ * Imitates a new process, far more cheaply than starting one. The cache moves
+ * to a path that this process has not seen, and the state files are copied,
+ * which drops their file locks.
  */
 export function moveCache(from: Machine, to: Machine): void {
   const state = `${from.repoDir}/state`;
@@ -23,13 +27,19 @@ export function moveCache(from: Machine, to: Machine): void {
   if (hasState) cpSync(state, to.at(STATE_DIRECTORY), { recursive: true });
 }
 
-/** As `cp -r` does: every file gets a new inode and new times. */
+/**
+ * Copies the cache as `cp -r` does, so every file gets a new inode and new
+ * times. Removes the original.
+ */
 export function copyCache(from: Machine, to: Machine): void {
   cpSync(from.cachePath, to.cachePath, { recursive: true });
   from.remove("");
 }
 
-/** As an overlay does at a directory's first write, while swamp goes on running. */
+/**
+ * Gives the directories new inodes while swamp keeps running, as an overlay
+ * file system does at their first write.
+ */
 export function renewDirectories(
   { cachePath, repoDir, at, remove }: Machine,
 ): void {
@@ -41,11 +51,15 @@ export function renewDirectories(
   }
 }
 
-/** Points the repo at a second store for one command, and checks what that holds. */
+/**
+ * Points the repo at a second store for one command, and checks that none of
+ * the first store's files appear there.
+ */
 export async function visitOtherStore(machine: Machine): Promise<void> {
   const { repoDir } = machine;
   const config = { ...machine.config, prefix: "other", queryable: false };
-  // These two make the machine's cache the one that swamp picks by itself.
+  // With this repoId and SWAMP_HOME, swamp's default cache path is the
+  // machine's existing cache.
   Deno.writeTextFileSync(`${repoDir}/.swamp.yaml`, "repoId: ../cache\n");
   Deno.env.set("SWAMP_HOME", dirname(machine.cachePath));
   let cachePath;

@@ -1,4 +1,5 @@
-// Histories that once broke a promise, and that few seeds would draw again.
+// Histories that once exposed a bug, and that few random seeds would generate.
+// Each passes if the checks in ledger.ts hold throughout.
 import { teamTest } from "../support/team.ts";
 import { createPlayer } from "./player.ts";
 import type { Action, Step } from "./steps.ts";
@@ -13,7 +14,10 @@ const add: Action = { do: "add version", item, size: "inline" };
 const append: Action = { do: "append", item };
 const adds = (count: number): Action[] => Array(count).fill(add);
 const drop = (nth: number): Action => ({ do: "delete version", item, nth });
-/** The head is swapped, and the machine never hears of it. */
+/**
+ * A push that commits on the server, but is aborted before the machine gets the
+ * reply.
+ */
 const unheard: Action[] = [
   { do: "prepare" },
   { do: "commit", fault: { at: 0, applied: true, end: "abort" } },
@@ -24,153 +28,178 @@ const by = (machine: number) => (...actions: Action[]): Step[] =>
 const [a, b] = [by(0), by(1)];
 
 const HISTORIES: Record<string, Step[][]> = {
-  "a version that outlives its rival has a latest": [
-    a(add, push),
-    b(add, pull),
-    a(drop(0), push),
-  ],
-  "it has one too after a pull that removed the rival's": [
-    a(add, push),
-    b(add, pull),
-    a(drop(0), push),
-    b(pull),
-  ],
-  "and after a pull that never compared it": [
-    a(add, add, drop(0), push),
-    b(add, pull),
-    a(drop(0), push),
-    b(pull),
-  ],
-  "two deletions that empty an item leave no latest": [
-    a(add, add, push),
-    b(pull, drop(0)),
-    a(drop(1), push),
-  ],
-  "a version of a deleted item loses after a push that was cut off": [
-    a(add, push),
-    b(pull, { do: "delete", path: item }, push),
-    a(add, { do: "prepare" }),
-  ],
-  "and after a pull": [
-    a(add, push),
-    b(pull, { do: "delete", path: item }, push),
-    a(add, pull),
-  ],
-  "deleting a disputed version leaves the other's latest": [
-    a(add, push),
-    b(add, pull, drop(0)),
-  ],
-  "an unheard commit is known after its record is collected": [
-    a(write, ...unheard, collect, remove),
-  ],
-  "an unheard commit is no rival to its own machine": [
-    a(write, ...unheard),
-    b(add, push, collect),
-    a(write),
-  ],
-  "an unheard commit does not bring back what was deleted since": [
-    a(write, ...unheard),
-    b(pull, remove, push, collect, collect),
-  ],
-  "an append is pushed after newer versions have arrived": [
+  "an item keeps a valid `latest` when a teammate deletes the version that an unpushed one conflicted with":
+    [
+      a(add, push),
+      b(add, pull),
+      a(drop(0), push),
+    ],
+  "an item keeps a valid `latest` when a pull brings the deletion of the version that an unpushed one conflicted with":
+    [
+      a(add, push),
+      b(add, pull),
+      a(drop(0), push),
+      b(pull),
+    ],
+  "an item keeps a valid `latest` when a pull brings the deletion of a version numbered above the unpushed one":
+    [
+      a(add, add, drop(0), push),
+      b(add, pull),
+      a(drop(0), push),
+      b(pull),
+    ],
+  "no `latest` is left when two machines each delete one of an item's two versions":
+    [
+      a(add, add, push),
+      b(pull, drop(0)),
+      a(drop(1), push),
+    ],
+  "a new version of an item that a teammate deleted is handled correctly after a push that was only prepared":
+    [
+      a(add, push),
+      b(pull, { do: "delete", path: item }, push),
+      a(add, { do: "prepare" }),
+    ],
+  "a new version of an item that a teammate deleted is handled correctly after a pull":
+    [
+      a(add, push),
+      b(pull, { do: "delete", path: item }, push),
+      a(add, pull),
+    ],
+  "deleting a conflicting unpushed version leaves the teammate's version and its `latest`":
+    [
+      a(add, push),
+      b(add, pull, drop(0)),
+    ],
+  "a machine can delete a file whose commit reply was lost, even after garbage collection":
+    [
+      a(write, ...unheard, collect, remove),
+    ],
+  "a machine's next write does not conflict with its own commit whose reply was lost":
+    [
+      a(write, ...unheard),
+      b(add, push, collect),
+      a(write),
+    ],
+  "a commit whose reply was lost does not bring back a file that a teammate has since deleted":
+    [
+      a(write, ...unheard),
+      b(pull, remove, push, collect, collect),
+    ],
+  "an append to a version is pushed after a pull has brought newer versions": [
     a(add, add, push),
     b(pull, append),
     a(add, add, push),
     b(pull),
   ],
-  "so is one to a version that a deletion had made the newest": [
-    a(...adds(4), push),
-    b(pull, push, drop(3), append),
-    a(add, push),
-    b(pull),
-  ],
-  "and one that a version written again has covered": [
-    a(...adds(6), push, drop(5), drop(4), append, add, add),
-  ],
-  "an item written anew is pushed whole after a pull into it": [
-    a(...adds(9), drop(0), push),
-    b(pull, push, { do: "delete", path: item }, ...adds(5)),
-    a(add, push),
-    b(pull),
-  ],
-  "a prepared push that takes newer versions hides no append": [
-    a(...adds(5), push),
-    b(pull, append),
-    a(add, add, push),
-    b({ do: "prepare" }),
-  ],
-  "a removal under its item's mark may be marked itself afterwards": [
-    a(add, add, push, { ...drop(0), wide: true, again: true }),
-  ],
-  "a loser whose winner was deleted and collected may write again": [
-    a(write, push),
-    b(write, { do: "prepare" }, {
-      do: "commit",
-      fault: {
-        at: 0,
-        applied: true,
-        meanwhile: [pull, remove, push, collect, collect],
-      },
-    }, write),
-  ],
-  "a mark on a version that a pull has brought back is no echo": [
-    a(add, add, { ...drop(1), again: true }, push),
-    b(pull, add, add, push),
-    a(pull, { do: "delete", path: item, again: true }),
-  ],
-  "a `latest` that goes from 10 to 1 was not cut short": [
+  "an append to a version that a deletion made the newest is pushed after a pull has brought a newer version":
+    [
+      a(...adds(4), push),
+      b(pull, push, drop(3), append),
+      a(add, push),
+      b(pull),
+    ],
+  "an append to a version is pushed after the deleted versions above it were written again":
+    [
+      a(...adds(6), push, drop(5), drop(4), append, add, add),
+    ],
+  "no version is lost when an item is deleted and rewritten, and a pull brings a teammate's version before the push":
+    [
+      a(...adds(9), drop(0), push),
+      b(pull, push, { do: "delete", path: item }, ...adds(5)),
+      a(add, push),
+      b(pull),
+    ],
+  "an append to a version is still pushed after preparePush has seen a teammate's newer versions":
+    [
+      a(...adds(5), push),
+      b(pull, append),
+      a(add, add, push),
+      b({ do: "prepare" }),
+    ],
+  "a version's deletion is pushed when only its item is marked, before and after the removal":
+    [
+      a(add, add, push, { ...drop(0), wide: true, again: true }),
+    ],
+  "a machine can write a file again after losing a conflict to a write that was then deleted and collected":
+    [
+      a(write, push),
+      b(write, { do: "prepare" }, {
+        do: "commit",
+        fault: {
+          at: 0,
+          applied: true,
+          meanwhile: [pull, remove, push, collect, collect],
+        },
+      }, write),
+    ],
+  "deleting an item also deletes a version that this machine deleted earlier and a pull brought back":
+    [
+      a(add, add, { ...drop(1), again: true }, push),
+      b(pull, add, add, push),
+      a(pull, { do: "delete", path: item, again: true }),
+    ],
+  "a `latest` that changes from 10 to 1 is not mistaken for a truncated file": [
     a(...adds(10), push, { do: "remove by hand", path: item }, add),
   ],
-  "a bulk mark after a version's removal does not undo it": [
+  "a version's deletion is still pushed when a bulk mark follows it": [
     a(add, push, drop(0), { ...write, bulk: true }),
   ],
-  "deleting an item's only new version spares those removed by hand": [
-    a(add, add, push, { do: "remove by hand", path: item }, {
-      ...add,
-      again: true,
-    }, drop(0)),
-  ],
-  "a directory that was a file in between has lost its old files": [
-    a({ ...write, path: `${path}/y/z` }, push),
-    b(pull, write, { ...write, path: `${path}/x` }, push),
-  ],
-  "a conflict's winner may be collected before the loser fetches it": [
-    a(write, push),
-    b(write, { do: "prepare" }, {
-      do: "commit",
-      fault: {
-        at: 0,
-        applied: true,
-        meanwhile: [pull, write, push, collect, collect],
-      },
-    }),
-  ],
-  "a prepared push keeps no loser that a later push has kept": [
-    a(write, push),
-    b(write, { do: "prepare" }, push, { do: "commit" }),
-  ],
-  "nor one that lost to a directory": [
-    a({ ...write, path: `${path}/x` }, push),
-    b(write, { do: "prepare" }, push, { do: "commit" }),
-  ],
-  "nor one that lost to a deletion": [
-    a(write, push),
-    b(pull, write),
-    a(remove, push),
-    b({ do: "prepare" }, push, { do: "commit" }),
-  ],
-  "a loser that has become a directory since is left alone": [
-    a(write, push),
-    b(pull, write),
-    a(remove, push),
-    b({ do: "prepare" }, { ...write, path: `${path}/x` }, { do: "commit" }),
-  ],
-  "so is one whose directory has become a file": [
-    a({ ...write, path: `${path}/x` }, push),
-    b(pull, { ...write, path: `${path}/x` }),
-    a(remove, push),
-    b({ do: "prepare" }, write, { do: "commit" }),
-  ],
+  "deleting an item's only new version does not delete the older versions that were removed by hand":
+    [
+      a(add, add, push, { do: "remove by hand", path: item }, {
+        ...add,
+        again: true,
+      }, drop(0)),
+    ],
+  "a directory's old files are deleted when it is replaced by a file and then by a directory again":
+    [
+      a({ ...write, path: `${path}/y/z` }, push),
+      b(pull, write, { ...write, path: `${path}/x` }, push),
+    ],
+  "a push survives a conflict whose winning write is replaced and collected before it can be downloaded":
+    [
+      a(write, push),
+      b(write, { do: "prepare" }, {
+        do: "commit",
+        fault: {
+          at: 0,
+          applied: true,
+          meanwhile: [pull, write, push, collect, collect],
+        },
+      }),
+    ],
+  "commitPush does not record a conflict with an edit again, if a later push has recorded it":
+    [
+      a(write, push),
+      b(write, { do: "prepare" }, push, { do: "commit" }),
+    ],
+  "commitPush does not record a conflict with a directory again, if a later push has recorded it":
+    [
+      a({ ...write, path: `${path}/x` }, push),
+      b(write, { do: "prepare" }, push, { do: "commit" }),
+    ],
+  "commitPush does not record a conflict with a deletion again, if a later push has recorded it":
+    [
+      a(write, push),
+      b(pull, write),
+      a(remove, push),
+      b({ do: "prepare" }, push, { do: "commit" }),
+    ],
+  "commitPush loses no new work when a conflicting file has become a directory since preparePush":
+    [
+      a(write, push),
+      b(pull, write),
+      a(remove, push),
+      b({ do: "prepare" }, { ...write, path: `${path}/x` }, { do: "commit" }),
+    ],
+  "commitPush loses no new work when a conflicting file's directory has become a file since preparePush":
+    [
+      a({ ...write, path: `${path}/x` }, push),
+      b(pull, { ...write, path: `${path}/x` }),
+      a(remove, push),
+      b({ do: "prepare" }, write, { do: "commit" }),
+    ],
 };
 
 for (const [name, turns] of Object.entries(HISTORIES)) {

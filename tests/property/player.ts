@@ -1,4 +1,4 @@
-// Plays many histories on one database, and cuts a failing one down.
+// Plays many histories on one database, and shrinks a history that fails.
 import { readdirSync } from "node:fs";
 import type { Team } from "../support/team.ts";
 import { type History, MACHINES, type Step } from "./steps.ts";
@@ -9,7 +9,8 @@ export function createPlayer(team: Team) {
   const tally: Tally = {};
 
   async function play({ namespace, steps }: History): Promise<void> {
-    // Emptied and not dropped: making the indexes takes longer than a history.
+    // Empty the collections rather than drop them: creating the indexes takes
+    // longer than playing a history.
     for (const name of ["heads", "revisions", "chunks", "locks"]) {
       await team.db.collection(`swamp_${name}`).deleteMany({});
     }
@@ -22,7 +23,10 @@ export function createPlayer(team: Team) {
     await world.settle();
   }
 
-  /** Leaves out steps and faults; fast-check's shrinking takes far more runs. */
+  /**
+   * Drops steps and faults while the history still fails in the same way.
+   * fast-check's own shrinking needs far more runs.
+   */
   async function shorten(history: History, error: Error): Promise<History> {
     const kindOf = ({ message }: Error) => message.split(/[:\n]/)[0];
     const attempt = async (steps: Step[]) => {

@@ -1,9 +1,13 @@
-// What three machines may do, and how a random history of it is drawn.
+// The actions that three machines can take, and the generators of random
+// histories.
 import * as fc from "npm:fast-check@5.0.1";
 import { asHost, type Host, type Liberties } from "./hosts.ts";
 
 export const MACHINES = 3;
-/** Few names, so that machines collide; some lie below others. */
+/**
+ * Few names, so that machines collide. Some are inside others, so that files
+ * and directories collide too.
+ */
 const FILES = [
   "files/a",
   "files/b",
@@ -14,7 +18,10 @@ const FILES = [
 ];
 export const ITEMS = ["data/t/m/one", "data/t/m/two", "data/t/n/one"];
 
-/** `chunk` is one chunk; `chunks` is two, and all such files share the first. */
+/**
+ * `inline` content needs no chunk and `chunk` needs one. `chunks` needs two, of
+ * which all such files share the first.
+ */
 export type Size = "inline" | "chunk" | "chunks";
 
 /** A change to a cache, made as swamp makes it. */
@@ -31,12 +38,15 @@ export type Edit =
     | { do: "mark only"; path: string }
   );
 
-/** How an edit is marked. By default its path is, once, just before the change. */
+/**
+ * How an edit is marked. By default its path is marked once, just before the
+ * change.
+ */
 export interface Marking {
   bulk?: boolean;
-  /** The directory above is marked instead. */
+  /** Mark the parent directory instead of the path. */
   wide?: boolean;
-  /** The marks are made again after the change. */
+  /** Repeat the marks after the change. */
   again?: boolean;
   /** A call that a parallel step makes between the mark and the change. */
   between?: "push" | "pull";
@@ -47,12 +57,15 @@ export type Outsider =
   | { do: "remove by hand"; path: string; nth?: number; file?: string }
   | { do: "copy cache" | "renew directories" | "spoil" | "visit other store" };
 
-/** What befalls a call at its request number `at`, counted from 0. */
+/** A fault that hits a call at its request number `at`, counted from 0. */
 export interface Fault {
   at: number;
-  /** Whether the server has carried the request out. */
+  /** Whether the server executes the request before the fault hits. */
   applied: boolean;
-  /** `drop` only closes the connection, so the call goes on. */
+  /**
+   * How the call is interrupted. `drop` only closes the connection, so the call
+   * continues.
+   */
   end?: "abort" | "kill" | "drop";
   /** What the next machine does while the request is held. */
   meanwhile?: Action[];
@@ -107,7 +120,9 @@ const path = fc.constantFrom(...FILES);
 const item = fc.constantFrom(ITEMS[0], ...ITEMS);
 const model = fc.constantFrom("m", "m", "n");
 const bulk = sometimes(5, fc.constant(true));
-/** Below 0 it counts from the newest version. */
+/**
+ * Selects a version by position. Negative numbers count back from the newest.
+ */
 const nth = fc.integer({ min: -2, max: 3 });
 const size = weighted<Size>(
   [8, fc.constant("inline")],
@@ -129,14 +144,18 @@ const edits = fc.array(edit, { minLength: 1, maxLength: 3 });
 const PULL: Call = { do: "pull" };
 const PUSH: Call = { do: "push" };
 const COLLECT: Call = { do: "collect" };
-// It takes no lock: the machine that it interrupts may hold that.
+// What another machine does in the middle of a call. It takes no lock, because
+// the interrupted machine may hold that lock.
 const intrusion = weighted<Action[]>(
   [1, fc.constant([COLLECT, COLLECT])],
   [2, edits.map((some) => [...some, PUSH])],
   [3, edits.map((some) => [PULL, ...some, PUSH, COLLECT, COLLECT])],
 );
 
-/** `requests` is about how many the call sends. */
+/**
+ * A fault in half of the cases. `requests` is roughly how many requests the
+ * call sends.
+ */
 function faultOf(requests: number): Any<Fault | undefined> {
   const when = { at: fc.nat(requests - 1), applied: fc.boolean() };
   return sometimes(
@@ -244,7 +263,10 @@ const step: Any<Step & { free: Liberties }> = fc.record({
   ),
 });
 
-/** Turns every edit into one of a single item or file, to crowd the machines. */
+/**
+ * Redirects every edit to a single item or file, so that the machines collide
+ * more often.
+ */
 function crowd<T>(steps: T[], into: "item" | "file"): T[] {
   const [item, path] = [ITEMS[0], FILES[0]];
   return JSON.parse(JSON.stringify(steps), (key, value) => {
@@ -266,7 +288,10 @@ function crowd<T>(steps: T[], into: "item" | "file"): T[] {
   });
 }
 
-/** All share an item that is long enough for a push only to sample it. */
+/**
+ * Opening steps that give all machines an item with so many versions that a
+ * push checks only some of them.
+ */
 const LONG_ITEM: Step[] = [
   ...Array(9).fill({
     machine: 0,
@@ -277,7 +302,7 @@ const LONG_ITEM: Step[] = [
   ),
 ];
 
-/** Histories of `length` drawn steps. */
+/** Generates histories from `length` random steps. */
 export function histories(host: Host, length: number): Any<History> {
   const drawn = fc.tuple(
     sometimes(4, fc.constant("ns")),

@@ -1,4 +1,5 @@
-// Plays a history on real caches and a real store, with the ledger watching.
+// Plays a history on real caches and a real store, and has the ledger check
+// every state.
 import assert from "node:assert/strict";
 import { existsSync, readdirSync } from "node:fs";
 import { markSetOf } from "../../extensions/datastores/mongodb/cache/marks.ts";
@@ -37,20 +38,26 @@ const CALLS = /^(pull|push|prepare|commit|hydrate|fetch|collect)$/;
 const OUTSIDERS =
   /^(remove by hand|copy cache|renew directories|spoil|visit other store)$/;
 
-/** How often each thing really happened. */
+/** How often each kind of event actually happened. */
 export type Tally = Record<string, number>;
 
 interface Seat {
   machine: Machine;
   relay: Relay;
   prepared?: { manifest: unknown; unpushed: Unpushed };
-  /** The locks that its process holds: a model's id, or "" for the global one. */
+  /**
+   * The locks that the machine's process holds: a model's id, or "" for the
+   * global lock.
+   */
   locks?: string[];
-  /** Its process has marked a path outside a command that has ended. */
+  /**
+   * The process has marked a path outside that model's lock, so swamp may still
+   * be working on the path.
+   */
   isAtWork?: boolean;
-  /** Its last pull of everything left the content out. */
+  /** The machine's last full pull was metadata-only. */
   isLazy?: boolean;
-  /** It has been told of the file that cannot sync. */
+  /** The machine has been warned about the file that cannot sync. */
   wasTold?: boolean;
 }
 
@@ -76,7 +83,7 @@ export class World {
     this.#observer = new Observer(store, this.#contents, this.#prefix);
   }
 
-  /** False if a crash cut the action short. */
+  /** Performs the action. Returns false if an injected crash interrupted it. */
   async act(who: number, action: Action): Promise<boolean> {
     if (CALLS.test(action.do)) return await this.#call(who, action as Call);
     if (action.do === "lock") {
@@ -98,7 +105,10 @@ export class World {
     return true;
   }
 
-  /** Everyone syncs; then all caches are the store, and it holds nothing else. */
+  /**
+   * Syncs every machine, then checks that all caches equal the store and that
+   * no garbage is left in the store.
+   */
   async settle(): Promise<void> {
     for (const call of ["push", "pull"] as const) {
       for (const who of this.#seats.keys()) await this.act(who, { do: call });
@@ -152,7 +162,10 @@ export class World {
     this.#count(action.do);
   }
 
-  /** A person removes synced files, and not while a command is working on them. */
+  /**
+   * Removes only files that are already pushed. First ends the process if it
+   * may still be working on them.
+   */
   #removeByHand(who: number, { path, nth, file }): void {
     const seat = this.#seats[who];
     const at = (path: string) => seat.machine.at(this.#prefix + path);
@@ -201,7 +214,8 @@ export class World {
     const struck = await disarm?.();
     const crashed = crash.signal.aborted &&
       outcome?.error.name === "AbortError";
-    // A push whose change of config lost a conflict commits the rest, and fails.
+    // If a change under config/ loses a conflict, the push commits everything
+    // else and then fails.
     const lostConfig = /Your change to "(.*config\/.*?)" was not published/
       .exec(outcome?.error.message)?.[1];
     if (outcome && !crashed && !lostConfig) throw outcome.error;
@@ -242,7 +256,10 @@ export class World {
     return true;
   }
 
-  /** Tells the paths of the models whose lock a command other than `call`'s holds. */
+  /**
+   * Returns a test for whether a path belongs to a model that some other
+   * command has locked.
+   */
   async #heldByOthers(who: number, { do: kind, model }: Call) {
     const own = kind === "commit" ? this.#seats[who].locks : [model];
     const locks = await this.team.db.collection("swamp_locks")
@@ -338,7 +355,10 @@ export class World {
     }
   }
 
-  /** The process ends as a swamp command does, with `Deno.exit`. */
+  /**
+   * Imitates the end of a swamp command, which calls `Deno.exit`, and the start
+   * of a new process.
+   */
   #endProcess(who: number, relocate = moveCache): void {
     markSetOf(this.#seats[who].machine.cachePath).end();
     const seat = this.#seats[who];

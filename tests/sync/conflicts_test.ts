@@ -3,11 +3,15 @@ import { teamTest } from "../support/team.ts";
 
 const item = "data/t/id/name";
 
-/** The losing sides in the store, by path. */
+/**
+ * The content that lost each conflict, by path. Also checks that the user was
+ * warned.
+ */
 async function kept(team) {
   const documents = await team.db.collection("swamp_revisions")
     .find({ space: "!conflicts", from: { $gt: 0 } }).toArray();
-  // One warning names a lone file, or a file of each model.
+  // Expect one warning for each file outside data/, and one for all of a
+  // model's files.
   const ownerOf = (path) => path.startsWith("/data/") ? "model" : path;
   for (
     const group of Map.groupBy(documents, (it) => ownerOf(it.path)).values()
@@ -52,7 +56,7 @@ for (const pulls of [false, true]) {
   const when = pulls ? "after a pull" : "with no pull";
 
   teamTest(
-    `the first commit stays and the loser is kept, ${when}`,
+    `when two machines edit a file, the first push wins and the second edit is kept as a conflict, ${when}`,
     async (team) => {
       const [a, b] = await pair(team);
       await a.save("files/x", "first");
@@ -66,27 +70,30 @@ for (const pulls of [false, true]) {
     },
   );
 
-  teamTest(`two writers of one version never mix, ${when}`, async (team) => {
-    const [a, b] = await pair(team);
-    await writeVersion(a, 2, "same raw", "a's metadata");
-    await writeVersion(b, 2, "same raw", "b's metadata");
-    await writeVersion(b, 3, "b's third");
-    await a.push();
-    if (pulls) await b.pull();
-    assert.equal(await b.push(), 0);
-    const files = await converged(a, b);
-    assert.equal(files[`${item}/2/metadata.yaml`], "a's metadata");
-    assert.equal(files[`${item}/latest`], "2");
-    assert.deepEqual(await kept(team), {
-      [`${item}/2/metadata.yaml`]: "b's metadata",
-      [`${item}/2/raw`]: "same raw",
-      [`${item}/3/metadata.yaml`]: "b's third",
-      [`${item}/3/raw`]: "b's third",
-    });
-  });
+  teamTest(
+    `when two machines write the same version number, the second machine's versions are kept whole as conflicts, ${when}`,
+    async (team) => {
+      const [a, b] = await pair(team);
+      await writeVersion(a, 2, "same raw", "a's metadata");
+      await writeVersion(b, 2, "same raw", "b's metadata");
+      await writeVersion(b, 3, "b's third");
+      await a.push();
+      if (pulls) await b.pull();
+      assert.equal(await b.push(), 0);
+      const files = await converged(a, b);
+      assert.equal(files[`${item}/2/metadata.yaml`], "a's metadata");
+      assert.equal(files[`${item}/latest`], "2");
+      assert.deepEqual(await kept(team), {
+        [`${item}/2/metadata.yaml`]: "b's metadata",
+        [`${item}/2/raw`]: "same raw",
+        [`${item}/3/metadata.yaml`]: "b's third",
+        [`${item}/3/raw`]: "b's third",
+      });
+    },
+  );
 
   teamTest(
-    `edits to each half of a version conflict, ${when}`,
+    `edits by two machines to a version's metadata and to its content conflict, ${when}`,
     async (team) => {
       const [a, b] = await pair(team);
       await a.save(`${item}/1/metadata.yaml`, "a");
@@ -100,7 +107,7 @@ for (const pulls of [false, true]) {
   );
 
   teamTest(
-    `a delete does not take an unseen version, ${when}`,
+    `deleting an item spares a teammate's version that the deleting machine had not seen, ${when}`,
     async (team) => {
       const [a, b] = await pair(team);
       await writeVersion(a, 2, "new");
@@ -118,7 +125,7 @@ for (const pulls of [false, true]) {
   );
 
   teamTest(
-    `an edit of a deleted file is kept, not revived, ${when}`,
+    `an edit of a file that a teammate deleted is kept as a conflict and the file stays deleted, ${when}`,
     async (team) => {
       const [a, b] = await pair(team);
       await a.delete("files/x");
@@ -131,19 +138,22 @@ for (const pulls of [false, true]) {
     },
   );
 
-  teamTest(`a delete of an edited file loses, ${when}`, async (team) => {
-    const [a, b] = await pair(team);
-    await a.save("files/x", "edited");
-    await a.push();
-    await b.delete("files/x");
-    if (pulls) await b.pull();
-    assert.equal(await b.push(), 0);
-    assert.equal((await converged(a, b))["files/x"], "edited");
-    assert.match(team.warnings.join(), /files\/x.*so it stays/);
-  });
+  teamTest(
+    `deleting a file that a teammate edited leaves the edit in place and warns, ${when}`,
+    async (team) => {
+      const [a, b] = await pair(team);
+      await a.save("files/x", "edited");
+      await a.push();
+      await b.delete("files/x");
+      if (pulls) await b.pull();
+      assert.equal(await b.push(), 0);
+      assert.equal((await converged(a, b))["files/x"], "edited");
+      assert.match(team.warnings.join(), /files\/x.*so it stays/);
+    },
+  );
 
   teamTest(
-    `a file and a directory of one name conflict, ${when}`,
+    `a file and a directory of the same name conflict, and the first push wins, ${when}`,
     async (team) => {
       const [a, b] = await pair(team);
       await a.save("one", "file");
@@ -161,30 +171,33 @@ for (const pulls of [false, true]) {
     },
   );
 
-  teamTest(`the last writer of a derived file wins, ${when}`, async (team) => {
-    const [a, b] = await pair(team);
-    const paths = [
-      "definitions-evaluated/t/m.yaml",
-      "workflows-evaluated/w.yaml",
-      "ns/.catalog-rows.json",
-    ];
-    for (const path of paths) await a.save(path, "first");
-    for (const path of paths) await b.save(path, "last");
-    await a.push();
-    if (pulls) await b.pull();
-    assert.equal(await b.push(), 3);
-    const files = await converged(a, b);
-    assert.deepEqual(paths.map((path) => files[path]), [
-      "last",
-      "last",
-      "last",
-    ]);
-    assert.deepEqual(team.warnings, []);
-  });
+  teamTest(
+    `for files that swamp regenerates, the last push wins without a conflict, ${when}`,
+    async (team) => {
+      const [a, b] = await pair(team);
+      const paths = [
+        "definitions-evaluated/t/m.yaml",
+        "workflows-evaluated/w.yaml",
+        "ns/.catalog-rows.json",
+      ];
+      for (const path of paths) await a.save(path, "first");
+      for (const path of paths) await b.save(path, "last");
+      await a.push();
+      if (pulls) await b.pull();
+      assert.equal(await b.push(), 3);
+      const files = await converged(a, b);
+      assert.deepEqual(paths.map((path) => files[path]), [
+        "last",
+        "last",
+        "last",
+      ]);
+      assert.deepEqual(team.warnings, []);
+    },
+  );
 }
 
 teamTest(
-  "a commit between prepare and commit is not overwritten",
+  "a teammate's commit between preparePush and commitPush is not overwritten",
   async (team) => {
     const [a, b] = await pair(team);
     await b.save("files/x", "prepared first");
@@ -197,33 +210,41 @@ teamTest(
   },
 );
 
-teamTest("the same write on two machines is no conflict", async (team) => {
-  const [a, b] = await pair(team);
-  for (const machine of [a, b]) await machine.save("files/x", "same");
-  assert.deepEqual([await a.push(), await b.push()], [1, 0]);
-  await converged(a, b);
-  assert.deepEqual(team.warnings, []);
-});
+teamTest(
+  "two machines that write the same content to a file do not conflict",
+  async (team) => {
+    const [a, b] = await pair(team);
+    for (const machine of [a, b]) await machine.save("files/x", "same");
+    assert.deepEqual([await a.push(), await b.push()], [1, 0]);
+    await converged(a, b);
+    assert.deepEqual(team.warnings, []);
+  },
+);
 
-teamTest("of many pushes at once, each lands or is kept", async (team) => {
-  const machines = Array.from({ length: 6 }, () => team.machine());
-  for (const [i, machine] of machines.entries()) {
-    await machine.save("files/contested", `by ${i}`);
-    await machine.save(`files/own-${i}`, "own");
-  }
-  const counts = await Promise.all(machines.map((machine) => machine.push()));
-  assert.deepEqual(counts.toSorted(), [1, 1, 1, 1, 1, 2]);
-  const files = await converged(machines[0], machines[1]);
-  assert.equal(Object.keys(files).length, 7);
-  assert.equal(files["files/contested"], `by ${counts.indexOf(2)}`);
-  const losers = await team.db.collection("swamp_revisions")
-    .countDocuments({ space: "!conflicts", from: { $gt: 0 } });
-  assert.equal(losers, 5);
-});
+teamTest(
+  "when six machines push the same file at once, one wins and the other five writes are kept as conflicts",
+  async (team) => {
+    const machines = Array.from({ length: 6 }, () => team.machine());
+    for (const [i, machine] of machines.entries()) {
+      await machine.save("files/contested", `by ${i}`);
+      await machine.save(`files/own-${i}`, "own");
+    }
+    const counts = await Promise.all(machines.map((machine) => machine.push()));
+    assert.deepEqual(counts.toSorted(), [1, 1, 1, 1, 1, 2]);
+    const files = await converged(machines[0], machines[1]);
+    assert.equal(Object.keys(files).length, 7);
+    assert.equal(files["files/contested"], `by ${counts.indexOf(2)}`);
+    const losers = await team.db.collection("swamp_revisions")
+      .countDocuments({ space: "!conflicts", from: { $gt: 0 } });
+    assert.equal(losers, 5);
+  },
+);
 
 for (const pulls of [false, true]) {
   teamTest(
-    `latest names a version that survives${pulls ? " a pull" : ""}`,
+    `when two machines delete different versions, \`latest\` names the version that remains${
+      pulls ? ", after a pull" : ""
+    }`,
     async (team) => {
       const [a, b] = await pair(team);
       for (const version of [2, 3]) await writeVersion(a, version, "a");
@@ -243,7 +264,7 @@ for (const pulls of [false, true]) {
 
 for (const order of ["before", "after"]) {
   teamTest(
-    `a fetch ${order} a write does not take the change`,
+    `fetchContent ${order} a local write does not let that write overwrite a teammate's change`,
     async (team) => {
       const [a, b] = await pair(team);
       const paths = ["files/x", "files/new", `${item}/1/raw`, `${item}/2/raw`];
@@ -265,7 +286,7 @@ for (const order of ["before", "after"]) {
 }
 
 teamTest(
-  "a raw outside any version may be fetched, then made",
+  "a `raw` file outside any version can be fetched and then overwritten without a conflict",
   async (team) => {
     const [a, b] = await pair(team);
     await a.save("data/loose/raw", "theirs");
@@ -278,7 +299,7 @@ teamTest(
 );
 
 teamTest(
-  "what a push changed in the cache, the next pull counts",
+  "files that a push replaced after a conflict are counted once, by the next pull that covers them",
   async (team) => {
     const [a, b] = await pair(team);
     await writeVersion(a, 2, "first");

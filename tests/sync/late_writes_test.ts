@@ -1,4 +1,4 @@
-// What is pushed late, or under no lock, must not undo what came after it.
+// Files that are pushed late, or without a lock, must not undo newer changes.
 import assert from "node:assert/strict";
 import { admin, storedFiles } from "../admin/support.ts";
 import { interceptOnce, isSwap } from "../faults/support/requests.ts";
@@ -14,7 +14,10 @@ const linkTo = (day, version) =>
 const metadataOf = (day, version) =>
   `id: day-${day}\nversion: ${version}\ncreatedAt: '2026-01-0${day}T00:00:00.000Z'\n`;
 
-/** The files that a workflow's run writes after its last push. */
+/**
+ * Writes the report and the record that a workflow run writes after its last
+ * push.
+ */
 async function endRun(machine, day) {
   const version = Number(machine.files()[`${report}/latest`] ?? 0) + 1;
   await machine.service.markDirty({ relPath: report });
@@ -27,7 +30,7 @@ async function endRun(machine, day) {
 for (const hydrationStrategy of ["full", "lazy"]) {
   for (const late of ["a sync", "a run"]) {
     teamTest(
-      `reports keep their runs' order when ${late} in a ${hydrationStrategy} cache pushes the older`,
+      `workflow reports are renumbered into run order when ${late} in a ${hydrationStrategy} cache pushes older ones late`,
       async (team) => {
         const [a, b] = [team.machine({ hydrationStrategy }), team.machine()];
         for (const [machine, day] of [[a, 1], [b, 2], [a, 3], [b, 4]]) {
@@ -57,7 +60,7 @@ for (const hydrationStrategy of ["full", "lazy"]) {
 for (const [first, second] of [[3, 12], [12, 3]]) {
   for (const pulls of [false, true]) {
     teamTest(
-      `a version floor of ${first} and then ${second} ends at 12${
+      `when two machines push the version floors ${first} and ${second}, the higher one stays${
         pulls ? ", after a pull" : ""
       }`,
       async (team) => {
@@ -83,9 +86,9 @@ for (const [first, second] of [[3, 12], [12, 3]]) {
 
 for (const next of [null, "token: rotated\n"]) {
   teamTest(
-    `an edit of a record that was ${
+    `a late edit of a run record that was ${
       next ? "replaced" : "deleted"
-    } and purged is not kept in the store`,
+    } and purged is set aside locally, and never reaches the store`,
     async (team) => {
       const [a, b] = [team.machine(), team.machine()];
       const path = recordOf(1);
@@ -110,7 +113,7 @@ for (const next of [null, "token: rotated\n"]) {
 const LOCKFILE = "config/upstream_extensions.json";
 
 teamTest(
-  "under the global lock, a pull of config puts the store's side on disk",
+  "a pull of config/ replaces a conflicting local edit only under the global lock",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];
     await commit(a, { [LOCKFILE]: "[]" });
@@ -133,9 +136,9 @@ teamTest(
 
 for (const relPath of [undefined, "config/models/t/web.yaml"]) {
   teamTest(
-    `a push fails if its change of config, under a ${
+    `a push fails if its config change, under a ${
       relPath ? "file's" : "bulk"
-    } mark, has lost`,
+    } mark, conflicts with a teammate's`,
     async (team) => {
       const [a, b] = [team.machine(), team.machine()];
       const path = "config/models/t/web.yaml";
@@ -155,46 +158,52 @@ for (const relPath of [undefined, "config/models/t/web.yaml"]) {
   );
 }
 
-teamTest("a pulled run record has the time of its writing", async (team) => {
-  const [a, b] = [team.machine(), team.machine()];
-  const text =
-    "startedAt: '2026-01-01T10:00:00.000Z'\ncompletedAt: '2026-01-01T10:05:00.000Z'\n";
-  const records = {
-    [recordOf(1)]: text,
-    [recordOf(2)]: text + "# a long one\n".repeat(100_000),
-    "outputs/t/run/id-2026-01-01T10-00-00-000Z.yaml": text,
-  };
-  await commit(a, records);
-  await b.sync();
-  for (const path of Object.keys(records)) {
-    assert.equal(
-      Deno.statSync(b.at(path)).mtime.toISOString(),
-      "2026-01-01T10:05:00.000Z",
-      path,
-    );
-  }
-  assert.deepEqual(await b.sync(), { pulled: 0, pushed: 0 });
-});
-
-teamTest("swamp's own lock files neither leave nor arrive", async (team) => {
-  const [a, b] = [team.machine(), team.machine()];
-  const locks = [
-    "auto-definitions/.auto-definition-create/web.lock",
-    "workflow-runs/w/.runs-index.lock",
-  ];
-  for (const path of locks) await a.save(path, "held");
-  await a.save("files/x", "x");
-  assert.equal(await a.push(), 1);
-  // An earlier release has stored one.
-  await team.db.collection("swamp_revisions").updateOne({ path: "files/x" }, {
-    $set: { path: locks[0] },
-  });
-  assert.equal(await b.pull(), 0);
-  assert.deepEqual(team.warnings, []);
-});
+teamTest(
+  "a pulled run record's modification time is the run's completedAt",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    const text =
+      "startedAt: '2026-01-01T10:00:00.000Z'\ncompletedAt: '2026-01-01T10:05:00.000Z'\n";
+    const records = {
+      [recordOf(1)]: text,
+      [recordOf(2)]: text + "# a long one\n".repeat(100_000),
+      "outputs/t/run/id-2026-01-01T10-00-00-000Z.yaml": text,
+    };
+    await commit(a, records);
+    await b.sync();
+    for (const path of Object.keys(records)) {
+      assert.equal(
+        Deno.statSync(b.at(path)).mtime.toISOString(),
+        "2026-01-01T10:05:00.000Z",
+        path,
+      );
+    }
+    assert.deepEqual(await b.sync(), { pulled: 0, pushed: 0 });
+  },
+);
 
 teamTest(
-  "reports are sorted by the next push, if the one that sent them was cut off",
+  "swamp's own lock files are neither pushed nor pulled",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    const locks = [
+      "auto-definitions/.auto-definition-create/web.lock",
+      "workflow-runs/w/.runs-index.lock",
+    ];
+    for (const path of locks) await a.save(path, "held");
+    await a.save("files/x", "x");
+    assert.equal(await a.push(), 1);
+    // Imitate a lock file that an earlier release stored.
+    await team.db.collection("swamp_revisions").updateOne({ path: "files/x" }, {
+      $set: { path: locks[0] },
+    });
+    assert.equal(await b.pull(), 0);
+    assert.deepEqual(team.warnings, []);
+  },
+);
+
+teamTest(
+  "if a push is aborted before it sorts a workflow's reports into run order, the next sync sorts them",
   async (team) => {
     const relay = team.relay();
     const [a, b] = [team.machine({ uri: relay.uri }), team.machine()];

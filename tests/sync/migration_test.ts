@@ -1,4 +1,5 @@
-// `namespace migrate` is one rename, whatever else the cache or the store holds.
+// `namespace migrate` must act as a single rename, whatever else the cache or
+// the store holds.
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { datastore } from "../../extensions/datastores/mongodb/mod.ts";
@@ -40,7 +41,10 @@ function migrations(team) {
   }, { sort: { from: 1 } }).map((it) => it.migrations).toArray();
 }
 
-/** A writer with two runs and a workflow's record, and a second cache of them. */
+/**
+ * Returns a machine that wrote two runs and a workflow record, and a second
+ * machine that has pulled them.
+ */
 async function pair(team, lazy) {
   const [writer, a] = [team.machine(), team.machine()];
   await writer.save(record, "status: running\n");
@@ -55,7 +59,7 @@ for (const lazy of [false, true]) {
     machine.pull({ ...scope, metadataOnly: lazy });
 
   teamTest(
-    `${cache} migrates with unpushed work, after a teammate's run`,
+    `a migration from ${cache} includes its unpushed work and a teammate's run that it had not pulled`,
     async (team) => {
       const [writer, a] = await pair(team, lazy);
       await a.save(record, "status: succeeded\n");
@@ -80,7 +84,7 @@ for (const lazy of [false, true]) {
   );
 
   teamTest(
-    `a migration of ${cache} that is taken back changes nothing`,
+    `a migration of ${cache} that is reversed before any push changes nothing`,
     async (team) => {
       const [writer, a] = await pair(team, lazy);
       await migrate(a, "", "infra");
@@ -95,7 +99,7 @@ for (const lazy of [false, true]) {
   );
 
   teamTest(
-    `a deletion in ${cache} between its migration and its push stays`,
+    `a deletion in ${cache} between a migration and its push reaches the store`,
     async (team) => {
       const [writer, a] = await pair(team, lazy);
       await migrate(a, "", "infra");
@@ -118,7 +122,7 @@ for (const lazy of [false, true]) {
     ]
   ) {
     teamTest(
-      `${cache} follows a teammate with ${how}, unpushed work too`,
+      `after a teammate's migration, ${how} moves the files of ${cache} into the namespace, unpushed ones included`,
       async (team) => {
         const [writer, a] = await pair(team, lazy);
         await a.save(record, "status: succeeded\n");
@@ -145,7 +149,7 @@ for (const lazy of [false, true]) {
 }
 
 teamTest(
-  "a lazy cache reads content before its migration is pushed",
+  "a lazy cache can fetch content at its new path before its migration is pushed",
   async (team) => {
     const [writer, a] = await pair(team, true);
     const raw = `${modelDir(web)}/result/1/raw`;
@@ -155,25 +159,28 @@ teamTest(
   },
 );
 
-teamTest("a cache follows a teammate out of the namespace", async (team) => {
-  const [writer, a] = await pair(team, false);
-  await migrate(writer, "", "infra");
-  await writer.push(infra);
-  await a.pull(infra);
-  await a.save(`infra/${record}`, "status: succeeded\n");
-  await migrate(writer, "infra", "");
-  await writer.push();
-  await a.pull(infra);
-  await a.sync();
-  assert.deepEqual(await storedFiles(team), {
-    ...writer.files(),
-    [record]: "status: succeeded\n",
-  });
-  assert.deepEqual((await migrations(team))[1], [{ from: "infra", to: "" }]);
-});
+teamTest(
+  "a cache follows a teammate's migration out of the namespace, and keeps its unpushed edit",
+  async (team) => {
+    const [writer, a] = await pair(team, false);
+    await migrate(writer, "", "infra");
+    await writer.push(infra);
+    await a.pull(infra);
+    await a.save(`infra/${record}`, "status: succeeded\n");
+    await migrate(writer, "infra", "");
+    await writer.push();
+    await a.pull(infra);
+    await a.sync();
+    assert.deepEqual(await storedFiles(team), {
+      ...writer.files(),
+      [record]: "status: succeeded\n",
+    });
+    assert.deepEqual((await migrations(team))[1], [{ from: "infra", to: "" }]);
+  },
+);
 
 teamTest(
-  "a migration takes no model from under a running command",
+  "pushing a migration fails while a teammate holds a model's lock, and later includes that teammate's writes",
   async (team) => {
     const [writer, a] = await pair(team, false);
     await migrate(a, "", "infra");
@@ -189,19 +196,22 @@ teamTest(
   },
 );
 
-teamTest("a migration keeps a file whose new path is taken", async (team) => {
-  const [writer, a] = await pair(team, false);
-  await writer.save(`infra/${record}`, "another run\n");
-  await writer.push();
-  await migrate(a, "", "infra");
-  await a.push(infra);
-  assert.equal((await storedFiles(team))[`infra/${record}`], "another run\n");
-  const kept = await team.db.collection("swamp_revisions").findOne({
-    space: "!conflicts",
-  });
-  assert.equal(String(kept.bytes), "status: running\n");
-  assert.match(team.warnings.join(), /Conflict on "infra\/workflow-runs/);
-});
+teamTest(
+  "a migrated file whose new path is already taken is kept as a conflict",
+  async (team) => {
+    const [writer, a] = await pair(team, false);
+    await writer.save(`infra/${record}`, "another run\n");
+    await writer.push();
+    await migrate(a, "", "infra");
+    await a.push(infra);
+    assert.equal((await storedFiles(team))[`infra/${record}`], "another run\n");
+    const kept = await team.db.collection("swamp_revisions").findOne({
+      space: "!conflicts",
+    });
+    assert.equal(String(kept.bytes), "status: running\n");
+    assert.match(team.warnings.join(), /Conflict on "infra\/workflow-runs/);
+  },
+);
 
 teamTest(
   "a large deletion is not taken for a teammate's migration",
@@ -217,7 +227,7 @@ teamTest(
 );
 
 teamTest(
-  "a migration that was taken back does not undo a teammate's",
+  "a migration that was reversed locally does not undo a teammate's migration",
   async (team) => {
     const [writer, a] = await pair(team, false);
     await migrate(a, "", "infra");
@@ -231,7 +241,7 @@ teamTest(
 );
 
 teamTest(
-  "a step migrates the store while a parallel step holds its lock",
+  "a workflow step pushes a pending migration while a parallel step holds another model's lock",
   async (team) => {
     const [writer, before] = await pair(team, false);
     await migrate(before, "", "infra");
@@ -260,7 +270,7 @@ teamTest("a migration keeps the higher of two version floors", async (team) => {
 });
 
 teamTest(
-  "a deletion in the root moves nothing into a namespace that was only set",
+  "with a namespace set but not migrated to, pulling a teammate's deletions in the root moves no file into the namespace",
   async (team) => {
     const [writer, a] = await pair(team, false);
     await a.save("outputs/unpushed", "x");
@@ -272,7 +282,7 @@ teamTest(
 );
 
 teamTest(
-  "an edit of a purged record does not return through a migration",
+  "a migration does not store an unpushed edit of a record that a teammate purged",
   async (team) => {
     const [writer, a] = await pair(team, false);
     await a.save(record, "status: running\nmore: x\n");
@@ -292,7 +302,7 @@ teamTest(
 );
 
 teamTest(
-  "unpushed work follows a migration whose files have all been deleted since",
+  "unpushed work follows a teammate's migration even if all migrated files have since been deleted",
   async (team) => {
     const [writer, a] = await pair(team);
     await a.save("outputs/new", "new");

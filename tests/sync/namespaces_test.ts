@@ -31,7 +31,7 @@ for (const name of ["infra", "data", "secrets", "my-bundles", "constructor"]) {
 }
 
 teamTest(
-  "a namespace neither waits for nor retries after another",
+  "a commit or a held lock in one namespace causes no wait or retry in another",
   async (team) => {
     const relay = team.relay();
     const a = team.machine({ namespace: "a", uri: relay.uri });
@@ -52,7 +52,7 @@ teamTest(
 );
 
 teamTest(
-  "a push without a namespace covers all, in one commit",
+  "a push without a namespace sends the files of all namespaces in one commit",
   async (team) => {
     const all = team.machine();
     for (const path of ["files/x", "a/files/x", "b/files/x"]) {
@@ -72,30 +72,37 @@ teamTest(
   },
 );
 
-teamTest("of repos that claim a name at once, one wins", async (team) => {
-  const provider = team.machine().provider();
-  const claims = await Promise.allSettled(
-    [0, 1, 2, 3, 4].map((i) => provider.registerNamespace("", "infra", `${i}`)),
-  );
-  const outcomes = claims.map((claim) => claim.reason?.code ?? "won");
-  assert.deepEqual(outcomes.toSorted(), [
-    ...Array(4).fill("namespace_taken"),
-    "won",
-  ]);
-  await provider.registerNamespace("", "infra", `${outcomes.indexOf("won")}`);
-  await provider.registerNamespace("", "apps", "x");
-  assert.deepEqual(await provider.listNamespaces(""), ["apps", "infra"]);
-  for (const name of ["", "Upper", "-a", "a/b", "a".repeat(65), { $gt: "" }]) {
-    await assert.rejects(provider.registerNamespace("", name, "x"), {
-      code: "bad_input",
-    });
-  }
-});
+teamTest(
+  "when several repos register a namespace at once only one succeeds, and invalid names are refused",
+  async (team) => {
+    const provider = team.machine().provider();
+    const claims = await Promise.allSettled(
+      [0, 1, 2, 3, 4].map((i) =>
+        provider.registerNamespace("", "infra", `${i}`)
+      ),
+    );
+    const outcomes = claims.map((claim) => claim.reason?.code ?? "won");
+    assert.deepEqual(outcomes.toSorted(), [
+      ...Array(4).fill("namespace_taken"),
+      "won",
+    ]);
+    await provider.registerNamespace("", "infra", `${outcomes.indexOf("won")}`);
+    await provider.registerNamespace("", "apps", "x");
+    assert.deepEqual(await provider.listNamespaces(""), ["apps", "infra"]);
+    for (
+      const name of ["", "Upper", "-a", "a/b", "a".repeat(65), { $gt: "" }]
+    ) {
+      await assert.rejects(provider.registerNamespace("", name, "x"), {
+        code: "bad_input",
+      });
+    }
+  },
+);
 
 for (const lazy of [false, true]) {
   const cache = lazy ? "lazy cache" : "full cache";
   teamTest(
-    `a migration from a ${cache} uploads and loses nothing`,
+    `a migration from a ${cache} moves every file without transferring content`,
     async (team) => {
       const writer = team.machine();
       await writer.runModel(web);
@@ -121,32 +128,36 @@ for (const lazy of [false, true]) {
           .map(([path, content]) => [to ? `${to}/${path}` : path, content]);
         assert.deepEqual(writer.files(), Object.fromEntries(moved));
       }
-      // The writer's repo has no namespace.
+      // The writer's repo has no namespace, so it is warned about the
+      // migration.
       assert.equal(team.warnings.length, 1);
       assert.match(team.warnings[0], /moved the store's files into/);
     },
   );
 }
 
-teamTest("a teammate's later migration revives nothing", async (team) => {
-  const [a, b] = [team.machine(), team.machine()];
-  const infra = { namespace: "infra" };
-  await a.runModel(web);
-  await b.sync();
-  await migrate(a, "", "infra");
-  await a.push(infra);
-  await a.delete(`${modelDir(web, "infra")}/result`);
-  await a.push(infra);
+teamTest(
+  "migrating after a teammate does not bring back an item that the teammate has since deleted",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    const infra = { namespace: "infra" };
+    await a.runModel(web);
+    await b.sync();
+    await migrate(a, "", "infra");
+    await a.push(infra);
+    await a.delete(`${modelDir(web, "infra")}/result`);
+    await a.push(infra);
 
-  await migrate(b, "", "infra");
-  await b.pull(infra);
-  assert.equal(await b.push(infra), 0);
-  assert.deepEqual(b.files(), a.files());
-  assert.deepEqual(team.warnings, []);
-});
+    await migrate(b, "", "infra");
+    await b.pull(infra);
+    assert.equal(await b.push(infra), 0);
+    assert.deepEqual(b.files(), a.files());
+    assert.deepEqual(team.warnings, []);
+  },
+);
 
 teamTest(
-  "catalogs and content cross namespaces, past the cache",
+  "another namespace's catalog and content can be read without changing the cache",
   async (team) => {
     const [a, b] = ["a", "b"].map((namespace) => team.machine({ namespace }));
     await a.save("a/data/t/id/n/1/raw", "theirs");
@@ -181,7 +192,7 @@ teamTest(
 );
 
 teamTest(
-  "a teammate's run before migrating clears the old paths",
+  "after a teammate's migration, a run's pull in the namespace leaves no file at the old paths",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];
     await a.runModel(web);
@@ -207,7 +218,8 @@ for (const lazy of [false, true]) {
       await migrate(a, "", "infra");
       assert.equal(await a.push({ namespace: "infra" }), lazy ? 28 : 30);
       assert.equal(await a.push({ namespace: "infra" }), 0);
-      // Without its bytes the file stays at its old path, where `check` can mend it.
+      // A lazy cache cannot upload the lost content again, so the file stays at
+      // its old path, where `check` can repair it.
       assert.equal(team.warnings.length, lazy ? 1 : 0);
       if (lazy) {
         await assert.rejects(a.service.fetchContent(large), {

@@ -4,7 +4,10 @@ import { batches } from "../../extensions/datastores/mongodb/base/pacing.ts";
 import { LocalFile } from "../../extensions/datastores/mongodb/cache/local_file.ts";
 import { NewFiles } from "../../extensions/datastores/mongodb/sync/new_files.ts";
 
-/** In turn: a file with its bytes, one without, and one of two chunks. */
+/**
+ * Cycles through three kinds: a small file with its bytes in memory, one
+ * without, and a file of two chunks.
+ */
 function fileNumber(n: number) {
   const path = `files/${n}`;
   const bytes = new TextEncoder().encode(`content ${n}`);
@@ -37,7 +40,7 @@ const described = (files) =>
   });
 
 for (const count of [2500, 32_500]) {
-  Deno.test(`${count} new files are read back as they were added`, () => {
+  Deno.test(`NewFiles returns ${count} added files unchanged, and extract removes only the matching ones`, () => {
     const files = Array.from({ length: count }, (_, n) => fileNumber(n));
     const newFiles = new NewFiles(null);
     for (const slice of batches(files, 1000)) newFiles.add(slice);

@@ -1,4 +1,5 @@
-// The calls that October's swamp added, and what it expects of the old ones.
+// The calls that October's swamp added, and what it newly expects of the older
+// calls.
 import assert from "node:assert/strict";
 import { admin, commit, storedFiles } from "../admin/support.ts";
 import { modelDir, modelNamed } from "../support/host.ts";
@@ -21,7 +22,7 @@ async function writeVersion(machine, item, version, id) {
 
 for (const hydrationStrategy of ["full", "lazy"]) {
   teamTest(
-    `under its lock, a ${hydrationStrategy} cache's pull takes the store's version`,
+    `a ${hydrationStrategy} cache's pull replaces a conflicting unpushed version with the store's only under the model's lock`,
     async (team) => {
       const [a, b] = [team.machine(), team.machine({ hydrationStrategy })];
       await a.runModel(web);
@@ -93,7 +94,7 @@ teamTest("clearDirty drops exactly the marks that it names", async (team) => {
 });
 
 teamTest(
-  "a mark that is made after clearDirty was called stays",
+  "clearDirty does not drop a mark that is made while it is still running",
   async (team) => {
     const a = team.machine();
     await a.pull();
@@ -106,7 +107,7 @@ teamTest(
 );
 
 teamTest(
-  "repairUnpushedFiles adds what the store never had, and no more",
+  "repairUnpushedFiles uploads only files that the store never had, and reports the other differences",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];
     const names = [
@@ -179,7 +180,7 @@ teamTest(
 );
 
 teamTest(
-  "marks that have outlived their push are no pending change",
+  "repairUnpushedFiles reports no pending changes after a run of October's swamp has pushed",
   async (team) => {
     const a = team.machine({ swamp: "October" });
     await a.runModel(web);
@@ -192,7 +193,9 @@ teamTest(
 
 for (const namespace of [undefined, "ns"]) {
   teamTest(
-    `a lost claim or token lock fences no push in ${namespace ?? "the root"}`,
+    `losing a workflow-run claim or a server-token lock does not block a push in ${
+      namespace ?? "the root"
+    }`,
     async (team) => {
       const a = team.machine({ namespace });
       const provider = a.provider();
@@ -220,7 +223,7 @@ for (const namespace of [undefined, "ns"]) {
 
 for (const pulls of [false, true]) {
   teamTest(
-    `two machines' reports of one workflow are all kept${
+    `when two machines give a workflow's reports the same number, all are kept and renumbered${
       pulls ? ", after a pull" : ""
     }`,
     async (team) => {
@@ -278,29 +281,38 @@ async function aboutToPush(team) {
   return { a, b, lock, nonce: (await lock.inspect()).nonce };
 }
 
-teamTest("a commit after the lock's check is not overwritten", async (team) => {
-  const { a, b, lock } = await aboutToPush(team);
-  await commit(a, { "files/x": "theirs" });
-  await b.save("files/x", "ours");
-  await b.push({ context });
-  await lock.release();
-  assert.equal((await storedFiles(team))["files/x"], "theirs");
-  assert.equal((await admin(b, "conflicts")).conflicts.length, 1);
-  assert.equal(team.warnings.length, 1);
-});
+teamTest(
+  "a teammate's commit between swamp's lock check and its push is not overwritten",
+  async (team) => {
+    const { a, b, lock } = await aboutToPush(team);
+    await commit(a, { "files/x": "theirs" });
+    await b.save("files/x", "ours");
+    await b.push({ context });
+    await lock.release();
+    assert.equal((await storedFiles(team))["files/x"], "theirs");
+    assert.equal((await admin(b, "conflicts")).conflicts.length, 1);
+    assert.equal(team.warnings.length, 1);
+  },
+);
 
-teamTest("a commit after the lock's check is pulled later", async (team) => {
-  const { a, b, lock } = await aboutToPush(team);
-  await commit(a, { "files/x": "x" });
-  assert.equal(await b.push({ context }), 3);
-  await lock.release();
-  assert.equal(await b.pull(), 1);
-});
+teamTest(
+  "a teammate's commit between swamp's lock check and its push arrives with the next pull",
+  async (team) => {
+    const { a, b, lock } = await aboutToPush(team);
+    await commit(a, { "files/x": "x" });
+    assert.equal(await b.push({ context }), 3);
+    await lock.release();
+    assert.equal(await b.pull(), 1);
+  },
+);
 
-teamTest("a lock that is lost after its check stops the push", async (team) => {
-  const { a, b, lock, nonce } = await aboutToPush(team);
-  await a.lock(web).forceRelease(nonce);
-  await assert.rejects(b.push({ context }), { code: "lock_lost" });
-  await lock.release();
-  assert.equal((await storedFiles(team))[`${result}/2/raw`], undefined);
-});
+teamTest(
+  "a push fails with lock_lost if the lock is lost after swamp checked it",
+  async (team) => {
+    const { a, b, lock, nonce } = await aboutToPush(team);
+    await a.lock(web).forceRelease(nonce);
+    await assert.rejects(b.push({ context }), { code: "lock_lost" });
+    await lock.release();
+    assert.equal((await storedFiles(team))[`${result}/2/raw`], undefined);
+  },
+);

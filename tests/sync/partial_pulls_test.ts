@@ -18,55 +18,66 @@ async function writerAndLazy(team) {
   return [writer, lazy];
 }
 
-teamTest("a metadata-only pull transfers no raw bytes", async (team) => {
-  const replies = [];
-  const relay = team.relay({ onReply: (_, reply) => void replies.push(reply) });
-  const [a, b] = [team.machine(), team.machine({ uri: relay.uri })];
-  for (const [version, files] of [[1, 10], [2, 9]]) {
-    await a.runModel(web, { attributes: { secret: "content-marker" } });
-    assert.equal(await b.pull(LAZY), files);
-    assert.ok(existsSync(b.at(`${result}/${version}/metadata.yaml`)));
-  }
-  assert.deepEqual(rawsOf(b), []);
-  const sentRaws = () =>
-    replies.flatMap(({ cursor }) => cursor?.firstBatch ?? [])
-      .filter(({ bytes }) => bytes?.toString().includes('{"secret"')).length;
-  assert.equal(sentRaws(), 0);
+teamTest(
+  "a metadata-only pull transfers no version's content",
+  async (team) => {
+    const replies = [];
+    const relay = team.relay({
+      onReply: (_, reply) => void replies.push(reply),
+    });
+    const [a, b] = [team.machine(), team.machine({ uri: relay.uri })];
+    for (const [version, files] of [[1, 10], [2, 9]]) {
+      await a.runModel(web, { attributes: { secret: "content-marker" } });
+      assert.equal(await b.pull(LAZY), files);
+      assert.ok(existsSync(b.at(`${result}/${version}/metadata.yaml`)));
+    }
+    assert.deepEqual(rawsOf(b), []);
+    const sentRaws = () =>
+      replies.flatMap(({ cursor }) => cursor?.firstBatch ?? [])
+        .filter(({ bytes }) => bytes?.toString().includes('{"secret"')).length;
+    assert.equal(sentRaws(), 0);
 
-  assert.equal(await b.pull(), 8);
-  assert.equal(sentRaws(), 2);
-  assert.deepEqual(b.files(), a.files());
-});
+    assert.equal(await b.pull(), 8);
+    assert.equal(sentRaws(), 2);
+    assert.deepEqual(b.files(), a.files());
+  },
+);
 
-teamTest("hydrateFile is true only once the file is there", async (team) => {
-  const [writer, lazy] = await writerAndLazy(team);
-  const { hydrateFile } = lazy.service;
-  const raw = `${result}/1/raw`;
-  const answers = await Promise.all(
-    [raw, raw, raw].map((it) => hydrateFile(it)),
-  );
-  assert.deepEqual(answers, [true, true, true]);
-  assert.deepEqual(rawsOf(lazy), [raw]);
-  assert.equal(lazy.read(raw), writer.read(raw));
+teamTest(
+  "hydrateFile downloads the file and returns true, or returns false if the version is deleted or unknown",
+  async (team) => {
+    const [writer, lazy] = await writerAndLazy(team);
+    const { hydrateFile } = lazy.service;
+    const raw = `${result}/1/raw`;
+    const answers = await Promise.all(
+      [raw, raw, raw].map((it) => hydrateFile(it)),
+    );
+    assert.deepEqual(answers, [true, true, true]);
+    assert.deepEqual(rawsOf(lazy), [raw]);
+    assert.equal(lazy.read(raw), writer.read(raw));
 
-  await writer.delete(`${result}/2`);
-  await writer.push();
-  assert.equal(await hydrateFile(`${result}/2/raw`), false);
-  assert.equal(await hydrateFile(`${result}/9/raw`), false);
-  await assert.rejects(hydrateFile("../x"), { code: "bad_input" });
+    await writer.delete(`${result}/2`);
+    await writer.push();
+    assert.equal(await hydrateFile(`${result}/2/raw`), false);
+    assert.equal(await hydrateFile(`${result}/9/raw`), false);
+    await assert.rejects(hydrateFile("../x"), { code: "bad_input" });
 
-  await lazy.delete(`${result}/1`);
-  assert.equal(await hydrateFile(raw), false, "an unpushed delete stands");
-});
+    await lazy.delete(`${result}/1`);
+    assert.equal(await hydrateFile(raw), false, "an unpushed delete stands");
+  },
+);
 
-teamTest("hydrating a replaced version brings its metadata", async (team) => {
-  const [writer, lazy] = await writerAndLazy(team);
-  await writer.save(`${result}/2/raw`, "new raw");
-  await writer.save(`${result}/2/metadata.yaml`, "new metadata");
-  await writer.push();
-  assert.equal(await lazy.service.hydrateFile(`${result}/2/raw`), true);
-  assert.equal(lazy.read(`${result}/2/metadata.yaml`), "new metadata");
-});
+teamTest(
+  "hydrateFile also updates the metadata of a version that a teammate replaced",
+  async (team) => {
+    const [writer, lazy] = await writerAndLazy(team);
+    await writer.save(`${result}/2/raw`, "new raw");
+    await writer.save(`${result}/2/metadata.yaml`, "new metadata");
+    await writer.push();
+    assert.equal(await lazy.service.hydrateFile(`${result}/2/raw`), true);
+    assert.equal(lazy.read(`${result}/2/metadata.yaml`), "new metadata");
+  },
+);
 
 teamTest(
   "no push from a lazy cache deletes unfetched content",
@@ -85,33 +96,39 @@ teamTest(
   },
 );
 
-teamTest("deleting a version in a lazy cache deletes its raw", async (team) => {
-  const [writer, lazy] = await writerAndLazy(team);
-  await lazy.delete(`${result}/1`);
-  assert.equal(await lazy.push(), 2);
-  assert.equal(await writer.pull(), 2);
-  assert.equal(existsSync(writer.at(`${result}/1`)), false);
+teamTest(
+  "deleting a version in a lazy cache also deletes its unfetched content from the store",
+  async (team) => {
+    const [writer, lazy] = await writerAndLazy(team);
+    await lazy.delete(`${result}/1`);
+    assert.equal(await lazy.push(), 2);
+    assert.equal(await writer.pull(), 2);
+    assert.equal(existsSync(writer.at(`${result}/1`)), false);
 
-  await writer.delete(result);
-  await writer.push();
-  await lazy.pull(LAZY);
-  assert.equal(existsSync(lazy.at(result)), false);
-});
-
-teamTest("a fetched raw that has changed is never left stale", async (team) => {
-  const [writer, lazy] = await writerAndLazy(team);
-  const raw = `${result}/1/raw`;
-  await lazy.service.hydrateFile(raw);
-  await writer.save(raw, "appended to");
-  await writer.push();
-  assert.equal(await lazy.pull(LAZY), 1);
-  assert.deepEqual(rawsOf(lazy), []);
-  await lazy.service.hydrateFile(raw);
-  assert.equal(lazy.read(raw), "appended to");
-});
+    await writer.delete(result);
+    await writer.push();
+    await lazy.pull(LAZY);
+    assert.equal(existsSync(lazy.at(result)), false);
+  },
+);
 
 teamTest(
-  "a lazy run fetches its own model's content, and others' newest JSON",
+  "a metadata-only pull removes fetched content that has changed in the store",
+  async (team) => {
+    const [writer, lazy] = await writerAndLazy(team);
+    const raw = `${result}/1/raw`;
+    await lazy.service.hydrateFile(raw);
+    await writer.save(raw, "appended to");
+    await writer.push();
+    assert.equal(await lazy.pull(LAZY), 1);
+    assert.deepEqual(rawsOf(lazy), []);
+    await lazy.service.hydrateFile(raw);
+    assert.equal(lazy.read(raw), "appended to");
+  },
+);
+
+teamTest(
+  "a run's pull in a lazy cache fetches all of its model's content, and only the newest JSON of other models",
   async (team) => {
     const writer = team.machine();
     for (const model of [web, db, db]) await writer.runModel(model);
@@ -140,7 +157,7 @@ teamTest(
 );
 
 teamTest(
-  "a pull of some directories hides nothing from a wider one",
+  "a full pull still gets the changes that an earlier pull of some directories skipped",
   async (team) => {
     const [a, b] = [0, 1].map(() => team.machine({ namespace: "ns" }));
     const config = { subdirs: ["config"] };
@@ -162,7 +179,7 @@ teamTest(
 );
 
 teamTest(
-  "a preview gives the counts of the push that follows",
+  "previewPush writes nothing, and gives the counts of the push that follows",
   async (team) => {
     const relay = team.relay();
     const [a, b] = [team.machine({ uri: relay.uri }), team.machine()];
@@ -211,22 +228,25 @@ teamTest(
   },
 );
 
-teamTest("a lazy run gets JSON that an earlier pull left out", async (team) => {
-  const [writer, lazy] = await writerAndLazy(team);
-  await lazy.runModel(db);
-  assert.equal(lazy.read(`${result}/2/raw`), writer.read(`${result}/2/raw`));
+teamTest(
+  "a run in a lazy cache fetches other models' newest JSON that an earlier pull left out",
+  async (team) => {
+    const [writer, lazy] = await writerAndLazy(team);
+    await lazy.runModel(db);
+    assert.equal(lazy.read(`${result}/2/raw`), writer.read(`${result}/2/raw`));
 
-  await writer.delete(`${result}/2`);
-  writer.write(`${result}/latest`, "1");
-  await writer.push();
-  await lazy.pull({ subdirs: ["data"] });
-  await lazy.runModel(db);
-  assert.equal(lazy.read(`${result}/1/raw`), writer.read(`${result}/1/raw`));
-  assert.deepEqual(team.warnings, []);
-});
+    await writer.delete(`${result}/2`);
+    writer.write(`${result}/latest`, "1");
+    await writer.push();
+    await lazy.pull({ subdirs: ["data"] });
+    await lazy.runModel(db);
+    assert.equal(lazy.read(`${result}/1/raw`), writer.read(`${result}/1/raw`));
+    assert.deepEqual(team.warnings, []);
+  },
+);
 
 teamTest(
-  "a lazy run names the JSON that is too large to fetch",
+  "a run in a lazy cache warns once about another model's JSON that is too large to fetch automatically",
   async (team) => {
     const [writer, lazy] = await writerAndLazy(team);
     await writer.runModel(web, {
@@ -243,35 +263,41 @@ teamTest(
   },
 );
 
-teamTest("the poll of `swamp serve` leaves a lazy cache lazy", async (team) => {
-  const [writer, byPull] = await writerAndLazy(team);
-  const byConfig = team.machine({ hydrationStrategy: "lazy" });
-  await writer.runModel(web);
-  for (const lazy of [byPull, byConfig]) {
-    await lazy.pull({ subdirs: ["config", "data", "auto-definitions"] });
-    assert.equal(lazy.read(`${result}/latest`), "3");
-    assert.deepEqual(rawsOf(lazy), []);
-  }
-});
+teamTest(
+  "the poll of `swamp serve` downloads no content into a lazy cache",
+  async (team) => {
+    const [writer, byPull] = await writerAndLazy(team);
+    const byConfig = team.machine({ hydrationStrategy: "lazy" });
+    await writer.runModel(web);
+    for (const lazy of [byPull, byConfig]) {
+      await lazy.pull({ subdirs: ["config", "data", "auto-definitions"] });
+      assert.equal(lazy.read(`${result}/latest`), "3");
+      assert.deepEqual(rawsOf(lazy), []);
+    }
+  },
+);
 
-teamTest("hydrateFile mends content that is too short", async (team) => {
-  const [writer, full] = [team.machine(), team.machine()];
-  const raw = `${result}/1/raw`;
-  await writer.runModel(web);
-  await full.pull();
-  for (const machine of [full, writer]) {
-    const whole = machine.read(raw);
-    Deno.truncateSync(machine.at(raw), 5);
-    assert.equal(await machine.service.hydrateFile(raw), true);
-    assert.equal(machine.read(raw), whole);
-  }
+teamTest(
+  "hydrateFile downloads truncated content again, but leaves a marked edit alone",
+  async (team) => {
+    const [writer, full] = [team.machine(), team.machine()];
+    const raw = `${result}/1/raw`;
+    await writer.runModel(web);
+    await full.pull();
+    for (const machine of [full, writer]) {
+      const whole = machine.read(raw);
+      Deno.truncateSync(machine.at(raw), 5);
+      assert.equal(await machine.service.hydrateFile(raw), true);
+      assert.equal(machine.read(raw), whole);
+    }
 
-  await writer.save(raw, `${writer.read(raw)} and more`);
-  await writer.push();
-  assert.equal(await full.service.hydrateFile(raw), true);
-  assert.equal(full.read(raw), writer.read(raw));
+    await writer.save(raw, `${writer.read(raw)} and more`);
+    await writer.push();
+    assert.equal(await full.service.hydrateFile(raw), true);
+    assert.equal(full.read(raw), writer.read(raw));
 
-  await full.save(raw, "an edit");
-  assert.equal(await full.service.hydrateFile(raw), true);
-  assert.equal(full.read(raw), "an edit");
-});
+    await full.save(raw, "an edit");
+    assert.equal(await full.service.hydrateFile(raw), true);
+    assert.equal(full.read(raw), "an edit");
+  },
+);

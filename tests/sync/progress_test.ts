@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { Progress } from "../../extensions/datastores/mongodb/base/notices.ts";
 
-/** What long work writes to stderr, with a clock that the test moves. */
+/** What work that lasts `seconds` on a fake clock writes to stderr. */
 async function drawn(isTerminal: boolean, seconds: number): Promise<string> {
   const { stderr } = Deno;
   const real = [stderr.isTerminal, stderr.writeSync, performance.now] as const;
@@ -26,7 +26,7 @@ Deno.test("long work shows its progress on a terminal, then clears it", async ()
   assert.equal(await drawn(true, 2), "\r\x1b[KPushing: 25%\r\x1b[K");
 });
 
-Deno.test("short work, and work off a terminal, shows nothing", async () => {
+Deno.test("no progress is shown for short work, or when stderr is not a terminal", async () => {
   assert.equal(await drawn(true, 0.5), "");
   assert.equal(await drawn(false, 2), "");
 });

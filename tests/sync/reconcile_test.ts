@@ -1,15 +1,23 @@
-// `reconcile` alone: three sides in, an outcome for each path out.
+// Tests `reconcile` by itself: given each path's base, local and remote side,
+// it returns an outcome for the path.
 import assert from "node:assert/strict";
 import { reconcile } from "../../extensions/datastores/mongodb/sync/reconcile.ts";
 import { latestNaming } from "../../extensions/datastores/mongodb/swamp/item.ts";
 
-/** A letter is some content, a digit a `latest` that names it, and "-" no file. */
+/**
+ * Parses one side: a letter stands for some content, a digit for a `latest`
+ * that names that version, and "-" for no file.
+ */
 function sideOf(word: string) {
   if (word === "-") return null;
   return Number(word) ? latestNaming(Number(word)) : { hash: word, size: 9 };
 }
 
-/** Each row is "base local remote [state]". A path that ends in a number is a version. */
+/**
+ * Returns each row's outcome, followed by the corrected version if `latest` is
+ * rewritten. A row is "base local remote [state]". A path that ends in a number
+ * stands for both files of a version.
+ */
 function decide(rows: Record<string, string>, synced: number[] = []) {
   const filesOf = (path) =>
     /\/\d+$/.test(path) ? [`${path}/metadata.yaml`, `${path}/raw`] : [path];
@@ -81,89 +89,92 @@ const [v1, v2, v3, latest] = [1, 2, 3, "latest"].map((it) => `${item}/${it}`);
 const report = "data/workflow/w/report-summary";
 
 const TOGETHER: [string, Record<string, string>, string[], number[]?][] = [
-  ["the last writer of a derived file wins", {
+  ["a local edit of an evaluated definition is uploaded over a remote edit", {
     "definitions-evaluated/x": "a b c",
   }, ["upload"]],
-  ["a deleted derived file yields to a new one", {
+  ["a remote edit of an evaluated definition wins over a local deletion", {
     "definitions-evaluated/x": "a - c",
   }, ["download"]],
-  ["a version's files never come from both sides", {
+  ["a version's two files both conflict if each side changed one", {
     [`${v1}/metadata.yaml`]: "a a b",
     [`${v1}/raw`]: "a c a",
   }, ["conflict", "conflict"]],
-  ["a version's files wait together", {
+  ["both files of a version wait if one cannot be sent", {
     [`${v1}/metadata.yaml`]: "- a -",
     [`${v1}/raw`]: "- - - unusable",
   }, ["wait", "wait"]],
-  ["a file loses to a directory of its name", {
+  ["a new local file conflicts with a remote directory of the same name", {
     "files/x": "- a -",
     "files/x/y": "- - b",
   }, ["conflict", "download"]],
-  ["a new version goes with its latest", { [v2]: "- b -", [latest]: "1 2 1" }, [
+  ["a new version is uploaded together with its `latest`", {
+    [v2]: "- b -",
+    [latest]: "1 2 1",
+  }, [
     "upload",
     "upload",
   ], [1]],
   [
-    "latest waits for a version that cannot be sent",
+    "`latest` waits if the version that it names cannot be sent",
     { [v2]: "- - - unusable", [latest]: "1 2 1" },
     ["wait", "wait"],
     [1],
   ],
   [
-    "a leftover above a committed version loses with the one that collides",
+    "an unpushed version conflicts if the one below it collides with a committed version",
     { [v2]: "- a b", [v3]: "- c -", [latest]: "1 3 2" },
     ["conflict", "conflict", "download"],
     [1],
   ],
   [
-    "a leftover loses to an item that was written anew",
+    "an unpushed version conflicts if its item was deleted and rewritten remotely",
     { [v1]: "a a b", [v2]: "a a -", [v3]: "- c -", [latest]: "2 3 1" },
     ["download", "download", "conflict", "download"],
     [1, 2],
   ],
   [
-    "a leftover loses to a version that was written again",
+    "an unpushed version conflicts if the version below it was rewritten remotely",
     { [v1]: "a a b", [v2]: "- c -", [latest]: "1 2 1" },
     ["download", "conflict", "download"],
     [1],
   ],
-  ["a report above one that collides is no conflict", {
+  ["a workflow report is uploaded even if the report below it conflicts", {
     [`${report}/1`]: "- a b",
     [`${report}/2`]: "- c -",
     [`${report}/latest`]: "- 2 1",
   }, ["conflict", "upload", "upload 2"]],
   [
-    "two deletions leave latest at what is left",
+    "when each side deletes a version, `latest` is corrected to the one that remains",
     { [v2]: "a - a", [v3]: "a a -", [latest]: "3 3 2" },
     ["upload", "download", "upload 1"],
     [1, 2, 3],
   ],
   [
-    "latest goes with the last version",
+    "`latest` is deleted with an item's last version",
     { [v1]: "a - a", [latest]: "1 1 1 missing" },
     ["upload", "upload -"],
     [1],
   ],
   [
-    "latest never names a damaged new version",
+    "`latest` is restored from the store if it names a damaged new version",
     { [v2]: "- b - damaged", [latest]: "1 2 1" },
     ["download", "download"],
     [1],
   ],
   [
-    "an emptied latest is worked out afresh",
+    "a damaged `latest` is corrected to the new version",
     { [v2]: "- b -", [latest]: "1 x 1 damaged" },
     ["upload", "upload 2"],
     [1],
   ],
   [
-    "latest stays above a version that its writer could not see",
+    "after a deletion, `latest` is corrected to a stored version that is missing from the cache",
     { [v2]: "a a a missing", [v3]: "a - a", [latest]: "3 1 3" },
     ["same", "upload", "upload 2"],
     [1, 2, 3],
   ],
   [
-    "a missing old version does not promote a pending one",
+    "a missing old version does not move `latest` to a version that swamp has not yet made the latest",
     { [v1]: "a a a missing", [v3]: "- b -", [latest]: "2 2 2" },
     ["same", "upload", "same"],
     [1, 2],

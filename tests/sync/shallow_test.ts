@@ -1,4 +1,5 @@
-// A cache with `depth` holds only the newest part of the history.
+// A shallow cache, one with `depth` set, holds only the newest versions and
+// runs. The older ones, which swamp cannot see there, are called "unseen".
 import assert from "node:assert/strict";
 import { commit, commitUnpublished, storedFiles } from "../admin/support.ts";
 import { modelDir, modelNamed } from "../support/host.ts";
@@ -32,7 +33,7 @@ async function pair(team, settings = {}) {
 
 for (const depth of [1, 3]) {
   teamTest(
-    `a cache of depth ${depth} holds the newest, and a sync keeps it so`,
+    `a cache of depth ${depth} holds only that many versions and outputs, also after more runs and a sync`,
     async (team) => {
       const [writer, shallow] = await pair(team, { depth });
       const check = (newest) => {
@@ -62,7 +63,7 @@ for (const depth of [1, 3]) {
 }
 
 teamTest(
-  "a shallow job's bytes and files do not grow with the history",
+  "the files and bytes that a new shallow cache downloads do not grow with the history",
   async (team) => {
     const costs = [];
     for (const runs of [3, 60]) {
@@ -87,7 +88,7 @@ teamTest(
 );
 
 teamTest(
-  "a run on an empty shallow cache numbers on from the store",
+  "a run on an empty shallow cache takes the number after the store's highest version",
   async (team) => {
     await pair(team);
     await commitUnpublished(team, { [`${result}/13/raw`]: "of a killed run" });
@@ -99,7 +100,7 @@ teamTest(
 );
 
 teamTest(
-  "an unfinished run stays, with its snapshot and its versions",
+  "a shallow cache keeps an unfinished workflow run, with its evaluated workflow and the versions that it wrote",
   async (team) => {
     const [writer, shallow] = await pair(team);
     const files = {};
@@ -136,7 +137,7 @@ teamTest(
 );
 
 teamTest(
-  "a run's pull brings the version below one that a teammate deleted",
+  "when a teammate deletes the newest version, a run's pull downloads the version before it",
   async (team) => {
     const [writer, shallow] = await pair(team);
     await commit(writer, {
@@ -157,7 +158,7 @@ teamTest(
 );
 
 teamTest(
-  "deleting the only visible version leaves the older ones",
+  "deleting a shallow cache's only version of an item keeps the older ones in the store",
   async (team) => {
     const [, shallow] = await pair(team);
     await shallow.underModelLock(web, async (sync) => {
@@ -175,8 +176,8 @@ teamTest(
 
 for (const pushes of [true, false]) {
   teamTest(
-    `deleting an item deletes its unseen versions${
-      pushes ? "" : ", also after a pull"
+    `deleting an item in a shallow cache also deletes its older versions from the store${
+      pushes ? "" : ", even if a pull comes first"
     }`,
     async (team) => {
       const [, shallow] = await pair(team);
@@ -193,7 +194,7 @@ for (const pushes of [true, false]) {
 }
 
 teamTest(
-  "an item's deletion spares a version that came after the last pull",
+  "deleting an item in a shallow cache spares a version that was pushed after the last pull",
   async (team) => {
     const [writer, shallow] = await pair(team);
     await shallow.delete(result);
@@ -204,7 +205,7 @@ teamTest(
 );
 
 teamTest(
-  "deleting a model deletes its unseen versions and runs",
+  "deleting a model in a shallow cache also deletes its older versions and outputs from the store",
   async (team) => {
     const [writer, shallow] = await pair(team);
     await shallow.underModelLock(web, () => {
@@ -220,7 +221,7 @@ teamTest(
 );
 
 teamTest(
-  "a deletion that could mean either is refused by name",
+  "a removal that could mean one version or the whole item fails with an error that names the item",
   async (team) => {
     const [writer, shallow] = await pair(team);
     const deletion = shallow.underModelLock(web, async (sync) => {
@@ -240,7 +241,7 @@ teamTest(
 );
 
 teamTest(
-  "a version with an unseen one's number is a conflict",
+  "a new version that reuses the number of one outside the shallow cache is a conflict",
   async (team) => {
     const [writer, shallow] = await pair(team);
     shallow.remove(result);
@@ -258,7 +259,7 @@ teamTest(
 );
 
 teamTest(
-  "a sync removes no old file that has an unpushed change",
+  "a shallow cache's sync pushes an edit of an old output instead of discarding the file",
   async (team) => {
     const [writer, shallow] = await pair(team);
     const [record] = outputsOf(shallow.files(), web);
@@ -269,39 +270,48 @@ teamTest(
   },
 );
 
-teamTest("a shallow cache migrates the whole store", async (team) => {
-  const [writer, shallow] = await pair(team);
-  await writer.runModel(web);
-  Deno.mkdirSync(shallow.at("infra"));
-  for (const top of ["data", "outputs", "definitions-evaluated"]) {
-    Deno.renameSync(shallow.at(top), shallow.at(`infra/${top}`));
-  }
-  await shallow.service.markDirty();
-  for (const call of [shallow.pull, shallow.push, shallow.pull]) {
-    await call({ namespace: "infra" });
-  }
-  assert.deepEqual(
-    Object.keys(await storedFiles(team)),
-    Object.keys(writer.files()).map((it) => `infra/${it}`),
-  );
-  assert.deepEqual(versionsIn(shallow.files(), `infra/${result}`), [13]);
-});
+teamTest(
+  "a migration from a shallow cache also moves the files that the cache does not hold",
+  async (team) => {
+    const [writer, shallow] = await pair(team);
+    await writer.runModel(web);
+    Deno.mkdirSync(shallow.at("infra"));
+    for (const top of ["data", "outputs", "definitions-evaluated"]) {
+      Deno.renameSync(shallow.at(top), shallow.at(`infra/${top}`));
+    }
+    await shallow.service.markDirty();
+    for (const call of [shallow.pull, shallow.push, shallow.pull]) {
+      await call({ namespace: "infra" });
+    }
+    assert.deepEqual(
+      Object.keys(await storedFiles(team)),
+      Object.keys(writer.files()).map((it) => `infra/${it}`),
+    );
+    assert.deepEqual(versionsIn(shallow.files(), `infra/${result}`), [13]);
+  },
+);
 
-teamTest("a variable sets the depth, and 0 fills the cache", async (team) => {
-  const [writer, shallow] = await pair(team);
-  const syncWith = (depth) => {
-    Deno.writeTextFileSync(`${shallow.repoDir}/.env`, `MONGO_DEPTH=${depth}\n`);
-    return shallow.sync();
-  };
-  await syncWith(2);
-  assert.deepEqual(versionsIn(shallow.files()), [11, 12]);
-  await assert.rejects(syncWith("few"), {
-    code: "bad_config",
-    message: /MONGO_DEPTH/,
-  });
-  await syncWith(0);
-  assert.deepEqual(shallow.files(), writer.files());
-});
+teamTest(
+  "MONGO_DEPTH overrides the depth, 0 downloads everything, and a value that is not a number is refused",
+  async (team) => {
+    const [writer, shallow] = await pair(team);
+    const syncWith = (depth) => {
+      Deno.writeTextFileSync(
+        `${shallow.repoDir}/.env`,
+        `MONGO_DEPTH=${depth}\n`,
+      );
+      return shallow.sync();
+    };
+    await syncWith(2);
+    assert.deepEqual(versionsIn(shallow.files()), [11, 12]);
+    await assert.rejects(syncWith("few"), {
+      code: "bad_config",
+      message: /MONGO_DEPTH/,
+    });
+    await syncWith(0);
+    assert.deepEqual(shallow.files(), writer.files());
+  },
+);
 
 const record = (id, status, day) => ({
   [`workflow-runs/w/workflow-run-${id}.yaml`]:
@@ -315,7 +325,10 @@ function writtenBy(run, writer, version) {
   return { [path]: writer.read(path).replace("tags:\n", tag) };
 }
 
-/** As swamp does it: one mark, and a new `latest` or no directory. */
+/**
+ * Deletes a version as swamp does: marks it, removes it, then rewrites `latest`
+ * or removes the emptied item.
+ */
 async function deleteVersion(machine, version) {
   await machine.service.markDirty({ relPath: `${result}/${version}` });
   machine.remove(`${result}/${version}`);
@@ -330,7 +343,7 @@ async function countAndLatest(team) {
 }
 
 teamTest(
-  "the run that wrote an item's newest version stays, or `data gc` would expire the item",
+  "a shallow cache keeps the workflow run that wrote an item's newest version, which `data gc` needs to keep the item",
   async (team) => {
     const [writer, shallow] = await pair(team);
     await commit(writer, {
@@ -354,17 +367,20 @@ teamTest(
   },
 );
 
-teamTest("a cleared deletion spares the unseen versions", async (team) => {
-  const [writer, shallow] = await pair(team);
-  await shallow.delete(result);
-  await shallow.service.markDirty({ relPath: `${result}/latest` });
-  await shallow.service.clearDirty([result, `${result}/latest`]);
-  await shallow.sync();
-  assert.deepEqual(await storedFiles(team), writer.files());
-});
+teamTest(
+  "clearDirty cancels an item's deletion in a shallow cache, for the older versions too",
+  async (team) => {
+    const [writer, shallow] = await pair(team);
+    await shallow.delete(result);
+    await shallow.service.markDirty({ relPath: `${result}/latest` });
+    await shallow.service.clearDirty([result, `${result}/latest`]);
+    await shallow.sync();
+    assert.deepEqual(await storedFiles(team), writer.files());
+  },
+);
 
 teamTest(
-  "an item that a version's deletion empties is not deleted by a bulk mark",
+  "deleting an item's only cached version after a bulk mark is refused, not taken as deleting the item",
   async (team) => {
     const [writer, shallow] = await pair(team);
     const deletion = shallow.underModelLock(web, async (sync) => {
@@ -377,7 +393,7 @@ teamTest(
 );
 
 teamTest(
-  "an item with no `latest` is not emptied, so no number is used twice",
+  "deleting the only cached version of an item without `latest` is refused, so its number is not reused",
   async (team) => {
     const [writer, shallow] = await pair(team);
     await commit(writer, { [`${result}/latest`]: null });
@@ -390,7 +406,7 @@ teamTest(
 );
 
 teamTest(
-  "`latest` names the version below the deleted one, seen or not",
+  "after the newest version is deleted, `latest` names the next one in the store, not the next one in the shallow cache",
   async (team) => {
     const [writer, shallow] = await pair(team);
     await commit(writer, {
@@ -405,7 +421,7 @@ teamTest(
 );
 
 teamTest(
-  "a version's unpushed deletion stands through a sync",
+  "a sync pushes a version's deletion from a shallow cache instead of restoring the version",
   async (team) => {
     const [, shallow] = await pair(team);
     await deleteVersion(shallow, 12);
@@ -415,7 +431,7 @@ teamTest(
 );
 
 teamTest(
-  "trimming does not publish a version that swamp then rolls back",
+  "a shallow cache's pull during a run does not publish a version that swamp then rolls back",
   async (team) => {
     const [, shallow] = await pair(team);
     await shallow.runModel(web);
@@ -433,7 +449,7 @@ teamTest(
 );
 
 teamTest(
-  "a run's pull that trims keeps an unfinished run's versions",
+  "a run's pull into a shallow cache keeps an older version that an unfinished workflow run wrote",
   async (team) => {
     const [writer, shallow] = await pair(team);
     for (let run = 0; run < 2; run++) await writer.runModel(web);
@@ -448,7 +464,7 @@ teamTest(
 );
 
 teamTest(
-  "deleting a version of a model's last item is no `model delete`",
+  "deleting a model's only cached version is not mistaken for `model delete`",
   async (team) => {
     const [writer, shallow] = await pair(team);
     const others = Object.keys(writer.files()).filter((it) =>
@@ -462,7 +478,7 @@ teamTest(
 );
 
 teamTest(
-  "collecting a workflow's last visible run is no `workflow delete`",
+  "deleting a workflow's only cached run is not mistaken for `workflow delete`",
   async (team) => {
     const [writer, shallow] = await pair(team);
     await commit(writer, {
@@ -481,7 +497,7 @@ teamTest(
 );
 
 teamTest(
-  "each step's newest version stays, and those of a failed run that is held",
+  "a shallow cache keeps each workflow step's newest version, and the versions of a failed run that it holds",
   async (team) => {
     const [writer, shallow] = await pair(team);
     await commit(writer, {
@@ -499,7 +515,7 @@ teamTest(
 );
 
 teamTest(
-  "a version that comes back brings its run, in a pull of data too",
+  "when a deleted version is restored, even a pull of only data/ downloads the workflow run that wrote it",
   async (team) => {
     const [writer, shallow] = await pair(team);
     const files = {
@@ -523,7 +539,7 @@ teamTest(
 );
 
 teamTest(
-  "deleting all of a model's items spares its unseen runs",
+  "deleting all of a model's items in a shallow cache leaves its older outputs in the store",
   async (team) => {
     const [, shallow] = await pair(team);
     await shallow.delete(outputsOf(shallow.files(), web)[0]);

@@ -1,4 +1,6 @@
-// A lock is a transaction: a model's files are committed only under its lock.
+// A model's lock acts as a transaction: the model's files are committed only
+// under that lock. A "leftover" is a version that a failed run wrote and never
+// pushed.
 import assert from "node:assert/strict";
 import { storedFiles } from "../admin/support.ts";
 import { interceptOnce, isSwap } from "../faults/support/requests.ts";
@@ -17,7 +19,10 @@ async function writeVersion(machine, version, text, latest = version) {
   machine.write(`${result}/latest`, `${latest}`);
 }
 
-/** A run of web that writes `versions`, and ends before its push. */
+/**
+ * A run of web that writes `versions` and fails before its push, leaving them
+ * as leftovers.
+ */
 async function cutOff(machine, ...versions) {
   const run = machine.underModelLock(web, async () => {
     for (const version of versions) {
@@ -37,13 +42,14 @@ const OTHER_COMMANDS = {
   "another model's run": (machine) => machine.runModel(db),
   "a sync": (machine) => machine.sync(),
   "a push under no lock": (machine) => machine.push(),
-  "a walk": (machine) => machine.underGlobalLock((sync) => sync.markDirty()),
-  "a repair": (machine) => machine.service.repairUnpushedFiles(),
+  "a command with a bulk mark": (machine) =>
+    machine.underGlobalLock((sync) => sync.markDirty()),
+  "repairUnpushedFiles": (machine) => machine.service.repairUnpushedFiles(),
 };
 
 for (const [what, command] of Object.entries(OTHER_COMMANDS)) {
   teamTest(
-    `${what} does not send a leftover past the lock's holder`,
+    `${what} does not push a failed run's versions while a teammate holds the model's lock`,
     async (team) => {
       const [a, b] = [team.machine(), team.machine()];
       await a.runModel(web);
@@ -62,7 +68,7 @@ for (const [what, command] of Object.entries(OTHER_COMMANDS)) {
   );
 
   faultTest(
-    `${what} publishes no write that is then rolled back`,
+    `${what} does not push a version that another process's run writes and then rolls back`,
     async (rig) => {
       const a = rig.machine();
       await a.runModel(web);
@@ -90,7 +96,7 @@ for (const [what, command] of Object.entries(OTHER_COMMANDS)) {
 }
 
 teamTest(
-  "serve's push leaves a running method's writes alone",
+  "a push by `swamp serve` skips the writes of a method that is still running",
   async (team) => {
     const a = team.machine();
     await a.runModel(web);
@@ -107,7 +113,7 @@ teamTest(
 );
 
 teamTest(
-  "a leftover waits for the lock, says so, and is then pushed",
+  "a failed run's version is skipped with a warning while the model is locked, and pushed afterwards",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];
     await a.runModel(web);
@@ -127,7 +133,7 @@ teamTest(
 );
 
 teamTest(
-  "a lock that is taken between a push's phases keeps its model out",
+  "commitPush leaves out a model that a teammate has locked since preparePush",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];
     await a.runModel(web);
@@ -143,7 +149,7 @@ teamTest(
 );
 
 teamTest(
-  "the server refuses a leftover whose borrowed lock has passed on",
+  "a push of a failed run's version fails if a teammate takes over the model's lock just before the commit",
   async (team) => {
     const relay = team.relay();
     const [a, b] = [team.machine(), team.machine({ uri: relay.uri })];
@@ -161,7 +167,7 @@ teamTest(
 );
 
 faultTest(
-  "a killed run's leftover does not wait for its lock to expire",
+  "a killed run's files are pushed without waiting for its lock to expire",
   async (rig) => {
     const a = rig.machine();
     await a.runModel(web);
@@ -177,7 +183,7 @@ faultTest(
 
 for (const place of ["the same cache", "another machine"]) {
   faultTest(
-    `a swamp that a step starts on ${place} pushes under the step's lock`,
+    `a nested swamp that a step starts on ${place} pushes its own writes under the step's lock`,
     async (rig) => {
       const a = rig.machine();
       await a.runModel(web);
@@ -213,7 +219,7 @@ for (const place of ["the same cache", "another machine"]) {
 }
 
 teamTest(
-  "naming a model is no leave to commit under a stranger's lock",
+  "a push that names a model commits nothing while a teammate holds the model's lock",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];
     await a.runModel(web);
@@ -228,8 +234,8 @@ teamTest(
 
 for (const runsAgain of [false, true]) {
   teamTest(
-    `a leftover does not outlive its item's deletion${
-      runsAgain ? " and next run" : ""
+    `a failed run's version becomes a conflict if a teammate has deleted the item${
+      runsAgain ? " and run the model again" : ""
     }`,
     async (team) => {
       const [a, b] = [team.machine(), team.machine()];
@@ -246,7 +252,7 @@ for (const runsAgain of [false, true]) {
 }
 
 faultTest(
-  "a nested swamp sends no pending version of the item that it writes",
+  "a nested swamp pushes its own version of an item, but not the outer run's unfinished one",
   async (rig) => {
     const a = rig.machine();
     await a.runModel(web);
@@ -270,7 +276,7 @@ faultTest(
 );
 
 faultTest(
-  "another process's push leaves a config edit to its editor",
+  "a config edit is pushed only by the process that made it, so that process gets the conflict error",
   async (rig) => {
     const [a, b, path] = [
       rig.machine(),

@@ -1,4 +1,5 @@
-// One test or more for each trap in swamp's call order.
+// swamp's calls come in orders that could make a datastore lose or resurrect
+// data. Each such order has at least one test here.
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { modelDir, modelNamed } from "../support/host.ts";
@@ -7,60 +8,72 @@ import { teamTest } from "../support/team.ts";
 const [web, db] = [modelNamed("web"), modelNamed("db")];
 const result = `${modelDir(web)}/result`;
 
-/** What a new machine gets. */
+/** The files that a new machine pulls. */
 async function stored(team, settings = {}) {
   const reader = team.machine(settings);
   await reader.pull();
   return reader.files();
 }
 
-teamTest("a push before the write does not use up its mark", async (team) => {
-  const a = team.machine();
-  await a.runModel(web);
-  const writes = {
-    [result]: `${result}/2/raw`,
-    "workflow-runs/w/run.yaml": "workflow-runs/w/run.yaml",
-    "": "files/under-a-bulk-mark",
-  };
-  for (const [mark, path] of Object.entries(writes)) {
-    await a.service.markDirty(mark ? { relPath: mark } : {});
-    for (let i = 0; i < 3; i++) assert.equal(await a.push(), 0);
-    a.write(path, "late");
-    assert.equal(await a.push(), 1, path);
-  }
-});
+teamTest(
+  "a write is pushed even if other pushes ran between its mark and the write",
+  async (team) => {
+    const a = team.machine();
+    await a.runModel(web);
+    const writes = {
+      [result]: `${result}/2/raw`,
+      "workflow-runs/w/run.yaml": "workflow-runs/w/run.yaml",
+      "": "files/under-a-bulk-mark",
+    };
+    for (const [mark, path] of Object.entries(writes)) {
+      await a.service.markDirty(mark ? { relPath: mark } : {});
+      for (let i = 0; i < 3; i++) assert.equal(await a.push(), 0);
+      a.write(path, "late");
+      assert.equal(await a.push(), 1, path);
+    }
+  },
+);
 
-teamTest("a second mark outlives the first mark's write", async (team) => {
-  const a = team.machine();
-  await a.push();
-  await a.service.markDirty({ relPath: "files/x" });
-  await a.save("files/x", "first");
-  for (const count of [1, 0, 0]) assert.equal(await a.push(), count);
-  a.write("files/x", "second");
-  assert.equal(await a.push(), 1);
-});
+teamTest(
+  "a path that was marked twice has its second write pushed, even after several pushes",
+  async (team) => {
+    const a = team.machine();
+    await a.push();
+    await a.service.markDirty({ relPath: "files/x" });
+    await a.save("files/x", "first");
+    for (const count of [1, 0, 0]) assert.equal(await a.push(), count);
+    a.write("files/x", "second");
+    assert.equal(await a.push(), 1);
+  },
+);
 
-teamTest("a parallel step's files wait for its own push", async (team) => {
-  const a = team.machine();
-  await a.push();
-  const slow = await a.underModelLock(web, async (sync) => {
-    await sync.markDirty({ relPath: result });
-    a.write(`${result}/1/metadata.yaml`, "half");
-    assert.equal((await a.runModel(db)).pushed, 14);
-    a.write(`${result}/1/raw`, "whole");
-    a.write(`${result}/latest`, "1");
-  });
-  assert.equal(slow.pushed, 3);
-  assert.deepEqual(await stored(team), a.files());
-});
+teamTest(
+  "a step's push skips the half-written files of a parallel step, which pushes them itself",
+  async (team) => {
+    const a = team.machine();
+    await a.push();
+    const slow = await a.underModelLock(web, async (sync) => {
+      await sync.markDirty({ relPath: result });
+      a.write(`${result}/1/metadata.yaml`, "half");
+      assert.equal((await a.runModel(db)).pushed, 14);
+      a.write(`${result}/1/raw`, "whole");
+      a.write(`${result}/latest`, "1");
+    });
+    assert.equal(slow.pushed, 3);
+    assert.deepEqual(await stored(team), a.files());
+  },
+);
 
-teamTest("marks after the last push go with the next command", async (team) => {
-  const a = team.machine();
-  await a.runModel(web);
-  await a.save("workflow-runs/w/workflow-run-1.yaml", "status: succeeded");
-  assert.equal((await a.runModel(db)).pushed, 15);
-  assert.deepEqual(await stored(team), a.files());
-});
+teamTest(
+  "files that are written after a command's last push are pushed by the next command",
+  async (team) => {
+    const a = team.machine();
+    await a.runModel(web);
+    await a.save("workflow-runs/w/workflow-run-1.yaml", "status: succeeded");
+    assert.equal((await a.runModel(db)).pushed, 15);
+    assert.deepEqual(await stored(team), a.files());
+  },
+);
 
 teamTest("definitions written without a mark are pushed", async (team) => {
   const a = team.machine();
@@ -69,7 +82,7 @@ teamTest("definitions written without a mark are pushed", async (team) => {
   a.write("workflows-evaluated/w.yaml", "one");
   assert.equal(await a.push(), 71);
 
-  // Long enough for the large directory to be trusted by its stamp.
+  // Wait until the index can trust the large directory's size and times.
   await new Promise((resolve) => setTimeout(resolve, 1100));
   for (let i = 0; i < 2; i++) await a.sync();
   a.write("auto-definitions/t/7.yaml", "two");
@@ -80,31 +93,37 @@ teamTest("definitions written without a mark are pushed", async (team) => {
   assert.deepEqual(await stored(team), a.files());
 });
 
-teamTest("the calls of `datastore setup` push all it copied", async (team) => {
-  const a = team.machine();
-  for (const model of [web, db]) {
-    const provider = a.provider();
-    assert.equal((await provider.createVerifier().verify()).healthy, true);
-    assert.deepEqual(await provider.listNamespaces(""), []);
-    const sync = provider.createSyncService(a.repoDir, a.cachePath);
-    const copied = a.layDownRuns(model, 2);
-    assert.equal(await sync.pushChanged({ namespace: undefined }), copied);
-    assert.equal(await sync.pullChanged({ namespace: undefined }), 0);
-  }
-  assert.deepEqual(await stored(team), a.files());
-});
+teamTest(
+  "the calls that `datastore setup` makes push every file that it copied into the cache",
+  async (team) => {
+    const a = team.machine();
+    for (const model of [web, db]) {
+      const provider = a.provider();
+      assert.equal((await provider.createVerifier().verify()).healthy, true);
+      assert.deepEqual(await provider.listNamespaces(""), []);
+      const sync = provider.createSyncService(a.repoDir, a.cachePath);
+      const copied = a.layDownRuns(model, 2);
+      assert.equal(await sync.pushChanged({ namespace: undefined }), copied);
+      assert.equal(await sync.pullChanged({ namespace: undefined }), 0);
+    }
+    assert.deepEqual(await stored(team), a.files());
+  },
+);
 
-teamTest("deleting a version pushes its latest too", async (team) => {
-  const a = team.machine();
-  for (let i = 0; i < 2; i++) await a.runModel(web);
-  await a.delete(`${result}/2`);
-  a.write(`${result}/latest`, "1");
-  assert.equal(await a.push(), 3);
-  await a.service.markDirty({ relPath: `${result}/1` });
-  a.remove(result);
-  assert.equal(await a.push(), 3);
-  assert.deepEqual(await stored(team), a.files());
-});
+teamTest(
+  "deleting a version also pushes the unmarked change to `latest`",
+  async (team) => {
+    const a = team.machine();
+    for (let i = 0; i < 2; i++) await a.runModel(web);
+    await a.delete(`${result}/2`);
+    a.write(`${result}/latest`, "1");
+    assert.equal(await a.push(), 3);
+    await a.service.markDirty({ relPath: `${result}/1` });
+    a.remove(result);
+    assert.equal(await a.push(), 3);
+    assert.deepEqual(await stored(team), a.files());
+  },
+);
 
 teamTest("a pull leaves unpushed writes and deletes alone", async (team) => {
   const [a, b] = [team.machine(), team.machine()];
@@ -146,7 +165,7 @@ teamTest(
 );
 
 teamTest(
-  "an append to an older version that is latest is pushed",
+  "an append to the version that `latest` names is pushed, even if higher versions exist",
   async (team) => {
     const a = team.machine();
     for (let v = 1; v <= 8; v++) a.write(`${result}/${v}/raw`, "start");
@@ -158,38 +177,44 @@ teamTest(
   },
 );
 
-teamTest("a mark without its namespace deletes nothing", async (team) => {
-  const solo = team.machine();
-  const run = await solo.runModel(web);
-  const a = team.machine({ namespace: "infra" });
-  for (const relPath of run.files) await a.service.markDirty({ relPath });
-  await a.runModel(web);
-  const all = await stored(team);
-  for (const path of run.files) assert.equal(all[path], solo.read(path));
-});
-
-teamTest("a model deleted without a mark is deleted for all", async (team) => {
-  const [a, b] = [team.machine(), team.machine()];
-  const outputs = [];
-  for (let i = 0; i < 2; i++) {
-    outputs.push((await a.runModel(web)).files.at(-1));
-  }
-  await a.runModel(db);
-  await b.sync();
-  const { pushed } = await a.underModelLock(web, () => {
-    for (const { name } of Deno.readDirSync(a.at(modelDir(web)))) {
-      a.remove(`${modelDir(web)}/${name}`);
-    }
-    outputs.forEach(a.remove);
-  });
-  assert.equal(pushed, 4 * 5 + 2);
-  await b.sync();
-  assert.deepEqual(b.files(), a.files());
-  assert.equal(existsSync(b.at(modelDir(web))), false);
-});
+teamTest(
+  "in a namespaced repo, marks that lack the namespace delete nothing from the store's root",
+  async (team) => {
+    const solo = team.machine();
+    const run = await solo.runModel(web);
+    const a = team.machine({ namespace: "infra" });
+    for (const relPath of run.files) await a.service.markDirty({ relPath });
+    await a.runModel(web);
+    const all = await stored(team);
+    for (const path of run.files) assert.equal(all[path], solo.read(path));
+  },
+);
 
 teamTest(
-  "an unmarked delete survives the failure of its push",
+  "`model delete`, which marks nothing, removes the model's data on other machines too",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    const outputs = [];
+    for (let i = 0; i < 2; i++) {
+      outputs.push((await a.runModel(web)).files.at(-1));
+    }
+    await a.runModel(db);
+    await b.sync();
+    const { pushed } = await a.underModelLock(web, () => {
+      for (const { name } of Deno.readDirSync(a.at(modelDir(web)))) {
+        a.remove(`${modelDir(web)}/${name}`);
+      }
+      outputs.forEach(a.remove);
+    });
+    assert.equal(pushed, 4 * 5 + 2);
+    await b.sync();
+    assert.deepEqual(b.files(), a.files());
+    assert.equal(existsSync(b.at(modelDir(web))), false);
+  },
+);
+
+teamTest(
+  "a deletion with no mark is pushed by the next sync if its command fails before the commit",
   async (team) => {
     const a = team.machine();
     await a.save("workflow-runs/w/run.yaml", "x");
@@ -208,32 +233,35 @@ teamTest(
   },
 );
 
-teamTest("what was removed by hand comes back at the pull", async (team) => {
-  const a = team.machine();
-  for (let i = 0; i < 3; i++) await a.runModel(web);
-  const removals = [
-    `${result}/2`,
-    `${result}/latest`,
-    result,
-    modelDir(web),
-    "data",
-  ];
-  for (const path of removals) {
-    const before = a.files();
-    a.remove(path);
-    assert.equal((await a.sync()).pushed, 0, path);
-    assert.deepEqual(a.files(), before, path);
-  }
-  for (const [i, path] of removals.entries()) {
-    a.remove(path);
-    const run = await a.runModel(web);
-    assert.deepEqual([run.version, run.pushed], [4 + i, 13], path);
-  }
-  assert.deepEqual(await stored(team), a.files());
-});
+teamTest(
+  "a sync or a run restores files that were removed by hand",
+  async (team) => {
+    const a = team.machine();
+    for (let i = 0; i < 3; i++) await a.runModel(web);
+    const removals = [
+      `${result}/2`,
+      `${result}/latest`,
+      result,
+      modelDir(web),
+      "data",
+    ];
+    for (const path of removals) {
+      const before = a.files();
+      a.remove(path);
+      assert.equal((await a.sync()).pushed, 0, path);
+      assert.deepEqual(a.files(), before, path);
+    }
+    for (const [i, path] of removals.entries()) {
+      a.remove(path);
+      const run = await a.runModel(web);
+      assert.deepEqual([run.version, run.pushed], [4 + i, 13], path);
+    }
+    assert.deepEqual(await stored(team), a.files());
+  },
+);
 
 teamTest(
-  "one model's bulk mark deletes no other model's data",
+  "a bulk mark in one model's command does not delete another model's data that was removed by hand",
   async (team) => {
     const a = team.machine();
     await a.runModel(web);
@@ -247,14 +275,17 @@ teamTest(
   },
 );
 
-teamTest("a new, empty cache deletes nothing", async (team) => {
-  const [a, b] = [team.machine(), team.machine()];
-  await a.runModel(web);
-  await b.service.markDirty();
-  await b.service.markDirty({ relPath: "data" });
-  assert.equal(await b.push(), 0);
-  assert.deepEqual(await stored(team), a.files());
-});
+teamTest(
+  "a push from a new, empty cache deletes nothing, even after a bulk mark",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    await a.runModel(web);
+    await b.service.markDirty();
+    await b.service.markDirty({ relPath: "data" });
+    assert.equal(await b.push(), 0);
+    assert.deepEqual(await stored(team), a.files());
+  },
+);
 
 teamTest(
   "deleted data does not come back from another machine",
@@ -271,26 +302,29 @@ teamTest(
   },
 );
 
-teamTest("a long history's odd changes are all noticed", async (team) => {
-  const a = team.machine();
-  a.layDownRuns(web, 70);
-  await a.sync();
-  const changes = [
-    () => a.write(`${result}/71/raw`, "not yet named by latest"),
-    () => a.write(`${result}/500/raw`, "out of sequence"),
-    () => a.remove(`${result}/500`),
-    () => a.write(`${result}/71/raw`, "rewritten"),
-  ];
-  for (const change of changes) {
-    await a.service.markDirty({ relPath: result });
-    change();
-    assert.equal(await a.push(), 1, String(change));
-  }
-  await a.runModel(web);
-  a.remove(`${result}/33`);
-  assert.equal((await a.runModel(web)).pulled, 2);
-  assert.deepEqual(await stored(team), a.files());
-});
+teamTest(
+  "in an item with 70 versions, out-of-sequence writes and removals are all detected",
+  async (team) => {
+    const a = team.machine();
+    a.layDownRuns(web, 70);
+    await a.sync();
+    const changes = [
+      () => a.write(`${result}/71/raw`, "not yet named by latest"),
+      () => a.write(`${result}/500/raw`, "out of sequence"),
+      () => a.remove(`${result}/500`),
+      () => a.write(`${result}/71/raw`, "rewritten"),
+    ];
+    for (const change of changes) {
+      await a.service.markDirty({ relPath: result });
+      change();
+      assert.equal(await a.push(), 1, String(change));
+    }
+    await a.runModel(web);
+    a.remove(`${result}/33`);
+    assert.equal((await a.runModel(web)).pulled, 2);
+    assert.deepEqual(await stored(team), a.files());
+  },
+);
 
 teamTest("many parallel steps on one cache all commit", async (team) => {
   const a = team.machine();
