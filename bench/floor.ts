@@ -1,6 +1,7 @@
-// The least that swamp's calls can cost: one request for each, and the files'
-// bytes through the bare driver and the disk. It hashes nothing, checks nothing
-// and survives no fault, so it is a yardstick and not a datastore.
+// The "floor": the least that swamp's calls can cost. It makes one request per
+// call, and moves the files' bytes through the bare driver and the disk. It
+// hashes nothing, checks nothing and survives no fault, so it is a baseline and
+// not a usable datastore.
 import { existsSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -24,7 +25,10 @@ const BATCHES_IN_FLIGHT = 3;
 const IDS_PER_TURN = 2 ** 24;
 const DUPLICATE_KEY = 11000;
 
-/** The store is a log of these, in the order of the global lock's turns. */
+/**
+ * A part of a file. The store is a log of pieces, ordered by when their writers
+ * held the global lock.
+ */
 interface Piece {
   _id: number;
   path: string;
@@ -43,7 +47,10 @@ let db: Db | undefined;
 /** How many times the global lock had been taken when this process took it. */
 let turn = 0;
 
-/** The floor, in the shape of a datastore so that the same host drives it. */
+/**
+ * The floor has a datastore's interface, so that the same simulated swamp can
+ * drive it.
+ */
 export const datastore: DatastoreModule = {
   createProvider(config) {
     const { uri, username, passwordEnv, database } = config as Record<
@@ -102,7 +109,9 @@ function createSync(open: () => Db, cachePath: string): SyncService {
   const saveCursor = (id: number) =>
     Deno.writeTextFileSync(at("cursor"), String(id));
 
-  /** Each mark, with the version and size that its data had before the write. */
+  /**
+   * Each marked path. For an item, also its version and size before the write.
+   */
   const marks = new Map<string, { version: number; size: number } | null>();
   let markLog: Deno.FsFile | undefined;
   let bulk = false;
@@ -154,7 +163,8 @@ function createSync(open: () => Db, cachePath: string): SyncService {
     markDirty({ relPath } = {}) {
       markLog ??= Deno.openSync(at("marks"), { write: true, create: true });
       markLog.writeSync(new TextEncoder().encode(`${relPath}\n`));
-      // October marks each path again after its write, and each version too.
+      // October's swamp marks each path again after its write, and each version
+      // too.
       const isRepeat = relPath &&
         (marks.has(relPath) || marks.has(dirname(relPath)));
       if (isRepeat) return Promise.resolve();
@@ -182,7 +192,8 @@ function createSync(open: () => Db, cachePath: string): SyncService {
       markLog = undefined;
       marks.clear();
       bulk = false;
-      // If nobody else had a turn since the last pull, skip what was just sent.
+      // If nobody else has held the global lock since our last pull, move the
+      // cursor past the pieces just sent.
       if (Math.floor(readNumber("cursor") / IDS_PER_TURN) === turn - 1) {
         saveCursor((turn + 1) * IDS_PER_TURN - 1);
       }

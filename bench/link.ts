@@ -1,4 +1,5 @@
-// A long link. Unlike the relay, it passes on a part of a message at a time.
+// Simulates a slow, distant network link. Unlike the tests' relay, it forwards
+// bytes as they arrive, not whole messages.
 import { Buffer } from "node:buffer";
 import { setTimeout as sleep } from "node:timers/promises";
 import { writeMessage } from "../tests/support/wire.ts";
@@ -10,7 +11,10 @@ export interface LinkShape {
   delayMs: number;
 }
 
-/** Gives a direct URI through the link, and counts both directions' bytes. */
+/**
+ * Starts the link. `uri` reaches the server through it, and `bytes` counts the
+ * traffic in both directions.
+ */
 export function startLink(
   serverUri: string,
   { bitsPerSecond, delayMs }: LinkShape,

@@ -42,7 +42,10 @@ const ROWS: Record<string, Row> = {
   load,
 };
 
-/** Prints the report; false if a module failed or pulled the wrong files. */
+/**
+ * Prints the report. Returns false if a module failed or pulled the wrong
+ * files.
+ */
 async function bench(options: Options): Promise<boolean> {
   const dir = await Deno.makeTempDir({ prefix: "bench-" });
   const janitor = startJanitor(dir);

@@ -4,7 +4,10 @@ import { parseArgs } from "node:util";
 const MIB = 1024 * 1024;
 
 const FULL = {
-  /** Samples behind the median of a short command, and of a long one. */
+  /**
+   * How many samples make a median: `samples` for short commands, `longSamples`
+   * for long ones.
+   */
   samples: 9,
   longSamples: 3,
   earlierRuns: { few: 10, many: 2_000 },
@@ -22,7 +25,7 @@ const FULL = {
   marks: { few: 10_000, many: 100_000 },
 };
 
-/** The sizes of the work. */
+/** How much data each row works on. */
 export type Scale = typeof FULL;
 
 const QUICK: Scale = {
@@ -43,14 +46,20 @@ const QUICK: Scale = {
   marks: { few: 500, many: 5_000 },
 };
 
-/** The columns of the table. */
+/**
+ * The table's columns: this datastore, another one to compare with, and the
+ * baseline in floor.ts.
+ */
 export type Role = "ours" | "peer" | "floor";
 
 /** A datastore module to measure. */
 export interface Subject {
   role: Role;
   path: string;
-  /** Laid over the server's address and login; `null` removes a key. */
+  /**
+   * Config keys that override the server's address and login. `null` removes a
+   * key.
+   */
   config: Record<string, unknown>;
 }
 
@@ -79,7 +88,7 @@ export function usage(rows: string[]): string {
   --delay <ms>          the relay's round-trip delay (default 50)`;
 }
 
-/** Reads the command line; gives undefined for `--help`. */
+/** Parses the command line. Returns undefined for `--help`. */
 export function parseOptions(
   args: string[],
   rows: string[],

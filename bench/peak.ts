@@ -1,8 +1,8 @@
 import process from "node:process";
 
-/** The most memory that this process has had. */
+/** The peak resident memory of this process. */
 export function peakBytes(): number {
-  // On Linux getrusage would count the memory of the parent before the exec.
+  // On Linux, getrusage would include the parent's memory from before the exec.
   const kib = Deno.build.os === "linux"
     ? Number(
       /VmHWM:\s*(\d+)/.exec(Deno.readTextFileSync("/proc/self/status"))![1],

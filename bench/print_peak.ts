@@ -1,4 +1,4 @@
-// Loaded before a program, to print its peak memory as it ends.
+// Preload this into a program to print its peak memory on exit.
 import { peakBytes } from "./peak.ts";
 
 addEventListener("unload", () => console.error(`peak ${peakBytes()}`));

@@ -16,7 +16,7 @@ export type Target = { atMost: number } | { under: number } | {
 export interface Line {
   work: string;
   figure: string;
-  /** Makes the line a ratio: `figure` divided by this one. */
+  /** Makes the line a ratio: `figure` divided by the figure named here. */
   against?: string;
   unit: Unit;
   target?: Target;
@@ -26,10 +26,13 @@ export interface Line {
 export interface Row {
   lines(options: Options): Line[];
   measure(rig: Rig, options: Options): Promise<Figures>;
-  /** For work too large for the peer, where no target needs its figure. */
+  /**
+   * Skips the peer. For work that is too large for it, and whose targets do not
+   * need its figure.
+   */
   withoutPeer?: boolean;
   withoutFloor?: boolean;
-  /** A variable without which the row is not run. */
+  /** An environment variable that must be set, or the row is skipped. */
   needs?: string;
 }
 
@@ -41,8 +44,9 @@ function nextTurn(): Promise<void> {
 }
 
 /**
- * Runs one measurement at a time, and changes over at each sample. The machine's
- * speed drifts, and this way it drifts for all of them alike.
+ * Runs one measurement at a time, and switches to the next after each sample.
+ * The machine's speed drifts, and interleaving makes the drift affect all
+ * measurements alike.
  */
 export async function inTurns(measurements: (() => Promise<void>)[]) {
   await Promise.all(measurements.map(async (measure, i) => {
@@ -55,7 +59,10 @@ export async function inTurns(measurements: (() => Promise<void>)[]) {
   }));
 }
 
-/** Takes `count` samples, each in a turn of its own, and gives each figure's median. */
+/**
+ * Takes `count` samples, letting other measurements run in between, and returns
+ * each figure's median.
+ */
 export async function medians(
   count: number,
   sample: (index: number) => Promise<Figures>,
@@ -75,7 +82,7 @@ export async function medians(
   );
 }
 
-/** A whole number with its thousands apart. */
+/** Rounds a number and adds thousands separators. */
 export function grouped(count: number): string {
   return Math.round(count).toLocaleString("en-US");
 }

@@ -20,12 +20,18 @@ export function filesAfter(runs: number): number {
   return REWRITTEN_FILES + NEW_FILES_PER_RUN * runs;
 }
 
-/** Lays down earlier runs of the timed model; gives the number of files. */
+/**
+ * Writes earlier runs of the timed model into the cache. Returns the number of
+ * files.
+ */
 export function seedHistory(machine: Machine, runs: number): number {
   return layDownRuns(machine, modelNamed(MODEL), runs);
 }
 
-/** Lays down about `files` files as runs of up to 200 models; gives how many. */
+/**
+ * Writes about `files` files into the cache, as runs of up to 200 models.
+ * Returns the exact number.
+ */
 export function seedModels(machine: Machine, files: number): number {
   const models = Math.min(200, Math.ceil(files / 100));
   let written = 0;
@@ -37,7 +43,10 @@ export function seedModels(machine: Machine, files: number): number {
   return written;
 }
 
-/** Lays down one run with an incompressible log; gives the number of files. */
+/**
+ * Writes one run with an incompressible log into the cache. Returns the number
+ * of files.
+ */
 export function seedLargeLog(machine: Machine, bytes: number): number {
   const files = seedHistory(machine, 1);
   const raw = join(machine.cachePath, modelDir(modelNamed(MODEL)), "log/1/raw");

@@ -16,7 +16,10 @@ import {
 
 const PASSWORD_ENV = "BENCH_MONGO_PASSWORD";
 
-/** One bundled module, and where it is measured. */
+/**
+ * One bundled datastore module, and the server and directory to measure it
+ * with.
+ */
 export interface Rig {
   role: Role;
   server: Mongod;
@@ -32,18 +35,18 @@ export interface Machine {
   namespace?: string;
   /** Runs one command in a new process. */
   run(...command: Command): Promise<Cost>;
-  /** The same through a relay, which counts. */
+  /** Like `run`, through a relay that counts requests and bytes. */
   runRelayed(delayMs: number, ...command: Command): Promise<Cost & RelayStats>;
-  /** The same across a long link. */
+  /** Like `run`, over a simulated slow link. */
   runLinked(
     shape: LinkShape,
     ...command: Command
   ): Promise<Cost & { bytes: number }>;
-  /** Starts a process that outlives its commands. */
+  /** Starts a process that stays alive across commands. */
   start(): WorkerProcess;
 }
 
-/** A machine's namespace, and the keys that its config has beside the rig's. */
+/** A machine's namespace, and config keys that override the rig's. */
 interface Settings {
   namespace?: string;
   config?: Record<string, unknown>;
@@ -51,17 +54,26 @@ interface Settings {
 
 /** An empty database and the machines that share it; disposal removes both. */
 export interface Store extends AsyncDisposable {
-  /** Its runs make August's calls, unless `swamp` says otherwise. */
+  /**
+   * The machine makes the calls of August's swamp, unless `swamp` says
+   * otherwise.
+   */
   newMachine(swamp?: Setup["swamp"], settings?: Settings): Machine;
-  /** The bytes of its documents, of their files, and of its indexes' files. */
+  /**
+   * The store's size in bytes: its documents uncompressed, its collections on
+   * disk, and its indexes on disk.
+   */
   space(): Promise<{ documents: number; files: number; indexes: number }>;
-  /** A config that reaches it with no variable. */
+  /** A config that reaches the store without any environment variable. */
   config: { uri: string; database: string };
   /** Runs our admin command line. Gives its `--json` output and its peak memory. */
   admin(...args: string[]): Promise<{ output: string; peakBytes: number }>;
   /** The documents that the server reads for `work`. */
   documentsRead(work: () => Promise<unknown>): Promise<number>;
-  /** Times a new machine's pull, and checks that it got the `files` of `source`. */
+  /**
+   * Times a new machine's pull, and checks that it got the same files as
+   * `source` has, `files` in number.
+   */
   pullAndVerify(source: Machine, files: number): Promise<Cost>;
 }
 
@@ -125,7 +137,8 @@ export function openStore(rig: Rig): Store {
     async space() {
       await using client = new MongoClient(server.uri);
       await client.db("admin").command({ fsync: 1 });
-      // A file keeps the room of its earlier checkpoints, for later use.
+      // Subtract free space, which the server's files keep from earlier
+      // checkpoints for reuse.
       const stats = await client.db(database)
         .command({ dbStats: 1, freeStorage: 1 });
       return {
@@ -192,7 +205,8 @@ export function openStore(rig: Rig): Store {
     async [Symbol.asyncDispose]() {
       await using client = new MongoClient(server.uri);
       await client.db(database).dropDatabase();
-      // Otherwise this store's checkpoint would land in the next measurement.
+      // Flush now, or the server would write this store's checkpoint during the
+      // next measurement.
       await client.db("admin").command({ fsync: 1 });
       await Deno.remove(dir, { recursive: true }).catch(() => {});
     },

@@ -1,4 +1,5 @@
-// One swamp process: loads a bundle, then runs each command on standard input.
+// A simulated swamp process. It loads a datastore bundle, then runs the
+// commands that arrive on standard input.
 import { randomBytes } from "node:crypto";
 import { createInterface } from "node:readline";
 import { join } from "node:path";
@@ -27,14 +28,14 @@ export interface Setup {
 
 /** What a command cost. */
 export interface Cost {
-  /** The datastore's work, connecting and logging in included. */
+  /** The time of the datastore's work, including connecting and logging in. */
   ms: number;
-  /** Importing the bundle and making the first provider. */
+  /** The time to import the bundle and create the first provider. */
   loadMs: number;
   peakBytes: number;
   /** Model runs completed. */
   runs: number;
-  /** Looks at paths and listings of directories, where the command counts them. */
+  /** Calls of stat, lstat and readDir. Only `countedRun` counts them. */
   diskCalls: number;
 }
 
@@ -77,7 +78,7 @@ const commands = {
   async runTimes(model: string, count: number) {
     while (runs < count) await commands.run(model);
   },
-  /** A run that counts its calls of these functions. */
+  /** A run that counts its calls of stat, lstat and readDir. */
   async countedRun(model: string) {
     for (const name of ["lstat", "stat", "readDir"] as const) {
       for (const key of [name, `${name}Sync`] as const) {
@@ -117,7 +118,10 @@ const commands = {
     await lock.release();
     if (pushed === 0) throw new Error(`${relPath} was not pushed`);
   },
-  /** Pushes `count` files and then their deletion, but for one in each directory. */
+  /**
+   * Pushes `count` files and then their deletion. One further file in each
+   * directory is kept.
+   */
   async addAndDelete(count: number) {
     const directories = Array.from({ length: 250 }, (_, i) => `files/${i}`);
     for (const directory of directories) {
@@ -177,5 +181,5 @@ for await (const line of createInterface({ input: process.stdin })) {
   const cost: Cost = { ms, loadMs, peakBytes: peakBytes(), runs, diskCalls };
   console.log(`cost ${JSON.stringify(cost)}`);
 }
-// Like swamp, which closes nothing.
+// Exit without closing any connection, as swamp does.
 Deno.exit(0);

@@ -37,7 +37,7 @@ export function startWorker(
     try {
       child.kill("SIGKILL");
     } catch {
-      // It has exited.
+      // The process has already exited.
     }
   }
 
@@ -71,7 +71,10 @@ export function startWorker(
   };
 }
 
-/** Whatever else the datastore prints goes to standard error. */
+/**
+ * Yields the worker's cost lines. Anything else that the datastore prints goes
+ * to standard error.
+ */
 async function* readCosts(
   output: ReadableStream<Uint8Array<ArrayBuffer>>,
 ): AsyncGenerator<Cost, void> {

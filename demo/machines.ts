@@ -1,4 +1,5 @@
-// The demo's two machines: real swamp repos, or swamp's calls played here.
+// The demo's two machines. They are real swamp repos or, without the CLI,
+// simulations that make swamp's calls.
 import { existsSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import { datastore } from "../extensions/datastores/mongodb/mod.ts";
@@ -16,7 +17,10 @@ type Config = Record<string, unknown>;
 
 /** What the demo asks of a machine. */
 export interface Machine {
-  /** Runs `echo text`; gives the result's version and the files pushed. */
+  /**
+   * Runs `echo text`. Returns the result's version and the number of files
+   * pushed.
+   */
   run(model: Model, text: string): Promise<{ version: number; pushed: number }>;
   sync(): Promise<Counts>;
   /** The output in the latest result, from the machine's own cache. */
@@ -64,7 +68,7 @@ export async function realCast(
   return { machines: repos.map(realMachine), models };
 }
 
-/** Two caches, on which this process makes swamp's calls. */
+/** Two simulated machines: caches on which this process makes swamp's calls. */
 export function playedCast(dir: string, config: Config, names: string[]): Cast {
   const hosts = ["a", "b"].map((it) => hostIn(join(dir, it), config));
   return {
@@ -73,7 +77,7 @@ export function playedCast(dir: string, config: Config, names: string[]): Cast {
   };
 }
 
-/** A played machine whose files are below `dir`. */
+/** A simulated machine whose files are under `dir`. */
 export function hostIn(dir: string, config: Config): Host {
   const [repoDir, cachePath] = [join(dir, "repo"), join(dir, "cache")];
   return createHost({ datastore, config, repoDir, cachePath });

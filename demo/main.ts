@@ -21,7 +21,8 @@ import {
 } from "./machines.ts";
 
 const MODELS = ["web", "db"];
-// Through a variable, so that no password is written into a repo.
+// The URI is passed in an environment variable, so that no password is written
+// into a repo.
 const URI_VARIABLE = "DEMO_MONGO_URI";
 
 const interrupt = new AbortController();
@@ -81,7 +82,7 @@ async function query(store: Store): Promise<void> {
   }
 }
 
-/** What changed since A's first two runs. */
+/** Prints what has changed since machine A's first two runs. */
 async function diff({ config }: Store, repoDir: string): Promise<void> {
   const site = { config, repoDir, cachePath: repoDir, namespace: "" };
   const { ok, summary, items } = await perform("diff", site, { commit: 2 });
@@ -127,7 +128,8 @@ async function main(givenUri?: string): Promise<void> {
   await diff(store, dir);
 }
 
-// Ctrl-C lets the step end, so that the clean-up finds all that it wrote.
+// The first Ctrl-C lets the current step finish, so that the clean-up finds
+// everything that the step wrote.
 Deno.addSignalListener("SIGINT", () => {
   if (interrupt.signal.aborted) Deno.exit(130);
   interrupt.abort(new Error("Interrupted."));
@@ -135,7 +137,8 @@ Deno.addSignalListener("SIGINT", () => {
 try {
   await main(Deno.args.find((arg) => arg !== "--"));
 } catch (error) {
-  // A failed clean-up wraps the error that it followed, and names neither.
+  // If the clean-up fails after an error, both are wrapped in a
+  // SuppressedError, whose message names neither.
   const causesOf = (it: unknown): unknown[] =>
     it instanceof SuppressedError
       ? [it.suppressed, it.error].flatMap(causesOf)

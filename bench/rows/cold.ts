@@ -66,7 +66,10 @@ export const cold: Row = {
   },
 };
 
-/** The same first run, from a shallow cache. The peer has no such setting. */
+/**
+ * A new machine's first run as in `cold`, but with a shallow cache. The peer
+ * has no such setting.
+ */
 export const shallow: Row = {
   withoutFloor: true,
   lines: ({ scale }) => [{
@@ -134,7 +137,8 @@ export const job: Row = {
 
       return async () => {
         const repo = origin.clone(newRoot());
-        // Bundling the extension would add the same time to both sides.
+        // Bundle the extension before timing starts, since that would add the
+        // same time to both figures.
         await repo.ok("datastore", "status");
         const start = performance.now();
         await repo.ok("datastore", "sync");

@@ -10,7 +10,7 @@ const MACHINES = 8;
 /** swamp's default for a waiter that polls. */
 const RETRY_INTERVAL_MS = 1_000;
 
-/** How soon a waiter in another process has a released lock. */
+/** How soon a waiting process gets a lock after its release. */
 export const handoff: Row = {
   lines: () => [
     {
@@ -29,7 +29,8 @@ export const handoff: Row = {
 
     return await medians(samples, async (i) => {
       await holder.send("acquire", MODEL);
-      // Releases are spread evenly over the interval, so a poller has no luck.
+      // Spread the releases evenly over the polling interval, so that a polling
+      // waiter cannot be lucky.
       const holdMs = RETRY_INTERVAL_MS * (i + 0.5) / samples;
       const [acquiredAt, releasedAt] = await Promise.all([
         waiter.send("acquire", MODEL).then(() => performance.now()),
@@ -46,7 +47,7 @@ export const handoff: Row = {
   },
 };
 
-/** Runs a second when every machine is busy with a model of its own. */
+/** Runs per second when every machine is busy with a model of its own. */
 export const team: Row = {
   lines: () => [
     {

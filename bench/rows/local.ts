@@ -1,7 +1,7 @@
 import { grouped, medians, type Row } from "../row.ts";
 import { openStore } from "../store.ts";
 
-/** Marks of distinct paths against their number. */
+/** How the time to mark distinct paths grows with their number. */
 export const marks: Row = {
   withoutPeer: true,
   lines: ({ scale: { marks: { few, many } } }) => [
@@ -17,7 +17,8 @@ export const marks: Row = {
     await using store = openStore(rig);
     async function time(count: number): Promise<number> {
       const machine = store.newMachine();
-      // A cache that has never synced may ignore marks: it will be walked anyway.
+      // Sync first: a cache that has never synced may ignore marks, since its
+      // first push scans everything.
       await machine.run("sync");
       return (await machine.run("mark", count)).ms;
     }

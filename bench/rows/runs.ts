@@ -8,7 +8,10 @@ import {
 } from "../seed.ts";
 import { openStore, type Store } from "../store.ts";
 
-/** A machine in step with its store, and past any one-time work. */
+/**
+ * A machine that has synced and run once, so that one-time work is not
+ * measured.
+ */
 async function settledMachine(
   store: Store,
   earlierRuns: number,
@@ -36,7 +39,9 @@ async function settledMachine(
   };
 }
 
-/** One model run in the order of one swamp's calls. */
+/**
+ * Measures one model run, with the calls that the given release of swamp makes.
+ */
 function runRow(
   swamp: "August" | "October",
   targets: { roundTrips: Target; bytes: Target; ms: Target },
@@ -99,14 +104,14 @@ function runRow(
   };
 }
 
-/** One model run, as August's swamp makes it. */
+/** One model run, with the calls of August's swamp. */
 export const run = runRow("August", {
   roundTrips: { atMost: 14 },
   bytes: { atMost: 30_000 },
   ms: { timesPeer: 2 },
 });
 
-/** One model run, as October's swamp makes it. */
+/** One model run, with the calls of October's swamp. */
 export const october = runRow("October", {
   roundTrips: { atMost: 18 },
   bytes: { atMost: 40_000 },
@@ -143,7 +148,7 @@ export const space: Row = {
   },
 };
 
-/** A run against the length of its model's history. */
+/** How a run's time grows with its model's history. */
 export const history: Row = {
   lines: ({ scale: { earlierRuns: { few, many } } }) => [
     {
@@ -161,7 +166,7 @@ export const history: Row = {
     await using large = openStore(rig);
     const few = await settledMachine(small, scale.earlierRuns.few);
     const many = await settledMachine(large, scale.earlierRuns.many);
-    // Taking turns spreads the machine's noise over both sides of the ratio.
+    // Alternate the two, so that noise affects both sides of the ratio alike.
     const figures = await medians(scale.samples, async () => ({
       few: (await few.runModel()).ms,
       many: (await many.runModel()).ms,
@@ -172,7 +177,9 @@ export const history: Row = {
   },
 };
 
-/** A run and an idle sync against the size of the store and the cache. */
+/**
+ * How the times of a run and of an idle sync grow with the store and the cache.
+ */
 export const size: Row = {
   lines: ({ scale: { storeFiles: { few, many } } }) => [
     {
@@ -201,7 +208,8 @@ export const size: Row = {
       runFew: (await few.runModel()).ms,
       runMany: (await many.runModel()).ms,
     }));
-    // The first sync after a run may still have that run's marks to settle.
+    // Do not time the first sync after a run, which may still have to process
+    // that run's marks.
     await few.sync();
     await many.sync();
     const syncs = await medians(samples, async () => ({

@@ -35,7 +35,7 @@ function fileOf(bytes: number): string {
   return `a ${grouped(bytes / 2 ** 20)} MiB file`;
 }
 
-/** Many small files. */
+/** The first push and pull of many small files. */
 export const first: Row = {
   lines: ({ scale }) => [
     {
@@ -58,7 +58,7 @@ export const first: Row = {
     ),
 };
 
-/** Ten times as many. */
+/** How the first push and pull scale to ten times as many files. */
 export const growth: Row = {
   withoutPeer: true,
   lines: ({ scale: { firstFiles: { few, many } } }) => [
@@ -82,7 +82,7 @@ export const growth: Row = {
     }),
 };
 
-/** One large file. */
+/** The push and pull of one large file. */
 export const large: Row = {
   lines: ({ scale: { largeBytes } }) => [
     {
@@ -106,7 +106,10 @@ export const large: Row = {
     ),
 };
 
-/** One four times as large. It is about memory, so one sample does. */
+/**
+ * A file four times the size of `large`'s. Only memory is measured, so one
+ * sample is enough.
+ */
 export const huge: Row = {
   withoutPeer: true,
   lines: ({ scale }) =>
@@ -115,7 +118,7 @@ export const huge: Row = {
     pushAndPull(rig, (m) => seedLargeLog(m, scale.hugeBytes)),
 };
 
-/** A little more at the end of a large file. */
+/** The bytes sent for a small append to a large file. */
 export const append: Row = {
   lines: ({ scale }) => [
     {

@@ -1,4 +1,5 @@
-// What months of use make grow. These are counts, so a busy machine gives the same.
+// Costs that grow over months of use. They are counts, not times, so a busy
+// machine gives the same figures.
 import { setTimeout as sleep } from "node:timers/promises";
 import { smallRecords } from "../../tests/cost/support.ts";
 import { DATA_NAMES } from "../../tests/support/run_content.ts";
@@ -17,7 +18,7 @@ const POLLS = 3;
 const LARGE_RESULTS = 12;
 const QUERIED_RUNS = { few: 50, many: 150 };
 
-/** A poll that finds what the last one found. */
+/** The cost of a run whose result is identical to the previous run's. */
 export const unchanged: Row = {
   withoutFloor: true,
   lines: () =>
@@ -54,7 +55,10 @@ export const unchanged: Row = {
   },
 };
 
-/** swamp writes a row for each version into its catalog export, at every run. */
+/**
+ * How a run's traffic grows with its namespace. At every run, swamp rewrites a
+ * catalog export that has a row for each version.
+ */
 export const namespace: Row = {
   withoutPeer: true,
   withoutFloor: true,
@@ -90,7 +94,10 @@ export const namespace: Row = {
   },
 };
 
-/** A newer swamp keeps a directory for each run of a workflow. */
+/**
+ * How a run's disk calls grow with past workflow runs, for each of which a
+ * newer swamp keeps a directory.
+ */
 export const snapshots: Row = {
   withoutPeer: true,
   withoutFloor: true,
@@ -121,7 +128,8 @@ export const snapshots: Row = {
       }
       await writer.run("pushAll");
       await runner.run("pull");
-      // What was written in the last seconds is looked at again, however much there is.
+      // Wait, because files written in the last seconds are always checked
+      // again, which would inflate the count.
       await sleep(2100);
       await runner.run("runTimes", MODEL, 2);
       figures[size] = (await runner.run("countedRun", MODEL)).diskCalls;
@@ -138,7 +146,10 @@ function layDownResult(machine: Machine, attributes: Record<string, unknown>) {
   }
 }
 
-/** JSON of many small objects, which takes the most memory for its size. */
+/**
+ * Peak memory for JSON with many small objects, which takes the most memory for
+ * its size.
+ */
 export const json: Row = {
   withoutFloor: true,
   lines: () =>
@@ -174,7 +185,10 @@ export const json: Row = {
     }),
 };
 
-/** Three times the history should cost three times the reading. */
+/**
+ * Documents read by `query` and `gc`. Three times the history should cost at
+ * most about three times as many.
+ */
 export const reads: Row = {
   withoutPeer: true,
   withoutFloor: true,

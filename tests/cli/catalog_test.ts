@@ -1,4 +1,5 @@
-// The catalog that the store gives, against the one that the real swamp makes.
+// Compares the catalog that the datastore builds from the store with the one
+// that the real swamp builds.
 import assert from "node:assert/strict";
 import { DatabaseSync } from "node:sqlite";
 import { cliTest, type SwampRepo } from "../support/swamp_cli.ts";
@@ -16,7 +17,7 @@ function catalogOf({ dir }: SwampRepo) {
 }
 
 cliTest(
-  "another repo gets the rows that swamp itself would make",
+  "`catalog pull` gives another repo the same rows that swamp builds from the files",
   async (team, test) => {
     const infra = await team.repo({ datastoreOnly: true });
     const apps = await team.repo({
@@ -30,7 +31,7 @@ cliTest(
       return catalogOf(apps);
     };
 
-    await test.step("just after a move into the namespace", async () => {
+    await test.step("the rows are there right after a migration into the namespace", async () => {
       await infra.execute("one", "echo before");
       await infra.ok("datastore", "namespace", "set", "infra");
       await infra.ok("datastore", "namespace", "migrate", "--confirm");
@@ -38,7 +39,7 @@ cliTest(
       assert.equal((await pulled()).length, 4);
     });
 
-    await test.step("after a workflow, and a job on an empty cache", async () => {
+    await test.step("the rows match after a workflow run, and a run on an empty cache", async () => {
       await infra.ok("workflow", "run", "deploy");
       await infra.ok("datastore", "sync");
       await team.clone(infra).execute("two", "echo job");

@@ -1,9 +1,12 @@
-// What must hold after every flow of commands.
+// Checks that the CLI tests make after a series of commands.
 import assert from "node:assert/strict";
 import type { CliTeam, SwampRepo } from "../support/swamp_cli.ts";
 import { filesIn } from "../support/team.ts";
 
-/** Spelled out here, so that the product's own rule is not its own judge. */
+/**
+ * Files that never sync. Listed here rather than imported, so that a mistake in
+ * the product's list is caught.
+ */
 const STAYS_LOCAL =
   /(^|\/)(_catalog\.db[^/]*|\.runs-index\.json|\.namespace\.json)$/;
 
@@ -49,7 +52,10 @@ export function resultsIn(files: Record<string, string>, modelId: string) {
   );
 }
 
-/** The store holds exactly the files of each repo, and nobody was warned. */
+/**
+ * Asserts that the store holds exactly the files of each repo, and that no repo
+ * printed a warning.
+ */
 export async function assertInStep(team: CliTeam, ...repos: SwampRepo[]) {
   assertNoWarnings(...repos);
   const stored = await storedFiles(team);
@@ -61,7 +67,10 @@ export async function assertInStep(team: CliTeam, ...repos: SwampRepo[]) {
   }
 }
 
-/** Forgets the warnings too, so that one fails only the flow that caused it. */
+/**
+ * Also clears the warnings, so that a warning fails only the step that caused
+ * it.
+ */
 export function assertNoWarnings(...repos: SwampRepo[]): void {
   assert.deepEqual(repos.flatMap((repo) => repo.warnings.splice(0)), []);
 }

@@ -1,4 +1,4 @@
-// The models and workflows that the flows run.
+// The models and workflows that the CLI tests run.
 import { dump } from "npm:js-yaml@5.6.0";
 import type { SwampRepo } from "../support/swamp_cli.ts";
 
@@ -53,7 +53,10 @@ export function writeWorkflow(
   return id;
 }
 
-/** Runs a command as a model that swamp makes up; swamp pushes none of it. */
+/**
+ * Runs a command as a model whose definition swamp creates automatically. swamp
+ * pushes nothing from such a run.
+ */
 export function runAutoCreated(repo: SwampRepo, name: string, command: string) {
   const run = ["model", "@command/shell", "method", "run", "execute"];
   return repo.json(...run, name, "--input", `run=${command}`);

@@ -1,4 +1,5 @@
-// What swamp writes after its last push, or while another command is at work.
+// Files that swamp writes after its last push, or while another command is
+// running.
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { join } from "node:path";
@@ -21,7 +22,7 @@ async function reached(file: string) {
 }
 
 cliTest(
-  "late and overlapping work ends as on one directory",
+  "late pushes and overlapping commands end as they would on the filesystem datastore",
   async (team, test) => {
     const a = await team.repo({ datastoreOnly: true });
     const web = writeModel(a, "web");
@@ -29,7 +30,7 @@ cliTest(
     const b = team.clone(a);
     b.write("ok", "");
 
-    await test.step("the newest report is that of the newest run", async () => {
+    await test.step("the latest workflow report is the newest run's, even if an older one is pushed later", async () => {
       assert.equal((await a.run("workflow", "run", "nightly")).code, 1);
       await b.ok("workflow", "run", "nightly");
       for (const repo of [b, a, b]) await repo.ok(...SYNC);
@@ -45,7 +46,7 @@ cliTest(
       await assertInStep(team, a, b);
     });
 
-    await test.step("a new runner's records are as old as their runs", async () => {
+    await test.step("run records that a new machine pulls do not get the time of the pull as their modification time", async () => {
       const [ci, before] = [team.clone(a), Date.now()];
       await ci.ok(...SYNC);
       const records = await storedPaths(team, "workflow-runs/");
@@ -55,7 +56,7 @@ cliTest(
       }
     });
 
-    await test.step("what a person removes during a run comes back", async () => {
+    await test.step("a sync restores an item that is removed by hand during a run, and the run takes the next version number", async () => {
       const run = a.execute(
         "web",
         "touch started; until [ -e gate ]; do sleep 0.1; done; echo last",
@@ -75,7 +76,7 @@ cliTest(
       });
     });
 
-    await test.step("a migration that is taken back changes nothing", async () => {
+    await test.step("a lazy cache's migration that is reversed before its push changes nothing in the store", async () => {
       const [lazy, before] = [team.clone(a), await storedFiles(team)];
       lazy.configure({ hydrationStrategy: "lazy" });
       await lazy.ok("datastore", "compact");
@@ -109,7 +110,7 @@ cliTest(
       assert.deepEqual(b.warnings.filter((it) => it.includes("Conflict")), []);
     });
 
-    await test.step("a shallow job numbers on, and deletes a whole item", async () => {
+    await test.step("a shallow cache continues the version numbers, and deleting an item there deletes all of its versions", async () => {
       const ci = team.clone(a);
       ci.write(".env", "MONGO_DEPTH=1\n");
       const before = Object.keys(resultsIn(await storedFiles(team), web));

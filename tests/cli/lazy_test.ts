@@ -22,7 +22,8 @@ cliTest("a lazy cache works without all the content", async (team, test) => {
     Object.keys(sharedFiles(lazy)).filter((path) => path.endsWith("/raw"));
 
   await test.step("a pull brings everything but the content", async () => {
-    // Not `datastore sync`, with which swamp always asks for all of it.
+    // Use `data gc` to pull, because `datastore sync` always asks for all
+    // content.
     await lazy.ok("data", "gc", "--force");
     assert.deepEqual(
       Object.keys(sharedFiles(lazy)),
@@ -36,10 +37,11 @@ cliTest("a lazy cache works without all the content", async (team, test) => {
     assert.deepEqual(fetched(), [`data/command/shell/${web}/result/1/raw`]);
   });
 
-  await test.step("a run and a rename delete nothing unfetched", async () => {
+  await test.step("a run and a rename do not delete content that the cache has not fetched", async () => {
     await lazy.execute("web", "echo again");
     await lazy.json("data", "rename", "web", "result", "state");
-    // Of another model, a run fetches only the JSON that an expression may read.
+    // From other models, a run fetches only the JSON that an expression might
+    // read.
     assert.deepEqual(
       fetched().filter((path) => path.includes(db)),
       ["report-swamp-method-summary-json", "result"]

@@ -46,7 +46,7 @@ cliTest(
       );
     });
 
-    await test.step("a teammate who migrates later doubles nothing", async () => {
+    await test.step("a teammate who migrates later creates no duplicate files", async () => {
       b.configure({ namespace: "infra" });
       await b.ok(...NAMESPACE, "migrate", "--confirm");
       await b.execute("web", "echo inside");
@@ -105,7 +105,7 @@ cliTest(
       assertNoWarnings(infra, apps);
     });
 
-    await test.step("a query finds the other's data after catalog pull", async () => {
+    await test.step("a query finds the other namespace's data after `catalog pull`", async () => {
       const files = sharedFiles(apps);
       await apps.ok("datastore", "catalog", "pull", "--namespaces", "infra");
       const { results } = await apps.json(

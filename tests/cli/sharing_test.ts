@@ -7,7 +7,7 @@ import { createModel, runAutoCreated, writeWorkflow } from "./definitions.ts";
 /** swamp keeps five versions of this report. */
 const SUMMARY = "report-swamp-method-summary";
 
-// Only .swamp.yaml can name a namespace, so that route covers both at once.
+// Only .swamp.yaml can name a namespace, so that case also tests namespaces.
 const ROUTES = [[".swamp.yaml", "infra"], ["SWAMP_DATASTORE"]] as const;
 
 for (const [via, namespace] of ROUTES) {
@@ -29,7 +29,10 @@ for (const [via, namespace] of ROUTES) {
     const stored = (text: string) => storedPaths(team, text);
     const get = (...args: string[]) => b.json("data", "get", ...args);
 
-    /** `act` works on one side; the other syncs, and `check` looks. */
+    /**
+     * A test step: runs `act`, syncs repo b, checks that both repos match the
+     * store, and runs `check`.
+     */
     const flow = (name, act, check) =>
       test.step(name, async () => {
         const result = await act();
@@ -45,7 +48,7 @@ for (const [via, namespace] of ROUTES) {
     });
 
     await flow(
-      "a run's result is read on the other side",
+      "the other repo reads a run's result",
       () => a.execute("web", "echo first"),
       async ({ dataArtifacts: [result] }) => {
         assert.equal(result.attributes.stdout, "first");
@@ -57,7 +60,7 @@ for (const [via, namespace] of ROUTES) {
     );
 
     await flow(
-      "a workflow's parallel steps and its final record arrive",
+      "the other repo gets a workflow's parallel steps and its final record",
       async () => {
         // With no sync in between, the workflow must build on this run.
         await b.execute("web", "echo second");
@@ -78,7 +81,7 @@ for (const [via, namespace] of ROUTES) {
     );
 
     await flow(
-      "a run on an auto-created definition arrives with the next command",
+      "the other repo gets a run of an auto-created definition after a sync",
       async () => {
         await runAutoCreated(a, "auto", "echo made up");
         await a.ok("datastore", "sync");

@@ -35,7 +35,10 @@ cliTest("a full and a lazy cache work on one store", async (team, test) => {
   const results = async (id: string) => resultsIn(await storedFiles(team), id);
   const webDir = `data/command/shell/${web}`;
 
-  /** `act` takes from the store the paths that match `lost`, and no other. */
+  /**
+   * Asserts that `act` removes from the store exactly the paths that match
+   * `lost`.
+   */
   async function assertDeletes(lost: RegExp, act: () => Promise<unknown>) {
     const before = await stored("");
     assert.ok(before.some((path) => lost.test(path)));
@@ -55,7 +58,7 @@ cliTest("a full and a lazy cache work on one store", async (team, test) => {
     assert.equal((await lazy.json("data", "query", query)).results.length, 1);
   });
 
-  await test.step("a run after a removal by hand takes the next number", async () => {
+  await test.step("a run after its data was removed by hand takes the next version number", async () => {
     removeByHand(full, `${webDir}/result`);
     await full.execute("web", "echo two");
     removeByHand(lazy, webDir);
@@ -63,7 +66,7 @@ cliTest("a full and a lazy cache work on one store", async (team, test) => {
     assert.deepEqual(await results(web), { 1: "one", 2: "two", 3: "three" });
   });
 
-  await test.step("a workflow's run is seen to end on the other machine", async () => {
+  await test.step("another machine sees a workflow run as finished only after the runner's next push", async () => {
     const status = async () =>
       (await full.json("workflow", "history", "search")).results[0].status;
     await lazy.ok("workflow", "run", "checks");
@@ -75,7 +78,7 @@ cliTest("a full and a lazy cache work on one store", async (team, test) => {
     assert.equal(await status(), "succeeded");
   });
 
-  await test.step("each machine's run of a workflow keeps its report", async () => {
+  await test.step("when two machines run a workflow before syncing, each run keeps its report", async () => {
     await full.ok("workflow", "run", "checks");
     await lazy.ok("workflow", "run", "checks");
     await full.ok("datastore", "sync");
@@ -93,7 +96,7 @@ cliTest("a full and a lazy cache work on one store", async (team, test) => {
     assertNoWarnings(full, lazy);
   });
 
-  await test.step("what is removed by hand comes back with a sync", async () => {
+  await test.step("a sync restores files that were removed by hand", async () => {
     const before = await storedFiles(team);
     removeByHand(
       full,
@@ -107,7 +110,7 @@ cliTest("a full and a lazy cache work on one store", async (team, test) => {
     await assertInStep(team, full);
   });
 
-  await test.step("the lazy cache deletes a version, and then a name", async () => {
+  await test.step("the lazy cache deletes exactly one version, and then exactly one item", async () => {
     const remove = (...args) => lazy.ok("data", "delete", ...args, "--force");
     await assertDeletes(
       RegExp(`${web}/result/3/`),
@@ -123,7 +126,7 @@ cliTest("a full and a lazy cache work on one store", async (team, test) => {
     );
   });
 
-  await test.step("an incomplete copy of a cache deletes nothing and revives nothing", async () => {
+  await test.step("syncing an incomplete copy of a cache changes nothing in the store", async () => {
     const copy = team.clone(full);
     cpSync(full.cachePath, copy.cachePath, { recursive: true });
     removeByHand(copy, `data/command/shell/${db}`);

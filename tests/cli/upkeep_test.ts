@@ -11,7 +11,7 @@ cliTest("swamp's less common changes reach the store", async (team, test) => {
   await a.execute("web", "echo up");
   const stored = (text: string) => storedPaths(team, text);
 
-  await test.step("data prune removes a vanished model's data", async () => {
+  await test.step("`data prune` removes the data of a model whose definition is gone", async () => {
     assert.equal((await stored(`${web}/`)).length, 12);
     Deno.removeSync(join(a.dir, "models/command/shell/web.yaml"));
     await a.ok("data", "prune", "--force");
@@ -19,9 +19,10 @@ cliTest("swamp's less common changes reach the store", async (team, test) => {
     await assertInStep(team, a);
   });
 
-  await test.step("what model evaluate writes goes with the next sync", async () => {
+  await test.step("the file that `model evaluate` writes is pushed by the next sync", async () => {
     await a.ok("model", "evaluate", "db");
-    // swamp marks nothing here, and only an unscoped push looks for it.
+    // swamp does not mark the file, so only a push that is not limited to a
+    // model finds it.
     await a.ok("datastore", "sync");
     assert.deepEqual(await stored("db.yaml"), [
       "definitions-evaluated/command/shell/db.yaml",

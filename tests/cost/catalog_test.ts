@@ -1,4 +1,5 @@
-// Other repos get a namespace's catalog from the store, and not from a machine.
+// Other repos get a namespace's catalog built from the store's files, not from
+// one machine's export.
 import assert from "node:assert/strict";
 import { cpSync } from "node:fs";
 import { modelDir, modelNamed } from "../support/host.ts";
@@ -62,7 +63,7 @@ teamTest(
 );
 
 teamTest(
-  "each step has its latest version, and a deleted item none",
+  "the catalog marks each workflow step's newest version as latest, and omits an item that is marked deleted",
   async (team) => {
     const a = team.machine({ namespace: "ns" });
     for (const step of ["x", "y", "x"]) {
@@ -93,7 +94,7 @@ teamTest(
 );
 
 teamTest(
-  "a version that cannot be read is named, and hides no other",
+  "the catalog skips unreadable versions with a warning each, and lists the rest",
   async (team) => {
     const a = team.machine({ namespace: "ns" });
     await pushResult(a, (it) => it.replace(/^lifetime.*\n/m, ""));
@@ -110,7 +111,7 @@ teamTest(
 );
 
 teamTest(
-  "rows that are exported come back beside the store's",
+  "rows given to exportCatalog are added to the catalog, but do not replace rows built from the store",
   async (team) => {
     const a = team.machine({ namespace: "ns" });
     await a.service.exportCatalog("ns", []);
@@ -126,7 +127,7 @@ teamTest(
   },
 );
 
-teamTest("swamp's export stays on its machine", async (team) => {
+teamTest("swamp's .catalog-export.json is never pushed", async (team) => {
   const relay = team.relay();
   const a = team.machine({ namespace: "ns", uri: relay.uri });
   await a.runModel(web);
@@ -140,7 +141,7 @@ teamTest("swamp's export stays on its machine", async (team) => {
 });
 
 testsBeside("d87f8d5")(
-  "the previous release keeps its own export, which this one ignores",
+  "the previous release's stored catalog export is neither used nor changed by this release",
   async (team, previous) => {
     const machine = team.machine({ namespace: "ns" });
     const old = previous({ ...machine, namespace: "ns" });
@@ -154,7 +155,7 @@ testsBeside("d87f8d5")(
     assert.deepEqual(await results(team), ["db 1*", "web 1*"]);
     assert.deepEqual(await oldRows(), ["web"]);
 
-    // An upgraded cache has the export in its index.
+    // A cache from the previous release lists the export in its index.
     const upgraded = team.machine({ namespace: "ns" });
     cpSync(machine.cachePath, upgraded.cachePath, {
       recursive: true,

@@ -1,4 +1,6 @@
-// A result that the store has is neither parsed, sent nor stored again.
+// A result whose content the store already has is not parsed, uploaded or
+// stored again. "Attributes" are a JSON result's parsed form, which the views
+// show.
 import assert from "node:assert/strict";
 import { admin, withValue } from "../admin/support.ts";
 import { type Team, teamTest } from "../support/team.ts";
@@ -13,10 +15,11 @@ async function seeds(team: Team) {
   );
 }
 
-// A file of up to 32 KiB stays in its revision, where the previous release reads it.
+// A file of up to 32 KiB is still stored inline in each revision, where the
+// previous release expects it.
 for (const [bytes, inline] of [[10e3, 10e3], [50e3, 0], [925e3, 0]]) {
   teamTest(
-    `an unchanged result of ${bytes} bytes is parsed once`,
+    `an unchanged result of ${bytes} bytes shares the stored attributes of the earlier version`,
     async (team) => {
       const relay = team.relay();
       const uri = `${relay.uri}&compressors=none`;
@@ -50,7 +53,7 @@ for (const [bytes, inline] of [[10e3, 10e3], [50e3, 0], [925e3, 0]]) {
 
 for (const bytes of [10e3, 50e3]) {
   teamTest(
-    `attributes of ${bytes} bytes go with their last revision`,
+    `gc removes shared attributes of ${bytes} bytes only with the last revision that uses them`,
     async (team) => {
       const a = team.machine();
       for (const version of [1, 2]) {
@@ -73,7 +76,7 @@ for (const bytes of [10e3, 50e3]) {
   );
 
   teamTest(
-    `attributes of ${bytes} bytes are restored, and purged`,
+    `restore brings back attributes of ${bytes} bytes, and purge removes them`,
     async (team) => {
       const a = team.machine();
       await saveVersion(a, "hosts", 1, inventory(bytes, "leaked-by-path"));
@@ -108,14 +111,15 @@ for (const bytes of [10e3, 50e3]) {
   );
 
   teamTest(
-    `the view says so if a chunk of ${bytes} bytes is lost`,
+    `the view reports a lost chunk of a ${bytes}-byte result, and shows the attributes again after a repair`,
     async (team) => {
       const a = team.machine();
       await saveVersion(a, "hosts", 1, inventory(bytes, "kept"));
       await a.push();
       await team.db.collection("swamp_chunks").deleteMany({});
       assert.match((await seeds(team))[0], /not found.*reindex/);
-      // A small file's bytes are still in its revision.
+      // reindex is enough for a small file, whose bytes are still in its
+      // revision.
       await (bytes < 32_768
         ? admin(a, "reindex")
         : admin(a, "check", { repair: true }));
@@ -125,7 +129,7 @@ for (const bytes of [10e3, 50e3]) {
 }
 
 teamTest(
-  "content that was stored unparsed is parsed when it is needed",
+  "content that was first stored unparsed gets attributes when it is pushed as a result, or by reindex",
   async (team) => {
     const [a, plain] = [team.machine(), team.machine({ queryable: false })];
     await a.save("files/copy", inventory(50e3, "as a file"));
@@ -142,7 +146,7 @@ teamTest(
 );
 
 teamTest(
-  "a log is not parsed twice, and a small one gets no chunk",
+  "a repeated large log takes only one more request than a small one, and the small one gets no chunk",
   async (team) => {
     const relay = team.relay();
     const a = team.machine({ uri: relay.uri });
@@ -164,13 +168,16 @@ teamTest(
   },
 );
 
-teamTest("a pull downloads a result without its attributes", async (team) => {
-  const relay = team.relay();
-  const a = team.machine();
-  await saveVersion(a, "hosts", 1, inventory(900e3));
-  await a.push();
-  await team.machine({ uri: `${relay.uri}&compressors=none` }).pull();
-  const { bytes } = await team.db.collection("swamp_chunks").findOne();
-  const { bytesToClient } = relay.stats;
-  assert.ok(bytesToClient < bytes.length() + 30e3, `${bytesToClient} bytes`);
-});
+teamTest(
+  "a pull downloads a result's bytes but not its parsed attributes",
+  async (team) => {
+    const relay = team.relay();
+    const a = team.machine();
+    await saveVersion(a, "hosts", 1, inventory(900e3));
+    await a.push();
+    await team.machine({ uri: `${relay.uri}&compressors=none` }).pull();
+    const { bytes } = await team.db.collection("swamp_chunks").findOne();
+    const { bytesToClient } = relay.stats;
+    assert.ok(bytesToClient < bytes.length() + 30e3, `${bytesToClient} bytes`);
+  },
+);

@@ -1,4 +1,5 @@
-// Results as a poll of an inventory gives them, and what the store makes of them.
+// Results like those of a model that polls an inventory, and helpers that
+// measure how the store holds them.
 import { createHash } from "node:crypto";
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
@@ -24,7 +25,9 @@ export async function storedBytes({ db }: Team): Promise<number> {
   return bytes;
 }
 
-/** Whether any document of a file or a chunk has `text` in it, unpacked. */
+/**
+ * Whether any revision or chunk document contains `text` in uncompressed form.
+ */
 export async function holds({ db }: Team, text: string): Promise<boolean> {
   const documents = await db.collection("swamp_revisions")
     .aggregate([{ $unionWith: "swamp_chunks" }], { raw: true }).toArray();
@@ -42,7 +45,9 @@ export function smallRecords(port: number) {
   return { hosts: Array.from({ length: 70_000 }, (_, id) => record(id)) };
 }
 
-/** Rows much like swamp's, one for each version in a namespace's cache. */
+/**
+ * Catalog rows much like swamp's, one for each version in a namespace's cache.
+ */
 export function catalogRows({ cachePath, namespace }: CacheLocation) {
   const data = join(cachePath, namespace!, "data");
   const paths = readdirSync(data, { recursive: true, encoding: "utf8" });

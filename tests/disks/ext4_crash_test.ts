@@ -1,4 +1,5 @@
-// A copy of a mounted ext4 image is that disk after a power failure.
+// Imitates a power failure by copying an ext4 image while it is mounted: the
+// copy lacks all unflushed writes.
 import assert from "node:assert/strict";
 import { faultTest } from "../faults/support/rig.ts";
 import { modelDir, modelNamed } from "../support/host.ts";

@@ -1,4 +1,4 @@
-// The files that the tests of disks share.
+// Sample files for the tests in this folder.
 
 export const MODEL = "data/command/shell/m";
 export const OTHER = { "files/other": "other" };

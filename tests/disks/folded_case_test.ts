@@ -7,8 +7,8 @@ import { assertNamedOnce } from "./named.ts";
 
 const read = (m, path) => Deno.readTextFileSync(m.at(path));
 
-testsOn(EXFAT, "that keeps case");
-testsOn(LOWER_CASE, "that forgets case");
+testsOn(EXFAT, "that ignores case but preserves it");
+testsOn(LOWER_CASE, "that ignores case and lists names in lower case");
 
 function testsOn(mount: Mount, kind: string) {
   const options = needs(mount);
@@ -16,7 +16,7 @@ function testsOn(mount: Mount, kind: string) {
     faultTest(`on a disk ${kind}, ${name}`, body, options);
 
   for (const [first, second] of [["web01", "Web01"], ["Web01", "web01"]]) {
-    test(`a pulled ${second} does not land on ${first}`, async (rig) => {
+    test(`pulling the item ${second} does not overwrite the item ${first}`, async (rig) => {
       const linux = rig.machine();
       await using folding = machineOn(rig, mount);
       await commit(linux, item(first, "first"));
@@ -36,7 +36,7 @@ function testsOn(mount: Mount, kind: string) {
       });
     });
 
-    test(`a write to ${second} is not pushed over ${first}`, async (rig) => {
+    test(`a write to the item ${second} is not pushed as a change to ${first}`, async (rig) => {
       await using folding = machineOn(rig, mount);
       await commit(rig.machine(), item(first, "first"));
       await folding.sync();
@@ -60,7 +60,7 @@ function testsOn(mount: Mount, kind: string) {
   }
 
   test(
-    "a new cache takes one of two spellings, and pushes neither",
+    "a new cache pulls only one of two items whose names differ in case, and pushes nothing",
     async (rig) => {
       const both = { ...item("Web01", "upper"), ...item("web01", "lower") };
       await commit(rig.machine(), { ...both, ...OTHER });
@@ -74,7 +74,7 @@ function testsOn(mount: Mount, kind: string) {
 
   for (const [kept, deleted] of [["web01", "Web01"], ["Web01", "web01"]]) {
     test(
-      `${kept} is whole once ${deleted} is deleted elsewhere`,
+      `the item ${kept} has its own content after another machine deletes ${deleted}`,
       async (rig) => {
         const linux = rig.machine();
         await using folding = machineOn(rig, mount);
@@ -90,7 +90,7 @@ function testsOn(mount: Mount, kind: string) {
     );
   }
 
-  test("runs take turns with a machine that folds case", async (rig) => {
+  test("runs can alternate with those of a case-sensitive machine", async (rig) => {
     const [linux, model] = [rig.machine(), modelNamed("web")];
     await using folding = machineOn(rig, mount);
     const files = [];

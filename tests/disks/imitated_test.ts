@@ -11,7 +11,10 @@ const ON_LINUX = Deno.build.os === "linux"
   ? {}
   : { skip: "needs Linux's limit on paths" };
 
-/** SQLite opens no real path over 512 bytes, so the depth is made of links. */
+/**
+ * A cache with a very long path. It is built from symbolic links, because
+ * SQLite opens no real path over 512 bytes.
+ */
 function onDeepRoot(rig: Rig) {
   const name = "d".repeat(254);
   Deno.symlinkSync(".", `${rig.dir}/${name}`);
@@ -21,7 +24,7 @@ function onDeepRoot(rig: Rig) {
 }
 
 faultTest(
-  "a path that is too long below the cache's root stops only itself",
+  "a path that is too long for the disk gets one warning, and other files still sync",
   async (rig) => {
     const name = "n".repeat(240);
     const long = { [`files/${name}/${name}/${name}/${name}`]: "long" };
@@ -57,7 +60,7 @@ function holdOpen(path: string, times = Infinity): Disposable {
 
 for (const [what, theirs] of [["replaced", "new"], ["removed", null]]) {
   faultTest(
-    `a file that a scanner has open is named once, and ${what} later`,
+    `a file that another program has open gets one warning, and is ${what} by a later sync`,
     async (rig) => {
       await commit(rig.machine(), { "files/held": "old" });
       const machine = await rig.syncedMachine();
@@ -84,13 +87,14 @@ for (const [what, theirs] of [["replaced", "new"], ["removed", null]]) {
 
 for (const held of ["1/raw", "1/metadata.yaml", "latest"]) {
   faultTest(
-    `a run after a scanner held ${held} loses no version`,
+    `no version is lost when another program has ${held} open during a pull`,
     async (rig) => {
       const [a, b, model] = [rig.machine(), rig.machine(), modelNamed("web")];
       const result = `${modelDir(model)}/result`;
       await a.runModel(model);
       await b.sync();
-      // Version 1 is written anew, so that each of the three files has to be replaced.
+      // Rewrite version 1, so that the pull has to replace each of the three
+      // files.
       await commit(a, { [result]: null });
       await a.runModel(model);
       await a.runModel(model);

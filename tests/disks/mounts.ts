@@ -1,4 +1,5 @@
-// Real disks, each mounted for one child process alone so that it cannot outlive it.
+// Real file systems for tests. Each is mounted in one child process's private
+// mount namespace, so the mount ends with that child.
 import type { Call } from "../faults/support/child.ts";
 import type { Rig } from "../faults/support/rig.ts";
 
@@ -10,14 +11,20 @@ export interface Mount {
   script: string;
 }
 
-/** Folds the case of names but keeps it, as the disks of macOS and Windows do. */
+/**
+ * Ignores the case of names but preserves it, as the disks of macOS and Windows
+ * do.
+ */
 export const EXFAT: Mount = {
   name: "exFAT with exfat-fuse",
   script: "truncate -s 32M image && mkfs.exfat image >/dev/null && " +
     "mount -t exfat-fuse -o loop image disk >/dev/null",
 };
 
-/** Linux's usual disk. An image that is already there is mounted as it is. */
+/**
+ * Linux's usual file system. An existing image file is mounted without being
+ * formatted.
+ */
 export const EXT4: Mount = {
   name: "ext4 on a loop device",
   script:
@@ -34,10 +41,10 @@ const ntfsWith = (option: string): Mount => ({
 /** Refuses the names that Windows refuses. */
 export const NTFS = ntfsWith("windows_names");
 
-/** Folds the case of names, and lists them all in lower case. */
+/** Ignores the case of names, and lists them all in lower case. */
 export const LOWER_CASE = ntfsWith("ignore_case");
 
-/** A container's disk. Its image is "$0/lower". */
+/** A container's file system. "$0/lower" plays the container's image. */
 export const OVERLAY: Mount = {
   name: "an overlayfs",
   flags: ["--map-root-user"],
@@ -46,8 +53,9 @@ export const OVERLAY: Mount = {
 };
 
 /**
- * A FUSE driver lives until its disk is unmounted. Killing it with the child
- * would not do: as the last to leave, it would wait for its own answer forever.
+ * Unmounts the disk when the child ends, because a FUSE driver runs until then.
+ * Killing the driver with the child would hang: as the mount's last user, it
+ * would wait forever for its own reply.
  */
 const UNMOUNT_AT_END =
   '(tail -s 0.1 --pid=$$ -f /dev/null; umount -l "$0/disk") >/dev/null 2>&1 &';
@@ -58,7 +66,10 @@ function wrapperOf({ flags = [], script }: Mount, directory: string): string[] {
   return ["unshare", "--mount", ...flags, "sh", "-c", setUp, directory];
 }
 
-/** The options of a test that needs `mount`: with the reason, if it fails here. */
+/**
+ * The options for a test that needs `mount`. They skip the test, with the
+ * reason, if mounting fails here.
+ */
 export function needs(mount: Mount): { skip?: string } {
   const directory = Deno.makeTempDirSync();
   const [command, ...args] = [...wrapperOf(mount, directory), "true"];
@@ -98,7 +109,10 @@ export function machineOn(
   };
 }
 
-/** overlayfs leaves a directory that not even its owner may list. */
+/**
+ * Removes the directory. overlayfs leaves a subdirectory that not even its
+ * owner may list, so fix that first.
+ */
 function removeScratch(directory: string): void {
   try {
     Deno.chmodSync(`${directory}/work/work`, 0o700);

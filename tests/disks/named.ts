@@ -1,7 +1,10 @@
-// What a user is told about the paths that a disk cannot take.
+// Checks the warnings about paths that a disk cannot hold.
 import assert from "node:assert/strict";
 
-/** Each pattern matches one warning, and there is no other. Forgets them. */
+/**
+ * Asserts that each pattern matches exactly one warning, and that there are no
+ * others. Clears the warnings.
+ */
 export function assertNamedOnce(warnings: string[], ...patterns: RegExp[]) {
   const said = warnings.splice(0);
   assert.deepEqual(

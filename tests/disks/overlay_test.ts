@@ -8,7 +8,10 @@ import { machineOn, needs, OVERLAY } from "./mounts.ts";
 const [WEB, DB] = [modelNamed("web"), modelNamed("db")];
 const RESULT = `${modelDir(WEB)}/result`;
 
-/** `body` gives the directories or files that the store is to lose. */
+/**
+ * `body` returns the directories or files that should be deleted from the
+ * store.
+ */
 function overlayTest(name: string, body: (container) => Promise<string[]>) {
   faultTest(name, async (rig: Rig) => {
     const builder = rig.machine();
@@ -43,7 +46,7 @@ overlayTest("a marked deletion on an overlay is pushed", async (container) => {
 });
 
 overlayTest(
-  "model delete on an overlay is pushed, with no mark",
+  "`model delete`, which marks nothing, is pushed from an overlay",
   async (container) => {
     const gone = Object.keys(await container.contents())
       .filter((path) =>
@@ -67,7 +70,7 @@ overlayTest(
 );
 
 overlayTest(
-  "data prune on an overlay is pushed, with no mark",
+  "`data prune`, which marks nothing, is pushed from an overlay",
   async (container) => {
     await container.run(
       (m, path) =>
@@ -83,7 +86,7 @@ overlayTest(
 );
 
 overlayTest(
-  "what is removed by hand from an overlay comes back",
+  "a sync restores files that were removed by hand from an overlay",
   async (container) => {
     await container.run(
       (m, paths) =>

@@ -4,7 +4,7 @@ import { Socket } from "node:net";
 import { faultTest } from "./support/rig.ts";
 
 const CODES = ["EPIPE", "ECONNRESET", "ETIMEDOUT", "ERR_STREAM_DESTROYED"];
-/** As when the server has just hung up. */
+/** The case in which the server has just closed the connection. */
 const CLOSED = "closed without an error";
 
 /** Breaks the socket that is about to send `command`, once. */
@@ -28,7 +28,7 @@ function breakSocketAt(command: string, code: string) {
 }
 
 faultTest(
-  "a request whose socket breaks under it is sent again",
+  "a request is sent again if its socket breaks during the write",
   async (rig) => {
     const machine = await rig.syncedMachine();
     for (const command of ["aggregate", "insert", "findAndModify", "update"]) {

@@ -14,7 +14,7 @@ for (
   ]] as const
 ) {
   faultTest(
-    `a clock an hour ${off} changes neither order nor change detection`,
+    `a machine whose clock is an hour ${off} still orders and detects changes correctly`,
     async (rig) => {
       const child = rig.spawnElsewhere({ clockOffsetMs });
       const [skewed, other] = [rig.machine(), rig.machine()];
@@ -42,11 +42,11 @@ for (
   );
 
   faultTest(
-    `a clock an hour ${off} neither steals a lock nor loses one`,
+    `a machine whose clock is an hour ${off} neither steals a live lock nor loses its own`,
     async (rig) => {
       const child = rig.spawnElsewhere({ clockOffsetMs });
       const [skewed, other] = [rig.machine(), rig.machine()];
-      // swamp's own judgement, which it makes on its own clock.
+      // swamp's own test for a stale lock, which uses the local clock.
       const looksStale = async (m: Pick<typeof other, "lock">) => {
         const { acquiredAt, ttlMs } = (await m.lock().inspect())!;
         return Date.parse(acquiredAt) + ttlMs < Date.now();

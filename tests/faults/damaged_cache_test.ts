@@ -32,7 +32,7 @@ async function killedAfterWriting(rig: Rig): Promise<Machine> {
 }
 
 faultTest(
-  "marks survive kill -9, and the next push removes them",
+  "a killed process's marks are used by the next sync, which then removes them",
   async (rig) => {
     await commit(rig.machine(), BASE);
     const machine = await killedAfterWriting(rig);
@@ -43,32 +43,43 @@ faultTest(
   },
 );
 
-faultTest("a truncated file of marks loses no write", async (rig) => {
-  await commit(rig.machine(), BASE);
-  const sidecarOf = (machine: Machine) =>
-    machine.at(`${MARKS}/`) +
-    readdirSync(machine.at(MARKS)).find((it) => it.endsWith(".jsonl"));
-  const text = Deno.readTextFileSync(sidecarOf(await killedAfterWriting(rig)));
-  const lengths = Array.from(text, (_, at) => at);
-  // A cut between two lines leaves a file that looks whole.
-  const atLineEnds = lengths.filter((at) => at === 0 || text[at - 1] === "\n");
-  const cuts = new Set([...atLineEnds, ...sample(lengths, 2, "sidecar")]);
-
-  await rig.each([...cuts].map((at) => [`${at} bytes`, at]), async (at) => {
-    const machine = await killedAfterWriting(rig);
-    Deno.truncateSync(sidecarOf(machine), at);
-    await machine.sync();
-    // A deletion whose record is lost is undone, which loses nothing.
-    const deleted = /"deleted":\["files\/gone"\].*\}\n/.test(text.slice(0, at));
-    const expected = stateAfter(
-      BASE,
-      OURS,
-      deleted ? {} : { "files/gone": "old" },
+faultTest(
+  "no write is lost when a killed process's file of marks is truncated",
+  async (rig) => {
+    await commit(rig.machine(), BASE);
+    const sidecarOf = (machine: Machine) =>
+      machine.at(`${MARKS}/`) +
+      readdirSync(machine.at(MARKS)).find((it) => it.endsWith(".jsonl"));
+    const text = Deno.readTextFileSync(
+      sidecarOf(await killedAfterWriting(rig)),
     );
-    assert.deepEqual(await rig.stored(), expected);
-    assert.deepEqual(contents(machine), expected);
-  });
-});
+    const lengths = Array.from(text, (_, at) => at);
+    // Always try the cuts between two lines, since they leave a file that looks
+    // complete.
+    const atLineEnds = lengths.filter((at) =>
+      at === 0 || text[at - 1] === "\n"
+    );
+    const cuts = new Set([...atLineEnds, ...sample(lengths, 2, "sidecar")]);
+
+    await rig.each([...cuts].map((at) => [`${at} bytes`, at]), async (at) => {
+      const machine = await killedAfterWriting(rig);
+      Deno.truncateSync(sidecarOf(machine), at);
+      await machine.sync();
+      // If the record of the deletion is cut off, the file is restored, which
+      // loses no data.
+      const deleted = /"deleted":\["files\/gone"\].*\}\n/.test(
+        text.slice(0, at),
+      );
+      const expected = stateAfter(
+        BASE,
+        OURS,
+        deleted ? {} : { "files/gone": "old" },
+      );
+      assert.deepEqual(await rig.stored(), expected);
+      assert.deepEqual(contents(machine), expected);
+    });
+  },
+);
 
 function overwrite(path: string, from: number): void {
   Deno.writeFileSync(path, Deno.readFileSync(path).fill(0xa5, from));
@@ -85,7 +96,7 @@ const INDEX_DAMAGES: Record<string, (path: string) => void> = {
 
 for (const [what, damage] of Object.entries(INDEX_DAMAGES)) {
   faultTest(
-    `an index that was ${what} loses no work and brings back no deleted file`,
+    `when the index is ${what}, a sync loses no work and brings back no deleted file`,
     async (rig) => {
       const teammate = rig.machine();
       await commit(teammate, { ...BASE, "files/stale": "old" });
@@ -110,7 +121,8 @@ faultTest("an unpushed edit survives the loss of the index", async (rig) => {
   await machine.save("files/edited", "ours");
   machine.remove(INDEX);
   await machine.sync();
-  // Without the index nothing says which revision it was an edit of.
+  // Without the index, the edit's base revision is unknown, so the edit may be
+  // either stored or kept as a conflict.
   const { "files/edited": stored } = await rig.stored();
   const kept = [`files/edited: ${stored}`, ...await rig.keptConflicts()];
   assert.ok(kept.includes("files/edited: ours"), String(kept));
@@ -119,7 +131,7 @@ faultTest("an unpushed edit survives the loss of the index", async (rig) => {
 
 const COMMANDS: Record<string, (machine: Machine) => Promise<unknown>> = {
   "a run of its model": (machine) => machine.runModel(web),
-  "a bulk change": (machine) =>
+  "a command with a bulk mark": (machine) =>
     machine.underGlobalLock((sync) => sync.markDirty()),
 };
 
@@ -146,7 +158,7 @@ for (const [what, command] of Object.entries(COMMANDS)) {
 }
 
 faultTest(
-  "a pull misses nothing after the index was lost between a push's two phases",
+  "a sync restores a missing file after the index was lost between preparePush and commitPush",
   async (rig) => {
     const teammate = rig.machine();
     await commit(teammate, BASE);

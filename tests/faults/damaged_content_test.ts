@@ -27,7 +27,10 @@ function chunks(db: Db) {
   return db.collection<{ _id: string }>("swamp_chunks");
 }
 
-/** The last, so that a file of many is well under way when it fails. */
+/**
+ * Damages the last chunk, so that the download of a large file fails only near
+ * its end.
+ */
 async function setLastChunk(db: Db, $set: object) {
   await chunks(db).updateOne({ _id: (await chunksOf(db)).at(-1) }, { $set });
 }
@@ -80,7 +83,7 @@ const DAMAGES: [string, Size[], Damage][] = [
 
 for (const [what, sizes, damage] of DAMAGES) {
   faultTest(
-    `reading ${what} is an error that names the file, and a pull skips it with a warning`,
+    `with ${what} in the store, a pull skips the file with a warning and reading it fails`,
     async (rig) => {
       const old = { [PATH]: "old" };
 

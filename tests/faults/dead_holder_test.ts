@@ -5,7 +5,7 @@ import { ChildDied } from "./support/child.ts";
 import { interceptOnce } from "./support/requests.ts";
 import { faultTest, type Rig } from "./support/rig.ts";
 
-/** So long that no test can pass by waiting for it. */
+/** Timeouts so long that no test can pass by waiting for them. */
 const FOREVER = { ttlMs: 3_600_000, maxWaitMs: 3_600_000 };
 const TIMED_OUT = { name: "LockTimeoutError" };
 
@@ -40,24 +40,30 @@ for (
     },
   );
 
-  faultTest(`a waiter blocks nobody after ${death}`, async (rig) => {
-    const [machine, child] = [rig.machine(), rig.spawn()];
-    await lockOf(machine, 0).withLock(async () => {
-      const waiting = child.run(machine, (m, it) => m.acquire(it), FOREVER);
-      const died = assert.rejects(waiting, ChildDied);
-      const queued = { "waiters.pid": child.process.pid };
-      while (child.alive && !await locks(rig).findOne(queued)) await sleep(10);
-      await child.kill(signal);
-      await died;
-    });
-    // Its place would lapse by itself within seconds; this keeps it fresh.
-    await locks(rig).updateOne({}, {
-      $set: { "waiters.0.renewedAt": new Date(Date.now() + FOREVER.ttlMs) },
-    });
-    await lockOf(machine, 0).withLock(async () => {
-      assert.deepEqual((await locks(rig).findOne())!.waiters, []);
-    });
-  });
+  faultTest(
+    `a process that dies by ${death} while it waits for a lock blocks nobody`,
+    async (rig) => {
+      const [machine, child] = [rig.machine(), rig.spawn()];
+      await lockOf(machine, 0).withLock(async () => {
+        const waiting = child.run(machine, (m, it) => m.acquire(it), FOREVER);
+        const died = assert.rejects(waiting, ChildDied);
+        const queued = { "waiters.pid": child.process.pid };
+        while (child.alive && !await locks(rig).findOne(queued)) {
+          await sleep(10);
+        }
+        await child.kill(signal);
+        await died;
+      });
+      // The dead waiter's queue entry would expire within seconds. Keep it fresh,
+      // so that expiry cannot pass the test.
+      await locks(rig).updateOne({}, {
+        $set: { "waiters.0.renewedAt": new Date(Date.now() + FOREVER.ttlMs) },
+      });
+      await lockOf(machine, 0).withLock(async () => {
+        assert.deepEqual((await locks(rig).findOne())!.waiters, []);
+      });
+    },
+  );
 }
 
 faultTest(
@@ -78,7 +84,7 @@ faultTest(
 );
 
 faultTest(
-  "a stopped process keeps its lock until its TTL ends",
+  "a suspended process is not taken for dead, and keeps its lock",
   async (rig) => {
     const [machine, child] = [rig.machine(), rig.spawn()];
     await child.run(machine, (m, it) => m.acquire(it), FOREVER);
@@ -98,7 +104,7 @@ faultTest(
     ];
     await child.run(machine, (m, it) => m.acquire(it), FOREVER);
     await gone.kill();
-    // Containers share a host name, and each has pids of its own.
+    // Containers can share a host name while each has its own pids.
     for (const pid of [Deno.pid, gone.process.pid]) {
       await locks(rig).updateOne({}, { $set: { "holder.pid": pid } });
       const lock = lockOf(machine, 200);
@@ -111,7 +117,7 @@ faultTest(
 );
 
 faultTest(
-  "a holder that died elsewhere blocks a waiter only for its TTL",
+  "the lock of a holder that died on another machine is taken once its TTL ends",
   async (rig) => {
     const [machine, child] = [rig.machine(), rig.spawnElsewhere()];
     await child.run(machine, (m) => m.acquire({ ttlMs: 500 }));

@@ -14,7 +14,10 @@ const THEIRS = {
 const OURS = { "files/ours": "ours" };
 const REFUSAL = { code: "cache_failure", message: /disk space.*permissions/ };
 
-/** The mount is private to the child, so it cannot outlive it. */
+/**
+ * A wrapper that mounts a 2 MiB disk on `directory`. The mount is private to
+ * the child, and ends with it.
+ */
 function onSmallDisk(directory: string): string[] {
   const script = 'mount -t tmpfs -o size=2m tmpfs "$0" && exec "$@"';
   return [
@@ -33,7 +36,10 @@ const WITH_SMALL_FILES = [
   'trap "" XFSZ; ulimit -f 1024; exec "$@"',
   "sh",
 ];
-/** root reads any file, so its child runs as another user. */
+/**
+ * A wrapper that runs a child as an ordinary user, because root can read any
+ * file.
+ */
 const AS_USER = Deno.uid() === 0
   ? ["unshare", "--map-user=1000", "--map-group=1000"]
   : [];
@@ -48,7 +54,9 @@ function unless(wrapper: string[], reason: string): { skip?: string } {
   return { skip: reason };
 }
 
-/** Fills the disk but for `free` bytes, with a file that never syncs. */
+/**
+ * Fills the disk until only `free` bytes remain, with a file that never syncs.
+ */
 function fill(m: Remote, free: number): void {
   const path = m.at(".datastore-filler");
   try {
@@ -66,7 +74,7 @@ function makeRoom(m: Remote): void {
 const NO_TMPFS = unless(onSmallDisk("/tmp"), "cannot mount a tmpfs here");
 
 faultTest(
-  "a sync that fills the disk at any point says so, and the next one finishes",
+  "a sync that runs out of disk space reports the cause, and the next sync succeeds once there is room",
   async (rig) => {
     await commit(rig.machine(), BASE);
     const disk = Deno.makeTempDirSync({ dir: rig.dir });
@@ -134,7 +142,7 @@ faultTest(
 );
 
 faultTest(
-  "a file that cannot be written whole leaves the old one in place",
+  "a download that cannot be written completely leaves the old file in place",
   async (rig) => {
     await commit(rig.machine(), BASE);
     const machine = await rig.syncedMachine();
@@ -181,7 +189,8 @@ for (
       assert.equal(rig.warnings.length, 1);
       assert.match(rig.warnings[0], new RegExp(`"${path}".*permissions`));
       assert.deepEqual(await rig.stored(), { ...base, ...OURS });
-      // No mark is left to lead to the file, now that it can be read.
+      // The file is readable again. The push must find it although its mark is
+      // gone.
       await child.kill();
       await machine.push();
       assert.equal((await machine.sync()).pushed, 0);

@@ -11,8 +11,8 @@ const ROUNDS = TORTURE ? 5 : 1;
 const RUNS_BETWEEN_FAULTS = 6;
 
 /**
- * Adds the next version of a model's data. `witness` exists only while a holder
- * is at work, so a second holder would fail to create it.
+ * Adds the next version of a model's item. The file `witness` exists only while
+ * a process holds the lock, so a second holder would fail to create it.
  */
 function addVersion(
   m: Remote,
@@ -38,7 +38,7 @@ function addVersion(
 }
 
 faultTest(
-  "four machines run on through a step-down and a killed primary, and lose no push",
+  "four machines keep running, and lose no push, while the primary steps down and is killed",
   async (rig) => {
     const server = rig.server!;
     const machines = Array.from({ length: 4 }, () => rig.machine());
@@ -67,7 +67,7 @@ faultTest(
     async function disturb(): Promise<void> {
       for (let round = 0; round < ROUNDS && !done; round++) {
         await letThemRun(`step down ${round}`);
-        // It is refused while no secondary has caught up.
+        // The server refuses to step down until a secondary has caught up.
         while (!done && !await server.stepDown().catch(() => {})) {
           await sleep(100);
         }
@@ -96,7 +96,7 @@ faultTest(
 );
 
 faultTest(
-  "the views can be turned on while a member is down",
+  "the views can be turned on while a replica set member is down",
   async (rig) => {
     await commit(rig.machine({ queryable: false }), { "files/a": "before" });
     const primary = await rig.server!.primary();

@@ -16,7 +16,10 @@ const OURS = {
   [`${modelDir(web)}/result/1/metadata.yaml`]: "version: 1",
   [`${modelDir(web)}/result/latest`]: "1",
 };
-/** Nothing that the frozen holder touches, so that no conflict can stop it. */
+/**
+ * The other machine's change. It touches none of the frozen holder's files, so
+ * that only the lost lock can stop the commit.
+ */
 const THEIRS = { "files/other": "theirs" };
 
 /** What swamp does while it holds a model's lock, or else the global one. */
@@ -112,11 +115,11 @@ for (
   const [lock, model] of [["the global", null], ["a model's", web]] as const
 ) {
   faultTest(
-    `a frozen holder of ${lock} lock cannot commit after another has committed`,
+    `a suspended holder of ${lock} lock cannot commit after another machine has taken the lock and committed`,
     (rig) => freezeAtEachPoint(rig, model, THEIRS),
   );
   faultTest(
-    `a frozen holder of ${lock} lock cannot commit after another has taken the lock and written nothing`,
+    `a suspended holder of ${lock} lock cannot commit after another machine has taken the lock and written nothing`,
     (rig) => freezeAtEachPoint(rig, model, {}),
   );
 }

@@ -11,7 +11,10 @@ async function arrange(rig: Rig) {
   const relay = rig.relay();
   const sender = await rig.syncedMachine({ uri: relay.uri });
 
-  /** Starts a push, and aborts it while its swap is on the way. */
+  /**
+   * Starts a push, and aborts it while its commit request (the swap) is in
+   * flight. Returns that request, for late delivery.
+   */
   async function giveUpAtSwap() {
     const abort = new AbortController();
     const swap = interceptOnce(relay, "before", isSwap, () => {
@@ -68,7 +71,7 @@ faultTest(
 );
 
 faultTest(
-  "a commit that lands after its sender gave up is no conflict for that sender",
+  "a commit that takes effect after its push was aborted does not conflict with the same machine's next push",
   async (rig) => {
     const { sender, giveUpAtSwap } = await arrange(rig);
     await deliver(rig.db, await giveUpAtSwap());
@@ -95,7 +98,7 @@ faultTest(
 );
 
 faultTest(
-  "a delayed commit does not overwrite one that it has not seen",
+  "a delayed commit does not overwrite a teammate's commit that overtook it",
   async (rig) => {
     const { relay, sender } = await arrange(rig);
     const other = await rig.syncedMachine();

@@ -29,7 +29,10 @@ const THEIRS = {
   [`${item}/2/metadata.yaml`]: "version: 2",
   [`${item}/latest`]: "2",
 };
-/** Half-pulled files now match neither the index nor the store. */
+/**
+ * A teammate's changes after the interrupted pull, so that half-pulled files
+ * match neither the index nor the store.
+ */
 const LATER = {
   "files/edited": "later",
   "files/gone": "old",
@@ -73,7 +76,8 @@ function pullInto(cache: "new" | "used"): Scenario {
 
         const movesOn = draw(`moves on ${label}`) < 0.7;
         if (movesOn) await commit(teammate, LATER);
-        // A walk would find any half-recorded file, and take it for new work.
+        // A bulk mark forces a full scan, which would mistake any half-recorded
+        // file for new work.
         if (draw(`walks ${label}`) < 0.5) await victim.service.markDirty();
         assert.equal((await sync()).pushed, 1);
         const final = stateAfter(after, movesOn ? LATER : {});
@@ -86,7 +90,10 @@ function pullInto(cache: "new" | "used"): Scenario {
   };
 }
 
-/** The pull removes a `latest` that an unpushed version still needs. */
+/**
+ * A pull of a deletion that empties an item, while an unpushed version still
+ * needs the item's `latest`.
+ */
 const pullOfEmptiedItem: Scenario = async (rig, _victim, run) => {
   const other = "data/t/id/other";
   const version = (n: number, text: string | null) => ({

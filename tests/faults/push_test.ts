@@ -28,7 +28,7 @@ const OURS = {
   [`${item}/2/metadata.yaml`]: "version: 2",
   [`${item}/latest`]: "2",
 };
-/** What a teammate does on top of the push: each undoes a part of it. */
+/** A teammate's changes after the push. Each undoes a part of the push. */
 const LATER = {
   "files/edited": "later",
   "files/gone": "later",
@@ -36,7 +36,7 @@ const LATER = {
 };
 const UNRELATED = { "files/unrelated": "later" };
 
-/** Small files, a chunked one, a delete and a conflict, in one push. */
+/** One push with small files, a chunked file, a deletion and a conflict. */
 function pushUnder(lock: "model" | "global"): Scenario {
   return async (rig, victim, run) => {
     await victim.pull();
@@ -76,7 +76,8 @@ function pushUnder(lock: "model" | "global"): Scenario {
         await deliverLate();
         const final = stateAfter(all, later);
         assert.deepEqual(contents(victim), final);
-        // A pull counts the conflict's winner if a push put it on disk.
+        // If the push downloaded the conflict's winner, the next pull counts
+        // that file.
         const { pulled, pushed: again } = await sync();
         assert.ok(pulled <= 1 && again === 0, `${pulled} and ${again}`);
         assert.deepEqual(await sync(), { pulled: 0, pushed: 0 });
@@ -129,7 +130,7 @@ const modelDelete: Scenario = async (rig, victim, run) => {
   };
 };
 
-/** The push that makes the store's indexes, views and head. */
+/** The first push, which creates the store's indexes, views and head. */
 const firstPush: Scenario = async (rig, _victim, run) => {
   await run((m, files) => m.change(files), BASE);
   return {

@@ -21,7 +21,10 @@ const SINCE = {
 const UNPUSHED = { "files/unpushed": "ours" };
 const REPORT = /went back to an older state|was dropped or replaced/;
 
-/** Takes the store's place; gives the files that others have written since. */
+/**
+ * Replaces or rolls back the store. Returns the files that other machines have
+ * written since.
+ */
 type Accident = (
   rig: Rig,
   restore: () => Promise<void>,
@@ -37,7 +40,8 @@ async function writeAgain(rig: Rig, commits: number) {
   return files;
 }
 
-// The lost history is two commits long: fewer, as many and more follow it.
+// A restore loses two commits. It is followed by fewer, as many, or more new
+// ones.
 const ACCIDENTS: Record<string, Accident> = {
   "dropped": async (rig) => {
     await rig.db.dropDatabase();
@@ -56,7 +60,7 @@ const ACCIDENTS: Record<string, Accident> = {
   ])),
 };
 
-/** A machine that has seen two commits which the backup lacks. */
+/** A machine that has seen two commits that the backup lacks. */
 async function arrange(rig: Rig) {
   const machine = rig.machine();
   await commit(machine, BACKED_UP);
@@ -78,7 +82,10 @@ async function assertHealed(
   assert.deepEqual(rig.warnings.filter((it) => !REPORT.test(it)), []);
 }
 
-/** What the machine does about the accident, which `strike` brings about. */
+/**
+ * The calls in which a machine first meets the accident. `strike` causes the
+ * accident.
+ */
 const MEETINGS: Record<
   string,
   (machine: Machine, strike: () => Promise<void>) => Promise<unknown>
@@ -101,7 +108,7 @@ const MEETINGS: Record<
 for (const [what, accident] of Object.entries(ACCIDENTS)) {
   for (const [who, meet] of Object.entries(MEETINGS)) {
     faultTest(
-      `${who} reports a database that was ${what}, and no file is lost`,
+      `${who} warns once about a database that was ${what}, and no file is lost`,
       async (rig) => {
         const { machine, restore } = await arrange(rig);
         await change(machine, UNPUSHED);
@@ -126,10 +133,11 @@ for (const [what, accident] of Object.entries(ACCIDENTS)) {
 }
 
 faultTest(
-  "a commit whose uploads a restore took away still reaches the store",
+  "commitPush succeeds even if a restore has removed what preparePush uploaded",
   async (rig) => {
     const { machine } = await arrange(rig);
-    // The head is the same before and after, so the swap alone cannot tell.
+    // The restore leaves the head unchanged, so comparing the head cannot
+    // detect it.
     const restore = await backUp(rig.db);
     await change(machine, UNPUSHED);
     const manifest = await machine.service.preparePush();
@@ -143,7 +151,7 @@ faultTest(
 );
 
 faultTest(
-  "two machines put back the same lost commits without a conflict",
+  "after a restore, one machine pushes the lost commits again, and a second that has them sees no conflict",
   async (rig) => {
     const { machine, restore } = await arrange(rig);
     const other = await rig.syncedMachine();
@@ -156,7 +164,7 @@ faultTest(
 );
 
 faultTest(
-  "a file changed on both sides of a restore is a conflict, with both kept",
+  "a file that was changed both in a lost commit and after the restore is a conflict, and both contents are kept",
   async (rig) => {
     const { machine, restore } = await arrange(rig);
     await restore();
@@ -171,7 +179,7 @@ faultTest(
 );
 
 faultTest(
-  "a holder whose lock was dropped with the database keeps its files",
+  "if the database is dropped under a held lock, the push fails, and the next sync stores all files again",
   async (rig) => {
     const { machine } = await arrange(rig);
     await assert.rejects(

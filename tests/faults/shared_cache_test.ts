@@ -77,7 +77,7 @@ faultTest(
 );
 
 faultTest(
-  "a process killed in its commit does not block the cache for one that waits",
+  "a push that waits for the cache continues when the process using the cache is killed during its commit",
   async (rig) => {
     await commit(rig.machine(), { "files/a": "old" });
     const relay = rig.relay();
@@ -126,7 +126,10 @@ faultTest("several processes can hydrate one file at once", async (rig) => {
   }
 });
 
-/** Reads `path` again and again until it has `last`; gives each state seen. */
+/**
+ * Reads `path` repeatedly until it holds the text labelled `last`. Returns each
+ * distinct state seen.
+ */
 async function watch(m: Remote, path: string, last: string) {
   const states = new Set<string>();
   for (let state = ""; !state.startsWith(`${last} `);) {
@@ -138,7 +141,7 @@ async function watch(m: Remote, path: string, last: string) {
 }
 
 faultTest(
-  "a reader never sees a mix while a large file is replaced",
+  "a reader never sees a partly replaced file while a pull replaces a large one",
   async (rig) => {
     const [path, mebibytes] = ["files/large", 6];
     const teammate = rig.machine();

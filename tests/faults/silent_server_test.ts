@@ -6,7 +6,9 @@ import { commit, faultTest, type Rig } from "./support/rig.ts";
 
 const SHORT =
   "&connectTimeoutMS=1000&serverSelectionTimeoutMS=1000&socketTimeoutMS=1000";
-/** With these, only a signal can end a call within the test. */
+/**
+ * Time-outs so long that only an abort signal can end a call within the test.
+ */
 const ENDLESS =
   "&connectTimeoutMS=0&serverSelectionTimeoutMS=86400000&socketTimeoutMS=0";
 
@@ -43,7 +45,10 @@ const WITHOUT_SIGNAL: Calls = {
   namespaces: (m) => m.provider().listNamespaces(""),
 };
 
-/** Makes all calls at once, each on its own machine; gives how each ended. */
+/**
+ * Makes all calls at once, each on its own machine, against a silent server.
+ * Returns how each ended.
+ */
 async function endings(
   rig: Rig,
   calls: Calls,
@@ -108,7 +113,7 @@ for (
 }
 
 faultTest(
-  "a commit and a release end when the server falls silent at the write to the head",
+  "a push and a release time out if the server falls silent during the commit, and the commit is not repeated",
   async (rig) => {
     await commit(rig.machine(), { "files/a": "old" });
     const relay = rig.relay();
@@ -153,7 +158,7 @@ faultTest(
 );
 
 faultTest(
-  "the verifier calls a silent server unreachable, whatever the URI's time-outs",
+  "the health check reports a silent server as unreachable, even if the URI disables time-outs",
   async (rig) => {
     const mute = rig.relay({ silent: true });
     const shakesHands = rig.relay({

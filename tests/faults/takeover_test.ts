@@ -10,15 +10,16 @@ import {
 const BASE = { "files/base": "old" };
 
 /**
- * The old holder lives, and is about to commit. However far the victim got in
- * taking its lock, the next holder must find it fenced out.
+ * The old holder is alive and about to commit. However far the victim got in
+ * taking over the lock, the old holder's commit must fail once a third machine
+ * holds the lock.
  */
 function takeoverBy(way: "expiry" | "force"): Scenario {
   return async (rig, _victim, run) => {
     const old = await rig.syncedMachine();
     const oldLock = old.provider().createLock(
       old.provider().resolveDatastorePath(old.repoDir),
-      // No heartbeat comes within the test.
+      // A TTL so long that no heartbeat is sent during the test.
       { ttlMs: 3_600_000 },
     );
     await oldLock.acquire();

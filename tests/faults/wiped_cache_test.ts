@@ -11,13 +11,16 @@ const NEW_DATA = { [`${modelDir(web)}/other/1/raw`]: "new" };
 
 const WIPES: Record<string, (machine: Machine) => void> = {
   "rm -rf cache": (machine) => machine.remove(""),
-  // The shell's star spares the index, whose directory is hidden.
+  // The shell's * skips hidden directories, so the index survives.
   "rm -rf cache/*": (machine) =>
     readdirSync(machine.cachePath).filter((name) => !name.startsWith("."))
       .forEach(machine.remove),
 };
 
-/** Commands with a wipe somewhere in them, and what each writes. */
+/**
+ * The moments at which the cache is wiped, each with its commands and the files
+ * that they write.
+ */
 const STORIES: [
   string,
   (m: Machine, wipe: () => void) => Promise<unknown>,
@@ -79,7 +82,7 @@ const STORIES: [
 
 for (const [command, wipe] of Object.entries(WIPES)) {
   faultTest(
-    `${command} deletes nothing in the store, whenever it comes`,
+    `${command} deletes nothing from the store, at whatever point of a command it happens`,
     async (rig) => {
       const teammate = rig.machine();
       await teammate.runModel(web);
@@ -100,7 +103,7 @@ for (const [command, wipe] of Object.entries(WIPES)) {
   );
 
   faultTest(
-    `after ${command}, a run goes on from the store's version`,
+    `after ${command}, a run continues the store's version numbers`,
     async (rig) => {
       const machine = rig.machine();
       await machine.runModel(web);

@@ -1,4 +1,5 @@
-// The code of each earlier release, taken from git, beside this one.
+// Runs the code of each earlier release, taken from git, alongside the current
+// code.
 import assert from "node:assert/strict";
 import { cpSync } from "node:fs";
 import { datastore } from "../../extensions/datastores/mongodb/mod.ts";
@@ -16,7 +17,10 @@ function releaseTest(name: string, body) {
   }
 }
 
-/** The copy's sidecars read as those of a process that has ended. */
+/**
+ * A copy of the cache for the current code to use. In the copy, the old
+ * process's marks look like those of an ended process.
+ */
 function upgraded(team, { cachePath }, settings = {}) {
   const machine = team.machine(settings);
   cpSync(cachePath, machine.cachePath, {
@@ -67,7 +71,7 @@ releaseTest(
     await sync.markDirty({ relPath: "files/new" });
     old.write("files/new", "new");
     const files = machine.files();
-    // As at the end of a command.
+    // Fire the event that the end of a command fires.
     dispatchEvent(new Event("unload"));
 
     const a = upgraded(team, machine);
@@ -92,7 +96,7 @@ releaseTest(
 );
 
 releaseTest(
-  "a cache that is upgraded at another store stays the first one's",
+  "a cache from the previous release is refused if it is first opened against another store",
   async (team, previous) => {
     const machine = team.machine();
     await previous(machine).runModel(web);

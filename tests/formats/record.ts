@@ -1,4 +1,5 @@
-// `deno run -A tests/formats/record.ts` freezes a sample of a new format.
+// `deno run -A tests/formats/record.ts` records a sample store and cache for a
+// new format.
 import { createHash } from "node:crypto";
 import { commit, commitUnpublished } from "../admin/support.ts";
 import { modelNamed } from "../support/host.ts";

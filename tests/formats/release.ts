@@ -9,14 +9,15 @@ function git(...args: string[]) {
 }
 
 /**
- * A test's `body` gets the team, a function that runs the release on a machine's
- * cache, and one that runs the release's admin operations.
+ * Returns a function that declares tests against `release`. A test's `body`
+ * gets the team, a function that runs the release on a machine's cache, and one
+ * that runs the release's admin operations.
  */
 export function testsBeside(release: string) {
   return (name: string, body) =>
     Deno.test({
       name,
-      // A shallow clone lacks the commit.
+      // Skip in a shallow git clone, which lacks the commit.
       ignore: !git("cat-file", "-e", release).success,
       sanitizeOps: false,
       sanitizeResources: false,

@@ -1,4 +1,5 @@
-// A store and a cache, frozen as one release wrote them.
+// Saves and loads samples: a store and a cache exactly as one release wrote
+// them.
 import { readdirSync } from "node:fs";
 import { join, relative } from "node:path";
 import { gunzipSync, gzipSync } from "node:zlib";
@@ -7,7 +8,10 @@ import { INDEX_VERSION } from "../../extensions/datastores/mongodb/cache/databas
 import { FORMAT_VERSION } from "../../extensions/datastores/mongodb/store/format.ts";
 import type { Machine, Team } from "../support/team.ts";
 
-/** A new format of the store or of the cache each needs a new sample. */
+/**
+ * The newest sample's number. It rises with each new format of the store or of
+ * the cache.
+ */
 export const NEWEST_FORMAT = FORMAT_VERSION + INDEX_VERSION - 1;
 /** The sample's commits must not age out of the history. */
 export const SETTINGS = { historyDays: 36_500 };
@@ -55,7 +59,8 @@ export async function thaw(format: number, team: Team): Promise<Machine> {
   }
   const machine = team.machine(SETTINGS);
   for (const { path, bytes } of files) machine.write(path, bytes.value());
-  // The cache names its store, which has a new address now.
+  // The cache records its store's address, so update that to the test's server
+  // and database.
   const owner = files.find(({ path }) => path.endsWith("/store.json"));
   if (owner) {
     const hosts = [`localhost:${new URL(team.config.uri).port}`];

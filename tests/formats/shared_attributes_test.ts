@@ -1,4 +1,5 @@
-// Release 2026.12.24.1 knows nothing of attributes in chunks, and works beside them.
+// Release 2026.12.24.1 predates attributes that are stored in chunks, but must
+// still work on a store that has them.
 import assert from "node:assert/strict";
 import { admin } from "../admin/support.ts";
 import { holds, inventory } from "../cost/support.ts";

@@ -55,53 +55,62 @@ teamTest(
   },
 );
 
-teamTest("a time-out names the holder and leaves the queue", async (team) => {
-  await lockOf(team.machine()).withLock(async () => {
-    for (const maxWaitMs of [0, 50]) {
-      await assert.rejects(lockOf(team.machine(), { maxWaitMs }).acquire(), {
-        name: "LockTimeoutError",
-        code: "lock_timeout",
-        lockKey: ".datastore.lock",
-        message: new RegExp(`held by .+@.+ \\(pid ${Deno.pid}\\)`),
-      });
-    }
-    const { waiters } = await team.db.collection("swamp_locks").findOne();
-    assert.deepEqual(waiters, []);
-  });
-});
+teamTest(
+  "an acquire that times out names the holder, and removes itself from the queue",
+  async (team) => {
+    await lockOf(team.machine()).withLock(async () => {
+      for (const maxWaitMs of [0, 50]) {
+        await assert.rejects(lockOf(team.machine(), { maxWaitMs }).acquire(), {
+          name: "LockTimeoutError",
+          code: "lock_timeout",
+          lockKey: ".datastore.lock",
+          message: new RegExp(`held by .+@.+ \\(pid ${Deno.pid}\\)`),
+        });
+      }
+      const { waiters } = await team.db.collection("swamp_locks").findOne();
+      assert.deepEqual(waiters, []);
+    });
+  },
+);
 
-teamTest("an abort ends the wait with the signal's reason", async (team) => {
-  const reason = new Error("enough");
-  const isReason = (error) => error === reason;
-  const lock = lockOf(team.machine());
-  await assert.rejects(lock.acquire(AbortSignal.abort(reason)), isReason);
-  assert.equal(await lock.inspect(), null);
+teamTest(
+  "aborting an acquire rejects it with the signal's reason, and removes it from the queue",
+  async (team) => {
+    const reason = new Error("enough");
+    const isReason = (error) => error === reason;
+    const lock = lockOf(team.machine());
+    await assert.rejects(lock.acquire(AbortSignal.abort(reason)), isReason);
+    assert.equal(await lock.inspect(), null);
 
-  await lockOf(team.machine()).withLock(async () => {
+    await lockOf(team.machine()).withLock(async () => {
+      const stop = new AbortController();
+      const waiting = lock.acquire(stop.signal);
+      await untilWaiting(team, 1);
+      stop.abort(reason);
+      await assert.rejects(waiting, isReason);
+      const { waiters } = await team.db.collection("swamp_locks").findOne();
+      assert.deepEqual(waiters, []);
+    });
+  },
+);
+
+teamTest(
+  "an acquire that is aborted while its request is in flight does not leave the lock held",
+  async (team) => {
     const stop = new AbortController();
-    const waiting = lock.acquire(stop.signal);
-    await untilWaiting(team, 1);
-    stop.abort(reason);
-    await assert.rejects(waiting, isReason);
-    const { waiters } = await team.db.collection("swamp_locks").findOne();
-    assert.deepEqual(waiters, []);
-  });
-});
-
-teamTest("a claim on its way at the abort holds nothing", async (team) => {
-  const stop = new AbortController();
-  const relay = team.relay({
-    async onRequest({ name }) {
-      if (name !== "update" || stop.signal.aborted) return;
-      stop.abort("enough");
-      await sleep(200);
-    },
-  });
-  const lock = lockOf(team.machine({ uri: relay.uri }));
-  await assert.rejects(lock.acquire(stop.signal), (it) => it === "enough");
-  const { holder } = await team.db.collection("swamp_locks").findOne();
-  assert.equal(holder, null);
-});
+    const relay = team.relay({
+      async onRequest({ name }) {
+        if (name !== "update" || stop.signal.aborted) return;
+        stop.abort("enough");
+        await sleep(200);
+      },
+    });
+    const lock = lockOf(team.machine({ uri: relay.uri }));
+    await assert.rejects(lock.acquire(stop.signal), (it) => it === "enough");
+    const { holder } = await team.db.collection("swamp_locks").findOne();
+    assert.equal(holder, null);
+  },
+);
 
 teamTest("waiters are served in order, one at a time", async (team) => {
   const first = lockOf(team.machine());
@@ -124,7 +133,7 @@ teamTest("waiters are served in order, one at a time", async (team) => {
 });
 
 teamTest(
-  "after its first second a waiter asks five times a second at most",
+  "after its first second, a waiter polls at most five times a second, and still gets the lock",
   async (team) => {
     const relay = team.relay();
     const waiter = lockOf(team.machine({ uri: relay.uri }), {
@@ -142,7 +151,8 @@ teamTest(
     const { length } = relay.stats.commands;
     assert.ok(length > 0 && length <= 5 * seconds, `${length} in ${seconds} s`);
 
-    // Where the server can, it tells the waiter, which need not ask.
+    // On a replica set, a change stream must wake the waiter, so hold back its
+    // polls until the stream has reported.
     const { setName } = await team.db.command({ hello: 1 });
     const told = Promise.withResolvers();
     relay.onReply = ({ name }, { cursor }) => {
@@ -158,21 +168,24 @@ teamTest(
   },
 );
 
-teamTest("a waiter whose change stream is refused polls", async (team) => {
-  const reply = { ok: 0, code: 13, errmsg: "not authorized" };
-  const relay = team.relay({
-    onRequest: ({ body }) => body.pipeline?.[0].$changeStream && { reply },
-  });
-  const holder = lockOf(team.machine());
-  await holder.acquire();
-  const waiting = lockOf(team.machine({ uri: relay.uri })).withLock(() => 7);
-  await sleep(400);
-  await holder.release();
-  assert.equal(await waiting, 7);
-});
+teamTest(
+  "a waiter gets the lock by polling if the server refuses its change stream",
+  async (team) => {
+    const reply = { ok: 0, code: 13, errmsg: "not authorized" };
+    const relay = team.relay({
+      onRequest: ({ body }) => body.pipeline?.[0].$changeStream && { reply },
+    });
+    const holder = lockOf(team.machine());
+    await holder.acquire();
+    const waiting = lockOf(team.machine({ uri: relay.uri })).withLock(() => 7);
+    await sleep(400);
+    await holder.release();
+    assert.equal(await waiting, 7);
+  },
+);
 
 teamTest(
-  "a holder says at its next heartbeat that it lost its lock",
+  "a holder whose lock was released by force warns once, at its next heartbeat",
   async (team) => {
     const [lock, other] = [
       lockOf(team.machine(), { ttlMs: 300 }),
@@ -188,15 +201,18 @@ teamTest(
   },
 );
 
-teamTest("a waiter that went silent does not block the rest", async (team) => {
-  const lock = lockOf(team.machine());
-  await lock.withLock(() => Promise.resolve());
-  const silent = { nonce: "gone", hostname: "far", renewedAt: new Date() };
-  await team.db.collection("swamp_locks").updateOne({}, {
-    $push: { waiters: silent },
-  });
-  assert.equal(await lock.withLock(() => Promise.resolve("mine")), "mine");
-});
+teamTest(
+  "a waiter that stopped renewing its place in the queue does not block later ones",
+  async (team) => {
+    const lock = lockOf(team.machine());
+    await lock.withLock(() => Promise.resolve());
+    const silent = { nonce: "gone", hostname: "far", renewedAt: new Date() };
+    await team.db.collection("swamp_locks").updateOne({}, {
+      $push: { waiters: silent },
+    });
+    assert.equal(await lock.withLock(() => Promise.resolve("mine")), "mine");
+  },
+);
 
 teamTest("the heartbeat keeps a lock past its TTL", async (team) => {
   await lockOf(team.machine(), { ttlMs: 1500 }).withLock(async () => {
@@ -209,17 +225,20 @@ teamTest("the heartbeat keeps a lock past its TTL", async (team) => {
   });
 });
 
-teamTest("an expired lock reads as stale, and is taken", async (team) => {
-  const [old, next] = [lockOf(team.machine()), lockOf(team.machine())];
-  await old.acquire();
-  await expireHolders(team);
-  const stale = await next.inspect();
-  assert.ok(Date.parse(stale.acquiredAt) + stale.ttlMs < Date.now());
-  await next.withLock(async () => {
-    await old.release();
-    assert.notEqual((await old.inspect()).nonce, stale.nonce);
-  });
-});
+teamTest(
+  "inspect shows an expired lock as stale, and another machine can take it",
+  async (team) => {
+    const [old, next] = [lockOf(team.machine()), lockOf(team.machine())];
+    await old.acquire();
+    await expireHolders(team);
+    const stale = await next.inspect();
+    assert.ok(Date.parse(stale.acquiredAt) + stale.ttlMs < Date.now());
+    await next.withLock(async () => {
+      await old.release();
+      assert.notEqual((await old.inspect()).nonce, stale.nonce);
+    });
+  },
+);
 
 teamTest("forceRelease needs the holder's nonce", async (team) => {
   const [lock, other] = [lockOf(team.machine()), lockOf(team.machine())];
@@ -234,26 +253,32 @@ teamTest("forceRelease needs the holder's nonce", async (team) => {
   });
 });
 
-teamTest("both ways to name a namespace's lock are one lock", async (team) => {
-  const a = team.machine();
-  const same = [
-    [{ lockKey: ".locks/ns.lock" }, { namespace: "ns" }],
-    [{ lockKey: "ns/data/t/id/.lock" }, {
-      lockKey: "data/t/id/.lock",
-      namespace: "ns",
-    }],
-  ];
-  for (const [held, asked] of same) {
-    await lockOf(a, held).withLock(async () => {
-      assert.notEqual(await lockOf(a, asked).inspect(), null);
-      assert.equal(
-        await lockOf(a, { ...asked, namespace: "else" }).inspect(),
-        null,
-      );
-      assert.equal(await lockOf(a, { lockKey: asked.lockKey }).inspect(), null);
-    });
-  }
-});
+teamTest(
+  "a namespace in the lock's key and one in its options name the same lock",
+  async (team) => {
+    const a = team.machine();
+    const same = [
+      [{ lockKey: ".locks/ns.lock" }, { namespace: "ns" }],
+      [{ lockKey: "ns/data/t/id/.lock" }, {
+        lockKey: "data/t/id/.lock",
+        namespace: "ns",
+      }],
+    ];
+    for (const [held, asked] of same) {
+      await lockOf(a, held).withLock(async () => {
+        assert.notEqual(await lockOf(a, asked).inspect(), null);
+        assert.equal(
+          await lockOf(a, { ...asked, namespace: "else" }).inspect(),
+          null,
+        );
+        assert.equal(
+          await lockOf(a, { lockKey: asked.lockKey }).inspect(),
+          null,
+        );
+      });
+    }
+  },
+);
 
 const losses = {
   "taken over": async (team, thief) => {
@@ -288,15 +313,20 @@ for (const [how, lose] of Object.entries(losses)) {
   }
 }
 
-teamTest("another lock's takeover does not fail a push", async (team) => {
-  const [a, b] = [team.machine(), team.machine()];
-  await a.runModel(web);
-  await a.lock(web).withLock(async () => {
-    await a.save("files/x", "x");
-    const manifest = await a.service.preparePush({
-      context: { models: [web] },
+teamTest(
+  "the forced release of another model's lock does not fail a push",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    await a.runModel(web);
+    await a.lock(web).withLock(async () => {
+      await a.save("files/x", "x");
+      const manifest = await a.service.preparePush({
+        context: { models: [web] },
+      });
+      await b.lock(db).withLock(() =>
+        losses["force-released"](team, b.lock(db))
+      );
+      assert.equal(await a.service.commitPush(manifest), 1);
     });
-    await b.lock(db).withLock(() => losses["force-released"](team, b.lock(db)));
-    assert.equal(await a.service.commitPush(manifest), 1);
-  });
-});
+  },
+);

@@ -1,5 +1,5 @@
-// Atlas and the servers that imitate MongoDB, imitated in turn: a real mongod
-// behind a relay that refuses what they refuse, in their words.
+// Imitates Atlas and MongoDB-compatible services: a real mongod, behind a relay
+// that refuses what they refuse, with their error messages.
 import assert from "node:assert/strict";
 import { awaitCurrentReads } from "../../extensions/datastores/mongodb/store/head.ts";
 import { admin } from "../admin/support.ts";
@@ -9,7 +9,7 @@ import { storeOf } from "../security/store_of.ts";
 import { modelNamed } from "../support/host.ts";
 import type { Team } from "../support/team.ts";
 
-// With this setting, a server stores 50 levels.
+// With this setting, the server stores documents up to 50 levels deep.
 const hostedTest = teamTestsOn({
   members: 1,
   args: ["--setParameter=maxBSONDepth=70"],
@@ -40,7 +40,7 @@ function refused(team: Team, which: RegExp, error: object, options = "") {
 }
 
 hostedTest(
-  "JSON too deep for Atlas Free is synced, and marked in the view",
+  "JSON that is nested too deep for Atlas Free still syncs, and the view shows an error in place of its attributes",
   async (team) => {
     const nested = (depth: number) => depth ? { in: nested(depth - 1) } : 1;
     await assert.rejects(team.db.collection("probe").insertOne(nested(55)));
@@ -168,35 +168,41 @@ hostedTest(
   },
 );
 
-hostedTest("status names a stage that the server lacks", async (team) => {
-  for (
-    const [stage, code] of [["unionWith", 40324], ["merge", 304], [
-      "lookup",
-      115,
-    ]]
-  ) {
-    const errmsg = `Aggregation stage not supported: '$${stage}'`;
-    const a = refused(team, new RegExp(`"\\$${stage}"`), { code, errmsg });
-    const { healthy, details, message } = await healthOf(a);
-    assert.deepEqual([healthy, details.problem], [false, "unsupported"]);
-    assert.ok(message.includes(errmsg), message);
-  }
-});
-
-hostedTest("a view that the server refuses stops no push", async (team) => {
-  const a = refused(
-    team,
-    /viewOn/,
-    atlas("already using 500 collections of 500"),
-  );
-  assert.equal((await a.runModel(web)).pushed, 14);
-  assert.match(team.warnings.join(), /query views.*reindex.*500 collections/);
-  await admin(team.machine(), "reindex");
-  assert.equal(await team.db.collection("swamp_data").countDocuments(), 4);
-});
+hostedTest(
+  "the health check names an aggregation stage that the server lacks",
+  async (team) => {
+    for (
+      const [stage, code] of [["unionWith", 40324], ["merge", 304], [
+        "lookup",
+        115,
+      ]]
+    ) {
+      const errmsg = `Aggregation stage not supported: '$${stage}'`;
+      const a = refused(team, new RegExp(`"\\$${stage}"`), { code, errmsg });
+      const { healthy, details, message } = await healthOf(a);
+      assert.deepEqual([healthy, details.problem], [false, "unsupported"]);
+      assert.ok(message.includes(errmsg), message);
+    }
+  },
+);
 
 hostedTest(
-  "a collection that has a view's name is reported, and stops no push",
+  "a push succeeds with a warning if the server refuses to create a view",
+  async (team) => {
+    const a = refused(
+      team,
+      /viewOn/,
+      atlas("already using 500 collections of 500"),
+    );
+    assert.equal((await a.runModel(web)).pushed, 14);
+    assert.match(team.warnings.join(), /query views.*reindex.*500 collections/);
+    await admin(team.machine(), "reindex");
+    assert.equal(await team.db.collection("swamp_data").countDocuments(), 4);
+  },
+);
+
+hostedTest(
+  "a push succeeds with a warning if an existing collection has a view's name",
   async (team) => {
     await team.db.createCollection("swamp_runs");
     const a = team.machine();
@@ -213,7 +219,7 @@ hostedTest(
 );
 
 hostedTest(
-  "a collection that was made with other options is refused",
+  "an existing collection that is capped, has a collation or is a view is refused",
   async (team) => {
     const cases: [string, object, RegExp][] = [
       [
@@ -252,7 +258,7 @@ hostedTest(
 );
 
 hostedTest(
-  "a $unionWith result that comes out of order is not used",
+  "a pull fails and changes nothing if the server returns a $unionWith result out of order",
   async (team) => {
     const relay = team.relay();
     const [a, b] = [team.machine(), team.machine({ uri: relay.uri })];

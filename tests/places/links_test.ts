@@ -1,4 +1,4 @@
-// Slow links, other logins and containers.
+// Slow networks, unsupported URI options, and containers.
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { hostname, userInfo } from "node:os";
@@ -12,7 +12,7 @@ teamTest(
   "a transfer at 1 Mbit/s succeeds though it takes longer than the socket's time-out",
   async (team) => {
     using link = startSlowLink(team.config.uri, 1_000_000);
-    // Each way takes three seconds.
+    // The upload and the download take three seconds each.
     const uri =
       `${link.uri}&socketTimeoutMS=1500&serverSelectionTimeoutMS=2000`;
     const [a, b] = [team.machine({ uri }), team.machine({ uri })];
@@ -30,15 +30,18 @@ teamTest(
   },
 );
 
-teamTest("status answers at a round trip of 800 ms", async (team) => {
-  const { uri } = team.relay({ delayMs: 800 });
-  const { healthy, message } = await team.machine({ uri }).provider()
-    .createVerifier().verify();
-  assert.equal(healthy, true, message);
-});
+teamTest(
+  "the health check succeeds with a round trip of 800 ms",
+  async (team) => {
+    const { uri } = team.relay({ delayMs: 800 });
+    const { healthy, message } = await team.machine({ uri }).provider()
+      .createVerifier().verify();
+    assert.equal(healthy, true, message);
+  },
+);
 
 teamTest(
-  "a repeated status is three requests on an open connection",
+  "a repeated health check takes three requests and no new connection",
   async (team) => {
     const relay = team.relay();
     const a = team.machine({ uri: relay.uri });
@@ -92,7 +95,7 @@ teamTest("zlib and zstd compress a push and a pull", async (team) => {
 });
 
 teamTest(
-  "locks and the log name the user where USER is not set",
+  "locks and commit records name the user even if USER is not set",
   async (team) => {
     using restore = new DisposableStack();
     for (const name of ["USER", "USERNAME"]) {

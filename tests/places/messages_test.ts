@@ -8,20 +8,23 @@ import { warn } from "../../extensions/datastores/mongodb/base/notices.ts";
 import { storeOf } from "../security/store_of.ts";
 import { teamTest } from "../support/team.ts";
 
-teamTest("no message can steer a terminal or reorder a line", (team) => {
-  const text = "é\x1b\x7f\x9b\u061c\u202e\u2066\u2028名";
-  const shown = String.raw`é\u001b\u007f\u009b\u061c\u202e\u2066\u2028名`;
-  assert.equal(quote(text), `"${shown}"`);
-  warn(text);
-  assert.deepEqual(team.warnings, [`mongodb-datastore: ${shown}`]);
-  const { message } = new LockTimeoutError(
-    text,
-    { holder: text, pid: text },
-    1,
-  );
-  assert.equal(message.split(shown).length, 4);
-  assert.ok(new LockLostError(text).message.includes(shown));
-});
+teamTest(
+  "warnings and errors escape terminal control codes and text-direction characters",
+  (team) => {
+    const text = "é\x1b\x7f\x9b\u061c\u202e\u2066\u2028名";
+    const shown = String.raw`é\u001b\u007f\u009b\u061c\u202e\u2066\u2028名`;
+    assert.equal(quote(text), `"${shown}"`);
+    warn(text);
+    assert.deepEqual(team.warnings, [`mongodb-datastore: ${shown}`]);
+    const { message } = new LockTimeoutError(
+      text,
+      { holder: text, pid: text },
+      1,
+    );
+    assert.equal(message.split(shown).length, 4);
+    assert.ok(new LockLostError(text).message.includes(shown));
+  },
+);
 
 teamTest(
   "a bug inside a request is not reported as a server's failure",

@@ -20,7 +20,7 @@ Deno.test({
     await a.save("files/x", "x");
     await a.push();
 
-    await test.step("refuses a direct connection to its secondary", async () => {
+    await test.step("a pull over a direct connection to the secondary is refused, and the error names the primary", async () => {
       const uri =
         `mongodb://127.0.0.1:${secondary.port}/?directConnection=true`;
       const b = team.machine({ uri });
@@ -29,14 +29,14 @@ Deno.test({
       assert.equal((await healthOf(b)).details.problem, "not_primary");
     });
 
-    await test.step("lets no secondary answer on a direct connection", async () => {
+    await test.step("requests on a direct connection do not allow a secondary to answer", async () => {
       const relay = team.relay();
       await team.machine({ uri: relay.uri }).pull();
-      // Only a read preference makes a secondary answer.
+      // A secondary answers only requests that carry a read preference.
       assert.equal(relay.stats.commands[0].body.$readPreference, undefined);
     });
 
-    await test.step("is said to have no majority without its secondary", async () => {
+    await test.step("with the secondary down, writes fail with no_majority and pulls still work", async () => {
       await secondary.kill();
       try {
         assert.equal((await healthOf(a)).details.problem, "no_majority");
@@ -86,7 +86,7 @@ teamTest(
 );
 
 teamTest(
-  "a server that has not reached the client's time is still used",
+  "a read succeeds even if the server refuses the client's cluster time as too new",
   async (team) => {
     const relay = team.relay();
     const records = team.machine({ uri: relay.uri }).service

@@ -1,4 +1,5 @@
-// `.env` and `.swamp.yaml` as people save them.
+// Reading `.env` and `.swamp.yaml` in the encodings and styles that people save
+// them in.
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { dirname } from "node:path";
@@ -71,7 +72,7 @@ Deno.test("of several assignments to a variable in .env, the last one counts", (
   assert.equal(valueIn(lines.join("\n")), "last");
 });
 
-Deno.test("a value that cannot be read is refused, and not shown", () => {
+Deno.test("an unreadable value in .env is refused, and the error does not show the value", () => {
   const cases: [Saved, RegExp][] = [
     [`${NAME}="Zebra`, /not closed/],
     [`${NAME}= “Zebra”`, /curly/],
@@ -109,7 +110,7 @@ Deno.test(".swamp.yaml reads the same in any encoding", () => {
   assert.deepEqual(markerIn("# nothing yet\n"), {});
 });
 
-Deno.test("a .swamp.yaml that cannot be read is refused, and not shown", () => {
+Deno.test("an unreadable .swamp.yaml is refused, and the error does not show its content", () => {
   const cases: [Saved, RegExp][] = [
     ["datastore:\n\turi: Zebra", /^(?!.*Zebra).*not valid YAML at line 2/s],
     [Buffer.from("datastore:\n  namespace: é", "latin1"), /as UTF-8/],

@@ -47,7 +47,7 @@ Deno.test("the URI's password is not used for another user", () => {
   assertRefused({ ...config, username: "bob" }, /UNSET_IN_TEST .*"bob"/);
 });
 
-Deno.test("the config's password overrides any other", () => {
+Deno.test("the config's password overrides the URI's and the environment's", () => {
   const config = { password: "Zebra", passwordEnv: "PATH" };
   assert.equal(targetOf({ ...config, uri, username: "ann" }).password, "Zebra");
   const inUri = "mongodb://ann:old@h";
@@ -56,13 +56,13 @@ Deno.test("the config's password overrides any other", () => {
   assertRefused({ ...config, uri, prefix: "" }, /prefix/);
 });
 
-Deno.test("an unknown key is named, with the known ones", () => {
+Deno.test("the error for an unknown config key names it and lists the known keys", () => {
   assertRefused({ uri, passwd: "Zebra" }, /key passwd; .*passwordEnv/);
   assertRefused({ url: uri }, /unknown key url; expected one of uri,/);
   assert.equal(datastore.configSchema.safeParse({ uri, x: 1 }).success, false);
 });
 
-Deno.test("a bad value is named, with what is expected", () => {
+Deno.test("the error for a bad config value names the key and what is expected", () => {
   const cases: [string, unknown[], string][] = [
     ["uri", [27017, null], "a mongodb://"],
     ["uriEnv", ["mongodb://u:Zebra@h", ""], "the name of an environment"],
@@ -84,7 +84,7 @@ Deno.test("a bad value is named, with what is expected", () => {
   for (const raw of [null, uri, []]) assertRefused(raw, /expected an object/);
 });
 
-Deno.test("a URI works as people paste it", () => {
+Deno.test("a URI is accepted with the quotes and spaces that pasting leaves around it", () => {
   const plain = "mongodb://ann:pw@h:1/db?tls=true";
   const wrapped = ['"_"', "'_'", "`_`", "“_”", "  _\r\n", ' " _ " ', "\u00a0_"];
   for (const pasted of wrapped.map((it) => it.replace("_", plain))) {

@@ -5,14 +5,20 @@ import { type Team, teamTest } from "../support/team.ts";
 const [COMPOSED, DECOMPOSED] = ["\u00e9", "e\u0301"];
 const PROBES = { case: `PROBE-${COMPOSED}`, form: `probe-${DECOMPOSED}` };
 
-/** The product takes a disk to fold when its probe has a second spelling. */
+/**
+ * A machine whose disk seems to treat two spellings as one name. The datastore
+ * detects such a disk by finding its probe file under a second spelling.
+ */
 function machineThatFolds(team: Team, what: keyof typeof PROBES) {
   const machine = team.machine();
   machine.write(`${STATE_DIRECTORY}/${PROBES[what]}`, "");
   return machine;
 }
 
-/** From a cache each, so that this works on a disk that really folds. */
+/**
+ * Pushes each path from a separate cache, so that this also works on a disk
+ * that really merges the spellings.
+ */
 async function store(team: Team, ...paths: string[]): Promise<void> {
   for (const path of paths) {
     const writer = team.machine({ queryable: false });
@@ -29,7 +35,7 @@ const PAIRS = [
 
 for (const [what, first, second] of PAIRS) {
   teamTest(
-    `a pull does not write ${second} where the disk takes it for ${first}`,
+    `a pull skips ${second} with a warning if the disk treats it as the same name as ${first}`,
     async (team) => {
       const early = machineThatFolds(team, what);
       await store(team, first);

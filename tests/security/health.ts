@@ -1,4 +1,5 @@
-// The verifier's verdict, on a machine that may be too loaded for its deadline.
+// The health check's result. Retries after a time-out, since a loaded test
+// machine can miss the check's deadline.
 import type { Health } from "../../extensions/datastores/mongodb/swamp/contract.ts";
 import type { Machine } from "../support/team.ts";
 

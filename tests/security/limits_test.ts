@@ -46,20 +46,24 @@ teamTest(
   },
 );
 
-teamTest("too large a file is named, and the rest is pushed", async (team) => {
-  const a = team.machine();
-  await a.save("files/small", "kept");
-  await a.save("files/huge", "");
-  Deno.truncateSync(a.at("files/huge"), limits.MAX_FILE_BYTES + 1);
-  assert.deepEqual([await a.push(), await a.push()], [1, 0]);
-  assert.equal(team.warnings.length, 1);
-  assert.match(team.warnings[0], overLimit(limits.MAX_FILE_BYTES).message);
-  Deno.truncateSync(a.at("files/huge"), 10);
-  assert.equal(await a.push(), 1);
-});
+teamTest(
+  "a file over the size limit is skipped with one warning, and the other files are pushed",
+  async (team) => {
+    const a = team.machine();
+    await a.save("files/small", "kept");
+    await a.save("files/huge", "");
+    Deno.truncateSync(a.at("files/huge"), limits.MAX_FILE_BYTES + 1);
+    assert.deepEqual([await a.push(), await a.push()], [1, 0]);
+    assert.equal(team.warnings.length, 1);
+    assert.match(team.warnings[0], overLimit(limits.MAX_FILE_BYTES).message);
+    Deno.truncateSync(a.at("files/huge"), 10);
+    assert.equal(await a.push(), 1);
+  },
+);
 
 teamTest("too many files are refused before any upload", async (team) => {
-  // A million files on disk would take minutes.
+  // Call `stage` directly, since writing a million files to disk would take
+  // minutes.
   const writes = Array(limits.MAX_FILES_IN_PUSH + 1)
     .fill({ path: "files/x", content: null });
   await assert.rejects(

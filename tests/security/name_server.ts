@@ -1,4 +1,4 @@
-// A DNS server on loopback that this process, and no other, asks.
+// A DNS server on loopback, used only by this process.
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { createSocket } from "node:dgram";
@@ -9,7 +9,10 @@ const HEADER_BYTES = 12;
 const [TXT, SRV] = [16, 33];
 const [FOUND, NO_SUCH_NAME] = [0x8580, 0x8583];
 
-/** Leads `name` to a port of 127.0.0.1, with `options` as its TXT record. */
+/**
+ * Resolves the SRV record of `name` to a port of 127.0.0.1, with `options` as
+ * its TXT record.
+ */
 export async function serveName(name: string, port: number, options: string) {
   const records = new Map([
     [

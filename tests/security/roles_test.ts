@@ -135,7 +135,7 @@ loginTest(
 );
 
 loginTest(
-  "a user with the read role sees a commit that nobody has published",
+  "a user with the read role sees a commit whose push was aborted before it finished publishing",
   async (...given) => {
     const [team] = given;
     const relay = team.relay();
@@ -199,30 +199,33 @@ loginTest(
   },
 );
 
-loginTest("the verifier tells a bad login from no rights", async (...given) => {
-  const [team, server] = given;
-  const mistyped = await machineWith("read", ...given);
-  setPassword(mistyped, "mistyped");
-  const cases: [Machine, string, RegExp][] = [
-    [mistyped, "bad_credentials", /authSource/],
-    [
-      await machineWith("read", ...given, { username: "nobody" }),
-      "bad_credentials",
-      /name and password/,
-    ],
-    [
-      await machineWith("read", ...given, { database: "other" }),
-      "not_authorized",
-      /database "other".*readWrite/,
-    ],
-    [team.machine({ uri: uriOf(team, server) }), "not_authorized", /a login/],
-  ];
-  for (const [machine, problem, remedy] of cases) {
-    const { healthy, details, message } = await healthOf(machine);
-    assert.deepEqual([healthy, details!.problem], [false, problem]);
-    assert.match(message, remedy);
-  }
-});
+loginTest(
+  "the health check distinguishes wrong credentials from missing rights",
+  async (...given) => {
+    const [team, server] = given;
+    const mistyped = await machineWith("read", ...given);
+    setPassword(mistyped, "mistyped");
+    const cases: [Machine, string, RegExp][] = [
+      [mistyped, "bad_credentials", /authSource/],
+      [
+        await machineWith("read", ...given, { username: "nobody" }),
+        "bad_credentials",
+        /name and password/,
+      ],
+      [
+        await machineWith("read", ...given, { database: "other" }),
+        "not_authorized",
+        /database "other".*readWrite/,
+      ],
+      [team.machine({ uri: uriOf(team, server) }), "not_authorized", /a login/],
+    ];
+    for (const [machine, problem, remedy] of cases) {
+      const { healthy, details, message } = await healthOf(machine);
+      assert.deepEqual([healthy, details!.problem], [false, problem]);
+      assert.match(message, remedy);
+    }
+  },
+);
 
 loginTest("a corrected password needs no restart", async (...given) => {
   const a = await machineWith("read", ...given);
@@ -233,7 +236,7 @@ loginTest("a corrected password needs no restart", async (...given) => {
 });
 
 loginTest(
-  "the connections made with an old password are closed",
+  "idle connections are closed, including those made with an old password",
   async (...given) => {
     const [team, server] = given;
     const relay = team.relay();

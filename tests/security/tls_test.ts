@@ -56,9 +56,12 @@ async function assertRefused(machine: Machine, problem: string, why: RegExp) {
   assert.match(message, why);
 }
 
-tlsTest("machines share over TLS from a private CA", async (team, server) => {
-  await assertShares(team, uriOf(server, trusting));
-});
+tlsTest(
+  "two machines sync over TLS with a certificate from a private CA",
+  async (team, server) => {
+    await assertShares(team, uriOf(server, trusting));
+  },
+);
 
 tlsTest("a client certificate logs a user in", async (team, server) => {
   await team.db.client.db("$external").command({
@@ -109,11 +112,14 @@ tlsTest(
   },
 );
 
-tlsTest("a foreign client certificate is refused", async (team, server) => {
-  const eve = foreign.issue("eve", "/O=people/CN=ann", "DNS:ann");
-  const machine = team.machine({ uri: byCertificate(server, eve) });
-  await assertRefused(machine, "tls_failure", /tlsCertificateKeyFile/);
-});
+tlsTest(
+  "a client certificate from another CA is refused",
+  async (team, server) => {
+    const eve = foreign.issue("eve", "/O=people/CN=ann", "DNS:ann");
+    const machine = team.machine({ uri: byCertificate(server, eve) });
+    await assertRefused(machine, "tls_failure", /tlsCertificateKeyFile/);
+  },
+);
 
 tlsTest("a server from another CA is refused", async (team, server) => {
   const uri = uriOf(server, { ...trusting, tlsCAFile: foreign.file });
@@ -138,10 +144,13 @@ tlsTest("a certificate for another host is refused", async (team, server) => {
   await assertRefused(machine, "tls_failure", /localhost.*names this host/);
 });
 
-tlsTest("a missing CA file is named", async (team, server) => {
-  const uri = uriOf(server, { ...trusting, tlsCAFile: `${dir}/absent.crt` });
-  await assertRefused(team.machine({ uri }), "tls_failure", /absent\.crt/);
-});
+tlsTest(
+  "the error for a missing CA file names the file",
+  async (team, server) => {
+    const uri = uriOf(server, { ...trusting, tlsCAFile: `${dir}/absent.crt` });
+    await assertRefused(team.machine({ uri }), "tls_failure", /absent\.crt/);
+  },
+);
 
 tlsTest(
   "the error for a URI that lacks tls=true names that option",
@@ -152,7 +161,8 @@ tlsTest(
 );
 
 tlsTest("mongodb+srv:// finds the server, over TLS", async (team, server) => {
-  // The driver wants the target in the name's domain, and 127.0.0.1 is in this.
+  // The driver requires the SRV target to be in the name's parent domain, and
+  // 127.0.0.1 is in "0.0.1".
   const name = "cluster.0.0.1";
   using _ = await serveName(name, server.ports[0], "authSource=admin");
   const { username, password } = server.root!;

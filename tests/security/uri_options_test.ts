@@ -10,26 +10,29 @@ const WEAKENINGS = [
 ];
 
 for (const options of WEAKENINGS) {
-  teamTest(`${options} weakens no request`, async (team) => {
-    const relay = team.relay();
-    const a = team.machine({ uri: `${relay.uri}&${options}` });
-    assert.equal((await a.runModel(modelNamed("web"))).pushed, 14);
+  teamTest(
+    `the URI options ${options} do not weaken any request's read or write concern`,
+    async (team) => {
+      const relay = team.relay();
+      const a = team.machine({ uri: `${relay.uri}&${options}` });
+      assert.equal((await a.runModel(modelNamed("web"))).pushed, 14);
 
-    const seen = new Set<string>();
-    for (const { name, body } of relay.stats.commands) {
-      // A direct connection says primaryPreferred where it means primary.
-      assert.match(body.$readPreference?.mode ?? "primary", /^primary/);
-      // The one read that takes no read concern.
-      if (name === "listCollections") continue;
-      if (WRITES.test(name)) {
-        seen.add(`write ${body.writeConcern?.w} ${body.writeConcern?.j}`);
-      } else seen.add(`read ${body.readConcern?.level}`);
-    }
-    assert.deepEqual([...seen].sort(), [
-      "read majority",
-      "write majority true",
-    ]);
-  });
+      const seen = new Set<string>();
+      for (const { name, body } of relay.stats.commands) {
+        // On a direct connection the driver sends primaryPreferred for primary.
+        assert.match(body.$readPreference?.mode ?? "primary", /^primary/);
+        // listCollections is the only read that accepts no read concern.
+        if (name === "listCollections") continue;
+        if (WRITES.test(name)) {
+          seen.add(`write ${body.writeConcern?.w} ${body.writeConcern?.j}`);
+        } else seen.add(`read ${body.readConcern?.level}`);
+      }
+      assert.deepEqual([...seen].sort(), [
+        "read majority",
+        "write majority true",
+      ]);
+    },
+  );
 }
 
 teamTest("other options of the URI reach the server", async (team) => {

@@ -1,4 +1,5 @@
-// What store/connection/driver_repair.ts needs of the driver's private parts.
+// Checks the driver's private methods and fields that
+// store/connection/driver_repair.ts relies on.
 import assert from "node:assert/strict";
 import driver from "npm:mongodb@7.10.1/lib/cmap/connection.js";
 import { repairDriver } from "../../extensions/datastores/mongodb/store/connection/driver_repair.ts";
@@ -6,7 +7,7 @@ import { teamTest } from "../support/team.ts";
 
 const METHODS = ["prepareCommand", "writeCommand"];
 
-Deno.test("a driver that lacks a repaired method is refused by name", () => {
+Deno.test("repairDriver throws, naming the method, if the driver lacks one that it wraps", () => {
   for (const lacking of METHODS) {
     const prototype = Object.fromEntries(
       METHODS.filter((it) => it !== lacking).map((it) => [it, () => {}]),
@@ -19,7 +20,7 @@ Deno.test("a driver that lacks a repaired method is refused by name", () => {
 });
 
 teamTest(
-  "requests pass through the repaired methods, with the fields that those use",
+  "the driver calls the wrapped methods, and passes the fields that the wrappers use",
   async (team) => {
     const { prototype } = driver.Connection;
     const calls = new Map();

@@ -5,7 +5,7 @@ import { admin } from "../admin/support.ts";
 import { teamTest } from "../support/team.ts";
 import { saveVersion } from "../views/items.ts";
 
-/** Keys that the driver, the server or JavaScript gives a meaning. */
+/** Keys that have a special meaning to the driver, the server or JavaScript. */
 const key = fc.oneof(
   fc.constantFrom("$ref", "$id", "$db"),
   fc.constantFrom(
@@ -36,7 +36,8 @@ const { json } = fc.letrec((tie) => ({
     fc.constantFrom(null, true, false),
     text,
     fc.maxSafeInteger(),
-    // Larger whole numbers come out wrapped, so that JSON does not round them.
+    // Stay below 1e15: `query` wraps larger whole numbers so that JSON does not
+    // round them.
     fc.double({ min: -1e15, max: 1e15, noNaN: true }),
     fc.array(tie("json"), { maxLength: 4 }),
     tie("object"),
@@ -50,7 +51,7 @@ const { json } = fc.letrec((tie) => ({
 }));
 
 teamTest(
-  "any stored JSON comes out of query as it went in, now and in the past",
+  "`query` returns any stored JSON unchanged, for the current state and for a past commit",
   async (team) => {
     const a = team.machine();
     const seed = Number(Deno.env.get("SEED") ?? 1);

@@ -13,7 +13,7 @@ function edit(repo, path: string, change: (text: string) => string): void {
 }
 
 cliTest(
-  "tags with a leading zero reach the views, from a config with a merge key",
+  "tags that look like numbers stay text in the views, with a .swamp.yaml that uses a YAML merge key",
   async (team) => {
     const a = await team.repo({ datastoreOnly: true });
     const tags = { account: "012345678901", month: "09", mode: "0o17" };
@@ -39,7 +39,7 @@ cliTest(
 );
 
 cliTest(
-  "status does not blame the credentials for an expression",
+  "`datastore status` blames an unset variable in the password's expression, not the credentials",
   async (team) => {
     const password = "${{ env.UNSET_IN_TEST }}";
     const a = await team.repo({

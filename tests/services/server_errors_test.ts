@@ -1,4 +1,5 @@
-// Errors that a real server gives when it is short of something.
+// Errors that a real server returns when it is short of disk space or other
+// resources.
 import assert from "node:assert/strict";
 import { admin, fingerprint } from "../admin/support.ts";
 import { healthOf } from "../security/health.ts";
@@ -24,7 +25,10 @@ function fail(team: Team, command: string, errorCode: number, mode) {
   });
 }
 
-/** root may write through a block, so this machine has only `readWrite`. */
+/**
+ * A machine with only the `readWrite` role, because root could write despite a
+ * write block.
+ */
 async function writer(team: Team) {
   await team.db.command({ createUser: "ann", pwd: "pw", roles: ["readWrite"] });
   const { host } = new URL(team.config.uri);
@@ -41,7 +45,7 @@ async function blockWrites(team: Team) {
 }
 
 replicaSetTest(
-  "a server that blocks writes is not healthy, serves pulls, and takes the push later",
+  "a server that blocks writes is reported as unhealthy, still serves pulls, and accepts the push once unblocked",
   async (team) => {
     const a = await writer(team);
     await team.machine().runModel(web);
@@ -68,14 +72,17 @@ replicaSetTest(
   },
 );
 
-replicaSetTest("a block is noticed before the first push", async (team) => {
-  const a = await writer(team);
-  await using _ = await blockWrites(team);
-  assert.equal((await healthOf(a)).details.problem, "writes_blocked");
-});
+replicaSetTest(
+  "the health check detects blocked writes on a store that is still empty",
+  async (team) => {
+    const a = await writer(team);
+    await using _ = await blockWrites(team);
+    assert.equal((await healthOf(a)).details.problem, "writes_blocked");
+  },
+);
 
 replicaSetTest(
-  "trying a write leaves no data and no open transaction",
+  "the health check's trial write leaves no data and no open transaction",
   async (team) => {
     const a = await writer(team);
     await a.runModel(web);
@@ -89,7 +96,7 @@ replicaSetTest(
 );
 
 replicaSetTest(
-  "a server that refuses transactions is healthy",
+  "the health check passes on a server that refuses transactions",
   async (team) => {
     const a = await writer(team);
     await fail(team, "update", 20, { times: 1 });
@@ -101,7 +108,8 @@ replicaSetTest(
   "a pull survives each error that the server calls retriable",
   async (team) => {
     await team.machine().runModel(web);
-    // mongod cannot be made to send the codes of routers and later versions.
+    // Use a relay, because mongod cannot be made to send the codes of routers
+    // and of later versions.
     const relay = team.relay();
     const a = team.machine({ uri: `${relay.uri}&minHeartbeatFrequencyMS=10` });
     await a.pull();
@@ -119,7 +127,7 @@ replicaSetTest(
 );
 
 standaloneTest(
-  "a server that is short of resources is tried again, then reported",
+  "a request that fails for lack of server resources is retried, and reported as overloaded if it keeps failing",
   async (team) => {
     const uri = `${team.config.uri}?serverSelectionTimeoutMS=2000`;
     const a = team.machine({ uri });
@@ -138,7 +146,7 @@ standaloneTest(
 );
 
 replicaSetTest(
-  "a control record is written to a server that does not know the client's time",
+  "a control record is written even if the server refuses the client's cluster time",
   async (team) => {
     const relay = team.relay();
     const records = team.machine({ uri: relay.uri }).provider()

@@ -1,17 +1,18 @@
-// What MongoDB's specification of the connection string allows, and what must never be sent.
+// URIs that MongoDB's connection string specification allows, and config values
+// that must never reach a server.
 import assert from "node:assert/strict";
 import { parseConfig } from "../../extensions/datastores/mongodb/config/schema.ts";
 import { storeOpener } from "../../extensions/datastores/mongodb/store/store.ts";
 import { healthOf } from "../security/health.ts";
 import { teamTest } from "../support/team.ts";
 
-/** What the driver makes of a URI. Nothing connects. */
+/** The options that the driver parses from a URI. Nothing connects. */
 function optionsOf(uri: string) {
   const open = storeOpener(parseConfig({ uri }), import.meta.dirname!);
   return open().connection.client.options;
 }
 
-Deno.test("a host may be in any script, and a socket's path may have a space", () => {
+Deno.test("a host name may have non-ASCII letters, and a socket's path may have a space", () => {
   const hostsOf = (hosts: string) =>
     optionsOf(`mongodb://${hosts}/`).hosts.map((it) =>
       it.socketPath ?? it.host
@@ -26,7 +27,7 @@ Deno.test("a host may be in any script, and a socket's path may have a space", (
   assert.throws(() => hostsOf("a b"), /host/);
 });
 
-Deno.test("an option may have an @, with or without a login or a slash", () => {
+Deno.test("a URI option's value may contain an @, with or without a login or a slash", () => {
   for (const start of ["h/", "h", "h:1/db", "ann:pw@h/db", "ann:pw@h"]) {
     const { appName, replicaSet, hosts } = optionsOf(
       `mongodb://${start}?appName=ann@laptop&replicaset=a@b`,
@@ -41,7 +42,7 @@ Deno.test("an option may have an @, with or without a login or a slash", () => {
 });
 
 teamTest(
-  "an expression that swamp did not fill in is named, and nothing is sent",
+  "a login or URI with an expression that swamp did not expand is refused before any connection",
   async (team) => {
     const relay = team.relay();
     const [vault, variable] = [
@@ -71,7 +72,7 @@ teamTest(
   },
 );
 
-Deno.test("an expression in place of any other value is named", () => {
+Deno.test("an unexpanded expression in any other config value is refused with the key's name", () => {
   const keys =
     "uri uriEnv passwordEnv database prefix historyDays queryable hydrationStrategy";
   for (const key of keys.split(" ")) {

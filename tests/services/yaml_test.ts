@@ -11,7 +11,7 @@ const BARE_TEXTS =
   "012345678901 09 0812345 0123e45 01.5 0o17 00.1 +09 +.5 1_ 0x 0b2 0X1F 1e"
     .split(" ");
 
-Deno.test("a bare value is a number only where swamp takes it for one", () => {
+Deno.test("an unquoted YAML value is parsed as a number only if swamp would parse it as one", () => {
   for (const text of [...BARE_TEXTS, "yes", "1:30"]) {
     assert.deepEqual(parseYaml(`${text}: ${text}`), { [text]: text });
   }
@@ -32,13 +32,13 @@ Deno.test("a bare value is a number only where swamp takes it for one", () => {
   }
 });
 
-Deno.test("aliases are counted, and other nodes are not", () => {
+Deno.test("only aliases count toward parseYaml's limit on aliases", () => {
   const text = "a: &a x\nb:\n  - *a\n  - [*a, '*a', {}]\nc:\nd: *a\n";
   assert.equal(parseYaml(text, 3).d, "x");
   assert.throws(() => parseYaml(text, 2), /over 2 aliases/);
 });
 
-Deno.test("the admin operations take each .swamp.yaml that swamp takes", () => {
+Deno.test("admin operations read a .swamp.yaml with merge keys, flow mappings or tags, as swamp does", () => {
   const uri = "mongodb://localhost";
   const configs = [
     `\n    <<: { uri: "${uri}", prefix: other }\n    prefix: 09`,
@@ -65,7 +65,7 @@ Deno.test("the admin operations take each .swamp.yaml that swamp takes", () => {
 });
 
 teamTest(
-  "a tag that looks like a number is in the views, and reindex adds it to earlier data",
+  "a tag that looks like a number is text in the views, and reindex adds it to data from an earlier release",
   async (team) => {
     const a = team.machine();
     const tags = Object.fromEntries(BARE_TEXTS.map((it, at) => [`t${at}`, it]));
@@ -84,7 +84,7 @@ teamTest(
     };
     await assertShown();
 
-    // As an earlier release stored them.
+    // Rewrite the documents as an earlier release stored them.
     const revisions = team.db.collection("swamp_revisions");
     await revisions.updateMany({ tags: { $exists: true } }, {
       $set: { tags: {} },

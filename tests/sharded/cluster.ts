@@ -41,7 +41,8 @@ export async function startCluster(mongos: string) {
   );
   await Promise.all(routers.map((it) => it.start()));
 
-  // The wide window makes the driver use both on a busy machine too.
+  // A large localThresholdMS makes the driver use both routers, even on a busy
+  // machine.
   const hosts = routers.map(({ port }) => `127.0.0.1:${port}`);
   const bothRouters = `mongodb://${hosts}/?localThresholdMS=1000`;
   const uri = `mongodb://${hosts[0]}/`;

@@ -5,7 +5,7 @@ import { admin, commit } from "../admin/support.ts";
 import { modelNamed } from "../support/host.ts";
 import { teamTest } from "../support/team.ts";
 
-Deno.test("ids sort by position through the largest migration", () => {
+Deno.test("revision ids sort in order of position, up to the size of the largest migration", () => {
   const ids = [
     0,
     35,

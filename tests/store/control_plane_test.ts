@@ -1,4 +1,5 @@
-// The records and chunks that bypass the cache.
+// Control records and storage chunks, which swamp reads and writes directly,
+// without the cache.
 import assert from "node:assert/strict";
 import { createHash } from "node:crypto";
 import { noise, teamTest } from "../support/team.ts";
@@ -6,22 +7,25 @@ import { noise, teamTest } from "../support/team.ts";
 const bytes = (text) => new TextEncoder().encode(text);
 const hashOf = (data) => createHash("sha256").update(data).digest("hex");
 
-teamTest("records are put, replaced, listed and deleted", async (team) => {
-  const store = team.machine().service.controlPlaneStore();
-  const other = team.machine().provider().datastoreControlPlaneStore();
-  assert.equal(await other.get("a/b"), null);
-  await store.put("a/b", bytes("one"));
-  await store.put("a/b", bytes("two"));
-  await store.put("empty", bytes(""));
-  assert.deepEqual(await other.get("a/b"), bytes("two"));
-  assert.deepEqual(await other.get("empty"), bytes(""));
-  await store.delete("a/b");
-  await store.delete("a/b");
-  assert.deepEqual(await other.list(""), ["empty"]);
-});
+teamTest(
+  "control records can be put, replaced, listed and deleted",
+  async (team) => {
+    const store = team.machine().service.controlPlaneStore();
+    const other = team.machine().provider().datastoreControlPlaneStore();
+    assert.equal(await other.get("a/b"), null);
+    await store.put("a/b", bytes("one"));
+    await store.put("a/b", bytes("two"));
+    await store.put("empty", bytes(""));
+    assert.deepEqual(await other.get("a/b"), bytes("two"));
+    assert.deepEqual(await other.get("empty"), bytes(""));
+    await store.delete("a/b");
+    await store.delete("a/b");
+    assert.deepEqual(await other.list(""), ["empty"]);
+  },
+);
 
 teamTest(
-  "a service's records are below the namespace it binds",
+  "a sync service's control records belong to the namespace of its first pull",
   async (team) => {
     const a = team.machine({ namespace: "ns" });
     const store = a.service.controlPlaneStore();
@@ -38,7 +42,7 @@ teamTest(
 );
 
 teamTest(
-  "of 50 putIfAbsent calls one wins, though replies are lost",
+  "exactly one of 50 concurrent putIfAbsent calls wins, even when replies are lost",
   async (team) => {
     let lost = 0;
     const relay = team.relay({
@@ -52,42 +56,57 @@ teamTest(
         (_, i) => store.putIfAbsent("k", bytes(`${i}`)),
       ),
     );
-    // Each lost reply took its connection with it.
+    // Each lost reply closed its connection, so this shows that replies were
+    // lost.
     assert.ok(relay.stats.connections > 12);
     assert.equal(wins.filter(Boolean).length, 1);
     assert.deepEqual(await store.get("k"), bytes(`${wins.indexOf(true)}`));
   },
 );
 
-teamTest("a prefix is plain text, and is served by an index", async (team) => {
-  const store = team.machine().service.controlPlaneStore();
-  const keys = ["$a", "a.*/x", "a.b", "ab", "a\u{10ffff}", "a\u{10ffff}z", "b"];
-  for (const key of keys) await store.put(key, bytes(""));
-  for (const prefix of ["a", "a.", "a.*", "$", ".", "a\u{10ffff}", ""]) {
-    const expected = keys.filter((key) => key.startsWith(prefix));
-    assert.deepEqual(await store.list(prefix), expected, prefix);
-  }
-  await team.db.command({ profile: 2 });
-  await store.list("a.");
-  const query = await team.db.collection("system.profile")
-    .findOne({ "command.find": "swamp_control" });
-  assert.equal(query.planSummary, "IXSCAN { _id: 1 }");
-  assert.ok(query.keysExamined <= 3);
-  await assert.rejects(store.get({ $gt: "" }), { code: "bad_input" });
-});
+teamTest(
+  "list treats its prefix as plain text, and uses an index",
+  async (team) => {
+    const store = team.machine().service.controlPlaneStore();
+    const keys = [
+      "$a",
+      "a.*/x",
+      "a.b",
+      "ab",
+      "a\u{10ffff}",
+      "a\u{10ffff}z",
+      "b",
+    ];
+    for (const key of keys) await store.put(key, bytes(""));
+    for (const prefix of ["a", "a.", "a.*", "$", ".", "a\u{10ffff}", ""]) {
+      const expected = keys.filter((key) => key.startsWith(prefix));
+      assert.deepEqual(await store.list(prefix), expected, prefix);
+    }
+    await team.db.command({ profile: 2 });
+    await store.list("a.");
+    const query = await team.db.collection("system.profile")
+      .findOne({ "command.find": "swamp_control" });
+    assert.equal(query.planSummary, "IXSCAN { _id: 1 }");
+    assert.ok(query.keysExamined <= 3);
+    await assert.rejects(store.get({ $gt: "" }), { code: "bad_input" });
+  },
+);
 
-teamTest("the datastore-wide get is one request, made on use", async (team) => {
-  const relay = team.relay();
-  const provider = team.machine({ uri: relay.uri }).provider();
-  const store = provider.datastoreControlPlaneStore();
-  assert.equal(provider.datastoreWideLease, true);
-  await assert.rejects(store.get("k", { signal: AbortSignal.abort() }), {
-    name: "AbortError",
-  });
-  assert.equal(relay.stats.connections, 0);
-  assert.equal(await store.get("datastore-format"), null);
-  assert.equal(relay.stats.commands.length, 1);
-});
+teamTest(
+  "the datastore-wide control store connects only when used, and a get takes one request",
+  async (team) => {
+    const relay = team.relay();
+    const provider = team.machine({ uri: relay.uri }).provider();
+    const store = provider.datastoreControlPlaneStore();
+    assert.equal(provider.datastoreWideLease, true);
+    await assert.rejects(store.get("k", { signal: AbortSignal.abort() }), {
+      name: "AbortError",
+    });
+    assert.equal(relay.stats.connections, 0);
+    assert.equal(await store.get("datastore-format"), null);
+    assert.equal(relay.stats.commands.length, 1);
+  },
+);
 
 teamTest("storage keeps chunks by namespace and hash", async (team) => {
   const storage = team.machine().provider().storage();
@@ -123,16 +142,20 @@ teamTest("storage keeps chunks by namespace and hash", async (team) => {
   assert.deepEqual(await storage.has("_default", [hash]), new Set());
 });
 
-teamTest("storage lists past one page", async (team) => {
-  const hashes = Array.from({ length: 5001 }, (_, i) => hashOf(`${i}`)).sort();
-  await team.db.collection("swamp_storage").insertMany(
-    hashes.map((hash) => ({ _id: `ns/${hash}`, lastModified: new Date() })),
-  );
-  const listed = await Array.fromAsync(
-    team.machine().provider().storage().list("ns"),
-  );
-  assert.deepEqual(listed.map(({ sha256 }) => sha256), hashes);
-});
+teamTest(
+  "storage lists all chunks when they fill more than one page",
+  async (team) => {
+    const hashes = Array.from({ length: 5001 }, (_, i) => hashOf(`${i}`))
+      .sort();
+    await team.db.collection("swamp_storage").insertMany(
+      hashes.map((hash) => ({ _id: `ns/${hash}`, lastModified: new Date() })),
+    );
+    const listed = await Array.fromAsync(
+      team.machine().provider().storage().list("ns"),
+    );
+    assert.deepEqual(listed.map(({ sha256 }) => sha256), hashes);
+  },
+);
 
 const repeats = {
   "a put, then a rival's put": ["old", "put", "put", "rival"],
@@ -149,7 +172,7 @@ const repeats = {
   ],
 };
 teamTest(
-  "a write whose reply is lost undoes no rival's write",
+  "retrying a control write whose reply was lost does not undo another machine's later write",
   async (team) => {
     const { setName } = await team.db.command({ hello: 1 });
     const relay = team.relay();
@@ -164,7 +187,8 @@ teamTest(
         return "drop";
       };
       const writing = ours[mine](key, bytes("ours"));
-      // A standalone server cannot tell this from a write that never arrived.
+      // A standalone server cannot distinguish a deleted first write from one
+      // that never arrived.
       if (!setName && !old && !left) {
         await assert.rejects(writing, {
           code: "unreachable",
@@ -176,15 +200,18 @@ teamTest(
   },
 );
 
-teamTest("a write that never arrived is sent again", async (team) => {
-  let count = 0;
-  const relay = team.relay();
-  const store = team.machine({ uri: relay.uri }).service.controlPlaneStore();
-  await store.put("k", bytes("old"));
-  relay.onRequest = ({ name }) =>
-    name === "findAndModify" && count++ % 2 === 0 ? "drop" : "pass";
-  await store.put("k", bytes("new"));
-  assert.deepEqual(await store.get("k"), bytes("new"));
-  await store.delete("k");
-  assert.deepEqual([await store.get("k"), count], [null, 4]);
-});
+teamTest(
+  "a control write that never reached the server is sent again",
+  async (team) => {
+    let count = 0;
+    const relay = team.relay();
+    const store = team.machine({ uri: relay.uri }).service.controlPlaneStore();
+    await store.put("k", bytes("old"));
+    relay.onRequest = ({ name }) =>
+      name === "findAndModify" && count++ % 2 === 0 ? "drop" : "pass";
+    await store.put("k", bytes("new"));
+    assert.deepEqual(await store.get("k"), bytes("new"));
+    await store.delete("k");
+    assert.deepEqual([await store.get("k"), count], [null, 4]);
+  },
+);

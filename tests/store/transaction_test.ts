@@ -1,4 +1,5 @@
-// The loop that every commit goes through, and what it leaves in the store.
+// `Transaction`, the retry loop that every commit goes through, and what it
+// leaves in the store.
 import assert from "node:assert/strict";
 import { parseConfig } from "../../extensions/datastores/mongodb/config/schema.ts";
 import { readChanges } from "../../extensions/datastores/mongodb/store/reading/changes.ts";
@@ -24,7 +25,10 @@ const text = async (path, content) => ({
   content: await uploadOf(path, new TextEncoder().encode(content)),
 });
 
-/** A planner for `writesOf(live files)` that keeps what it was told. */
+/**
+ * A planner that writes `writesOf(live files)`. `causes` records which paths,
+ * if any, caused each call.
+ */
 function planner(store, writesOf) {
   const causes = [];
   const plan = async (previous) => {
@@ -41,7 +45,7 @@ async function swapUnlessChanged(_planned, _staged, swap) {
 }
 
 teamTest(
-  "a transaction sets a new store up, and plans again after a rival's commit",
+  "a transaction initializes a new store, and plans again after another machine's commit",
   async (team) => {
     const store = open(team);
     const { plan, causes } = planner(store, async (files) => [
@@ -54,7 +58,7 @@ teamTest(
     assert.equal((await storedFiles(team))["files/count"], "1");
     assert.equal(await revisions(team).countDocuments({ from: 0 }), 0);
 
-    // The first plan is spent, so this commits a new one.
+    // The first plan has been used, so a second commit makes a new plan.
     assert.equal(await transaction.commit(swapUnlessChanged), 3);
     assert.equal((await storedFiles(team))["files/count"], "2");
   },
@@ -85,7 +89,8 @@ teamTest(
       gone.content.readChunk = () => {
         throw new SourceChanged("files/gone");
       };
-      // The large file fills a request, so the failing one is not in the first.
+      // The large files fill a request, so the failing file is not in the first
+      // one.
       const large = await uploadOf("", new Uint8Array(1 << 20));
       const others = [1, 2, 3, 4].map((n) => ({
         path: `files/${n}`,
@@ -102,7 +107,7 @@ teamTest(
 );
 
 teamTest(
-  "copies go in bounded requests, and all that lost their source are named at once",
+  "server-side copies are sent in batches of 1,000, and the planner is told of all missing sources at once",
   async (team) => {
     await commit(team.machine(), {
       "files/small": "x",

@@ -16,14 +16,20 @@ import {
 
 export { type Model, modelDir, modelNamed } from "./run_files.ts";
 
-/** One machine: a datastore module, its raw config, a repo and a cache. */
+/**
+ * One simulated machine: a datastore module, its unparsed config, a repo and a
+ * cache.
+ */
 export interface HostOptions<S extends SyncService> extends CacheLocation {
   datastore: DatastoreModule<S>;
   config: Record<string, unknown>;
   repoDir: string;
   /** How long to wait for a lock. Default: swamp's 60 s. */
   maxWaitMs?: number;
-  /** Whose order of calls a run makes. Default: August's. */
+  /**
+   * Which 2026 release of swamp to imitate, since their calls differ. Default:
+   * August's.
+   */
   swamp?: "August" | "October";
   /** The rows of a namespace's catalog export. Default: one, for the run's model. */
   catalogRows?: () => unknown[];
@@ -41,14 +47,20 @@ export interface RunResult extends Counts {
   version: number;
   /** The cache-relative paths of its 14 files. */
   files: string[];
-  /** The time spent making and writing them, which is not the datastore's. */
+  /**
+   * The time spent creating and writing the files, which does not count as the
+   * datastore's.
+   */
   hostMs: number;
 }
 
 /** A command's own work, between its pull and its push. */
 export type Body<S, T> = (sync: S) => T | Promise<T>;
 
-/** Makes the calls that swamp's commands make, in swamp's order. */
+/**
+ * A simulated swamp. It makes the datastore calls that swamp's commands make,
+ * in the same order.
+ */
 export interface Host<S extends SyncService = SyncService> {
   repoDir: string;
   cachePath: string;
@@ -72,11 +84,14 @@ export interface Host<S extends SyncService = SyncService> {
   lock(model?: Model): Lock;
   /** Writes a cache file by temporary file and rename, with no mark. */
   write(relPath: string, content: string | Uint8Array): void;
-  /** Puts `count` runs on disk with no datastore call; gives the files written. */
+  /**
+   * Writes `count` runs to the cache with no datastore call. Returns the number
+   * of files written.
+   */
   layDownRuns(model: Model, count: number): number;
 }
 
-/** Plays swamp's part against any datastore module. */
+/** Creates a simulated swamp for any datastore module. */
 export function createHost<S extends SyncService>(
   options: HostOptions<S>,
 ): Host<S> {
@@ -129,7 +144,10 @@ export function createHost<S extends SyncService>(
     }
   }
 
-  /** Under a namespace every push rewrites this file, and marks it afterwards. */
+  /**
+   * In a namespace, swamp rewrites its catalog export before every push, and
+   * marks the file afterwards.
+   */
   async function exportCatalog(sync: S, model: Model): Promise<void> {
     if (!namespace) return;
     const relPath = `${namespace}/.catalog-export.json`;
@@ -138,7 +156,10 @@ export function createHost<S extends SyncService>(
     await sync.markDirty({ relPath });
   }
 
-  /** `writtenBy` gives the directories of the versions that October reads back. */
+  /**
+   * `writtenBy` returns the directories of the versions that October's swamp
+   * reads back after its push.
+   */
   async function underModelLock<T>(
     model: Model,
     body: Body<S, T>,
@@ -239,7 +260,8 @@ export function createHost<S extends SyncService>(
     },
 
     async sync() {
-      // The lock's provider makes a sync service too, which is never used.
+      // As in swamp, the lock's provider also creates a sync service that is
+      // never used.
       const provider = newProvider();
       const lock = lockOf(provider);
       provider.createSyncService(repoDir, cachePath);

@@ -10,7 +10,8 @@ export interface Janitor {
 
 /**
  * Starts a process that kills the watched children and removes `dir` when its
- * standard input closes. A signal handler would not do: kill -9 runs none.
+ * standard input closes. A signal handler would not be enough, since kill -9
+ * runs none.
  */
 export function startJanitor(dir: string): Janitor {
   const janitor = new Deno.Command(Deno.execPath(), {
@@ -18,7 +19,7 @@ export function startJanitor(dir: string): Janitor {
     stdin: "piped",
     stdout: "null",
     stderr: "null",
-    // Out of reach of the Ctrl-C that ends its parent.
+    // Detach, so that the Ctrl-C that ends the parent does not end the janitor.
     detached: true,
   }).spawn();
   janitor.unref();
@@ -50,7 +51,7 @@ if (import.meta.main) {
     try {
       Deno.kill(pid, "SIGKILL");
     } catch {
-      // The same Ctrl-C has ended it already.
+      // The same Ctrl-C has already ended the child.
     }
   }
   // A dying child can still add a file while the directory is being emptied.

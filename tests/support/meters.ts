@@ -2,7 +2,10 @@
 import type { Db } from "npm:mongodb@7.10.1";
 import { STATE_DIRECTORY } from "../../extensions/datastores/mongodb/cache/disk.ts";
 
-/** Files opened, paths looked at and entries listed in a cache by `work`. */
+/**
+ * Counts the files that `work` opens in a cache, the paths that it stats
+ * (`looked`), and the directory entries that it lists.
+ */
 export async function diskCost(
   { cachePath }: { cachePath: string },
   work: () => Promise<unknown>,

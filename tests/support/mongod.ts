@@ -27,7 +27,10 @@ export interface MongodOptions {
 
 /** A running server. Stop it with `stop()` or `await using`. */
 export interface Mongod extends AsyncDisposable {
-  /** Names no database. With `auth` it holds the root user's credentials. */
+  /**
+   * A URI without a database name. With `auth` it includes the root user's
+   * credentials.
+   */
   uri: string;
   ports: number[];
   /** In the order of `ports`; each has `kill()` and `restart()`. */
@@ -175,7 +178,8 @@ export async function sharedServerUri(): Promise<string> {
   const given = Deno.env.get("TEST_MONGO_URI");
   if (given) return given;
   shared ??= startMongod().then((server) => {
-    // Not stop(): Deno kills a child that is awaited at exit, the janitor too.
+    // Do not call stop(): at exit Deno kills any child that is being awaited,
+    // which would include the janitor.
     addEventListener("unload", () => void server.members[0].kill());
     return server;
   });

@@ -51,7 +51,8 @@ async function download<T>(
     "swamp-mongodb-datastore",
   );
   await Deno.mkdir(cache, { recursive: true });
-  // The system drops this lock with its process, so a killed download blocks nobody.
+  // The operating system releases this lock when its process ends, so a killed
+  // download blocks nobody.
   using turn = await Deno.open(join(cache, "download.lock"), {
     create: true,
     write: true,
@@ -74,7 +75,8 @@ async function fromCondaForge(
 ): Promise<string> {
   const prefix = join(cache, pinnedPackage.replace("=", "-"));
   const binary = join(prefix, "bin", program);
-  // An environment cannot be renamed into place, so a file says that it is whole.
+  // A conda environment cannot be renamed into place, so a marker file shows
+  // that it is complete.
   const whole = join(prefix, "installed");
   if (existsSync(whole)) return binary;
 
@@ -101,7 +103,8 @@ async function fromCondaForge(
 }
 
 async function fromVendor(cache: string): Promise<string> {
-  // Not a literal, so that only the machines that need the package fetch it.
+  // Import through a variable, so that Deno downloads the package only on
+  // machines that need it.
   const specifier = "npm:mongodb-memory-server-core@10.1.4";
   const { MongoBinary } = await import(specifier);
   return await MongoBinary.getPath({ downloadDir: cache, version: VERSION });

@@ -47,7 +47,7 @@ export class Member {
     try {
       child.kill("SIGKILL");
     } catch {
-      // It has just exited.
+      // The process has just exited.
     }
     await child.status;
   }
@@ -59,7 +59,10 @@ export class Member {
     if (failure) throw failure;
   }
 
-  /** Gives an error whose cause is the exit code, unless the server listens. */
+  /**
+   * Starts the process. Returns nothing once the server listens, or else an
+   * error whose cause is the exit code.
+   */
   async #launch(): Promise<Error | undefined> {
     const log = join(this.dir, "mongod.log");
     await Deno.writeTextFile(log, "");
@@ -81,7 +84,8 @@ export class Member {
     this.janitor.watch(child);
     child.status.then(() => this.#child = undefined);
 
-    // The log, unlike a probe of the port, cannot be another server's answer.
+    // Watch the log rather than probe the port, where another server might
+    // answer.
     const deadline = performance.now() + START_TIMEOUT_MS;
     while (this.#child && performance.now() < deadline) {
       const text = await Deno.readTextFile(log);

@@ -32,15 +32,24 @@ export type Verdict = "pass" | "drop" | "lose-reply" | { reply: Document };
 
 type Hooked<T> = T | void | Promise<T | void>;
 
-/** How a relay behaves. Each can be changed on the relay while it runs. */
+/**
+ * How a relay, a proxy between a client and the server, behaves. Each option
+ * can be changed while it runs.
+ */
 export interface RelayOptions {
   /** Added to every round trip, and once to each new connection. */
   delayMs?: number;
   /** Accepts and reads, but passes nothing on, in either direction. */
   silent?: boolean;
-  /** Holds a request of any kind until it resolves. No verdict means `pass`. */
+  /**
+   * Called for every request, which is held back until the hook resolves. No
+   * verdict means `pass`.
+   */
   onRequest?: (request: RelayRequest) => Hooked<Verdict>;
-  /** Holds the server's reply until it resolves; `drop` loses it. */
+  /**
+   * Called for every reply, which is held back until the hook resolves. `drop`
+   * discards the reply.
+   */
   onReply?: (request: RelayRequest, reply: Document) => Hooked<"pass" | "drop">;
 }
 
@@ -81,7 +90,7 @@ interface InFlight {
   request: RelayRequest;
   loseReply: boolean;
   stats: RelayStats;
-  /** Its place in the chain of round trips. */
+  /** The request's position in the chain of sequential round trips. */
   depth: number;
 }
 
@@ -178,7 +187,8 @@ export function startRelay(
       }
       if (relay.silent) continue;
       await travel(0.5);
-      // Counted before the write, so that a client that has its reply sees it.
+      // Count before writing, so that the stats are up to date once the client
+      // has its reply.
       relay.stats.bytesToClient += message.length;
       if (asked) {
         asked.stats.roundTrips = Math.max(asked.stats.roundTrips, asked.depth);

@@ -7,7 +7,7 @@ export interface Model {
   name: string;
 }
 
-/** One of the four pieces of data that a run produces. */
+/** One of the four items that a run writes. */
 export interface Datum {
   name: string;
   raw: string;

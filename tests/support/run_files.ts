@@ -57,8 +57,9 @@ export function writeAtomically(
 }
 
 /**
- * Puts the files of `count` more runs on disk, fast and with no mark. Gives the
- * number of files written: nine for each run, and five that all runs share.
+ * Writes the files of `count` more runs to the cache, quickly and with no mark.
+ * Returns the number of files written: nine for each run, and five that all
+ * runs share.
  */
 export function layDownRuns(
   cache: CacheLocation,
@@ -88,7 +89,8 @@ function stepsOf(
   namespace?: string,
   attributes?: Record<string, unknown>,
 ): RunStep[] {
-  // The time names the output record, so two runs must not share a millisecond.
+  // The output record is named after the time, so two runs must not share a
+  // millisecond.
   const at = new Date(lastRunMs = Math.max(Date.now(), lastRunMs + 1));
   const { definition, data, output } = runContent(
     model,

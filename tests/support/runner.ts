@@ -1,6 +1,6 @@
-// Runs test files, each in a process of its own and on a server that no other
-// file is using. `deno test --parallel` would not do: its files share one
-// environment, and tests change it.
+// Runs test files, each in its own process and on a server that no other file
+// is using. `deno test --parallel` is not suitable: its files share one set of
+// environment variables, and tests change them.
 import { Buffer } from "node:buffer";
 import { existsSync, statfsSync } from "node:fs";
 import { availableParallelism, freemem } from "node:os";
@@ -28,7 +28,10 @@ const MEMORY_DISK = "/dev/shm";
 /** More than the cores, because a test spends part of its time waiting. */
 const AT_ONCE = Math.min(availableParallelism() + 1, 6);
 
-/** Output is held back until a file ends, so a file that hangs is ended. */
+/**
+ * A file is killed after this long. Its output is held back until it ends, so a
+ * hang would otherwise show nothing.
+ */
 const HUNG_AFTER_MS = 20 * 60_000;
 
 /** Adds each file's results to `total`. Stop it with `await using`. */
@@ -79,7 +82,10 @@ export async function startRunner(flags: string[], total: Counts) {
   }
 
   return {
-    /** Starts the jobs in their order, and prints each one's output whole. */
+    /**
+     * Runs the jobs in parallel, starting them in order, and prints each job's
+     * output in one piece.
+     */
     async sideBySide(jobs: Job[]): Promise<void> {
       const queue = jobs.values();
       const workers = Array.from({ length: AT_ONCE }, async () => {
@@ -103,8 +109,9 @@ export async function startRunner(flags: string[], total: Counts) {
 }
 
 /**
- * mongod flushes to its disk for each new collection and index, and every test
- * makes a store. A container's memory disk is often too small for the servers.
+ * Whether the servers' data fits on the memory disk, which in a container is
+ * often too small. The memory disk is faster, because every test creates a
+ * store and mongod flushes for each new collection and index.
  */
 function hasRoomInMemory(): boolean {
   try {

@@ -13,7 +13,10 @@ export const CHECKOUT = dirname(dirname(import.meta.dirname!));
 const SWAMP_BIN = Deno.env.get("SWAMP_BIN");
 const WARNING = /mongodb-datastore:|\b(warn|warning|wrn)\b/i;
 
-/** swamp says this after any wait of 5 s, so it depends on the machine's load. */
+/**
+ * swamp warns of any lock wait over 5 s. That depends on the machine's load, so
+ * the warning is ignored.
+ */
 const SLOW_LOCK = /Lock acquisition took/;
 
 /** How a repo is set up. */
@@ -98,7 +101,7 @@ export class SwampRepo {
     Deno.writeTextFileSync(join(this.dir, relPath), text);
   }
 
-  /** Takes over the other's models and workflows, as `git pull` would. */
+  /** Copies the other repo's models and workflows, as `git pull` would. */
   takeDefinitionsOf(other: SwampRepo): void {
     for (const name of ["models", "workflows"]) {
       const [from, to] = [join(other.dir, name), join(this.dir, name)];
@@ -158,7 +161,10 @@ export class SwampRepo {
     );
   }
 
-  /** The last document printed with `--json`, which mutes swamp's warnings. */
+  /**
+   * Runs a command with `--json`, which mutes swamp's warnings, and returns the
+   * last document printed.
+   */
   async json(...args: string[]) {
     const stdout = await this.ok(...args, "--json");
     return JSON.parse(stdout.split(/^(?=[{[])/m).at(-1)!);

@@ -26,7 +26,10 @@ export function teamTest(name: string, body: (team: Team) => Promise<void>) {
   });
 }
 
-/** While it exists, the product's warnings go to `warnings`. */
+/**
+ * Creates a team on a new database. Until it is disposed of, the datastore's
+ * warnings go to `warnings`.
+ */
 export async function createTeam(uri: string) {
   const dir = Deno.makeTempDirSync({ prefix: "team-" });
   const database = `t${crypto.randomUUID().replaceAll("-", "")}`;
@@ -45,14 +48,20 @@ export async function createTeam(uri: string) {
     /** The database, through the bare driver. */
     db: client.db(database),
 
-    /** `namespace` and `swamp` are the host's; all other keys go into the config. */
+    /**
+     * Adds a machine. `namespace` and `swamp` configure the simulated swamp;
+     * all other keys go into the datastore's config.
+     */
     machine(settings: { namespace?: string; [key: string]: unknown } = {}) {
       const { namespace, swamp, ...overrides } = settings;
       const home = join(dir, `machine-${++machines}`);
       return createMachine(home, { ...config, ...overrides }, namespace, swamp);
     },
 
-    /** Give its `uri` to a machine, to watch or disturb that machine's requests. */
+    /**
+     * Starts a proxy to the server. Give its `uri` to a machine, to watch or
+     * disturb that machine's requests.
+     */
     relay(options?: RelayOptions) {
       relays.push(startRelay(uri, options));
       return relays.at(-1)!;
@@ -114,7 +123,10 @@ function createMachine(
   };
 }
 
-/** Every file of a cache but the datastore's own state and swamp's catalog export, by path, as text. */
+/**
+ * The text of every file in a cache, by path, except the datastore's own state
+ * and swamp's catalog export.
+ */
 export function filesIn(cachePath: string): Record<string, string> {
   const entries = readdirSync(cachePath, {
     recursive: true,

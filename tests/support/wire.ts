@@ -9,7 +9,7 @@ const OP_QUERY = 2004;
 const OP_COMPRESSED = 2012;
 const OP_MSG = 2013;
 const CHECKSUM_PRESENT = 1;
-/** By the compressor's id. */
+/** Decompression functions, by the compressor's id in the wire protocol. */
 const UNPACKERS = { 2: inflateSync, 3: zstdDecompressSync };
 
 /** Splits a connection's bytes into whole messages of MongoDB's protocol. */
@@ -109,7 +109,10 @@ function documentAt(bytes: Buffer, at: number): Document {
   return BSON.deserialize(bytes.subarray(at, at + bytes.readInt32LE(at)));
 }
 
-/** False when the connection ends first, in order or not. */
+/**
+ * Fills `target` from the connection. Returns false if the connection closes or
+ * fails first.
+ */
 async function fill(conn: Deno.Conn, target: Uint8Array): Promise<boolean> {
   for (let at = 0; at < target.length;) {
     const count = await conn.read(target.subarray(at)).catch(() => null);

@@ -8,7 +8,7 @@ const MIB = 1024 * 1024;
 interface Case {
   raw: string | Uint8Array;
   record?: string;
-  /** The attributes, in a form that BSON encodes exactly. */
+  /** The expected attributes, in a form that BSON encodes exactly. */
   value?: unknown;
   error?: RegExp;
 }
@@ -20,7 +20,9 @@ const bomb = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" +
     (_, i) => `a${i + 1}: &a${i + 1} [${Array(9).fill(`*a${i}`)}]\n`,
   ).join("");
 
-/** JSON whose keys must arrive as the plain keys that they are. */
+/**
+ * A case whose JSON keys must arrive as plain keys, with no special meaning.
+ */
 function literal(raw: string): Case {
   const value = JSON.parse(
     raw,
@@ -116,7 +118,10 @@ const REFUSED: Record<string, Case> = {
   },
 };
 
-/** The small cases, made so long that their attributes are kept in a chunk. */
+/**
+ * The small cases, padded with spaces so that their attributes are stored in a
+ * chunk.
+ */
 function padded(cases: Record<string, Case>, bytes: number) {
   return Object.fromEntries(
     Object.entries(cases)
@@ -127,7 +132,10 @@ function padded(cases: Record<string, Case>, bytes: number) {
   );
 }
 
-/** Compares encoded bytes, which no decoding in the driver can blur. */
+/**
+ * Compares the raw BSON, so that the driver's decoding cannot hide a
+ * difference.
+ */
 async function assertShown(team: Team, name: string, { value, error }: Case) {
   const find = (projection) =>
     team.db.collection("swamp_data")
@@ -142,49 +150,61 @@ async function assertShown(team: Team, name: string, { value, error }: Case) {
 
 for (
   const [sentence, cases] of [
-    ["awkward JSON keeps its meaning", KEPT],
-    ["content that is no document says why", REFUSED],
-    ["awkward JSON keeps its meaning in a chunk", padded(KEPT, 5000)],
-    ["a chunk that is no document says why", padded(REFUSED, 40_000)],
+    ["the data view shows JSON with unusual keys and numbers exactly", KEPT],
+    [
+      "the data view gives the reason when content cannot be shown as attributes",
+      REFUSED,
+    ],
+    [
+      "the data view shows unusual JSON exactly when it is stored in a chunk",
+      padded(KEPT, 5000),
+    ],
+    [
+      "the data view gives the reason when content in a chunk cannot be shown as attributes",
+      padded(REFUSED, 40_000),
+    ],
   ] as const
 ) {
-  teamTest(`${sentence}, also when moved and replaced`, async (team) => {
-    const a = team.machine();
-    const assertAllShown = async () => {
-      for (const [name, it] of Object.entries(cases)) {
-        await assertShown(team, name, it);
+  teamTest(
+    `${sentence}, also after a migration and a rewrite`,
+    async (team) => {
+      const a = team.machine();
+      const assertAllShown = async () => {
+        for (const [name, it] of Object.entries(cases)) {
+          await assertShown(team, name, it);
+        }
+        const fresh = team.machine();
+        await fresh.pull();
+        assert.deepEqual(Object.keys(fresh.files()), Object.keys(a.files()));
+        for (const path of Object.keys(a.files())) {
+          const [theirs, ours] = [fresh, a].map((it) => it.at(path));
+          assert.deepEqual(Deno.readFileSync(theirs), Deno.readFileSync(ours));
+        }
+      };
+      for (const [name, { raw, record }] of Object.entries(cases)) {
+        await saveVersion(a, name, 1, raw, record);
       }
-      const fresh = team.machine();
-      await fresh.pull();
-      assert.deepEqual(Object.keys(fresh.files()), Object.keys(a.files()));
+      await a.push();
+      await assertAllShown();
+
+      await migrate(a, "infra");
+      await assertAllShown();
+
       for (const path of Object.keys(a.files())) {
-        const [theirs, ours] = [fresh, a].map((it) => it.at(path));
-        assert.deepEqual(Deno.readFileSync(theirs), Deno.readFileSync(ours));
+        if (path.endsWith("/raw")) await a.save(path, '"plain"');
+        if (path.endsWith(".yaml")) await a.save(path, metadata());
       }
-    };
-    for (const [name, { raw, record }] of Object.entries(cases)) {
-      await saveVersion(a, name, 1, raw, record);
-    }
-    await a.push();
-    await assertAllShown();
-
-    await migrate(a, "infra");
-    await assertAllShown();
-
-    for (const path of Object.keys(a.files())) {
-      if (path.endsWith("/raw")) await a.save(path, '"plain"');
-      if (path.endsWith(".yaml")) await a.save(path, metadata());
-    }
-    await a.push({ namespace: "infra" });
-    for (const name of Object.keys(cases)) {
-      await assertShown(team, name, literal('"plain"'));
-    }
-    assert.deepEqual(team.warnings, []);
-  });
+      await a.push({ namespace: "infra" });
+      for (const name of Object.keys(cases)) {
+        await assertShown(team, name, literal('"plain"'));
+      }
+      assert.deepEqual(team.warnings, []);
+    },
+  );
 }
 
 teamTest(
-  "tags with awkward names stay text under those names",
+  "tags whose names have dots, $ or special meanings keep their names and text values",
   async (team) => {
     const a = team.machine();
     const record = "tags: { a.b: x, $set: y, __proto__: z, on: 2026-01-01 }";
@@ -201,19 +221,22 @@ teamTest(
   },
 );
 
-teamTest("a run whose record cannot be read says why", async (team) => {
-  const a = team.machine();
-  const step = `step: &s { stepName: ${"x".repeat(100_000)} }`;
-  const job = `job: &j { steps: [${Array(45).fill("*s")}] }`;
-  await a.save("outputs/t/m/run.yaml", "status: [");
-  await a.save(
-    "workflow-runs/w/workflow-run-1.yaml",
-    `${step}\n${job}\njobs: [${Array(45).fill("*j")}]`,
-  );
-  assert.equal(await a.push(), 2);
-  const [run] = await rows(team, "runs");
-  assert.deepEqual([run.modelType, run.method], ["t", "m"]);
-  assert.match(run.parseError, /YAML record cannot be read/);
-  const [workflowRun] = await rows(team, "workflow_runs");
-  assert.match(workflowRun.parseError, /too large/);
-});
+teamTest(
+  "the run views show a parseError for a record that cannot be read",
+  async (team) => {
+    const a = team.machine();
+    const step = `step: &s { stepName: ${"x".repeat(100_000)} }`;
+    const job = `job: &j { steps: [${Array(45).fill("*s")}] }`;
+    await a.save("outputs/t/m/run.yaml", "status: [");
+    await a.save(
+      "workflow-runs/w/workflow-run-1.yaml",
+      `${step}\n${job}\njobs: [${Array(45).fill("*j")}]`,
+    );
+    assert.equal(await a.push(), 2);
+    const [run] = await rows(team, "runs");
+    assert.deepEqual([run.modelType, run.method], ["t", "m"]);
+    assert.match(run.parseError, /YAML record cannot be read/);
+    const [workflowRun] = await rows(team, "workflow_runs");
+    assert.match(workflowRun.parseError, /too large/);
+  },
+);

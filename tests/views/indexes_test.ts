@@ -69,7 +69,7 @@ async function multiply(team: Team, copies: number) {
 }
 
 teamTest(
-  "on 100,000 files every promised filter uses an index",
+  "on 100,000 files, every filter that is documented as indexed uses an index",
   async (team) => {
     const a = team.machine({ namespace: "infra" });
     a.layDownRuns(web, 11);

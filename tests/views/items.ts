@@ -1,4 +1,4 @@
-// Data items written by hand, and the views as a user reads them.
+// Helpers that write data items directly, and read the views as a user would.
 import type { Document } from "npm:mongodb@7.10.1";
 import type { Machine, Team } from "../support/team.ts";
 
@@ -13,7 +13,7 @@ createdAt: '2026-03-04T05:06:07.008Z'
 `;
 }
 
-/** Marks the item, writes one version of it and names that in `latest`. */
+/** Marks the item, writes one version, and points `latest` at that version. */
 export async function saveVersion(
   machine: Machine,
   name: string,

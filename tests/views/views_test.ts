@@ -23,85 +23,95 @@ const TIMING = {
   durationMs: 2500,
 };
 
-teamTest("a version is a document with its content as BSON", async (team) => {
-  const a = team.machine();
-  await saveVersion(a, "state", 1, '{"up":true,"ports":[22,443]}');
-  await a.push();
-  assert.deepEqual(await rows(team, "data"), [{
-    _id: `${MODEL}/state/1/metadata.yaml`,
-    namespace: "",
-    modelType: "acme/host",
-    modelId: "id-1",
-    modelName: "web",
-    name: "state",
-    version: 1,
-    isLatest: true,
-    contentType: "application/json",
-    tags: { modelName: "web" },
-    createdAt: new Date("2026-03-04T05:06:07.008Z"),
-    size: 28,
-    pushedBy: userAtHost(),
-    attributes: { up: true, ports: [22, 443] },
-  }]);
-});
+teamTest(
+  "the data view shows a version as a document, with its JSON content as attributes",
+  async (team) => {
+    const a = team.machine();
+    await saveVersion(a, "state", 1, '{"up":true,"ports":[22,443]}');
+    await a.push();
+    assert.deepEqual(await rows(team, "data"), [{
+      _id: `${MODEL}/state/1/metadata.yaml`,
+      namespace: "",
+      modelType: "acme/host",
+      modelId: "id-1",
+      modelName: "web",
+      name: "state",
+      version: 1,
+      isLatest: true,
+      contentType: "application/json",
+      tags: { modelName: "web" },
+      createdAt: new Date("2026-03-04T05:06:07.008Z"),
+      size: 28,
+      pushedBy: userAtHost(),
+      attributes: { up: true, ports: [22, 443] },
+    }]);
+  },
+);
 
-teamTest("a failed run, which has no data, names its model", async (team) => {
-  const a = team.machine({ namespace: "infra" });
-  await a.runModel(web);
-  await a.runModel(modelNamed("db"));
-  const path = `infra/outputs/command/shell/execute/${web.modelId}-failed.yaml`;
-  await a.save(
-    path,
-    `{ id: r2, definitionId: ${web.modelId}, status: failed, ${TIMES},
+teamTest(
+  "the runs view shows the model's name even for a failed run that wrote no data",
+  async (team) => {
+    const a = team.machine({ namespace: "infra" });
+    await a.runModel(web);
+    await a.runModel(modelNamed("db"));
+    const path =
+      `infra/outputs/command/shell/execute/${web.modelId}-failed.yaml`;
+    await a.save(
+      path,
+      `{ id: r2, definitionId: ${web.modelId}, status: failed, ${TIMES},
        error: { message: no route }, artifacts: { dataArtifacts: [] },
        provenance: { triggeredBy: manual, initiatedBy: ada } }`,
-  );
-  await a.push();
-  const runs = await rows(team, "runs", { modelName: "web" });
-  assert.deepEqual(runs.map((it) => it.status), ["succeeded", "failed"]);
-  assert.deepEqual(runs[1], {
-    _id: path,
-    namespace: "infra",
-    modelType: "command/shell",
-    modelId: web.modelId,
-    modelName: "web",
-    runId: "r2",
-    method: "execute",
-    status: "failed",
-    ...TIMING,
-    error: "no route",
-    triggeredBy: "manual",
-    initiatedBy: "ada",
-  });
-  assert.equal((await rows(team, "runs")).length, 3);
-});
+    );
+    await a.push();
+    const runs = await rows(team, "runs", { modelName: "web" });
+    assert.deepEqual(runs.map((it) => it.status), ["succeeded", "failed"]);
+    assert.deepEqual(runs[1], {
+      _id: path,
+      namespace: "infra",
+      modelType: "command/shell",
+      modelId: web.modelId,
+      modelName: "web",
+      runId: "r2",
+      method: "execute",
+      status: "failed",
+      ...TIMING,
+      error: "no route",
+      triggeredBy: "manual",
+      initiatedBy: "ada",
+    });
+    assert.equal((await rows(team, "runs")).length, 3);
+  },
+);
 
-teamTest("a rewritten workflow run stays one document", async (team) => {
-  const a = team.machine();
-  const path = "workflow-runs/w1/workflow-run-r1.yaml";
-  await a.save(path, "{ workflowName: nightly, status: running }");
-  await a.push();
-  assert.equal((await rows(team, "workflow_runs"))[0].status, "running");
-  await a.save(
-    path,
-    `{ workflowName: nightly, status: failed, ${TIMES}, initiatedBy: ada,
+teamTest(
+  "a workflow run whose record is rewritten stays one document in its view",
+  async (team) => {
+    const a = team.machine();
+    const path = "workflow-runs/w1/workflow-run-r1.yaml";
+    await a.save(path, "{ workflowName: nightly, status: running }");
+    await a.push();
+    assert.equal((await rows(team, "workflow_runs"))[0].status, "running");
+    await a.save(
+      path,
+      `{ workflowName: nightly, status: failed, ${TIMES}, initiatedBy: ada,
        failureReason: no route, tags: { env: prod }, jobs: [{ jobName: main,
        steps: [{ stepName: ping, status: failed, error: no route, ${TIMES} }] }] }`,
-  );
-  await a.push();
-  const failure = { status: "failed", error: "no route", ...TIMING };
-  assert.deepEqual(await rows(team, "workflow_runs"), [{
-    _id: path,
-    namespace: "",
-    workflowId: "w1",
-    workflowName: "nightly",
-    runId: "r1",
-    ...failure,
-    initiatedBy: "ada",
-    tags: { env: "prod" },
-    steps: [{ job: "main", name: "ping", ...failure }],
-  }]);
-});
+    );
+    await a.push();
+    const failure = { status: "failed", error: "no route", ...TIMING };
+    assert.deepEqual(await rows(team, "workflow_runs"), [{
+      _id: path,
+      namespace: "",
+      workflowId: "w1",
+      workflowName: "nightly",
+      runId: "r1",
+      ...failure,
+      initiatedBy: "ada",
+      tags: { env: "prod" },
+      steps: [{ job: "main", name: "ping", ...failure }],
+    }]);
+  },
+);
 
 teamTest("a push shows in no view before its commit", async (team) => {
   const a = team.machine();
@@ -151,19 +161,24 @@ teamTest("isLatest follows new and deleted versions", async (team) => {
   assert.deepEqual(await versions(team), []);
 });
 
-teamTest("an append changes the size, and not isLatest", async (team) => {
-  const a = team.machine();
-  const text = metadata("text/plain");
-  for (const version of [1, 2]) await saveVersion(a, "log", version, "a", text);
-  await a.push();
-  for (const version of [2, 1]) {
-    await a.save(`${MODEL}/log/${version}/raw`, "abc");
-    await a.save(`${MODEL}/log/${version}/metadata.yaml`, `${text}size: 3`);
+teamTest(
+  "appending to a version updates its size in the view, and does not change isLatest",
+  async (team) => {
+    const a = team.machine();
+    const text = metadata("text/plain");
+    for (const version of [1, 2]) {
+      await saveVersion(a, "log", version, "a", text);
+    }
     await a.push();
-    assert.deepEqual(await versions(team), ["log 1", "log 2*"]);
-  }
-  assert.deepEqual((await rows(team, "data")).map((it) => it.size), [3, 3]);
-});
+    for (const version of [2, 1]) {
+      await a.save(`${MODEL}/log/${version}/raw`, "abc");
+      await a.save(`${MODEL}/log/${version}/metadata.yaml`, `${text}size: 3`);
+      await a.push();
+      assert.deepEqual(await versions(team), ["log 1", "log 2*"]);
+    }
+    assert.deepEqual((await rows(team, "data")).map((it) => it.size), [3, 3]);
+  },
+);
 
 teamTest("after a rename only the new name is the latest", async (team) => {
   const a = team.machine();
@@ -175,51 +190,61 @@ teamTest("after a rename only the new name is the latest", async (team) => {
   assert.deepEqual(await versions(team), ["new 1*", "old 1"]);
 });
 
-teamTest("a namespace move takes every document along", async (team) => {
-  const a = team.machine();
-  await a.runModel(web);
-  await a.runModel(web);
-  await a.save("workflow-runs/w/workflow-run-1.yaml", "status: failed");
-  await a.push();
-  const all = async () =>
-    (await Promise.all(
-      ["data", "runs", "workflow_runs"].map((view) => rows(team, view)),
-    )).flat();
-  const before = await all();
-  assert.equal(before.length, 11);
-  assert.equal(before.filter((it) => it.isLatest).length, 4);
+teamTest(
+  "after a namespace migration, the views show the same documents under the namespace",
+  async (team) => {
+    const a = team.machine();
+    await a.runModel(web);
+    await a.runModel(web);
+    await a.save("workflow-runs/w/workflow-run-1.yaml", "status: failed");
+    await a.push();
+    const all = async () =>
+      (await Promise.all(
+        ["data", "runs", "workflow_runs"].map((view) => rows(team, view)),
+      )).flat();
+    const before = await all();
+    assert.equal(before.length, 11);
+    assert.equal(before.filter((it) => it.isLatest).length, 4);
 
-  await migrate(a, "infra");
-  assert.deepEqual(
-    await all(),
-    before.map((it) => ({ ...it, _id: `infra/${it._id}`, namespace: "infra" })),
-  );
-});
-
-teamTest("a conflict's loser and control records never show", async (team) => {
-  const [a, b] = [team.machine(), team.machine()];
-  await saveVersion(a, "state", 1, '"first"');
-  await saveVersion(b, "state", 1, '"second"', `${metadata()}id: b`);
-  await a.save("outputs/t/m/run.yaml", "status: first");
-  await b.save("outputs/t/m/run.yaml", "status: second");
-  await a.push();
-  await b.push();
-  assert.match(team.warnings.join(), /state\/1/);
-  const record = new TextEncoder().encode(metadata());
-  await a.service.controlPlaneStore()
-    .put(`${MODEL}/token/1/metadata.yaml`, record);
-
-  const data = await rows(team, "data");
-  assert.deepEqual(data.map((it) => [it.attributes, it.isLatest]), [
-    ["first", true],
-  ]);
-  assert.deepEqual((await rows(team, "runs")).map((it) => it.status), [
-    "first",
-  ]);
-});
+    await migrate(a, "infra");
+    assert.deepEqual(
+      await all(),
+      before.map((it) => ({
+        ...it,
+        _id: `infra/${it._id}`,
+        namespace: "infra",
+      })),
+    );
+  },
+);
 
 teamTest(
-  "the next push finishes a commit cut off at any step",
+  "the views never show the losing content of a conflict, or control records",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    await saveVersion(a, "state", 1, '"first"');
+    await saveVersion(b, "state", 1, '"second"', `${metadata()}id: b`);
+    await a.save("outputs/t/m/run.yaml", "status: first");
+    await b.save("outputs/t/m/run.yaml", "status: second");
+    await a.push();
+    await b.push();
+    assert.match(team.warnings.join(), /state\/1/);
+    const record = new TextEncoder().encode(metadata());
+    await a.service.controlPlaneStore()
+      .put(`${MODEL}/token/1/metadata.yaml`, record);
+
+    const data = await rows(team, "data");
+    assert.deepEqual(data.map((it) => [it.attributes, it.isLatest]), [
+      ["first", true],
+    ]);
+    assert.deepEqual((await rows(team, "runs")).map((it) => it.status), [
+      "first",
+    ]);
+  },
+);
+
+teamTest(
+  "if a push is aborted at any step of updating the views, another machine's push completes the update",
   async (team) => {
     const b = team.machine();
     for (let done = 0, steps = 1; done < steps; done++) {
@@ -251,14 +276,15 @@ teamTest(
       await b.save(`files/${name}`, "unrelated");
       await b.push();
       assert.deepEqual(await shown(), [`${name} 2`, `${name} 3*`]);
-      // The push could not give back the model's lock, and would hold up the next.
+      // The aborted push could not release the model's lock, which would block
+      // the next round.
       await team.db.collection("swamp_locks").deleteMany({});
     }
   },
 );
 
 teamTest(
-  "queryable: false makes no views, and hides its pushes",
+  "a machine with `queryable: false` creates no views, and its pushes do not appear in existing ones",
   async (team) => {
     const off = team.machine({ queryable: false });
     await off.runModel(web);

@@ -1,7 +1,7 @@
 // A backup and restore of a database, made by copying its collections.
 import type { Db, Document } from "npm:mongodb@7.10.1";
 
-/** Copies every document. The function puts the database back to this copy. */
+/** Copies every document. Returns a function that restores the copy. */
 export async function backUp(db: Db): Promise<(into?: Db) => Promise<void>> {
   const copies = new Map<string, Document[]>();
   for (const name of await collectionsOf(db)) {

@@ -1,4 +1,5 @@
-// A real process to run swamp's calls in, and to kill, freeze or confine.
+// A child process that makes swamp's calls, and that a test can kill, suspend
+// or restrict.
 import { fileURLToPath } from "node:url";
 import type { Place, Remote } from "./child_main.ts";
 
@@ -14,13 +15,19 @@ export interface ChildOptions {
   wrapper?: string[];
 }
 
-/** Sent as text, so it can use only its arguments and the globals. */
+/**
+ * A function to run in the child. It is sent as source text, so it can use only
+ * its arguments and globals.
+ */
 export type Call<A extends unknown[], R> = (m: Remote, ...args: A) => R;
 
 /** The process ended before it answered. */
 export class ChildDied extends Error {}
 
-/** One swamp process. It ends with this one, because its input closes. */
+/**
+ * One swamp process. It exits when the test process does, because its standard
+ * input closes.
+ */
 export class Child {
   readonly process: Deno.ChildProcess;
   alive = true;
@@ -44,7 +51,7 @@ export class Child {
     this.#ended = this.#listen();
   }
 
-  /** Runs `call` there, on the machine's repo and cache. */
+  /** Runs `call` in the child, on the given machine's repo and cache. */
   run<A extends unknown[], R>(
     { config, repoDir, cachePath }: Place,
     call: Call<A, R>,
@@ -55,17 +62,18 @@ export class Child {
     const id = this.#calls.push(reply) - 1;
     const place = { config, repoDir, cachePath };
     const line = JSON.stringify({ id, place, source: String(call), args });
-    // A closed pipe shows as the child's death.
+    // Ignore a closed pipe here: the call is rejected when the child's exit is
+    // noticed.
     this.#input.write(new TextEncoder().encode(`${line}\n`)).catch(() => {});
     return reply.promise as Promise<Awaited<R>>;
   }
 
-  /** Resolves once the process is gone and all that it said is heard. */
+  /** Resolves once the process has exited and all its output has been read. */
   async kill(signal: Deno.Signal = "SIGKILL"): Promise<void> {
     try {
       this.process.kill(signal);
     } catch {
-      // It has ended already.
+      // The process has already ended.
     }
     await this.#ended;
   }

@@ -51,7 +51,10 @@ function createRemote(place: Place) {
   };
 }
 
-/** Synchronous, so that what was said before a kill -9 is heard. */
+/**
+ * Writes synchronously, so that the parent gets every message sent before a
+ * kill -9.
+ */
 function say(message: unknown): void {
   const line = new TextEncoder().encode(`${JSON.stringify(message)}\n`);
   writeAll(Deno.stdout as unknown as Deno.FsFile, line);

@@ -13,7 +13,10 @@ export function largeText(label: string, mebibytes: number): string {
   ).join("");
 }
 
-/** The files that remain after each of `changes`, the long ones as digests. */
+/**
+ * The files that remain after applying `changes` in order. Long texts are
+ * replaced by digests.
+ */
 export function stateAfter(...changes: Files[]): Record<string, string> {
   const files: Files = Object.assign({}, ...changes);
   return Object.fromEntries(

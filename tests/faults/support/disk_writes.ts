@@ -8,7 +8,10 @@ type Methods = Record<string, (...args: unknown[]) => unknown>;
 let seen: string[] | undefined;
 let fatal: number | undefined;
 
-/** Starts a new list, and returns the last one. Write number `killAt` is kill -9. */
+/**
+ * Starts a new list of disk writes, and returns the previous one. The process
+ * kills itself just before write number `killAt`.
+ */
 export function watchDiskWrites(killAt?: number): string[] {
   if (!seen) {
     for (const name of FILE_CALLS) intercept(Deno, name, () => name);

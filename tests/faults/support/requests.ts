@@ -1,16 +1,19 @@
-// Telling the datastore's requests apart, and acting at one of them.
+// Helpers that identify the datastore's requests, and intercept a chosen one.
 import type { Db } from "npm:mongodb@7.10.1";
 import type { Relay, RelayRequest } from "../../support/relay.ts";
 
 /** Just before the server gets a request, or just after it has answered. */
 export type Moment = "before" | "after";
 
-/** Such as "insert revisions". */
+/** A request's command and collection, such as "insert revisions". */
 export function nameOf({ name, body }: RelayRequest): string {
   return `${name} ${String(body.collection ?? body[name]).replace(/^.*_/, "")}`;
 }
 
-/** Whether this is the request that decides a commit. */
+/**
+ * Whether this is the swap: the update of the head that makes a commit take
+ * effect.
+ */
 export function isSwap(request: RelayRequest): boolean {
   return nameOf(request) === "findAndModify heads";
 }
@@ -20,7 +23,10 @@ export function isWrite({ name }: RelayRequest): boolean {
   return /^(insert|update|delete|findAndModify)$/.test(name);
 }
 
-/** Heartbeats come by the clock, so they have no place in a command's order. */
+/**
+ * Whether the request is part of a command's fixed sequence. Heartbeats are
+ * not, since a timer sends them.
+ */
 function isStep({ kind, body }: RelayRequest): boolean {
   return kind === "command" && !body.updates?.[0].u.$currentDate;
 }
@@ -36,8 +42,9 @@ export async function requestsOf(
 }
 
 /**
- * Holds one request, or its reply, while `act` runs; `which` is its position
- * from now on, or a test. Resolves with the request once `act` is done.
+ * Holds back one request, or its reply, while `act` runs. `which` is the
+ * request's position counted from now, or a predicate. Resolves with the
+ * request once `act` is done.
  */
 export function interceptOnce(
   relay: Relay,

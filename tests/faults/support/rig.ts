@@ -1,4 +1,5 @@
-// A team, with child processes and the questions that fault tests ask of it.
+// A team (see support/team.ts), extended with child processes and the checks
+// that fault tests need.
 import { join } from "node:path";
 import { startJanitor } from "../../support/janitor.ts";
 import {
@@ -17,7 +18,7 @@ export type Rig = Awaited<ReturnType<typeof createRig>>;
 
 /** How a test differs from one on the shared server. */
 export interface FaultTestOptions {
-  /** The reason why it cannot run here. */
+  /** Skips the test, and gives this as the reason. */
   skip?: string;
   /** Starts a server for this test alone, which it finds in `rig.server`. */
   ownServer?: MongodOptions;
@@ -57,7 +58,8 @@ export async function commit(machine: Machine, files: Files): Promise<void> {
 
 async function createRig(server?: Mongod) {
   const team = await createTeam(server?.uri ?? await sharedServerUri());
-  // Killed processes leave their signs of life behind, so these go with the rig.
+  // Killed processes leave their liveness files in TMPDIR, so use a TMPDIR that
+  // is removed with the rig.
   const outerTmp = Deno.env.get("TMPDIR");
   const tmp = join(team.dir, "tmp");
   Deno.mkdirSync(tmp);
@@ -78,13 +80,19 @@ async function createRig(server?: Mongod) {
       return child;
     },
 
-    /** A process that this one cannot tell to be alive or dead. */
+    /**
+     * A process with its own temporary directory, as if on another machine:
+     * this process cannot tell whether it is alive.
+     */
     spawnElsewhere(options?: ChildOptions): Child {
       const TMPDIR = Deno.makeTempDirSync({ dir: tmp });
       return rig.spawn({ ...options, env: { TMPDIR } });
     },
 
-    /** A machine that has pulled, and whose next push will go by marks alone. */
+    /**
+     * A machine that has pulled and pushed once, so that its next push looks
+     * only at marked paths.
+     */
     async syncedMachine(settings?: Record<string, unknown>): Promise<Machine> {
       const machine = team.machine(settings);
       await machine.pull();
@@ -101,7 +109,7 @@ async function createRig(server?: Mongod) {
       return files;
     },
 
-    /** The losing sides that commits have kept, each as "path: text". */
+    /** The content that lost each conflict, as "path: text". */
     async keptConflicts(): Promise<string[]> {
       const kept = await team.db.collection("swamp_revisions")
         .find({ space: "!conflicts", from: { $gt: 0 } }).toArray();
@@ -109,7 +117,10 @@ async function createRig(server?: Mongod) {
       return [...new Set(texts)].sort();
     },
 
-    /** Copying a store back is many times quicker than making a new one. */
+    /**
+     * Runs `work`, then restores the store's earlier state. That is much faster
+     * than creating a new store.
+     */
     async thenRestore<T>(work: () => Promise<T>): Promise<T> {
       const restore = await backUp(team.db);
       try {
@@ -120,7 +131,10 @@ async function createRig(server?: Mongod) {
       }
     },
 
-    /** Runs each case from the store as it is now, and reports all that fail. */
+    /**
+     * Runs each case on the store's current state, restoring it in between, and
+     * reports all cases that fail.
+     */
     async each<T>(
       cases: [label: string, value: T][],
       body: (value: T, label: string) => Promise<void>,
@@ -128,7 +142,7 @@ async function createRig(server?: Mongod) {
       const failures: string[] = [];
       for (const [label, value] of cases) {
         await rig.thenRestore(() => body(value, label)).catch((error) => {
-          // At once, because a long sweep may be cut short.
+          // Print at once, because a long sweep may be interrupted.
           console.log(`Failed ${label}: ${error.message}`);
           failures.push(`${label}: ${error.stack}`);
         });

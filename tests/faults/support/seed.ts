@@ -1,12 +1,19 @@
-// Which set runs, and the one source of its random choices.
+// Selects the short or the long set of fault tests, and is the only source of
+// their random choices.
 import { createHash } from "node:crypto";
 
-/** Whether this is the long set. */
+/** Whether this is the long set, which `deno task torture` runs. */
 export const TORTURE = Deno.env.get("TORTURE") === "1";
-/** The short set makes the same choices in every run, unless told otherwise. */
+/**
+ * The default is fixed, so that the short set makes the same choices in every
+ * run.
+ */
 export const SEED = Deno.env.get("SEED") ?? "1";
 
-/** From 0 up to 1; the same for the same seed and label, in any test order. */
+/**
+ * A number in [0, 1) that depends only on the seed and the label, not on the
+ * order of tests.
+ */
 export function draw(label: string): number {
   const digest = createHash("sha256").update(`${SEED} ${label}`).digest();
   return digest.readUInt32BE() / 2 ** 32;

@@ -1,4 +1,5 @@
-// Runs one command again and again, with a fault at each of its steps in turn.
+// A sweep runs one command repeatedly, injecting a fault at each of its steps
+// in turn.
 import assert from "node:assert/strict";
 import type { Relay, RelayRequest } from "../../support/relay.ts";
 import type { Machine } from "../../support/team.ts";
@@ -23,7 +24,7 @@ import { sample, TORTURE } from "./seed.ts";
  */
 export type Fault = "kill" | "drop" | "outage" | "late" | "disk";
 
-/** Ends the sentence "… survives". */
+/** Each fault's description, which completes the test name "… survives". */
 const FAULTS: Record<Fault, string> = {
   kill: "kill -9 before and after each request",
   drop: "a dropped connection before and after each request",
@@ -32,7 +33,10 @@ const FAULTS: Record<Fault, string> = {
   disk: "kill -9 before any change to the disk",
 };
 
-/** The victim's process, bound to the victim's machine. */
+/**
+ * Runs a call in the victim's process, on the victim's machine. The victim is
+ * the machine that the fault hits.
+ */
 export type Run = <A extends unknown[], R>(
   call: Call<A, R>,
   ...args: A
@@ -43,13 +47,22 @@ export interface Outcome {
   /** Names the fault point, for seeded choices. */
   label: string;
   acknowledged: boolean;
-  /** The victim's next `datastore sync`: in the same process, if that lives. */
+  /**
+   * Runs the victim's next `datastore sync`, in the same process if that is
+   * still alive.
+   */
   sync(): ReturnType<Machine["sync"]>;
-  /** Lets a late write arrive, once; does nothing after another fault. */
+  /**
+   * Delivers the write that a `late` fault held back, once. Does nothing for
+   * other faults.
+   */
   deliverLate(): Promise<void>;
 }
 
-/** Sets the scene for one run, with `victim` behind the relay. */
+/**
+ * Prepares one attempt, with `victim` behind the relay. Returns the command to
+ * disturb and the check to make afterwards.
+ */
 export type Scenario = (rig: Rig, victim: Machine, run: Run) => Promise<{
   command(): Promise<unknown>;
   check(outcome: Outcome): Promise<void>;
@@ -68,7 +81,7 @@ export interface Sweep {
   name: string;
   scenario: Scenario;
   fault: Fault;
-  /** How many of its points the short set tries. The long set tries all. */
+  /** How many fault points the short set tries. The long set tries all. */
   short: number;
 }
 
@@ -86,7 +99,10 @@ export function sweepsOf(
   }));
 }
 
-/** Finds the points by a run without a fault, and then tries each. */
+/**
+ * Runs the scenario once without a fault to find the fault points, and then
+ * injects the fault at each.
+ */
 export async function sweep(
   rig: Rig,
   { name, scenario, fault, short }: Sweep,
@@ -100,7 +116,8 @@ export async function sweep(
     if (!child.alive) child = rig.spawn();
     const victim = rig.machine({ uri });
     const run: Run = (call, ...args) => child.run(victim, call, ...args);
-    // A new process asks for the format once, which would shift the count.
+    // A new process first asks for the store's format. Trigger that now, or it
+    // would shift the requests' positions.
     await run((m) => m.lock().inspect());
     return { victim, run, ...await scenario(rig, victim, run) };
   }
@@ -154,7 +171,10 @@ export async function sweep(
   });
 }
 
-/** Spares a test the wait for the TTL of the locks that are held now. */
+/**
+ * Expires the locks that are held now, so that a test need not wait for their
+ * TTL.
+ */
 export async function expireLocks(rig: Rig): Promise<void> {
   await rig.db.collection("swamp_locks").updateMany(
     { holder: { $ne: null } },
@@ -162,7 +182,7 @@ export async function expireLocks(rig: Rig): Promise<void> {
   );
 }
 
-/** Both moments of each request. */
+/** The points just before and just after each request. */
 export function momentsOf(requests: RelayRequest[]): [string, Point][] {
   return requests.flatMap((request, position) =>
     (["before", "after"] as const).map((moment): [string, Point] => [
