@@ -1,26 +1,15 @@
 // `namespace migrate` must act as a single rename, whatever else the cache or
 // the store holds.
 import assert from "node:assert/strict";
-import { existsSync } from "node:fs";
 import { datastore } from "../../extensions/datastores/mongodb/mod.ts";
 import { admin, storedFiles } from "../admin/support.ts";
 import { createHost, modelDir, modelNamed } from "../support/host.ts";
 import { teamTest } from "../support/team.ts";
+import { migrate } from "./migrate.ts";
 
 const [web, db] = [modelNamed("web"), modelNamed("db")];
 const record = "workflow-runs/w/workflow-run-1.yaml";
 const infra = { namespace: "infra" };
-const TOPS = ["data", "outputs", "definitions-evaluated", "workflow-runs"];
-
-async function migrate(machine, from, to) {
-  Deno.mkdirSync(machine.at(to), { recursive: true });
-  for (
-    const top of TOPS.filter((it) => existsSync(machine.at(`${from}/${it}`)))
-  ) {
-    Deno.renameSync(machine.at(`${from}/${top}`), machine.at(`${to}/${top}`));
-  }
-  await machine.service.markDirty();
-}
 
 function under(namespace, files) {
   return Object.fromEntries(

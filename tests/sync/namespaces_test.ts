@@ -1,18 +1,10 @@
 import assert from "node:assert/strict";
 import { modelDir, modelNamed } from "../support/host.ts";
 import { noise, teamTest } from "../support/team.ts";
+import { migrate } from "./migrate.ts";
 
 const web = modelNamed("web");
 const text = (bytes) => bytes && new TextDecoder().decode(bytes);
-
-/** What `namespace migrate` does: moves the directories, then one bulk mark. */
-async function migrate(machine, from, to) {
-  Deno.mkdirSync(machine.at(to), { recursive: true });
-  for (const name of ["data", "outputs", "definitions-evaluated"]) {
-    Deno.renameSync(machine.at(`${from}/${name}`), machine.at(`${to}/${name}`));
-  }
-  await machine.service.markDirty();
-}
 
 for (const name of ["infra", "data", "secrets", "my-bundles", "constructor"]) {
   teamTest(`the namespace "${name}" syncs its own files only`, async (team) => {

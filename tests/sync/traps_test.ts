@@ -2,18 +2,12 @@
 // data. Each such order has at least one test here.
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
+import { storedFiles } from "../admin/support.ts";
 import { modelDir, modelNamed } from "../support/host.ts";
 import { teamTest } from "../support/team.ts";
 
 const [web, db] = [modelNamed("web"), modelNamed("db")];
 const result = `${modelDir(web)}/result`;
-
-/** The files that a new machine pulls. */
-async function stored(team, settings = {}) {
-  const reader = team.machine(settings);
-  await reader.pull();
-  return reader.files();
-}
 
 teamTest(
   "a write is pushed even if other pushes ran between its mark and the write",
@@ -60,7 +54,7 @@ teamTest(
       a.write(`${result}/latest`, "1");
     });
     assert.equal(slow.pushed, 3);
-    assert.deepEqual(await stored(team), a.files());
+    assert.deepEqual(await storedFiles(team), a.files());
   },
 );
 
@@ -71,7 +65,7 @@ teamTest(
     await a.runModel(web);
     await a.save("workflow-runs/w/workflow-run-1.yaml", "status: succeeded");
     assert.equal((await a.runModel(db)).pushed, 15);
-    assert.deepEqual(await stored(team), a.files());
+    assert.deepEqual(await storedFiles(team), a.files());
   },
 );
 
@@ -90,7 +84,7 @@ teamTest("definitions written without a mark are pushed", async (team) => {
   a.write("definitions-evaluated/t/evaluated.yaml", "new");
   Deno.writeTextFileSync(a.at("workflows-evaluated/w.yaml"), "two");
   assert.deepEqual(await a.sync(), { pulled: 0, pushed: 4 });
-  assert.deepEqual(await stored(team), a.files());
+  assert.deepEqual(await storedFiles(team), a.files());
 });
 
 teamTest(
@@ -106,7 +100,7 @@ teamTest(
       assert.equal(await sync.pushChanged({ namespace: undefined }), copied);
       assert.equal(await sync.pullChanged({ namespace: undefined }), 0);
     }
-    assert.deepEqual(await stored(team), a.files());
+    assert.deepEqual(await storedFiles(team), a.files());
   },
 );
 
@@ -121,7 +115,7 @@ teamTest(
     await a.service.markDirty({ relPath: `${result}/1` });
     a.remove(result);
     assert.equal(await a.push(), 3);
-    assert.deepEqual(await stored(team), a.files());
+    assert.deepEqual(await storedFiles(team), a.files());
   },
 );
 
@@ -185,7 +179,7 @@ teamTest(
     const a = team.machine({ namespace: "infra" });
     for (const relPath of run.files) await a.service.markDirty({ relPath });
     await a.runModel(web);
-    const all = await stored(team);
+    const all = await storedFiles(team);
     for (const path of run.files) assert.equal(all[path], solo.read(path));
   },
 );
@@ -227,7 +221,7 @@ teamTest(
     });
     await assert.rejects(interrupted, /interrupted/);
     assert.deepEqual(await a.sync(), { pulled: 0, pushed: 1 });
-    assert.deepEqual(await stored(team), {
+    assert.deepEqual(await storedFiles(team), {
       "workflow-runs/kept/run.yaml": "y",
     });
   },
@@ -256,7 +250,7 @@ teamTest(
       const run = await a.runModel(web);
       assert.deepEqual([run.version, run.pushed], [4 + i, 13], path);
     }
-    assert.deepEqual(await stored(team), a.files());
+    assert.deepEqual(await storedFiles(team), a.files());
   },
 );
 
@@ -283,7 +277,7 @@ teamTest(
     await b.service.markDirty();
     await b.service.markDirty({ relPath: "data" });
     assert.equal(await b.push(), 0);
-    assert.deepEqual(await stored(team), a.files());
+    assert.deepEqual(await storedFiles(team), a.files());
   },
 );
 
@@ -322,7 +316,7 @@ teamTest(
     await a.runModel(web);
     a.remove(`${result}/33`);
     assert.equal((await a.runModel(web)).pulled, 2);
-    assert.deepEqual(await stored(team), a.files());
+    assert.deepEqual(await storedFiles(team), a.files());
   },
 );
 
@@ -332,6 +326,6 @@ teamTest("many parallel steps on one cache all commit", async (team) => {
   await Promise.all(models.map(async (model) => {
     for (let run = 0; run < 5; run++) await a.runModel(model);
   }));
-  assert.deepEqual(await stored(team), a.files());
+  assert.deepEqual(await storedFiles(team), a.files());
   assert.deepEqual(team.warnings, []);
 });
