@@ -115,12 +115,14 @@ teamTest(
 
 teamTest("a stored deletion cannot remove a local secret", async (team) => {
   const tampered = await seeded(team);
-  const b = team.machine();
-  b.write("secrets/key", "secret");
-  b.write("../outside", "outside");
   for (const path of ["secrets/key", "secrets", "../outside"]) {
+    // A new cache each time: one that has pulled would not read the revision again.
+    const b = team.machine();
+    b.write("secrets/key", "secret");
+    b.write("../outside", "outside");
     await tampered("revisions", { path, deleted: true }, async () => {
       await b.pull();
+      assert.match(team.warnings.splice(0).join(), /Ignored the store's path/);
       assert.equal(
         b.read("secrets/key") + b.read("../outside"),
         "secretoutside",
