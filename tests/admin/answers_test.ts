@@ -300,3 +300,21 @@ async function profiled({ db }, work) {
     read: operations.reduce((sum, it) => sum + (it.docsExamined ?? 0), 0),
   };
 }
+
+teamTest(
+  "history says that an item may have changed in a version that it cannot read",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, version(ITEM, 1, '{"n":1}'));
+    await commit(a, version(ITEM, 2, Uint8Array.of(0xff)));
+    const args = { item: "config", attribute: "n" };
+    const { summary, changes: [newest] } = await admin(a, "history", args);
+    assert.match(summary, /may have changed in version 2, which cannot be/);
+    assert.deepEqual([newest.change, newest.note], ["unknown", "not text"]);
+
+    await commit(a, version(ITEM, 3, '{"n":2}'));
+    const later = await admin(a, "history", args);
+    assert.match(later.summary, /last changed in version 3/);
+    assert.deepEqual([later.changes[0].before, later.changes[0].after], [1, 2]);
+  },
+);

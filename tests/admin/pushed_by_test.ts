@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { modelDir, modelNamed } from "../support/host.ts";
 import { teamTest } from "../support/team.ts";
-import { admin, as, commit } from "./support.ts";
+import { admin, as, commit, withValue } from "./support.ts";
 
 const web = modelNamed("web");
 
@@ -41,3 +41,51 @@ teamTest("a push replaces the views of an earlier release", async (team) => {
   await as("bob", () => a.runModel(web));
   assert.deepEqual(await pushers(team), ["ann", "bob"]);
 });
+
+/** The first release did not store `pushedBy`. */
+function forgetPushers(team) {
+  return team.db.collection("swamp_revisions")
+    .updateMany({}, { $unset: { pushedBy: "" } });
+}
+
+for (const namespace of ["", "infra"]) {
+  teamTest(
+    `redacting a version without pushedBy keeps who pushed it${
+      namespace && ", after a migration"
+    }`,
+    async (team) => {
+      const a = team.machine();
+      await as(
+        "ann",
+        () => a.runModel(web, { attributes: { key: "hunter2" } }),
+      );
+      if (namespace) {
+        const moves = Object.entries(a.files())
+          .flatMap(([path, text]) => [[path, null], [`infra/${path}`, text]]);
+        await as("mover", () => commit(a, Object.fromEntries(moves)));
+      }
+      await forgetPushers(team);
+      const args = { redact: true, confirm: true };
+      await as("eve", () => withValue(a, "purge", "hunter2", args));
+      const { changes } = await admin(a, "history", { item: "result" }, {
+        namespace,
+      });
+      assert.match(String(changes[0].by), /^ann@/);
+      assert.deepEqual(await pushers(team), ["ann"]);
+    },
+  );
+}
+
+teamTest(
+  "renumbering a version without pushedBy keeps who pushed it",
+  async (team) => {
+    const a = team.machine();
+    await as("ann", () => a.runModel(web));
+    await commit(a, { [modelDir(web)]: null });
+    await as("bob", () => a.runModel(web));
+    await forgetPushers(team);
+    const args = { model: "web", commit: 1, confirm: true };
+    await as("eve", () => admin(a, "restore", args));
+    assert.equal((await pushers(team))[1], "bob");
+  },
+);

@@ -11,11 +11,14 @@ import {
   admin,
   as,
   cli,
+  cliEnvironment,
   commit,
   fingerprint,
   hashOf,
+  LAUNCHER,
   MIB,
   selecting,
+  startCli,
   version,
   withValue,
 } from "./support.ts";
@@ -381,5 +384,105 @@ teamTest(
       namespace: "infra",
     });
     assert.deepEqual(places.map(({ kind }) => kind), ["conflict"]);
+  },
+);
+
+teamTest("search and purge read an item's `latest` file too", async (team) => {
+  const a = team.machine();
+  await commit(a, { ...version(ITEM, 1, "{}"), [`${ITEM}/latest`]: VALUE });
+  const { places } = await withValue(a, "search", VALUE);
+  assert.deepEqual(places.map(({ path }) => path), [`${ITEM}/latest`]);
+  assert.equal((await withValue(a, "purge", VALUE, REDACT)).ok, true);
+  assert.equal((await withValue(a, "search", VALUE)).ok, true);
+});
+
+teamTest("redaction never changes the number in `latest`", async (team) => {
+  const a = team.machine();
+  await commit(a, version(ITEM, 123456, "{}"));
+  assert.equal((await withValue(a, "purge", "123456", REDACT)).ok, false);
+  await a.pull();
+  assert.deepEqual(a.files(), version(ITEM, 123456, "{}"));
+});
+
+for (
+  const [format, contentType, sample, breaking] of [
+    ["JSON Lines", "application/x-ndjson", '{"n":1234.5678}\n', "1234.5678"],
+    ["unlabelled JSON Lines", "text/plain", '{"n":1234.5678}\n', "1234.5678"],
+    ["YAML", "application/yaml", "- [one, 'two']\n", "one, 'two"],
+    ["YAML documents", "text/yaml", "---\n- [one, 'two']\n", "'two']"],
+    ["large YAML", "text/yaml", "- [one, 'two']\n".repeat(300_000), ", 'two"],
+  ]
+) {
+  teamTest(
+    `redaction changes ${format} only if the result still parses`,
+    async (team) => {
+      const a = team.machine();
+      const last = contentType.includes("yaml") ? `- ${VALUE}` : `"${VALUE}"`;
+      const raw = `${sample}${last}\n`;
+      await commit(a, {
+        ...version(ITEM, 1, raw),
+        [`${ITEM}/1/metadata.yaml`]: `contentType: ${contentType}\n`,
+      });
+      const refused = await withValue(a, "purge", breaking, REDACT);
+      assert.match(refused.summary, /1 live file cannot be redacted/);
+      assert.equal((await withValue(a, "purge", VALUE, REDACT)).ok, true);
+      assert.ok(
+        a.read(`${ITEM}/1/raw`) === raw.replace(VALUE, "REDACTED_______"),
+      );
+    },
+  );
+}
+
+teamTest(
+  "purge by name refuses standard input, unless told to take it as the text",
+  async (team) => {
+    const a = team.machine();
+    for (const raw of ['"harmless"', `"${VALUE}"`, '"live"']) {
+      await commit(a, version(ITEM, 1, raw));
+    }
+    const env = selecting(team.config);
+    const args = ["purge", "--item", "config", "--confirm", "--json"];
+    const before = await fingerprint(team.db);
+    const refused = await cli(team.dir, args, env, VALUE);
+    assert.equal(refused.code, 2);
+    assert.match(refused.err, /--value-stdin/);
+    // The command that writes the text may not have written it yet.
+    const waiting = startCli(team.dir, args, env, "piped");
+    assert.equal((await waiting.output()).code, 2);
+    await waiting.stdin.close();
+    assert.deepEqual(await fingerprint(team.db), before);
+
+    const byValue = await cli(team.dir, [...args, "--value-stdin"], env, VALUE);
+    assert.equal(byValue.code, 0);
+    assert.equal((await withValue(a, "search", VALUE)).ok, true);
+    assert.equal((await withValue(a, "search", "harmless")).ok, false);
+    assert.equal((await cli(team.dir, args, env, "")).code, 0);
+    assert.equal((await withValue(a, "search", "harmless")).ok, true);
+  },
+);
+
+teamTest(
+  "purge by path neither waits for standard input nor consumes it",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, { "files/a": "a", "files/b": "b", "files/c": "c" });
+    await commit(a, { files: null });
+    const env = selecting(team.config);
+    const args = ["purge", "--path", "files/a", "--confirm"];
+    const child = startCli(team.dir, args, env, "piped");
+    assert.equal((await child.output()).code, 0);
+    await child.stdin.close();
+
+    Deno.writeTextFileSync(`${team.dir}/list`, "files/b\nfiles/c\n");
+    const loop =
+      'while read -r it; do node "$0" purge --path "$it" --confirm; done < list';
+    const { stdout, stderr } = await new Deno.Command("sh", {
+      args: ["-c", loop, LAUNCHER],
+      cwd: team.dir,
+      env: cliEnvironment(env),
+      clearEnv: true,
+    }).output();
+    assert.equal(String(Buffer.from(stdout)).match(/^Purged 1 /gm).length, 2);
+    assert.match(String(Buffer.from(stderr)), /ignores standard input/);
   },
 );

@@ -352,3 +352,31 @@ teamTest("history leaves out versions that were taken back", async (team) => {
     /all versions of an item/,
   );
 });
+
+teamTest("log shows a migration as a migration", async (team) => {
+  const a = team.machine();
+  await a.runModel(web);
+  await commit(a, { "files/gone": "x" });
+  await a.delete("files/gone");
+  await a.save("other/files/new", "y");
+  const { "other/files/new": _, ...files } = a.files();
+  const moves = Object.entries(files)
+    .flatMap(([path, text]) => [[path, null], [`infra/${path}`, text]]);
+  await commit(a, Object.fromEntries(moves));
+
+  for (const site of [INFRA, {}]) {
+    const [newest, older] = (await admin(a, "log", {}, site)).commits;
+    assert.deepEqual(newest.items, [
+      "migration: moved 14 files from no namespace to namespace infra",
+      "delete files/gone",
+      "write other/files/new",
+    ]);
+    assert.deepEqual([newest.written, newest.deleted], [15, 15]);
+    assert.deepEqual(newest.migrations, [{ from: "", to: "infra" }]);
+    assert.equal(older.migrations, undefined);
+  }
+  const { commits } = await admin(a, "log", { item: "result" }, INFRA);
+  assert.deepEqual(commits[0].items, [
+    "migration: moved 3 files from no namespace to namespace infra",
+  ]);
+});

@@ -10,6 +10,10 @@ import { parseConfig } from "../../extensions/datastores/mongodb/config/schema.t
 import type { Machine, Team } from "../support/team.ts";
 
 export const MIB = 1024 * 1024;
+export const LAUNCHER = join(
+  import.meta.dirname!,
+  "../../bin/swamp-mongodb.mjs",
+);
 
 /** `site` can add the machine's `namespace`, or the running model as `self`. */
 export function admin(machine: Machine, name, args = {}, site = {}) {
@@ -41,6 +45,14 @@ export async function withValue(
   }
 }
 
+/** This process's variables without swamp's settings, plus `env`. */
+export function cliEnvironment(env) {
+  const inherited = Object.entries(Deno.env.toObject())
+    .filter(([name]) => !/^(SWAMP_|INIT_CWD|COLUMNS)/.test(name));
+  const PATH = dirname(Deno.execPath()) + delimiter + Deno.env.get("PATH");
+  return { ...Object.fromEntries(inherited), PATH, NO_COLOR: "1", ...env };
+}
+
 /** Starts the command line through its launcher. */
 export function startCli(
   cwd: string,
@@ -48,14 +60,11 @@ export function startCli(
   env = {},
   stdin = "null",
 ) {
-  const inherited = Object.entries(Deno.env.toObject())
-    .filter(([name]) => !/^(SWAMP_|INIT_CWD|COLUMNS)/.test(name));
-  const PATH = dirname(Deno.execPath()) + delimiter + Deno.env.get("PATH");
   return new Deno.Command("node", {
-    args: [join(import.meta.dirname!, "../../bin/swamp-mongodb.mjs"), ...args],
+    args: [LAUNCHER, ...args],
     cwd,
     clearEnv: true,
-    env: { ...Object.fromEntries(inherited), PATH, NO_COLOR: "1", ...env },
+    env: cliEnvironment(env),
     stdin,
     stdout: "piped",
     stderr: "piped",

@@ -341,3 +341,52 @@ teamTest(
     assert.deepEqual(Deno.readFileSync(behind.at("files/key2")), secret);
   },
 );
+
+teamTest(
+  "an operation that finds nothing to act on says so, and fails",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, { "files/x": "old", "files/y": "y" });
+    await commit(a, { "files/x": "new" });
+    await admin(a, "purge", { path: "files/x", confirm: true });
+    const empty = `${a.cachePath}.mongodb/0123456789abcdef`;
+    Deno.mkdirSync(join(empty, "data"), { recursive: true });
+    const results = [await admin(a, "rescan", { from: empty })];
+    for (
+      const [name, args] of [
+        ["purge", { path: "files/x" }],
+        ["restore", { path: "files/y", commit: 1 }],
+        ["restore", { path: "files/x", commit: 1 }],
+        ["conflicts", { action: "dismiss", all: true }],
+        ["import", { from: empty }],
+      ]
+    ) {
+      for (const confirm of [false, true]) {
+        results.push(await admin(a, name, { ...args, confirm }));
+      }
+    }
+    assert.deepEqual(results.filter(({ ok }) => ok), []);
+    for (const { summary } of results) {
+      assert.match(summary, /\b(nothing|no)\b/i);
+      assert.doesNotMatch(summary, /add confirm/);
+    }
+  },
+);
+
+teamTest(
+  "scheduled upkeep succeeds when it has nothing to do",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, { "files/x": "x" });
+    await admin(a, "export", { to: "out" });
+    for (
+      const [name, args] of Object.entries({
+        gc: { confirm: true },
+        reindex: {},
+        rescan: {},
+        check: { repair: true },
+        import: { from: "out", confirm: true },
+      })
+    ) assert.equal((await admin(a, name, args)).ok, true, name);
+  },
+);

@@ -116,7 +116,7 @@ export const conflicts: Operation<ConflictsArguments, Conflicts> = {
       summary = `Dismissed ${many}.`;
     }
     return {
-      ok: true,
+      ok: args.action === "list" || found.length > 0,
       summary,
       count: found.length,
       dismissed,

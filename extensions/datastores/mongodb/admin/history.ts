@@ -5,14 +5,19 @@ import { sameContent } from "../base/hashing.ts";
 import { Progress } from "../base/notices.ts";
 import { nameOf } from "../base/paths.ts";
 import {
-  type Lineage,
+  Lineage,
   ModelNames,
   recordsOf,
   Snapshot,
   type Store,
   type StoredRevision,
 } from "../store/mod.ts";
-import { isLatestFile, itemOf, versionDirectoryOf } from "../swamp/layout.ts";
+import {
+  isLatestFile,
+  itemOf,
+  locate,
+  versionDirectoryOf,
+} from "../swamp/layout.ts";
 import { dataFields, marksDeletion } from "../swamp/records.ts";
 import {
   type Differences,
@@ -109,7 +114,7 @@ export const history: Operation<HistoryArguments, History> = {
       version.isRemoval = bytes && marksDeletion(bytes);
     }
 
-    const newest: [Version, Change][] = [];
+    const newest: [Version, VersionDifference][] = [];
     let count = 0;
     await new Progress("Comparing", versions.length).during(
       async (progress) => {
@@ -221,7 +226,7 @@ async function versionsOf(
   );
 }
 
-type Change = Omit<VersionChange, "version" | "at" | "by">;
+type VersionDifference = Omit<VersionChange, "version" | "at" | "by">;
 
 /** From the oldest on, with two versions in memory. Refuses an attribute that none has. */
 async function* changesOf(
@@ -230,7 +235,7 @@ async function* changesOf(
   steps: readonly (string | number)[],
   attribute: string | undefined,
   progress: Progress,
-): AsyncGenerator<[Version, Change]> {
+): AsyncGenerator<[Version, VersionDifference]> {
   const distinct = versions.filter(({ raw, isRemoval }, at) =>
     at === 0 || isRemoval || versions[at - 1].isRemoval ||
     !sameContent(raw!.content, versions[at - 1].raw!.content)
@@ -294,7 +299,7 @@ function changeBetween(
   before: Reading,
   after: Reading,
   attribute?: string,
-): Change | undefined {
+): VersionDifference | undefined {
   if (after.problem) {
     return { change: "unknown", note: after.problem, attributes: [] };
   }
@@ -313,26 +318,81 @@ function changeBetween(
   return { change: "changed", ...attribute && values, ...found };
 }
 
-/** An earlier release stored no `pushedBy`, but its commit's record may still tell. */
 async function withAuthors(
   store: Store,
   lineage: Lineage,
-  changes: readonly [Version, Change][],
+  changes: readonly [Version, VersionDifference][],
 ): Promise<VersionChange[]> {
-  const firstPushes = changes.map(([{ metadata, raw }]) =>
-    metadata.find(({ content }) =>
-      content && sameContent(content, metadata.at(-1)!.content)
-    ) ?? metadata.at(-1) ?? raw!
+  const pushes = await firstPushesOf(
+    store,
+    lineage,
+    changes.map(([{ metadata, raw }]) => metadata.length ? metadata : [raw!]),
   );
-  const records = await recordsOf(store, firstPushes.map(({ id }) => id));
-  return changes.map(([{ version, metadata, createdAt }, change], at) => {
-    const record = records[at];
+  return changes.map(([{ version, createdAt }, change], at) => ({
+    version,
+    at: (createdAt ?? pushes[at].at)?.toISOString() ?? null,
+    by: pushes[at].by,
+    ...change,
+  }));
+}
+
+/**
+ * When and by whom each version was first pushed, given the history of its metadata.
+ * The first release stored no `pushedBy`, so the commit's author stands in for it.
+ */
+async function firstPushesOf(
+  store: Store,
+  lineage: Lineage,
+  histories: readonly StoredRevision[][],
+): Promise<{ at: Date | null; by: string | null }[]> {
+  const originals = histories.map((history) =>
+    history.find(({ content }) =>
+      content && sameContent(content, history.at(-1)!.content)
+    ) ?? history.at(-1)!
+  );
+  const records = await recordsOf(store, originals.map(({ id }) => id));
+  return records.map((record, at) => {
+    // A migration, or an admin operation (whose commit has a note), only copied the version.
     const isCopy = !record || record.note || lineage.isMigration(record.commit);
     return {
-      version,
-      at: (createdAt ?? (isCopy ? null : record.at))?.toISOString() ?? null,
-      by: metadata.at(-1)?.pushedBy ?? (isCopy ? null : record.by),
-      ...change,
+      at: isCopy ? null : record.at,
+      by: histories[at].at(-1)!.pushedBy ?? (isCopy ? null : record.by),
     };
   });
+}
+
+/**
+ * Who pushed the version of each live `metadata.yaml` among `paths`, if that is known.
+ * An operation that rewrites the file must store the answer, or the answer is lost.
+ */
+export async function pushersOf(
+  snapshot: Snapshot,
+  ownNamespace: string,
+  paths: readonly string[],
+): Promise<Map<string, string | null>> {
+  const histories = await snapshot.historiesOf(
+    paths.filter((it) => versionDirectoryOf(it) && nameOf(it) !== "raw"),
+  );
+  const pushers = new Map(
+    histories.map((it) => [it[0].path, it.at(-1)!.pushedBy]),
+  );
+  const unknown = Map.groupBy(
+    histories.filter(([{ path }]) => !pushers.get(path)),
+    ([{ path }]) => locate(path, ownNamespace).namespace,
+  );
+  for (const [namespace, some] of unknown) {
+    const lineage = await Lineage.of(snapshot, namespace);
+    // The first push may be under the path that the file had before a migration.
+    for (
+      const [at, [{ path }]] of lineage.former.length ? some.entries() : []
+    ) {
+      some[at] = (await lineage.histories(snapshot, path).next()).value ??
+        some[at];
+    }
+    const pushes = await firstPushesOf(snapshot.store, lineage, some);
+    for (const [at, { by }] of pushes.entries()) {
+      pushers.set(some[at][0].path, by);
+    }
+  }
+  return pushers;
 }

@@ -154,7 +154,10 @@ export const importStore: Operation<ImportArguments, Imported> = {
       counts.ignored += source.ignored;
       if (args.confirm && !left) noteImported(site.repoDir, source.root);
     }
-    const summary = `${args.confirm ? "Imported" : "Would import"} ` +
+    const foundNothing =
+      counts.imported + counts.present + counts.purged + left === 0;
+    const summary = (foundNothing ? "The source has nothing to import. " : "") +
+      `${args.confirm ? "Imported" : "Would import"} ` +
       `${counted(counts.imported, "file")}; ${counts.present} were here ` +
       `already and ${counts.ignored} are ignored.` + job.refusalNote +
       (counts.purged ? " To bring one back, name it with includePurged." : "") +
@@ -175,8 +178,8 @@ export const importStore: Operation<ImportArguments, Imported> = {
           "(`swamp data delete`), and import again."
         : "") +
       (counts.commits ? " Run `swamp datastore sync` to get the files." : "") +
-      (args.confirm ? "" : ` ${NOT_CONFIRMED}`);
-    const ok = !args.confirm || left === 0;
+      (args.confirm || foundNothing ? "" : ` ${NOT_CONFIRMED}`);
+    const ok = !foundNothing && (!args.confirm || left === 0);
     return {
       ok,
       summary,

@@ -1,19 +1,20 @@
 /** `log`: who committed what, and when. */
 import { z } from "npm:zod@4";
 import { sleep } from "../base/pacing.ts";
-import { isWithin, nameOf } from "../base/paths.ts";
+import { joinPath, nameOf } from "../base/paths.ts";
 import {
   changesOfPush,
   type CommitRecord,
   commitsOf,
   type FileChange,
+  Lineage,
   ModelNames,
   Snapshot,
-  type Store,
 } from "../store/mod.ts";
 import {
   isDerived,
   itemOf,
+  locate,
   modelOf,
   versionDirectoryOf,
 } from "../swamp/layout.ts";
@@ -28,6 +29,7 @@ import {
 import {
   forEachHistory,
   isNarrowed,
+  isSelected,
   nearestCommits,
   select,
   type Selection,
@@ -47,7 +49,7 @@ interface LogArguments extends Selector {
 }
 
 /** Which of a commit's files to show. */
-interface Listing {
+interface EntryOptions {
   /** All, if there is none. */
   selection?: Selection;
   most: number;
@@ -65,6 +67,14 @@ interface LogEntry {
   /** The same changes for a person, such as "web: log 4, result 4". */
   items: string[];
   files: FileChange[];
+  /** Present only if the commit moved files to another namespace. */
+  migrations?: NamespaceMove[];
+}
+
+/** One run of `swamp datastore namespace migrate`. "" stands for no namespace. */
+interface NamespaceMove {
+  from: string;
+  to: string;
 }
 
 /** The result of `log`. */
@@ -107,7 +117,7 @@ export const log: Operation<LogArguments, Log> = {
     const changing = selection && await commitsChanging(snapshot, selection);
 
     const names = new ModelNames(store, site.namespace);
-    const listing = { selection, most: args.maxFiles, names };
+    const options = { selection, most: args.maxFiles, names };
     const commits: LogEntry[] = [];
     let more = false;
     const outside: { earlier?: CommitRecord; later?: CommitRecord } = {};
@@ -124,9 +134,9 @@ export const log: Operation<LogArguments, Log> = {
       }
       more = commits.length === args.limit;
       if (more) break;
-      commits.push(await entryOf(store, record, listing));
+      commits.push(await entryOf(snapshot, record, options));
     }
-    if (args.follow) await follow(snapshot, commits, listing, site);
+    if (args.follow) await follow(snapshot, commits, options, site);
     const start = head.horizon
       ? ` History starts at commit ${head.horizon}.`
       : "";
@@ -155,21 +165,22 @@ async function commitsChanging(
 }
 
 async function entryOf(
-  store: Store,
-  { commit, push, at, by, note }: CommitRecord,
-  { selection, most, names }: Listing,
+  snapshot: Snapshot,
+  record: CommitRecord,
+  options: EntryOptions,
 ): Promise<LogEntry> {
+  const { commit, push, at, by, note } = record;
+  const { most, names } = options;
   let [written, deleted] = [0, 0];
   let files: FileChange[] = [];
   const digest = new Digest(most, names);
-  const isShown = (change: FileChange): boolean => {
-    if (!selection) return true;
-    const path = selection.lineage.presentPath(change.path, commit);
-    return selection.has(path) &&
-      selection.scope.some((it) => isWithin(path, it));
-  };
-  for await (const all of changesOfPush(store, push)) {
-    const page = all.filter(isShown);
+  const [sources, targets] = [new Set<string>(), new Set<string>()];
+  for await (const all of changesOfPush(snapshot.store, push)) {
+    for (const { action, path } of all) {
+      const { namespace } = locate(path, names.namespace);
+      (action === "delete" ? sources : targets).add(namespace);
+    }
+    const page = selectedAmong(all, commit, options);
     for (const change of page) {
       change.action === "delete" ? deleted++ : written++;
       await digest.add(change);
@@ -178,16 +189,99 @@ async function entryOf(
       a.action.localeCompare(b.action) || (a.path < b.path ? -1 : 1)
     ).slice(0, most);
   }
-  const items = await digest.lines();
-  const time = at?.toISOString() ?? null;
-  return { commit, at: time, by, note, written, deleted, items, files };
+  const migrations = await migrationsIn(snapshot, commit, sources, targets);
+  return {
+    commit,
+    at: at?.toISOString() ?? null,
+    by,
+    note,
+    written,
+    deleted,
+    items: migrations.length
+      ? await migrationLines(snapshot, record, migrations, options)
+      : await digest.lines(),
+    files,
+    ...migrations.length && { migrations },
+  };
+}
+
+function selectedAmong(
+  changes: FileChange[],
+  commit: number,
+  { selection }: EntryOptions,
+): FileChange[] {
+  if (!selection) return changes;
+  return changes.filter(({ path }) =>
+    isSelected(selection, selection.lineage.presentPath(path, commit))
+  );
+}
+
+/** The migrations in a commit that deleted in the namespaces `sources` and wrote in `targets`. */
+async function migrationsIn(
+  snapshot: Snapshot,
+  commit: number,
+  sources: ReadonlySet<string>,
+  targets: ReadonlySet<string>,
+): Promise<NamespaceMove[]> {
+  const migrations: NamespaceMove[] = [];
+  for (const to of targets) {
+    if ([...sources].every((from) => from === to)) continue;
+    const lineage = await Lineage.of(snapshot, to);
+    if (!lineage.isMigration(commit)) continue;
+    const from = lineage.former.find((name) => sources.has(name));
+    if (from !== undefined) migrations.push({ from, to });
+  }
+  return migrations;
+}
+
+/**
+ * A line for each migration, then the commit's other changes. A moved file is stored
+ * as a deletion and a write, and neither of the two is listed.
+ */
+async function migrationLines(
+  snapshot: Snapshot,
+  { commit, push }: CommitRecord,
+  migrations: readonly NamespaceMove[],
+  options: EntryOptions,
+): Promise<string[]> {
+  const digest = new Digest(options.most, options.names);
+  const moved = new Map(migrations.map((it) => [it, { from: 0, to: 0 }]));
+  for await (const all of changesOfPush(snapshot.store, push)) {
+    const page = selectedAmong(all, commit, options).map((change) => {
+      const { namespace, rest } = locate(change.path, options.names.namespace);
+      const [end, otherEnd] = change.action === "delete"
+        ? ["from", "to"] as const
+        : ["to", "from"] as const;
+      const migration = migrations.find((it) => it[end] === namespace);
+      const otherPath = migration && joinPath(migration[otherEnd], rest);
+      return { change, migration, end, otherPath };
+    });
+    const others = await snapshot.historiesOf(
+      page.flatMap((it) => it.otherPath ?? []),
+    );
+    const changed = new Set(
+      others.flat().filter((it) => it.commit === commit).map((it) => it.path),
+    );
+    for (const { change, migration, end, otherPath } of page) {
+      if (migration && changed.has(otherPath!)) moved.get(migration)![end]++;
+      else await digest.add(change);
+    }
+  }
+  const named = (namespace: string): string =>
+    namespace ? `namespace ${namespace}` : "no namespace";
+  // A selection may include only one end of a move.
+  const lines = [...moved].map(([{ from, to }, counts]) =>
+    `migration: moved ${counted(Math.max(counts.from, counts.to), "file")} ` +
+    `from ${named(from)} to ${named(to)}`
+  );
+  return [...lines, ...await digest.lines()];
 }
 
 /** Prints `shown` from the oldest on, then each new commit, until the signal fires. */
 async function follow(
   snapshot: Snapshot,
   shown: readonly LogEntry[],
-  listing: Listing,
+  options: EntryOptions,
   { signal, printRow }: Site,
 ): Promise<never> {
   const { store } = snapshot;
@@ -197,8 +291,8 @@ async function follow(
     const now = await Snapshot.read(store);
     const records = await Array.fromAsync(commitsOf(now, seen));
     for (const record of records.reverse()) {
-      const entry = await entryOf(store, record, listing);
-      if (!listing.selection || entry.written + entry.deleted) printRow!(entry);
+      const entry = await entryOf(now, record, options);
+      if (!options.selection || entry.written + entry.deleted) printRow!(entry);
     }
     seen = now.head?.commit ?? 0;
   }

@@ -120,12 +120,13 @@ export const purge: Operation<PurgeArguments, Purged> = {
       copies.length &&
       `The same bytes stay in ${counted(copies.length, "place")}.`,
       "Run records and reports may quote it: `search` finds a text everywhere.",
-      args.confirm
+      doomed.length &&
+      (args.confirm
         ? "Backups, the oplog and caches may still hold the content."
-        : NOT_CONFIRMED,
+        : NOT_CONFIRMED),
     ].filter(Boolean).join(" ");
     return {
-      ok: isComplete,
+      ok: isComplete && doomed.length > 0,
       summary,
       confirmed: args.confirm,
       revisions: replaced.length,

@@ -18,8 +18,12 @@ import {
   uploadOf,
   type Write,
 } from "../store/mod.ts";
-import { holdsJson } from "../swamp/item.ts";
-import { versionDirectoryOf, withItsVersion } from "../swamp/layout.ts";
+import { type ContentFormat, statedFormat } from "../swamp/item.ts";
+import {
+  namedVersion,
+  versionDirectoryOf,
+  withItsVersion,
+} from "../swamp/layout.ts";
 import { parseYaml } from "../swamp/yaml.ts";
 import {
   type AdminPlan,
@@ -28,6 +32,7 @@ import {
   REDACTION_NOTE,
 } from "./committing.ts";
 import { fieldOf, isObject } from "./differences.ts";
+import { pushersOf } from "./history.ts";
 import type { Secret } from "./secret.ts";
 import type { Site } from "./site.ts";
 
@@ -126,20 +131,21 @@ class Cleaner {
     ];
     const clean = async (
       path: string,
-      isJson = false,
+      format = formatOfName(path),
     ): Promise<Cleaned | undefined> => {
       const content = live.get(path)?.content;
-      const cleaned = content && await this.#cleaned(content, isJson);
+      const cleaned = content && await this.#cleaned(content, format);
       if (cleaned) (cleaned === "refused" ? refused : redacted).push(path);
       return !cleaned || cleaned === "refused" ? undefined : cleaned;
     };
 
+    const pushers = await pushersOf(snapshot, site.namespace, [...live.keys()]);
     for (const [path, rawPath] of units) {
       const file = live.get(path);
       let content = (await clean(path))?.content;
       if (rawPath) {
         let metadata = file && await this.#read(file.content!, content);
-        const raw = await clean(rawPath, !!metadata && holdsJson(metadata));
+        const raw = await clean(rawPath, metadata && statedFormat(metadata));
         if (raw) writes.push({ path: rawPath, content: raw.content });
         if (raw && metadata) {
           const text = Buffer.from(metadata).toString("latin1")
@@ -148,7 +154,9 @@ class Cleaner {
           content = await uploadOf(path, metadata);
         }
       }
-      if (content) writes.push({ path, content, pushedBy: file!.pushedBy });
+      if (content) {
+        writes.push({ path, content, pushedBy: pushers.get(path) ?? null });
+      }
     }
     const modelLocks = modelLocksOf(writes, site);
     return { head: snapshot.head, writes, modelLocks, redacted, refused };
@@ -167,14 +175,11 @@ class Cleaner {
   /** `undefined` if it does not hold the secret. */
   async #cleaned(
     stored: Revision,
-    isJson: boolean,
+    format?: ContentFormat,
   ): Promise<Cleaned | "refused" | undefined> {
     const { path, size } = stored;
     if (size > MAX_PARSED_BYTES) {
-      return await this.#cleanedOnDisk(
-        stored,
-        isJson || path.endsWith(".json"),
-      );
+      return await this.#cleanedOnDisk(stored, format);
     }
     const before = await this.#read(stored);
     const after = new Uint8Array(before);
@@ -184,7 +189,7 @@ class Cleaner {
       matches++;
     }
     if (matches === 0) return undefined;
-    if (!isStillReadable(path, before, after)) return "refused";
+    if (!isStillReadable(path, format, before, after)) return "refused";
     const checksum = createHash("sha256").update(after).digest("hex");
     return { content: await uploadOf(path, after), checksum };
   }
@@ -192,16 +197,17 @@ class Cleaner {
   /** Reads the file twice, so that the secret never reaches the disk. */
   async #cleanedOnDisk(
     stored: Revision,
-    isJson: boolean,
+    format?: ContentFormat,
   ): Promise<Cleaned | "refused" | undefined> {
     const { store, secret } = this;
     const open = async () => (await fetchBodies(store, [stored]))[0];
     const ranges = secret.rangesIn(await open());
     let { value: range } = await ranges.next();
     if (!range) return undefined;
-    const isParsed = isJson || stored.path.endsWith(".yaml");
-    if (isParsed && secret.hasSyntax) return "refused";
-    const json = isJson && !secret.isDigits ? new JsonCursor() : undefined;
+    if (format && secret.hasSyntaxOf(format)) return "refused";
+    const json = format === "json" && !secret.isDigits
+      ? new JsonCursor()
+      : undefined;
 
     const draft = Deno.makeTempFileSync({ prefix: "swamp-mongodb-" });
     this.#drafts.defer(() => Deno.removeSync(draft));
@@ -269,26 +275,53 @@ class JsonCursor {
   }
 }
 
-/** JSON must stay JSON, and one of swamp's records must keep its keys and its identity. */
+function formatOfName(path: string): ContentFormat | undefined {
+  if (/\.(jsonl?|ndjson)$/.test(path)) return "json";
+  if (/\.ya?ml$/.test(path)) return "yaml";
+}
+
+/**
+ * The JSON values, or the YAML documents, that parse in `bytes`. Content of no known
+ * format counts as JSON Lines only if every line parses.
+ */
+function documentsIn(bytes: Uint8Array, format?: ContentFormat): unknown[] {
+  const parse = (text: string): unknown[] => {
+    try {
+      return [format === "yaml" ? parseYaml(text, 100) : JSON.parse(text)];
+    } catch {
+      return [];
+    }
+  };
+  const text = new TextDecoder().decode(bytes);
+  const whole = parse(text);
+  if (whole.length) return whole;
+  const parts = text.split(format === "yaml" ? /^(?=---\s)/m : "\n")
+    .filter((part) => part.trim());
+  const isParsed = format || parts.every((part) => parse(part).length);
+  return isParsed ? parts.flatMap(parse) : [];
+}
+
+/**
+ * Whether redaction leaves a file usable. What parsed before must still parse, and a
+ * YAML record of swamp's must also keep the fields by which swamp finds the record.
+ */
 function isStillReadable(
   path: string,
-  ...sides: [Uint8Array, Uint8Array]
+  format: ContentFormat | undefined,
+  original: Uint8Array,
+  redacted: Uint8Array,
 ): boolean {
-  const isRecord = path.endsWith(".yaml");
-  const [before, after] = sides.map((bytes): unknown => {
-    try {
-      const text = new TextDecoder().decode(bytes);
-      return isRecord ? parseYaml(text, 100) : JSON.parse(text);
-    } catch {
-      return undefined;
-    }
-  });
-  if (before === undefined) return true;
-  if (after === undefined || countKeys(after) < countKeys(before)) return false;
-  if (!isRecord || !isObject(before)) return true;
+  if (namedVersion(path, original) !== undefined) return false;
+  const old = documentsIn(original, format);
+  if (old.length === 0) return true;
+  const documents = documentsIn(redacted, format);
+  if (countKeys(documents) < countKeys(old)) return false;
+  if (format === "yaml" && !keepsText(old, documents)) return false;
+  const [[before], [after]] = [old, documents];
+  if (!path.endsWith(".yaml") || !isObject(before)) return true;
   const isSame = (a: unknown, b: unknown): boolean =>
     JSON.stringify(a) === JSON.stringify(b);
-  return isObject(after) && keepsText(before, after) &&
+  return isObject(after) &&
     NEEDED_TAGS.every((tag) =>
       isSame(fieldOf(before.tags, tag), fieldOf(after.tags, tag))
     ) &&

@@ -103,7 +103,10 @@ async function walkAndPush(
     skipped.push(...job.problems.map(({ path, reason }) => ({ path, reason })));
   }
   const tops = [...SWAMP_DIRECTORIES].map((it) => joinPath(namespace, it));
+  const foundNothing = from !== undefined && !!job && !pushed &&
+    !Object.values(job.counts).some(Boolean);
   const summary = [
+    foundNothing && "That cache has no files of this repo's namespace.",
     `Pushed ${counted(pushed, "file")}${source ? ` from ${source}` : ""}.` +
     (job?.refusalNote ?? ""),
     skips && `Skipped ${counted(skips, "path")}.`,
@@ -113,7 +116,7 @@ async function walkAndPush(
       `${others.join(", ")}.`,
   ].filter(Boolean).join(" ");
   return {
-    ok: skips === 0,
+    ok: skips === 0 && !foundNothing,
     summary,
     pushed,
     ...skips && { skipped },

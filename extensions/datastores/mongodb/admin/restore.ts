@@ -20,6 +20,7 @@ import {
   pullHere,
   REDACTION_NOTE,
 } from "./committing.ts";
+import { pushersOf } from "./history.ts";
 import {
   badInput,
   confirm,
@@ -164,6 +165,13 @@ async function planFor(
       return damage;
     },
   });
+  const origins = new Map([...plan.moves].map(([from, to]) => [to, from]));
+  const pushers = await pushersOf(snapshot, site.namespace, [
+    ...plan.moves.keys(),
+  ]);
+  for (const write of plan.writes) {
+    write.pushedBy = pushers.get(origins.get(write.path)!) ?? null;
+  }
   await checkStillKept(store, asOf);
   const modelLocks = modelLocksOf(plan.writes, site);
   return { ...plan, head: snapshot.head, now: files.now, modelLocks };
@@ -176,7 +184,7 @@ async function readFiles(
   { scope, has, lineage }: Selection,
   asOf: number,
 ): Promise<
-  Pick<Situation, "then" | "now" | "purged" | "redacted" | "pushers"> & {
+  Pick<Situation, "then" | "now" | "purged" | "redacted"> & {
     nearest: number;
   }
 > {
@@ -187,15 +195,13 @@ async function readFiles(
   const purged: string[] = [];
   const successors: Revision[] = [];
   let nearest = Infinity;
-  const pushers = new Map<string, string>();
   await new Progress("Reading history").during(async (progress) => {
     for (const within of scope) {
       for await (const history of lineage.histories(snapshot, within)) {
         progress.advance(1);
-        const { path, kind, content, pushedBy } = history.at(-1)!;
+        const { path, kind, content } = history.at(-1)!;
         if (pathProblem(path) || neverSyncs(path, namespace)) continue;
         if (kind === "live" && content) now.set(path, content);
-        if (pushedBy) pushers.set(path, pushedBy);
         for (const it of has(path) ? history : []) {
           if (!it.content) continue;
           const shown = it.commit > asOf ? it.commit : it.until - 1;
@@ -220,7 +226,7 @@ async function readFiles(
     successors.filter((_, at) => records[at]?.note === REDACTION_NOTE)
       .map((it) => [it.path, it]),
   );
-  return { then, now, purged, redacted, pushers, nearest };
+  return { then, now, purged, redacted, nearest };
 }
 
 function changesOf({ writes, moves, now }: Plan): Change[] {
@@ -259,7 +265,7 @@ function report(
     : `There is nothing to restore there as of commit ${asOf}.`;
   const { skipped, hasDamage } = plan;
   return {
-    ok: !hasDamage,
+    ok: !hasDamage && changes.length > 0,
     summary: outcome +
       (skipped.length
         ? ` ${counted(skipped.length, "file")} cannot come back.`

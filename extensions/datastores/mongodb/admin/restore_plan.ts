@@ -38,8 +38,6 @@ export interface Situation {
   purged: readonly string[];
   /** For those of them that were redacted, what the redaction wrote. */
   redacted: ReadonlyMap<string, Revision>;
-  /** Who pushed each live version, by the path of its metadata. */
-  pushers: ReadonlyMap<string, string>;
   exact: boolean;
   isSelected(path: string): boolean;
   read(revision: Revision): Promise<Uint8Array>;
@@ -202,11 +200,9 @@ class Planner {
   }
 
   plan(): RestorePlan {
-    const origins = new Map([...this.#moves].map(([from, to]) => [to, from]));
     const writes = [...this.#wanted.keys()].sort().map((path) => ({
       path,
       content: this.#wanted.get(path)!,
-      pushedBy: this.at.pushers.get(origins.get(path)!) ?? null,
     }));
     const [moves, skipped] = [this.#moves, this.#skipped];
     return { writes, moves, skipped, hasDamage: this.#hasDamage };

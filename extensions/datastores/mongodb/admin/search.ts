@@ -1,8 +1,10 @@
 /** `search`, and `purge` by value. swamp records a method's inputs, so the model has neither. */
 import { Buffer } from "node:buffer";
+import { fstatSync } from "node:fs";
 import { z } from "npm:zod@4";
-import { Progress } from "../base/notices.ts";
-import { isWithin, nameOf } from "../base/paths.ts";
+import { Progress, warn } from "../base/notices.ts";
+import { sleep } from "../base/pacing.ts";
+import { nameOf } from "../base/paths.ts";
 import {
   closeAndCollect,
   controlRecords,
@@ -16,12 +18,7 @@ import {
   unreadableAmong,
   unusedChunks,
 } from "../store/mod.ts";
-import {
-  isLatestFile,
-  itemOf,
-  versionDirectoryOf,
-  withItsVersion,
-} from "../swamp/layout.ts";
+import { itemOf, versionDirectoryOf, withItsVersion } from "../swamp/layout.ts";
 import { sideOf } from "./adopt.ts";
 import { pullHere } from "./committing.ts";
 import {
@@ -37,6 +34,7 @@ import { redact, type Redaction } from "./redact.ts";
 import { Secret } from "./secret.ts";
 import {
   isNarrowed,
+  isSelected,
   select,
   selectedConflicts,
   type Selection,
@@ -49,6 +47,8 @@ import type { Site } from "./site.ts";
 const SHORTEST_PURGED = 6;
 /** Content that many revisions share is read once, while its hash is among these. */
 const MOST_HASHES_KNOWN = 200_000;
+/** How long an empty pipe on standard input may take to close. */
+const INPUT_WAIT_MS = 1000;
 
 const valueEnv = z.string().optional()
   .describe("The variable that holds the text, if standard input does not");
@@ -140,6 +140,7 @@ export const purgeByValue: Operation<ValueArguments, Purged | PurgedValue> = {
     const hasValue = args.valueEnv !== undefined || args.valueStdin ||
       args.redact;
     if (isNarrowed(args) && !hasValue) {
+      await checkInputIsNotMeant(args);
       return await purge.run(store, args, site);
     }
     if (args.valueEnv !== undefined && args.valueStdin) {
@@ -159,6 +160,33 @@ export const purgeByValue: Operation<ValueArguments, Purged | PurgedValue> = {
     return await masking(secret, () => purgeValue(store, site, secret, args));
   },
 };
+
+/**
+ * A purge by selection removes all past content. Someone who also supplies a text on
+ * standard input wants far less removed, and has forgotten `--value-stdin`.
+ */
+async function checkInputIsNotMeant({ path }: Selector): Promise<void> {
+  if (Deno.stdin.isTerminal()) return;
+  // A script may loop over paths that it reads from standard input, so leave it unread.
+  if (path !== undefined) {
+    const input = fstatSync(0);
+    if (!input.isFile() || input.size === 0) return;
+    return warn(
+      "purge --path ignores standard input, and takes all of the path's past " +
+        "content. To purge only a text, add --value-stdin.",
+    );
+  }
+  const isEmpty = await Promise.race([
+    Deno.stdin.read(new Uint8Array(1)).then((length) => length === null),
+    sleep(INPUT_WAIT_MS).then(() => false),
+  ]);
+  if (isEmpty) return;
+  throw badInput(
+    "Standard input has text, or is still open, so nothing was purged. To " +
+      "purge only that text, add --value-stdin. To purge all past content of " +
+      "the selection, add `< /dev/null`.",
+  );
+}
 
 async function purgeValue(
   store: Store,
@@ -224,7 +252,7 @@ async function purgeValue(
     `${
         counted(redaction.refused.size, "live file")
       } cannot be redacted, since ` +
-      "swamp could no longer read the result: delete the data, and purge again.",
+      "the result would be unreadable: delete the data, and purge again.",
     left.length
       ? `${counted(left.length, "place")} ${
         confirm ? "left" : "would be left"
@@ -353,9 +381,7 @@ class Finder {
         for (const { path } of selected) {
           if (secret.masked(path) !== path) note("path", path);
         }
-        const files = selected.filter(({ content, path }) =>
-          content && !isLatestFile(path)
-        );
+        const files = selected.filter(({ content }) => content);
         const unreadable = await this.#read(snapshot, files);
         for (const file of files) {
           if (this.#verdicts.get(file.content!.hash)) {
@@ -393,12 +419,11 @@ class Finder {
 
   #isSelected({ path, kind, commit, until }: StoredRevision): boolean {
     if (!this.selection) return true;
-    const { lineage, has, scope } = this.selection;
-    const present = lineage.presentPath(
+    const present = this.selection.lineage.presentPath(
       path,
       kind === "conflict" ? commit : until,
     );
-    return has(present) && scope.some((within) => isWithin(present, within));
+    return isSelected(this.selection, present);
   }
 
   /** Finds the verdict on each file's content, and gives those that have none. */

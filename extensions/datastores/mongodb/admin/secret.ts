@@ -2,6 +2,7 @@
 import { Buffer } from "node:buffer";
 import { readVariable } from "../config/variables.ts";
 import { type Body, piecesOf } from "../store/mod.ts";
+import type { ContentFormat } from "../swamp/item.ts";
 import { badInput } from "./operation.ts";
 
 const LONGEST_BYTES = 16 * 1024;
@@ -84,9 +85,10 @@ export class Secret {
     );
   }
 
-  /** Whether overwriting it could remove a quote or an escape that JSON needs. */
-  get hasSyntax(): boolean {
-    return /["\\]/.test(this.#value);
+  /** Whether overwriting the value could remove punctuation that `format` needs. */
+  hasSyntaxOf(format: ContentFormat): boolean {
+    const syntax = format === "json" ? /["\\]/ : /["'\\[\]{}]|:(\s|$)/;
+    return syntax.test(this.#value);
   }
 
   /** Whether its cover is digits, which can stand wherever it did. */

@@ -69,6 +69,11 @@ export function isNarrowed({ model, workflow, item, path }: Selector): boolean {
   return [model, workflow, item, path].some((it) => it !== undefined);
 }
 
+/** Whether `path` is selected. Unlike `has`, this also answers for a path outside the scope. */
+export function isSelected({ has, scope }: Selection, path: string): boolean {
+  return has(path) && scope.some((within) => isWithin(path, within));
+}
+
 /** Refuses a selector that matches nothing. An empty one stands for `whole`. */
 export async function select(
   snapshot: Snapshot,
@@ -112,12 +117,11 @@ export async function forEachHistory(
 /** The kept conflicts in a selection, under today's paths. */
 export async function selectedConflicts(
   snapshot: Snapshot,
-  { scope, has, lineage }: Selection,
+  selection: Selection,
 ): Promise<StoredRevision[]> {
-  return (await lineage.conflicts(snapshot)).filter(({ path, storedPath }) =>
-    [path, storedPath].some((it) =>
-      has(it) && scope.some((within) => isWithin(it, within))
-    )
+  const conflicts = await selection.lineage.conflicts(snapshot);
+  return conflicts.filter(({ path, storedPath }) =>
+    isSelected(selection, path) || isSelected(selection, storedPath)
   );
 }
 

@@ -38,9 +38,13 @@ export function renumbered(metadata: Uint8Array, version: number): Uint8Array {
   return asBytes(asText(metadata).replace(VERSION_LINE, `version: ${version}`));
 }
 
-/** Whether a version's `metadata.yaml` says that its content is JSON. */
-export function holdsJson(metadata: Uint8Array): boolean {
-  return /^contentType:.*json/m.test(asText(metadata));
+/** "json" includes JSON Lines. */
+export type ContentFormat = "json" | "yaml";
+
+/** The format that a version's `metadata.yaml` states for the version's content. */
+export function statedFormat(metadata: Uint8Array): ContentFormat | undefined {
+  const format = /^contentType:.*(json|yaml)/m.exec(asText(metadata))?.[1];
+  return format as ContentFormat | undefined;
 }
 
 /**
@@ -146,4 +150,9 @@ function fieldOf(yaml: Uint8Array, name: string): string | undefined {
 /** The number in a version floor's file. */
 export function floorIn(floor?: Uint8Array): number {
   return Number(new TextDecoder().decode(floor)) || 0;
+}
+
+/** Whether a version's `metadata.yaml` says that the version's content is JSON. */
+export function holdsJson(metadata: Uint8Array): boolean {
+  return statedFormat(metadata) === "json";
 }
