@@ -18,7 +18,7 @@ import {
   versionDirectoryOf,
 } from "../swamp/layout.ts";
 import type { Cache } from "./cache.ts";
-import { type Disk, type Entry, fingerprintOf } from "./disk.ts";
+import { type Disk, type Entry, fingerprintOf, type Kind } from "./disk.ts";
 import type { Known } from "./index.ts";
 
 /** A directory, and its names with "/" between them. */
@@ -32,7 +32,7 @@ export class MarkWindow {
   isShrinking = false;
   #links: number;
   /** Each directory at or below the path, with the names that have not gone yet. */
-  readonly #listings: Map<string, Set<string>>;
+  readonly #listings: Map<string, Map<string, Kind>>;
   readonly #tops: string[];
   /** By id, the other definitions in the directory of a marked definition. */
   readonly siblings: Map<string | undefined, string>;
@@ -49,7 +49,7 @@ export class MarkWindow {
     this.#links = before.info?.nlink ?? 0;
     const isDirectory = before.kind === "directory";
     this.#listings = new Map(isDirectory && lists ? listTree(disk, path) : []);
-    if (!lists) this.#listings.set(path, new Set(["latest"]));
+    if (!lists) this.#listings.set(path, new Map([["latest", "file"]]));
     this.#tops = this.#listings.size ? listTops(disk, path) : [];
     this.siblings = siblings?.size
       ? siblings
@@ -60,7 +60,7 @@ export class MarkWindow {
 
   get listings(): Listing[] {
     return [...this.lists ? this.#listings : []]
-      .map(([directory, names]) => [directory, [...names].join("/")]);
+      .map(([directory, names]) => [directory, [...names.keys()].join("/")]);
   }
 
   /** Returns the paths that have gone since the last look. */
@@ -96,10 +96,13 @@ export class MarkWindow {
       const entries = this.lists ? disk.list(directory) : undefined;
       if (kind !== "directory" && kind !== "file") return [];
       if (disk.isUnreadable(directory)) return [];
-      return [...names].filter((name) =>
-        (entries ? !entries.has(name) : isGone(disk, `${directory}/${name}`)) &&
-        names.delete(name)
-      ).map((name) => joinPath(directory, name));
+      const hasGone = (name: string): boolean =>
+        entries
+          ? !entries.has(name) ||
+            (names.get(name) === "file" && entries.get(name) === "directory")
+          : isGone(disk, `${directory}/${name}`);
+      return [...names.keys()].filter((it) => hasGone(it) && names.delete(it))
+        .map((name) => joinPath(directory, name));
     });
   }
 
@@ -164,20 +167,20 @@ export function listTops(disk: Disk, path: string): string[] {
 function* listTree(
   disk: Disk,
   directory: string,
-): Generator<[string, Set<string>]> {
+): Generator<[string, Map<string, Kind>]> {
   const entries = disk.list(directory);
   const has = (name: string): boolean => entries.get(name) === "file";
   if (isVersionDirectory(directory) && (has("raw") || has("metadata.yaml"))) {
     return;
   }
-  const names = [...entries.keys()]
-    .filter((name) => !neverSyncs(joinPath(directory, name)));
-  yield [directory, new Set(names)];
-  for (const name of names) {
+  const synced = [...entries]
+    .filter(([name]) => !neverSyncs(joinPath(directory, name)));
+  yield [directory, new Map(synced)];
+  for (const [name, kind] of synced) {
     const path = joinPath(directory, name);
     const isUnit = isRunSnapshot(path) ||
       (has("latest") && isVersionDirectory(path));
-    if (entries.get(name) === "directory" && !isUnit) {
+    if (kind === "directory" && !isUnit) {
       yield* listTree(disk, disk.enter(directory, name));
     }
   }

@@ -85,10 +85,11 @@ export function reconcile(
   }
   const reconciled = { outcomes, corrections: new Map() };
   // Most often the cache has no change of its own.
-  if (outcomes.values().every((it) => it === "same" || it === "download")) {
-    return reconciled;
-  }
-  keepVersionsWhole(outcomes);
+  const isPlain = ({ path, state }: Sides): boolean =>
+    state !== "missing" &&
+    (outcomes.get(path) === "same" || outcomes.get(path) === "download");
+  if (files.values().every(isPlain)) return reconciled;
+  keepVersionsWhole(files, outcomes);
   resolveClashes(files, outcomes);
   const items = Map.groupBy(files.values(), ({ path }) => itemOf(path));
   for (const [item, itemFiles] of items) {
@@ -119,8 +120,14 @@ function outcomeOf(file: Sides, surroundings: Surroundings): Outcome {
   return local ? "upload" : "download";
 }
 
-/** A version's two files wait together, and never come from different sides. */
-function keepVersionsWhole(outcomes: Map<string, Outcome>): void {
+/**
+ * A version's two files wait together, and never come from different sides. If
+ * one is downloaded, the other does not stay missing.
+ */
+function keepVersionsWhole(
+  files: ReadonlyMap<string, Sides>,
+  outcomes: Map<string, Outcome>,
+): void {
   for (const path of outcomes.keys()) {
     const both = withItsVersion(path).filter((file) => outcomes.has(file));
     const has = (outcome: Outcome): boolean =>
@@ -128,6 +135,9 @@ function keepVersionsWhole(outcomes: Map<string, Outcome>): void {
     const isMixed = has("conflict") || (has("upload") && has("download"));
     const outcome = has("wait") ? "wait" : isMixed && "conflict";
     if (outcome) { for (const file of both) outcomes.set(file, outcome); }
+    else if (has("download") && files.get(path)!.state === "missing") {
+      outcomes.set(path, "download");
+    }
   }
 }
 
