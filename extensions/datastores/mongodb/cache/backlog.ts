@@ -1,20 +1,29 @@
-/** Work that the index keeps for a later pull or push, beside its files. */
+/** Pending work for a later pull or push. It is stored in the index's database. */
 import { rangeBelow } from "../base/paths.ts";
 import type { Database } from "./database.ts";
 
-/** Far more than one sync changes in the seconds that a power failure can undo. */
+/**
+ * How many replaced files are remembered. That is far more than a sync changes
+ * in the few seconds that a power failure can undo.
+ */
 const MOST_FORMER_FILES = 50_000;
 
-/** Only used under the cache's lock. */
+/** Use it only while the cache is locked. */
 export class Backlog {
   constructor(private readonly db: Database) {}
 
-  /** Keeps a mark whose write is over, until a push has looked at its path. */
+  /**
+   * Stores a mark whose write has finished, until a push has looked at its
+   * path.
+   */
   mark(path: string): void {
     this.db.run("INSERT OR REPLACE INTO marks (path) VALUES (?)", path);
   }
 
-  /** Each mark's path, with a number that changes when it is made again. */
+  /**
+   * Each marked path, with a serial number that changes when the path is marked
+   * again.
+   */
   marks(): Map<string, number> {
     return new Map(
       this.db.rows("SELECT path, serial FROM marks")
@@ -26,7 +35,10 @@ export class Backlog {
     this.db.run("DELETE FROM marks WHERE serial = ?", serial);
   }
 
-  /** Notes what a sync replaced or removed, since a power failure can bring that back. */
+  /**
+   * Remembers a file that a sync replaced or removed, to recognise it if a
+   * power failure brings it back.
+   */
   addFormer(path: string, hash: string, fingerprint: string | null): void {
     const sql = "INSERT INTO former VALUES (NULL, ?, ?, ?)";
     this.db.run(sql, path, hash, fingerprint);
@@ -36,7 +48,7 @@ export class Backlog {
     );
   }
 
-  /** The fingerprints with which `path` once held this content. */
+  /** The fingerprints that `path` had when a sync replaced this content there. */
   formerFingerprints(path: string, hash: string): unknown[] {
     const sql = "SELECT stamp FROM former WHERE path = ? AND hash = ?";
     return this.db.rows(sql, path, hash).map(({ stamp }) => stamp);

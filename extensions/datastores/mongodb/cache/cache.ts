@@ -1,4 +1,4 @@
-/** Opening a cache for one operation, with other operations kept out. */
+/** Opens a cache for one operation, and locks other operations out. */
 import { DatastoreError, messageOf, throwIfAborted } from "../base/errors.ts";
 import { warn } from "../base/notices.ts";
 import { sleep } from "../base/pacing.ts";
@@ -12,7 +12,10 @@ import { Problems } from "./problems.ts";
 
 const LONGEST_WAIT_MS = 600_000;
 
-/** A cache, locked against other pulls and pushes, but not against swamp. */
+/**
+ * A cache that is locked against other pulls and pushes. swamp itself may still
+ * write to it.
+ */
 export interface Cache {
   disk: Disk;
   spelling: Spelling;
@@ -21,7 +24,10 @@ export interface Cache {
   problems: Problems;
 }
 
-/** Runs `work` on the cache at `root`; again if the index had to be rebuilt. */
+/**
+ * Runs `work` on the cache at `root`. If the index is corrupt, rebuilds the
+ * index and runs `work` again.
+ */
 export async function withCache<T>(
   root: string,
   signal: AbortSignal | undefined,
@@ -30,7 +36,8 @@ export async function withCache<T>(
   const state = `${root}/${STATE_DIRECTORY}`;
   const indexFile = `${state}/index.db`;
   const attempt = async (lock: Deno.FsFile): Promise<T> => {
-    // The disk's own clock, which may differ from this machine's.
+    // This write stamps the lock file with the disk's current time, which may
+    // differ from this machine's.
     lock.writeSync(new Uint8Array(1));
     const db = new Database(indexFile);
     try {
@@ -71,7 +78,7 @@ export async function withCache<T>(
   }
 }
 
-/** Polls, because a blocked `flock` could not be aborted. */
+/** Polls for the file lock, because a blocking `flock` could not be aborted. */
 async function waitForTurn(
   lock: Deno.FsFile,
   root: string,
@@ -92,7 +99,10 @@ async function waitForTurn(
   }
 }
 
-/** Gives a failure of the disk its remedy. Other errors pass unchanged. */
+/**
+ * Turns a disk or SQLite error into one that names a remedy. Returns other
+ * errors unchanged.
+ */
 export function explainCacheFailure(error: unknown, root: string): unknown {
   if (error instanceof DatastoreError) return error;
   if (!isSqliteError(error) && !/\(os error \d+\)/.test(messageOf(error))) {

@@ -3,7 +3,10 @@ import { DatabaseSync, type StatementSync } from "node:sqlite";
 import { crc32 } from "node:zlib";
 import { DatastoreError } from "../base/errors.ts";
 
-/** A new index takes every step, and an older release's takes those it lacks. */
+/**
+ * The schema's migrations. A new index runs all of them, and an older index the
+ * ones that it lacks.
+ */
 const SCHEMA_STEPS = [
   `CREATE TABLE files (
     parent TEXT, name TEXT, hash TEXT, size INTEGER, id TEXT, seq INTEGER,
@@ -77,7 +80,8 @@ export class Database {
   constructor(file: string) {
     this.#db = new DatabaseSync(file);
     try {
-      // A power failure may take the last transactions, but leaves no half of one.
+      // With these settings a power failure may lose the last transactions, but
+      // never half of one.
       this.#db.exec(`PRAGMA locking_mode = EXCLUSIVE;
         PRAGMA synchronous = NORMAL; PRAGMA journal_mode = WAL;`);
       const version = Number(this.rows("PRAGMA user_version")[0].user_version);
@@ -132,20 +136,23 @@ export class Database {
   }
 }
 
-/** SQLite has no checksums, so a value in JSON carries its own. */
+/**
+ * Encodes a value as JSON with a checksum, since SQLite does not notice damaged
+ * values.
+ */
 export function encode(value: unknown): string {
   const json = JSON.stringify(value);
   return checksumOf(json) + json;
 }
 
-/** The value that `encode` was given. */
+/** Reverses `encode`. Throws if the checksum does not match. */
 export function decode<T>(stored: Value): T {
   const json = String(stored).slice(CHECKSUM_DIGITS);
   if (stored !== checksumOf(json) + json) throw new GarbledValue();
   try {
     return JSON.parse(json);
   } catch {
-    // It was garbled before the upgrade gave it a checksum.
+    // The value was already damaged when a schema migration added its checksum.
     throw new GarbledValue();
   }
 }

@@ -1,7 +1,7 @@
 /**
- * Marked removals. swamp marks a path and removes it at once, so the process that
- * made the mark watches the path for a moment. What it sees go is a deletion, which
- * the index then records. See design/cache.md.
+ * Tells swamp's deletions from other removals. swamp marks a path and removes
+ * it at once, so the process that made the mark watches the path for a moment.
+ * A file that goes during that watch was deleted by swamp. See design/cache.md.
  */
 import { firstNameOf, joinPath, nameOf, parentOf } from "../base/paths.ts";
 import { idOfDefinition } from "../swamp/item.ts";
@@ -21,29 +21,38 @@ import type { Cache } from "./cache.ts";
 import { type Disk, type Entry, fingerprintOf, type Kind } from "./disk.ts";
 import type { Known } from "./index.ts";
 
-/** A directory, and its names with "/" between them. */
+/** A directory, and the names in it joined with "/". */
 export type Listing = [directory: string, names: string];
 
-/** What was at a path when swamp marked it. */
+/**
+ * Remembers what was at a path when swamp marked it, to see what goes from
+ * there.
+ */
 export class MarkWindow {
-  /** The mark has had its change, so nothing that goes later is swamp's doing. */
+  /** The marked change has happened, so any later removal is not swamp's. */
   isOver = false;
-  /** The marked directory has lost subdirectories since the look before. */
+  /** The marked directory has lost subdirectories since the previous look. */
   isShrinking = false;
   #links: number;
   /** Each directory at or below the path, with the names that have not gone yet. */
   readonly #listings: Map<string, Map<string, Kind>>;
   readonly #tops: string[];
-  /** By id, the other definitions in the directory of a marked definition. */
+  /**
+   * If the marked path is a definition: the paths of the other definitions
+   * beside it, by their ids.
+   */
   readonly siblings: Map<string | undefined, string>;
 
-  /** Without `lists`, only the removal of `path` or of its `latest` is seen. */
+  /**
+   * If `lists` is false, the watch sees only the removal of `path` itself or of
+   * its `latest`.
+   */
   constructor(
     disk: Disk,
     readonly path: string,
     private readonly before: Entry,
     private readonly lists: boolean,
-    /** Those of an earlier window on the path. */
+    /** The siblings that an earlier watch on this path had found. */
     siblings?: Map<string | undefined, string>,
   ) {
     this.#links = before.info?.nlink ?? 0;
@@ -75,7 +84,8 @@ export class MarkWindow {
     }
     if (before.kind === "directory") return this.#lookBelow(disk, now);
 
-    // A definition that is saved under a new name loses its old file with no mark.
+    // When swamp saves a definition under a new name, it removes the old file
+    // without marking it.
     const old = this.siblings.size &&
       this.siblings.get(idOfDefinition(disk.readIfPresent(path)));
     this.isOver = old
@@ -106,7 +116,10 @@ export class MarkWindow {
     });
   }
 
-  /** An item that is marked for a write loses nothing without a further mark. */
+  /**
+   * A new version shows that the item was marked for a write, and not for a
+   * deletion.
+   */
   #hasNewVersion(disk: Disk, { info }: Entry): boolean {
     if (!this.lists) return info!.nlink! > this.before.info!.nlink!;
     const names = this.#listings.get(this.path);
@@ -117,7 +130,10 @@ export class MarkWindow {
   }
 }
 
-/** What is at `path`, which may be the cache itself. Only a gap costs a look at the directories above. */
+/**
+ * Like `look`, but faster: it checks the directories above only if `path` is
+ * not a plain file or directory. `path` may be "".
+ */
 export function entryAt(disk: Disk, path: string): Entry {
   if (path === "") return disk.directory(path);
   try {
@@ -127,28 +143,37 @@ export function entryAt(disk: Disk, path: string): Entry {
       return { kind: info.isFile ? "file" : "directory", info };
     }
   } catch {
-    // The full look tells why.
+    // `look` finds out why, and reports it.
   }
   return disk.look(path);
 }
 
-/** A path that cannot be looked at, or lies behind a link, has not gone. */
+/**
+ * Whether `path` is surely missing. A path that is unreadable, or behind a
+ * symbolic link, does not count.
+ */
 export function isGone(disk: Disk, path: string): boolean {
   const entry = disk.look(path);
   return entry.kind === "missing" && !isHidden(entry);
 }
 
-/** Whether a link stands at the path or above it. */
+/** Whether the path, or a directory above it, is a symbolic link. */
 export function isHidden({ kind, blocker }: Entry): boolean {
   return kind === "other" || blocker?.kind === "other";
 }
 
-/** swamp never removes a top directory without marking it, but a wipe does. */
+/**
+ * Whether a top directory such as `data/` has gone. That means a person or a
+ * cleaner is wiping the cache, since swamp marks such a removal.
+ */
 export function isWiped(disk: Disk, tops: readonly string[]): boolean {
   return tops.some((top) => disk.directory(top).kind === "missing");
 }
 
-/** The top directories of the namespace of `path`; for the cache itself, of all. */
+/**
+ * The top directories, such as `data/`, of the namespace that holds `path`. For
+ * "", those of all namespaces.
+ */
 export function listTops(disk: Disk, path: string): string[] {
   const { namespace } = locate(path);
   const inside = (base: string): string[] =>
@@ -163,7 +188,10 @@ export function listTops(disk: Disk, path: string): string[] {
   );
 }
 
-/** swamp removes a version or a run's snapshot as a whole, so their files are left out. */
+/**
+ * Lists each directory of a tree. It does not enter a version or a run's
+ * snapshot, since swamp removes those only as a whole.
+ */
 function* listTree(
   disk: Disk,
   directory: string,
@@ -186,7 +214,11 @@ function* listTree(
   }
 }
 
-/** Each run marks its evaluated definition, so outside config only a new one counts. */
+/**
+ * The other definitions beside `path`, by id, if `path` may be a new name for
+ * one of them. Outside config that needs `path` to be new, because every run
+ * marks its evaluated definition.
+ */
 function siblingDefinitions(
   disk: Disk,
   path: string,
@@ -207,9 +239,9 @@ function siblingDefinitions(
 }
 
 /**
- * Whether a known file that is not on disk was deleted. Besides a record, one
- * thing counts: a file has taken its directory's name, or the reverse. The store
- * could not hold both.
+ * Whether swamp deleted a synced file that is not on disk. Either the index has
+ * recorded that, or a file has replaced one of its directories, or a directory
+ * with files has replaced it.
  */
 export function isDeleted(
   disk: Disk,
@@ -226,8 +258,10 @@ export function isDeleted(
 }
 
 /**
- * Records that swamp deleted the known files at or below `paths`. Without `asWholes`,
- * or if each of its files was deleted already, a directory went only for being empty.
+ * Records that swamp deleted the synced files at or below `paths`. `asWholes`
+ * says that swamp meant each directory as a whole, and did not just remove it
+ * for being empty. A shallow cache then also deletes the files there that it
+ * has never seen.
  */
 export function recordDeleted(
   { index, spelling }: Cache,
@@ -235,7 +269,8 @@ export function recordDeleted(
   { asWholes = false } = {},
 ): void {
   for (const path of paths.map((it) => spelling.of(it))) {
-    // A pull drops a stale `raw` from a lazy cache, and that is no deletion.
+    // A `raw` that the index has as absent was dropped by a lazy pull, and not
+    // deleted by swamp.
     if (isRaw(path) && index.get(path)?.state === "absent") continue;
     const files = index.pathsWithin(path);
     const isSeries = !isVersionDirectory(path) || index.get(`${path}/latest`);
@@ -251,16 +286,17 @@ export function recordDeleted(
 }
 
 /**
- * Records what a mark on `marked` found. swamp numbers a version by the directories
- * that it sees. So if a known version was missing, what swamp writes under that
- * number is another version, and not an edit.
+ * Records which synced versions were already missing when `marked` was marked.
+ * swamp picks a version's number from the directories on disk. If it reuses a
+ * missing version's number, that is a conflict and not an edit.
  */
 export function recordFound(
   { index, problems, spelling }: Cache,
   marked: string,
   listings?: readonly Listing[],
 ): void {
-  // A damaged file never gets to the disk, so only its own mark can delete it.
+  // A file that is damaged in the store never reaches the disk, so no removal
+  // can be seen. Its mark alone deletes it.
   const known = problems.all().has(marked) && index.get(marked);
   if (known && known.state === "absent" && problems.isDamaged(known)) {
     return index.setState(marked, "deleted");

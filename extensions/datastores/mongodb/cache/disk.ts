@@ -7,7 +7,7 @@ export const STATE_DIRECTORY = ".datastore-mongodb";
 /** Listings this long are worth keeping for the rest of the operation. */
 const LONG_LISTING = 64;
 
-/** What the system says of one path. A full disk is not among these. */
+/** The error codes that concern a single path, unlike a full disk. */
 const PATH_FAULT = /^E(ACCES|PERM|INVAL|ILSEQ|NAMETOOLONG|LOOP|BUSY|IO)$/;
 
 /** "other" is a symbolic link, a socket or the like. */
@@ -17,7 +17,10 @@ export type Kind = "file" | "directory" | "other" | "missing" | "unreadable";
 export interface Entry {
   kind: Kind;
   info?: Deno.FileInfo;
-  /** The file or link that stands where one of its directories should. */
+  /**
+   * The file or symbolic link that stands where a directory above the path
+   * should be.
+   */
   blocker?: { path: string; kind: Kind };
 }
 
@@ -45,7 +48,10 @@ export function isPathFault(error: unknown): boolean {
   return PATH_FAULT.test(String((error as { code?: unknown })?.code));
 }
 
-/** Changes whenever the file does, save within one tick of the disk's clock. */
+/**
+ * A summary of a file's `stat`. It changes whenever the file does, except
+ * within one tick of the disk's clock.
+ */
 export function fingerprintOf(info?: Deno.FileInfo): string {
   if (!info) return "";
   const { ino, size, nlink, mtime, ctime } = info;
@@ -56,18 +62,27 @@ function kindOf(it: { isFile: boolean; isDirectory: boolean }): Kind {
   return it.isFile ? "file" : it.isDirectory ? "directory" : "other";
 }
 
-/** Remembers directories, so it must not outlive its operation. */
+/**
+ * It remembers the directories that it has seen, so use each instance for one
+ * operation only.
+ */
 export class Disk {
   readonly #directories = new Map<string, Entry>();
   readonly #listings = new Map<string, Map<string, Kind>>();
   readonly #unreadable = new Set<string>();
 
-  /** `clock` is a file that was written as the operation began; without it, no fingerprint is trusted. */
+  /**
+   * `clock` is the `stat` of a file that was written when the operation began.
+   * Without it, no fingerprint is trusted.
+   */
   constructor(
     readonly root: string,
     private readonly clock?: Deno.FileInfo,
     private readonly onUnreadable?: (path: string, error: unknown) => void,
-    /** Gives the names in a directory their spelling, where the disk has lost it. */
+    /**
+     * Restores the case of listed names, on a disk that lists all names in
+     * lower case.
+     */
     private readonly spellingIn?: (path: string) => (name: string) => string,
   ) {}
 
@@ -87,14 +102,18 @@ export class Disk {
       const info = statIfPresent(this.absolute(path));
       return info ? { kind: kindOf(info), info } : MISSING;
     } catch (error) {
-      // `lstat` needs a right on the directory, and none on the file.
+      // `lstat` needs permission only on the directory, so a denial is the
+      // directory's problem.
       const denied = error instanceof Deno.errors.PermissionDenied;
       this.noteUnreadable(denied ? parent : path, error);
       return UNREADABLE;
     }
   }
 
-  /** Reports a path that cannot be read. Throws any wider failure. */
+  /**
+   * Reports a path that cannot be read. Throws if the error is not limited to
+   * that path.
+   */
   noteUnreadable(path: string, error: unknown): void {
     if (path === "" || !isPathFault(error)) throw error;
     this.#unreadable.add(path);
@@ -138,7 +157,7 @@ export class Disk {
     return names;
   }
 
-  /** A small file's bytes; none if it has just gone, or cannot be read. */
+  /** A small file's bytes. Empty if the file has gone or cannot be read. */
   readIfPresent(path: string): Uint8Array {
     try {
       return Deno.readFileSync(this.absolute(path));
@@ -150,7 +169,10 @@ export class Disk {
     }
   }
 
-  /** The path of a subdirectory that a listing showed. */
+  /**
+   * Notes that a listing has shown `name` to be a directory, and returns its
+   * path.
+   */
   enter(parent: string, name: string): string {
     const path = joinPath(parent, name);
     this.#directories.set(path, DIRECTORY);
@@ -164,8 +186,9 @@ export class Disk {
   }
 
   /**
-   * The fingerprint, if any later change must alter it. The change time has whole
-   * seconds only, but unlike the modification time it cannot be set back.
+   * Returns the fingerprint only if the file last changed before this operation
+   * began, so that any later change must alter it. For a file this uses the
+   * change time, which unlike the modification time cannot be set back.
    */
   trustedFingerprint(info: Deno.FileInfo): string | null {
     const field = info.isDirectory ? "mtime" : "ctime";

@@ -1,4 +1,7 @@
-/** Files on their way into the cache, written beside the index. */
+/**
+ * A draft is a downloaded file that waits in the state directory to be renamed
+ * into place.
+ */
 import { messageOf } from "../base/errors.ts";
 import { parentOf } from "../base/paths.ts";
 import { removeIfPresent } from "../base/presence.ts";
@@ -6,13 +9,16 @@ import { type Disk, STATE_DIRECTORY } from "./disk.ts";
 
 const DRAFTS = `${STATE_DIRECTORY}/drafts`;
 
-/** A directory that the cache lacks, drafted with all that is in it. */
+/**
+ * A directory that the cache lacks, drafted with all its files so that one
+ * rename places them.
+ */
 export interface Tree {
   /** Where it belongs in the cache. */
   path: string;
   /** Its absolute path among the drafts. */
   draft: string;
-  /** The directories in it and itself, by the paths that they will have. */
+  /** The cache paths of the directory and of its subdirectories. */
   directories: Set<string>;
   /** The absolute paths of the files in it. */
   files: string[];
@@ -25,7 +31,7 @@ export class DirectoryFault extends Error {
   }
 }
 
-/** Writes all of `bytes`, which one call need not do. */
+/** Writes all of `bytes`. A single `writeSync` may write only a part. */
 export function writeAll(file: Deno.FsFile, bytes: Uint8Array): void {
   for (let written = 0; written < bytes.length;) {
     written += file.writeSync(bytes.subarray(written));
@@ -46,7 +52,7 @@ export async function writeStream(
   }
 }
 
-/** Only used under the cache's lock. */
+/** Use it only while the cache is locked. */
 export class Drafts {
   readonly #trees = new Map<string, Tree>();
   #names = 0;
@@ -54,8 +60,8 @@ export class Drafts {
   constructor(private readonly disk: Disk) {}
 
   /**
-   * Returns the draft's absolute path. With a `path` whose directory is
-   * missing, it joins a tree, which takes one rename for all of its files.
+   * Writes a draft and returns its absolute path. If `path` is given and its
+   * directory is missing, the draft becomes part of a `Tree`.
    */
   async write(
     body: Uint8Array | AsyncIterable<Uint8Array>,
@@ -77,7 +83,10 @@ export class Drafts {
     return draft;
   }
 
-  /** The trees so far. Later drafts start new ones. */
+  /**
+   * Hands over the trees that were drafted so far. Later drafts start new
+   * trees.
+   */
   takeTrees(): Tree[] {
     const trees = [...this.#trees.values()];
     this.#trees.clear();
@@ -113,7 +122,10 @@ export class Drafts {
     return this.disk.absolute(`${DRAFTS}/${this.#names++}`);
   }
 
-  /** The directory stays: removing it can take longer than a small pull. */
+  /**
+   * Empties the drafts' directory but keeps it, since removing it can take
+   * longer than a small pull.
+   */
   #removeAll(): void {
     const directory = this.disk.absolute(DRAFTS);
     Deno.mkdirSync(directory, { recursive: true });

@@ -1,6 +1,6 @@
 /**
- * The data that swamp wrote into a repo's `.swamp/` before the repo had this
- * datastore. swamp no longer looks there, and does not say so.
+ * Warns of data that swamp wrote into the repo's `.swamp/` before the repo used
+ * this datastore. swamp stops showing that data, without a message.
  */
 import { Buffer } from "node:buffer";
 import { existsSync } from "node:fs";
@@ -11,13 +11,13 @@ import { versionDirectoryOf } from "../swamp/layout.ts";
 import { readRepoMarker } from "../swamp/repo.ts";
 import { isAbsence, isPathFault } from "./disk.ts";
 
-/** An empty file of this name in the repo records that it has happened. */
+/** Each event is recorded by an empty file in the repo. */
 type Event = "imported" | "announced";
 
 /** Keeps the search short in a directory that is not swamp's. */
 const MOST_DIRECTORIES = 200;
 
-/** What to tell the user, if the repo has such data. It sends no request. */
+/** The warning, if the repo has such data. It sends no request to the server. */
 export function earlierDataNote(
   repoDir: string,
   cachePath: () => string,
@@ -29,7 +29,8 @@ export function earlierDataNote(
     if (!sample) return undefined;
     const { datastore = {} } = readRepoMarker(repoDir);
     const isByVariable = !!Deno.env.get("SWAMP_DATASTORE");
-    // Otherwise this is `datastore setup`, which is about to move the data.
+    // If the repo does not select this datastore yet, the command is `datastore
+    // setup`, which moves the data itself.
     if (!isByVariable && datastore.type !== DATASTORE_TYPE) return undefined;
     const { namespace = "", directories, exclude } = isByVariable
       ? {}
@@ -61,7 +62,10 @@ export function firstEarlierDataNote(
   return note;
 }
 
-/** Ends the notes, if `directory` is where the repo's earlier data is. */
+/**
+ * Stops the warning for good, if the imported `directory` is the repo's
+ * `.swamp/`.
+ */
 export function noteImported(repoDir: string, directory: string): void {
   const local = join(repoDir, ".swamp");
   if (existsSync(local) && Deno.realPathSync(local) === directory) {
@@ -105,6 +109,6 @@ function record(repoDir: string, event: Event): void {
     Deno.mkdirSync(dirname(path), { recursive: true });
     Deno.writeTextFileSync(path, "");
   } catch {
-    // In a repo that cannot be written to, the note is only repeated.
+    // If the repo is read-only, the only harm is that the warning is repeated.
   }
 }

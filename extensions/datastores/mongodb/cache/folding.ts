@@ -1,23 +1,26 @@
-/** Disks on which two different names can be one file. */
+/**
+ * Handles disks that ignore letter case or Unicode form, where two different
+ * names can be one file.
+ */
 import { DatastoreError, quote } from "../base/errors.ts";
 import { ancestorsOf, joinPath, nameOf, parentOf } from "../base/paths.ts";
 import { type Disk, STATE_DIRECTORY, statIfPresent } from "./disk.ts";
 
 const PROBE = `${STATE_DIRECTORY}/probe-\u00e9`;
 
-/** A file or directory whose name the disk takes for another's. */
+/** A file or directory whose name this disk cannot tell from another name. */
 export interface Collision {
   path: string;
   error: DatastoreError;
 }
 
 /**
- * Some disks list every name in lower case. There a name is given back the
- * spelling that the index or a mark has for it.
+ * Restores the case of names on a disk that lists every name in lower case. It
+ * takes the spelling from the index and from the marks.
  */
 export class Spelling {
   #isLost?: boolean;
-  /** By directory, the names that marks have in it. */
+  /** For each directory, the names in it as the marks spell them. */
   readonly #marked = new Map<string, Set<string>>();
 
   constructor(
@@ -70,13 +73,19 @@ export class Spelling {
   }
 }
 
-/** How this disk compares names. Asks the disk only when first used. */
+/**
+ * Finds names that collide on this disk. It tests how the disk compares names
+ * at first use.
+ */
 export class Folding {
   #fold?: ((name: string) => string) | null;
 
   constructor(private readonly disk: Disk) {}
 
-  /** If `path` is on disk only under another spelling, the name that collides. */
+  /**
+   * Returns the collision if `path`, or a directory above it, is on disk only
+   * under another spelling.
+   */
   aliasIn(path: string): Collision | undefined {
     const fold = this.#folder();
     if (!fold) return undefined;
@@ -88,7 +97,10 @@ export class Folding {
     }
   }
 
-  /** Those of the new `paths` that would land on an earlier one, or on another file. */
+  /**
+   * The new `paths` that collide with an existing file, or with an earlier path
+   * of the list.
+   */
   collisions(paths: readonly string[]): Map<string, Collision> {
     const found = new Map<string, Collision>();
     const fold = paths.length > 0 && this.#folder();

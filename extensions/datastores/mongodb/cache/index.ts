@@ -1,4 +1,7 @@
-/** What the cache last synced, in SQLite: read by path, never loaded whole. */
+/**
+ * The index: the state of each file as it was last synced. It is in SQLite, so
+ * it never has to be loaded whole.
+ */
 import type { Content } from "../base/hashing.ts";
 import { batches } from "../base/pacing.ts";
 import {
@@ -19,15 +22,16 @@ const FILES_IN_PAGE = 1000;
 const FILE = "parent, name, hash, size, id, seq, version, stamp, absent";
 
 /**
- * What the index believes of a file's place on disk.
+ * Whether a synced file is on disk, as far as the index knows.
  * - present: the file is there.
  * - absent: it was never fetched, or somebody other than swamp removed it.
- * - overlooked: it was already gone when swamp began to write there.
- * - deleted: swamp deleted it, and the store has yet to learn that.
+ * - overlooked: it was missing when swamp began to write there, so swamp may
+ *   reuse its path.
+ * - deleted: swamp deleted it, and the deletion has not been pushed.
  */
 export type FileState = typeof STATES[number];
 
-/** The column `absent` holds a position in this list. */
+/** The column `absent` stores a file's state as its position in this list. */
 const STATES = ["present", "absent", "overlooked", "deleted"] as const;
 
 /** A file as it was last synced. */
@@ -41,16 +45,25 @@ export interface Known extends Revision {
 export interface Sent {
   path: string;
   content: (Content & { version?: number }) | null;
-  /** The file's fingerprint. The name is stored, so it stays. */
+  /**
+   * The file's fingerprint. The field keeps this name because existing caches
+   * store it.
+   */
   stamp: string | null;
   absent: boolean;
 }
 
 /** Everything that the index holds besides files. */
 export interface Values {
-  /** The newest commit seen; the store's history must still contain it. */
+  /**
+   * The newest commit that this cache has seen. If the store lacks it, the
+   * store was restored or replaced.
+   */
   anchor: Omit<CommitRef, "at"> & { store: string; space: string; at: number };
-  /** For each directory that was pulled, the commit that it is current with. */
+  /**
+   * For each pulled directory, the commit up to which the cache has its
+   * changes.
+   */
   cursors: [directory: string, commit: number][];
   /** The directories that a push has walked in full. */
   walked: string[];
@@ -58,32 +71,50 @@ export interface Values {
   namespaces: string[];
   /** For each process with a sidecar, the last of its events that was read. */
   eventsRead: Record<string, number>;
-  /** Rises whenever swamp is seen to have deleted something. */
+  /** A count of swamp's deletions, by which a prepared push notices new ones. */
   deletionsSeen: number;
-  /** How many files changed on disk that no pull has reported to swamp. */
+  /**
+   * How many files a sync has changed on disk without a pull reporting them to
+   * swamp.
+   */
   unreported: number;
-  /** Files on disk may be copies of revisions after this commit, unknown here. */
+  /**
+   * Set if the index was lost or rolled back. A file that looks new may then be
+   * a copy of a revision from after this commit.
+   */
   forgotAfter: number;
-  /** Tells this index from one that replaces it. */
+  /** A random id, which changes if the index is rebuilt. */
   id: string;
   lazy: true;
   /** The workflows' reports that a push may have left out of order in the store. */
   unsorted: string[];
   /** Set while the index may lack old versions and runs that the store has. */
   depth: number;
-  /** With `depth`, what swamp has deleted whole: a directory, or its files with a prefix. */
+  /**
+   * In a shallow cache, the directories that swamp deleted as a whole. Only the
+   * files whose names start with `prefix` are meant.
+   */
   wholes: [directory: string, prefix: string][];
   /** What `namespace migrate` has moved in the cache, and not yet in the store. */
   moves: Move[];
-  /** The repos that use this cache, each with its own lists of runs. */
+  /**
+   * The checkouts that use this cache. A pull that changes a run must reset
+   * each one's list of runs.
+   */
   repos: string[];
-  /** A push whose swap was sent, with no word yet of its outcome. */
+  /**
+   * A push whose commit was sent to the store, and whose outcome is not known
+   * yet.
+   */
   pushing: { push: string; store: string; since: number };
-  /** What a pull was moving into place, and removing. */
+  /**
+   * The files that a pull is placing and removing right now, for recovery after
+   * a crash.
+   */
   landing: { arriving: Revision[]; leaving: string[] };
 }
 
-/** Only used under the cache's lock. */
+/** Use it only while the cache is locked. */
 export class Index {
   readonly #db: Database;
   readonly #knownDirectories = new Set<string>();
@@ -112,7 +143,7 @@ export class Index {
     return row && toKnown(row);
   }
 
-  /** Whether no file at or below `path` is known, and none at all is disputed. */
+  /** Whether the index has no file at or below `path`, and no dispute anywhere. */
   knowsNothingOf(path: string): boolean {
     return this.#disputed.size === 0 &&
       (!this.#hasFiles ||
@@ -134,7 +165,10 @@ export class Index {
     )[0].count as number;
   }
 
-  /** The files below `directory` that a pull has yet to bring or bring back. */
+  /**
+   * The files below `directory` that are not on disk, and that swamp has not
+   * deleted.
+   */
   absentBelow(directory: string, { withRaw }: { withRaw: boolean }): string[] {
     const [table, where] = withRaw
       ? ["files INDEXED BY absent_files", "absent"]
@@ -203,7 +237,10 @@ export class Index {
     ).map(pathOf);
   }
 
-  /** The known directories at or below `path`, other than single versions and runs. */
+  /**
+   * The synced directories at or below `path` that a search for changes checks:
+   * all but those of single versions and runs.
+   */
   watchedWithin(path: string): { path: string; fingerprint: string | null }[] {
     const columns = "parent, name, stamp";
     const table = "directories INDEXED BY watched_directories";
@@ -239,7 +276,10 @@ export class Index {
     this.#db.run(sql, fingerprint, parentOf(path), nameOf(path));
   }
 
-  /** Records that a directory with this fingerprint needs no second look. */
+  /**
+   * Records that the directory can be skipped for as long as it has this
+   * fingerprint.
+   */
   setDirectoryFingerprint(path: string, fingerprint: string): void {
     const sql =
       "UPDATE directories SET stamp = ? WHERE parent = ? AND name = ?";
@@ -261,7 +301,8 @@ export class Index {
     for (const directory of ancestorsOf(path)) {
       if (this.#knownDirectories.has(directory)) break;
       this.#knownDirectories.add(directory);
-      // An item may be named like a number, so only its files show a version.
+      // Tell a version's directory by its files and not by its name, since an
+      // item's name may be a number too.
       this.#db.run(
         "INSERT OR IGNORE INTO directories VALUES (?, ?, ?, NULL)",
         parentOf(directory),
@@ -289,7 +330,10 @@ export class Index {
     this.#endDispute(path);
   }
 
-  /** The store's changes that a pull held back for unpushed local work. */
+  /**
+   * The disputes: the store's changes that a pull did not apply, because the
+   * cache has unpushed work there.
+   */
   disputes(): Map<string, Revision | null> {
     const rows = this.#db.rows("SELECT path, theirs FROM disputes");
     return new Map(
@@ -307,7 +351,10 @@ export class Index {
     this.#db.run(sql, path, encode(remote && withoutBytes(remote)));
   }
 
-  /** Has the next sync compare all of the store and all of the disk with the index. */
+  /**
+   * Makes the next sync compare the whole store and the whole disk with the
+   * index.
+   */
   startOver(): void {
     this.#disputed.clear();
     this.#db.run("DELETE FROM disputes");
@@ -315,7 +362,7 @@ export class Index {
     this.setValue("walked", undefined);
   }
 
-  /** Writes down a push before its swap, in case no word of it comes back. */
+  /** Records a push before its commit is sent, in case no answer comes back. */
   beginPush(push: Values["pushing"], files: Iterable<Sent>): void {
     this.transaction(() => {
       this.endPush();
@@ -326,7 +373,7 @@ export class Index {
     });
   }
 
-  /** The files of the push that was written down, in their order. */
+  /** The files that `beginPush` recorded, in their order. */
   sentFiles(): Sent[] {
     return this.#db.rows("SELECT files FROM sent ORDER BY rowid")
       .flatMap((row) => decode<Sent[]>(row.files));
@@ -342,7 +389,10 @@ export class Index {
     return row && decode<Values[K]>(row.value);
   }
 
-  /** `undefined` removes the value. An unchanged one costs no write. */
+  /**
+   * `undefined` removes the value. Setting an unchanged value writes nothing to
+   * disk.
+   */
   setValue<K extends keyof Values>(
     name: K,
     value: Values[K] | undefined,
@@ -368,7 +418,7 @@ export class Index {
     ]]);
   }
 
-  /** Adds to a value that counts. */
+  /** Adds `amount` to a counter. */
   count(name: "deletionsSeen" | "unreported", amount: number): void {
     if (amount) this.setValue(name, (this.value(name) ?? 0) + amount);
   }
@@ -378,7 +428,10 @@ export class Index {
     this.#db.run("DELETE FROM disputes WHERE path = ?", path);
   }
 
-  /** As one string, which is many times faster than a row for each. */
+  /**
+   * SQLite joins the names into one string, which is many times faster than a
+   * row for each.
+   */
   #names(table: string, directory: string, where: string): string[] {
     const [{ names }] = this.#db.rows(
       `SELECT group_concat(name, '/') AS names FROM ${table}
@@ -405,7 +458,7 @@ export class Index {
   }
 }
 
-/** A revision as it can be written into the index. */
+/** A copy of the revision without its content, for storing in the index. */
 export function withoutBytes(revision: Revision): Revision {
   const { id, path, commit, hash, size, version, damage } = revision;
   return { id, path, commit, hash, size, version, damage };

@@ -1,6 +1,7 @@
 /**
- * What this process tells one cache: its marks, and the deletions that it has seen.
- * deletions.ts says what a mark's window proves; this file says how long one lasts.
+ * Writes this process's marks, and the deletions that it sees, to its sidecar.
+ * deletions.ts decides what a mark's watch has seen; this file decides when the
+ * watch ends.
  */
 import { ancestorsOf, isWithin } from "../base/paths.ts";
 import type { ModelPlace } from "../swamp/layout.ts";
@@ -8,7 +9,10 @@ import { MarkWindow } from "./deletions.ts";
 import { Disk, type Entry, statIfPresent } from "./disk.ts";
 import { BULK, type Line, Sidecar } from "./sidecar.ts";
 
-/** swamp removes a path right after it marks it, so a window is short. */
+/**
+ * How long a mark is watched. swamp removes a path right after marking it, so
+ * this can be short.
+ */
 export const WINDOW_MS = 10_000;
 const ECHO_WINDOW_MS = 2000;
 const LOOK_EVERY_MS = 500;
@@ -21,11 +25,14 @@ export interface Owner {
   afterRelease(chore: () => void | Promise<void>): void;
 }
 
-/** What is known of a mark as it is made. */
+/** The circumstances of a mark. */
 export interface Marking {
-  /** The locks whose release ends the mark's work. */
+  /** The locks under which the mark is made. Their release ends its watch. */
   owners: Owner[];
-  /** The path changed since its last mark, so this may only repeat that mark. */
+  /**
+   * The path has changed since its last mark. So this is probably the second
+   * mark that newer swamps make after a write.
+   */
   isEcho: boolean;
   /** Whether to list what is below the path. */
   lists: boolean;
@@ -33,11 +40,14 @@ export interface Marking {
 
 interface OpenWindow extends Marking {
   window: MarkWindow;
-  /** The number of its line. */
+  /** The number of the mark's event in the sidecar. */
   n: number;
-  /** On this process's monotonic clock. */
+  /** When the watch ends, by `performance.now()`. */
   endsAt: number;
-  /** Once these are released, a command has pushed and ended, and nothing had gone. */
+  /**
+   * The locks of a push that came after the mark. Once they are released the
+   * command has ended, so a later removal is probably not swamp's.
+   */
   pushedUnder?: Owner[];
 }
 
@@ -46,21 +56,27 @@ export function areReleased(owners: readonly Owner[]): boolean {
   return owners.length > 0 && owners.every(({ released }) => released);
 }
 
-/** The lines are on disk when a method returns. */
+/** Each method has written its lines to the sidecar when it returns. */
 export class Journal {
   readonly sidecar: Sidecar;
   #lines: Line[] = [];
   #lastEvent = 0;
   #lastRead = 0;
-  /** The paths that an unread event has already found missing. */
+  /**
+   * The marked paths that an unread event already reports as missing. Marking
+   * one again needs no new line.
+   */
   readonly #missing = new Set<string>();
   readonly #windows = new Map<string, OpenWindow>();
-  /** The directories that may have a window below them. */
+  /** The directories that may have a watched path below them. */
   readonly #aboveWindows = new Set<string>();
   #lastMarked = BULK;
   #timer?: ReturnType<typeof setTimeout>;
 
-  /** `standing` gives the lines that are no events, for a new sidecar. */
+  /**
+   * `standing` returns the marks and held locks, which every rewrite of the
+   * sidecar must keep.
+   */
   constructor(
     private readonly root: string,
     private readonly standing: () => Line[],
@@ -78,7 +94,10 @@ export class Journal {
     this.#missing.clear();
   }
 
-  /** Records a mark, and opens its window if anything there can be deleted. */
+  /**
+   * Records a mark. If there is anything at the path that swamp could delete,
+   * starts to watch it.
+   */
   mark(disk: Disk, path: string, entry: Entry, marking: Marking): void {
     // Record earlier removals now, before swamp creates their paths again.
     const around = entry.kind === "missing" ? [...ancestorsOf(path), BULK] : [];
@@ -115,11 +134,15 @@ export class Journal {
     this.#lookSoon();
   }
 
-  /** Records what has gone in each window, and closes those that have ended. */
+  /**
+   * Records what has gone from each watched path, and ends the watches that are
+   * due.
+   */
   readonly look = (
     { now = performance.now(), isRoutine = false } = {},
   ): void => {
-    // Whoever removed the cache does not want it made again.
+    // If the whole cache was removed, stop watching: writing a line would
+    // create the directory again.
     if (this.#windows.size && !statIfPresent(this.root)) this.#windows.clear();
     const disk = new Disk(this.root);
     for (const [path, { owners, endsAt, pushedUnder = [] }] of this.#windows) {
@@ -134,8 +157,10 @@ export class Journal {
   };
 
   /**
-   * A mark under no lock may have nothing after it. So the release of a push's
-   * `locks` ends an echo's window, and unless `isRun`, puts the others in doubt.
+   * Ties the watches of marks that were made under no lock to a push's `locks`,
+   * since swamp may never act on such a mark. When the locks are released, the
+   * watch of a repeated mark ends. Unless the push is a run's, the other
+   * watches then end at the next pull.
    */
   notePush(locks: Owner[], isRun: boolean): void {
     for (const open of this.#windows.values()) {
@@ -148,14 +173,20 @@ export class Journal {
     }
   }
 
-  /** A pull begins new work, so it ends the windows that are in doubt. */
+  /**
+   * Ends the watches that are left from an earlier command, since a pull begins
+   * a new one.
+   */
   notePull(): void {
     for (const [path, { pushedUnder = [] }] of this.#windows) {
       if (areReleased(pushedUnder)) this.close(path);
     }
   }
 
-  /** A bulk mark's window covers everything, so it does not long outlast a push. */
+  /**
+   * Ends a bulk mark's watch soon after a push, because any removal in the
+   * cache would count during it.
+   */
   shortenBulkWindow(): void {
     const open = this.#windows.get(BULK);
     if (open) {
@@ -163,7 +194,7 @@ export class Journal {
     }
   }
 
-  /** Ends the window on `path` without a look. */
+  /** Ends the watch on `path` without checking for removals. */
   close(path: string): void {
     const open = this.#windows.get(path);
     if (open) this.add({ closed: open.n });
@@ -176,7 +207,7 @@ export class Journal {
     this.#lines.push(line);
   }
 
-  /** Drops the lines that are no longer needed. Only under the cache's lock. */
+  /** Drops the lines that are no longer needed. The cache must be locked. */
   compact(): void {
     const open = new Set(this.#windows.values().map(({ n }) => n));
     const events = this.#lines.filter(({ n, closed = n }) =>
@@ -195,7 +226,7 @@ export class Journal {
     const deleted = open.window.look(disk);
     const isMarked = deleted.includes(path) || undefined;
     if (deleted.length) this.add({ n: ++this.#lastEvent, deleted, isMarked });
-    // Removing a long history takes a while.
+    // Extend the watch while swamp is still removing a long history.
     if (open.window.isShrinking) {
       open.endsAt = Math.max(open.endsAt, performance.now() + ECHO_WINDOW_MS);
     }
@@ -209,7 +240,8 @@ export class Journal {
       try {
         this.look({ isRoutine: true });
       } catch {
-        // The disk is full. The windows stay open until the next try.
+        // The line could not be written, as on a full disk. The next look tries
+        // again.
       }
       if (this.#windows.size) this.#lookSoon();
     }, LOOK_EVERY_MS);

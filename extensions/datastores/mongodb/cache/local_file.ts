@@ -1,4 +1,4 @@
-/** A file in the cache, hashed, and readable a chunk at a time. */
+/** Hashes a file in the cache, and reads it one chunk at a time for upload. */
 import { DatastoreError, quote } from "../base/errors.ts";
 import {
   CHUNK_BYTES,
@@ -13,7 +13,10 @@ import { SourceChanged, type Upload } from "../store/mod.ts";
 import { namedVersion } from "../swamp/layout.ts";
 import { type Disk, isAbsence } from "./disk.ts";
 
-/** Its first `size` bytes had `hash` when it was read. */
+/**
+ * A file as it was when it was hashed. Reading a chunk that has changed since
+ * throws `SourceChanged`.
+ */
 export class LocalFile implements Upload {
   readonly hash: string;
   readonly size: number;
@@ -24,7 +27,7 @@ export class LocalFile implements Upload {
     private readonly disk: Disk,
     readonly path: string,
     content: Content & { chunks?: string[]; version?: number },
-    /** The whole content, while it is worth keeping in memory. */
+    /** The whole content, if it is kept in memory. */
     public bytes?: Uint8Array,
   ) {
     this.hash = content.hash;
@@ -33,7 +36,10 @@ export class LocalFile implements Upload {
     this.version = content.version;
   }
 
-  /** Reads a file of `size` bytes; `undefined` if it has just gone. */
+  /**
+   * Reads and hashes a file of `size` bytes. Returns `undefined` if the file
+   * has gone.
+   */
   static async read(
     disk: Disk,
     path: string,

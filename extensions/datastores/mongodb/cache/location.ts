@@ -12,10 +12,13 @@ import { defaultCachePath } from "../swamp/repo.ts";
 import { isAbsence, STATE_DIRECTORY, statIfPresent } from "./disk.ts";
 import { writeAll } from "./drafts.ts";
 
-/** A repo's further caches lie in the directory that has its first one's name and this. */
+/**
+ * The caches for a repo's other stores are in a directory named like its first
+ * cache, plus this suffix.
+ */
 const FURTHER = ".mongodb";
 
-/** Where a store is. It holds no login, and no option of the URI. */
+/** Where a store is. It includes no login and no URI option. */
 export interface Address {
   hosts: string[];
   database: string;
@@ -28,7 +31,10 @@ export interface CacheOwner extends Address {
   store?: string;
 }
 
-/** A sync was given the wrong cache. swamp picks `ownCache` from now on. */
+/**
+ * The cache belongs to another store. From the next command on, swamp is given
+ * `ownCache`.
+ */
 export class AnotherStoresCache extends DatastoreError {
   constructor(root: string, readonly ownCache: string) {
     super(
@@ -52,7 +58,10 @@ export function addressOf({ prefix }: Config, target: Target): Address {
   };
 }
 
-/** The repo's cache for the store of `config`; `undefined` for the default one. */
+/**
+ * The repo's cache for the configured store, or `undefined` if that is swamp's
+ * default cache.
+ */
 export function cachePathFor(
   config: Config,
   repoDir: string,
@@ -76,20 +85,22 @@ export function otherCaches(root: string): string[] {
     .filter((path) => path !== root && statIfPresent(path));
 }
 
-/** The store that the cache at `root` says that it belongs to. */
+/** Reads which store the cache at `root` belongs to. */
 export function ownerOf(root: string): CacheOwner | undefined {
   try {
     const owner = JSON.parse(Deno.readTextFileSync(ownerFile(root)));
     if (Array.isArray(owner?.hosts)) return owner;
   } catch (error) {
-    // A garbled file names no store, and the index still knows the store's id.
+    // A damaged file can be ignored, because the index also knows the store's
+    // id.
     if (!isAbsence(error) && !(error instanceof SyntaxError)) throw error;
   }
 }
 
 /**
- * Call this before swamp writes for the store of `config`. It gives that store a cache
- * that has never synced, and refuses one from which the write would go elsewhere.
+ * Call this before swamp writes to the cache. If the cache has never synced, it
+ * is assigned to the configured store. Throws if the cache belongs to another
+ * database or prefix.
  */
 export function claim(root: string, config: Config, repoDir: string): void {
   const owner = ownerOf(root);
@@ -103,8 +114,9 @@ export function claim(root: string, config: Config, repoDir: string): void {
 }
 
 /**
- * Refuses a cache of another store, and else notes whose it is. `store` is the id
- * found at `address`, and `synced` the id that the cache last synced with.
+ * Throws if the cache belongs to another store, and otherwise records its
+ * store. `store` is the id of the store at `address`, and `synced` the id that
+ * the cache last synced with.
  */
 export function checkOwner(
   root: string,
@@ -115,7 +127,7 @@ export function checkOwner(
   const isAlias = !!owner && isNamedAlike(owner, address) &&
     store !== undefined &&
     store === (synced ?? owner.store);
-  // Format 1 named no address, so there the store's id has to decide.
+  // A cache of format 1 has no recorded address, so compare the stores' ids.
   const isOwn = owner ? isAt(owner, address) : (synced ?? store) === store;
   if (!isOwn && isAlias) return;
   if (!isOwn) throw anotherStoresCache(root, address);
@@ -126,12 +138,13 @@ export function checkOwner(
 }
 
 function configuredAddress(config: Config, repoDir: string): Address {
-  // Reading a cache needs no login, so a password that is not set is no obstacle.
+  // The address does not depend on the login, so do not fail on an unset
+  // password.
   const withLogin = { ...config, username: "any", password: "any" };
   return addressOf(config, resolveTarget(withLogin, repoDir));
 }
 
-/** `undefined` if the config is at fault, which the next request will explain. */
+/** Returns `undefined` if the config is invalid. The next request reports that. */
 function usableAddress(config: Config, repoDir: string): Address | undefined {
   try {
     return configuredAddress(config, repoDir);
@@ -140,7 +153,10 @@ function usableAddress(config: Config, repoDir: string): Address | undefined {
   }
 }
 
-/** Also sets a cache up for the store at `address`, so that the next command finds it. */
+/**
+ * Builds the error, and creates the right cache for `address` so that the next
+ * command finds it.
+ */
 function anotherStoresCache(
   root: string,
   address: Address,
@@ -150,7 +166,10 @@ function anotherStoresCache(
   return new AnotherStoresCache(root, own);
 }
 
-/** A new address cannot be told from a copy of the database, so a person decides. */
+/**
+ * Warns if another cache has synced with the same store id. The store may have
+ * moved or been copied, and only a person can tell which.
+ */
 function warnOfTwin(root: string, store: string): void {
   const twin = otherCaches(root).find((path) => ownerOf(path)?.store === store);
   if (!twin) return;
@@ -176,7 +195,10 @@ function ownerFile(root: string): string {
   return `${root}/${STATE_DIRECTORY}/store.json`;
 }
 
-/** Others read it without a lock, so it is one write, and never gets shorter. */
+/**
+ * Other processes read this file without a lock. So it is written in one call,
+ * and padded so that it never shrinks.
+ */
 function writeOwner(root: string, owner: CacheOwner): void {
   Deno.mkdirSync(`${root}/${STATE_DIRECTORY}`, { recursive: true });
   using file = Deno.openSync(ownerFile(root), { create: true, write: true });

@@ -1,6 +1,8 @@
 /**
- * The marks of one cache. A mark only says where to look, so keeping one too long
- * costs nothing but time. It is retired by a push that began after its write.
+ * The marks of one cache. A mark is a path that swamp has passed to
+ * `markDirty`, before changing it. It only tells a push where to look, so
+ * keeping one too long costs only time. A mark is retired (dropped) by a push
+ * that began after the marked write had finished.
  */
 import { firstNameOf, isCovered, isWithin, parentOf } from "../base/paths.ts";
 import { processWide } from "../base/process.ts";
@@ -20,67 +22,95 @@ import { LONG_HISTORY, type SyncFilter } from "./scan.ts";
 import { BULK, type Line } from "./sidecar.ts";
 import { type LockWatch, ModelWatch, NamespaceWatch } from "./signatures.ts";
 
-/** With no better evidence, a write is over this long after a push looked. */
+/**
+ * If nothing shows that a marked write has finished, assume so this long after
+ * a push first saw the mark.
+ */
 const SETTLE_MS = 60_000;
 
 interface OwnMark {
-  /** The locks whose release ends its work. */
+  /**
+   * The locks under which the mark was made. Its write has finished once they
+   * are released.
+   */
   owners: Owner[];
   /** The path's fingerprint when it was last looked at. */
   fingerprint: string;
-  /** Marks of this path that no change of its fingerprint has answered yet. */
+  /** How many marks of this path have not yet been followed by a change on disk. */
   unanswered: number;
   changedSincePush: boolean;
   firstSeenAt?: number;
-  /** How many pulls had begun when it was made. A later one may have changed the path. */
+  /**
+   * The number of pulls before the mark. After another pull, a change on disk
+   * may be the pull's and not swamp's.
+   */
   pulls: number;
 }
 
-/** What all processes have told the cache, at one moment. */
+/** The marks of all processes that use the cache, at one moment. */
 export interface Marks {
-  /** Where to look. */
+  /** All marked paths. */
   paths: Set<string>;
   bulk: boolean;
-  /** The marks of running processes, which no power failure can have followed. */
+  /**
+   * The marks of running processes. No power failure can have happened since
+   * these were made.
+   */
   live: Set<string>;
   /** The marks of this process. */
   own: Set<string>;
   /** The paths that another process has just marked, and may be removing. */
   beingRemoved: Set<string>;
-  /** The nonces of the model locks that other processes hold for this cache. */
+  /** The nonces of the model locks that other processes on this cache hold. */
   neighbours: Set<string>;
 }
 
 /** Marks that a push is about to act on. */
 export interface MarksInPush extends Marks {
-  /** Those that were made under the locks of the push's own models. */
+  /**
+   * The marks that were made under the locks of the models that this push is
+   * for.
+   */
   ofRun: Set<string>;
-  /** Call this when the push has dealt with everything in `namespace`. */
+  /**
+   * Drops the marks whose writes have finished. Call it once the push has
+   * committed everything in `namespace`.
+   */
   retire(cache: Cache, namespace: string): void;
 }
 
-/** A cache, and what tells its namespaces from other directories. */
+/**
+ * A cache, optionally with the filter that can tell its namespaces from other
+ * directories.
+ */
 type Reader = Cache & { filter?: SyncFilter };
 
 const markSets = processWide("marks", () => new Map<string, MarkSet>());
 
-/** The set that all sync services of this process share for a cache. */
+/** Returns the cache's marks, which all sync services of this process share. */
 export function markSetOf(root: string): MarkSet {
   let set = markSets.get(root);
   if (!set) markSets.set(root, set = new MarkSet(root));
   return set;
 }
 
-// swamp has no call for the end of its work, but `Deno.exit` fires this event.
+// swamp never tells a datastore that it is done, but `Deno.exit` fires this
+// event.
 addEventListener("unload", () => markSets.forEach((set) => set.end()));
 
-/** This process's marks and what it watches, and a view of the other processes'. */
+/** Keeps this process's marks, and reads those of the other processes. */
 export class MarkSet {
   readonly #own = new Map<string, OwnMark>();
   readonly #journal: Journal;
-  /** The held locks that a pull came under. */
+  /**
+   * For each lock that this process has pulled under, the watch for removals
+   * that swamp does not mark.
+   */
   readonly #watches = new Map<Owner, LockWatch>();
-  /** The locks whose own push has seen all that went under them. */
+  /**
+   * The locks whose command has pushed, and has made no mark since. Their
+   * removals are already recorded.
+   */
   readonly #pushed = new WeakSet<Owner>();
   #pulls = 0;
 
@@ -92,15 +122,21 @@ export class MarkSet {
     ]);
   }
 
-  /** The model whose item `path` has lost its newest version since the run's pull. */
+  /**
+   * If `path` is an item whose newest version has vanished since the run's
+   * pull, returns its model.
+   */
   modelWithGapAt(path: string): ModelPlace | undefined {
     return [...this.#watches.values()].filter((it) => it instanceof ModelWatch)
       .filter((watch) => watch.noteMark(this.root, path))[0]?.model;
   }
 
-  /** On disk when this returns. `held` are the locks that the process holds. */
+  /**
+   * Adds a mark, and writes it to the sidecar before returning. `held` are the
+   * locks that this process holds.
+   */
   add(path: string, held: readonly Owner[]): void {
-    // Ignore a global lock unless a pull came under it. Otherwise another step
+    // Ignore a global lock unless we pulled under it. Otherwise another step
     // holds it, only to commit.
     const owners = held.filter((owner) =>
       owner.model
@@ -132,7 +168,10 @@ export class MarkSet {
     this.#journal.notePull();
   }
 
-  /** Call this when a pull has brought back all that the lock `owner` covers. */
+  /**
+   * Starts to watch for unmarked removals under the lock `owner`. Call it once
+   * a pull has restored every file that the lock covers.
+   */
   watchUnder(owner: Owner, cache: Cache, namespace: string): void {
     if (owner.released || this.#watches.has(owner)) return;
     const watch = owner.model
@@ -150,14 +189,18 @@ export class MarkSet {
     });
   }
 
-  /** What this process's running commands may be deleting with no mark. */
+  /**
+   * The paths that this process's running commands appear to have deleted
+   * without a mark.
+   */
   removedUnderLocks(cache: Cache): string[] {
     return [...this.#watches.values()].flatMap((it) => it.removals(cache));
   }
 
   /**
-   * Brings the index up to what every process has written down, takes over the
-   * marks of those that have ended, and returns all marks.
+   * Returns the marks of all processes. It also applies the sidecars' new
+   * events to the index, and moves the marks of ended processes into the
+   * backlog.
    */
   read(cache: Reader, own: Iterable<string> = this.#own.keys()): Marks {
     const { index, backlog, spelling } = cache;
@@ -174,7 +217,8 @@ export class MarkSet {
     index.transaction(() => {
       for (const { lines, damaged } of ended) {
         for (const path of marksIn(lines)) backlog.mark(path);
-        // Some marks are lost, so only a walk finds every change.
+        // A damaged sidecar may have lost marks, so the next push must walk the
+        // whole cache.
         if (damaged) index.setValue("walked", undefined);
       }
       spelling.learn([...live, ...backlog.marks().keys()]);
@@ -204,7 +248,10 @@ export class MarkSet {
     };
   }
 
-  /** Like `read`, for a push under the locks `relied`. `isRun` if it names its models. */
+  /**
+   * Like `read`, for a push that holds the locks `relied`. `isRun` is true if
+   * swamp named the push's models.
+   */
   beginPush(cache: Reader, relied: Owner[], isRun: boolean): MarksInPush {
     const disk = new Disk(this.root);
     // A parallel step's half-written files wait for that step's own push.
@@ -217,7 +264,8 @@ export class MarkSet {
     const marks = this.read(cache, own.map(([path]) => path));
     this.#journal.notePush(relied, isRun);
     for (const owner of relied) {
-      // A run's push relies on the global lock only to commit.
+      // A run takes the global lock only to commit, so it has removed nothing
+      // under that lock.
       const watch = (owner.model || !isRun) && this.#watches.get(owner);
       if (watch) judge(cache, watch);
       if (watch) this.#pushed.add(owner);
@@ -243,7 +291,8 @@ export class MarkSet {
             if (isDone(path, true)) backlog.unmark(serial);
           }
         });
-        // A mark that was made again since is a new object.
+        // Keep a path that was marked again during the push: its mark is then
+        // another object.
         for (const seen of own) {
           const [path, mark] = seen;
           if (this.#own.get(path) === mark && isDone(path, over.has(seen))) {
@@ -256,7 +305,10 @@ export class MarkSet {
     };
   }
 
-  /** Drops exactly these marks, and the deletions that no other mark covers. */
+  /**
+   * Drops exactly these marks. Also takes back the deletions below them, unless
+   * another mark covers them.
+   */
   async clear(paths: readonly string[]): Promise<void> {
     const made = paths.map((path) => [path, this.#own.get(path)] as const);
     for (const path of paths) this.#journal.close(path);
@@ -286,12 +338,13 @@ export class MarkSet {
     });
   }
 
-  /** The process is ending. */
+  /** Records the last removals as the process ends. */
   end(): void {
     try {
       this.#journal.look({ now: Infinity });
     } catch {
-      // A deletion that cannot be written down is undone, which loses nothing.
+      // If the deletion cannot be recorded, the next pull restores the files,
+      // which loses nothing.
     }
   }
 }
@@ -302,13 +355,17 @@ function judge(cache: Cache, watch: LockWatch): void {
   cache.index.transaction(() => {
     recordDeleted(cache, removals, { asWholes: true });
     if (!(watch instanceof ModelWatch)) return;
-    // `data delete --all` takes the items too, but no run and no definition.
+    // If only items went, the command was `data delete --all`, which keeps the
+    // model's outputs.
     if (removals.every((it) => isWithin(it, watch.model.data))) return;
     cache.index.deleteWhole(watch.model.outputs, watch.model.outputPrefix);
   });
 }
 
-/** Applies each event once. `relocate` gives a path its place after a migration. */
+/**
+ * Applies the events that the index has not read yet. `relocate` translates a
+ * path from before a migration.
+ */
 function readEvents(
   cache: Cache,
   sidecars: readonly { id: string; lines: readonly Line[] }[],
@@ -334,13 +391,16 @@ function marksIn(lines: readonly Line[]): string[] {
   return lines.flatMap(({ path }) => path ?? []);
 }
 
-/** The paths whose window is open. */
+/** The paths that a sidecar's process is still watching for a removal. */
 function watchedIn(lines: readonly Line[]): string[] {
   const closed = new Set(lines.map((line) => line.closed));
   return marksIn(lines.filter(({ n, found }) => found && !closed.has(n)));
 }
 
-/** Deleting or finishing a version rewrites `latest` without a mark. */
+/**
+ * Adds the `latest` of each marked version's item, which swamp rewrites without
+ * a mark.
+ */
 function withLatestFiles(marks: readonly string[]): Set<string> {
   const versions = marks.filter(isVersionDirectory);
   return new Set([...marks, ...versions.map((it) => `${parentOf(it)}/latest`)]);
@@ -354,7 +414,10 @@ function observe(mark: OwnMark, { info }: Entry): boolean {
   return mark.changedSincePush = true;
 }
 
-/** A push's look at a mark. Returns whether the mark's write must be over. */
+/**
+ * Looks at a marked path for a push. Returns whether the marked write has
+ * finished.
+ */
 function isOver(disk: Disk, path: string, mark: OwnMark): boolean {
   const entry = entryAt(disk, path);
   observe(mark, entry);
@@ -363,20 +426,25 @@ function isOver(disk: Disk, path: string, mark: OwnMark): boolean {
   mark.changedSincePush = false;
   mark.firstSeenAt ??= performance.now();
   if (performance.now() - mark.firstSeenAt >= SETTLE_MS) return true;
-  // A directory's fingerprint shows no append below it, and content may be streaming.
+  // Only a plain file can be seen to be finished: a directory's fingerprint
+  // does not show an append inside it, and a `raw` may still be streaming.
   return mark.unanswered === 0 && !changed && entry.kind !== "directory" &&
     !isRaw(path);
 }
 
-/** With a namespace, swamp marks some paths without it, and they name nothing. */
+/**
+ * Whether the mark names nothing. In a namespace, swamp marks some paths
+ * without the namespace's prefix.
+ */
 function isStray({ disk, index }: Cache, path: string): boolean {
   return SWAMP_DIRECTORIES.has(firstNameOf(path)) &&
     disk.look(path).kind === "missing" && index.pathsWithin(path).length === 0;
 }
 
 /**
- * A run must not pay for listing a long history. Its pull has just made the item
- * whole, and swamp marks each version that it deletes.
+ * Whether `path` is an item with too many versions to list on each run.
+ * Skipping the listing is safe, because the run's pull has just restored the
+ * item and swamp marks each version that it deletes.
  */
 function isLongItem(path: string, { info }: Entry): boolean {
   return (info?.nlink ?? 0) > LONG_HISTORY + 2 &&

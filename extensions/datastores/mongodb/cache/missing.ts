@@ -1,4 +1,7 @@
-/** Finds the places where the disk is not as the index has it, for a pull to mend. */
+/**
+ * Finds the files that are missing or altered in the cache, so that a pull can
+ * restore them.
+ */
 import { sameContent } from "../base/hashing.ts";
 import { breathe } from "../base/pacing.ts";
 import { firstNameOf, isWithin, joinPath, parentOf } from "../base/paths.ts";
@@ -15,7 +18,10 @@ import type { Known } from "./index.ts";
 import { LocalFile } from "./local_file.ts";
 import { probeVersions } from "./scan.ts";
 
-/** The namespaces that an operation on `namespace` covers; "" is the top. */
+/**
+ * The namespaces that an operation on `namespace` covers. "" stands for the
+ * files outside any namespace.
+ */
 export function basesOf({ index }: Cache, namespace: string): string[] {
   if (namespace) return [namespace];
   const others = index.directoryNames("")
@@ -23,14 +29,14 @@ export function basesOf({ index }: Cache, namespace: string): string[] {
   return ["", ...others];
 }
 
-/** Those of swamp's top directories in `base` that hold known files. */
+/** The top directories in `base`, such as `data/`, that hold synced files. */
 export function knownTops({ index }: Cache, base: string): string[] {
   return index.directoryNames(base)
     .filter((name) => SWAMP_DIRECTORIES.has(name))
     .map((name) => joinPath(base, name));
 }
 
-/** One search of a cache. */
+/** Compares parts of the disk with the index, and gathers the differences. */
 export class Audit {
   /** Known files and directories that are not on disk. */
   readonly missing: string[] = [];
@@ -42,7 +48,10 @@ export class Audit {
     private readonly search: { namespace: string; signal?: AbortSignal },
   ) {}
 
-  /** Looks at each directory down to the items, and lists those that have changed. */
+  /**
+   * Checks each directory below `root`, down to the items. It lists only those
+   * whose fingerprint has changed.
+   */
   async directories(root: string): Promise<void> {
     const { disk, index } = this.cache;
     const fingerprints = new Map<string, string>();
@@ -61,7 +70,8 @@ export class Audit {
       if (fingerprintOf(info) === fingerprint) continue;
       const trusted = this.#compareEntries(path) &&
         disk.trustedFingerprint(info!);
-      // In these trees the fingerprint also vouches for content, which a push checks.
+      // In the directories that swamp changes without marks, a recorded
+      // fingerprint makes a push skip the files. So only a push may record one.
       const top = firstNameOf(locate(path, this.search.namespace).rest);
       if (trusted && !UNMARKED_DIRECTORIES.includes(top)) {
         fingerprints.set(path, trusted);
@@ -74,7 +84,10 @@ export class Audit {
     );
   }
 
-  /** Looks at what a run of `model` reads, whatever the length of its history. */
+  /**
+   * Checks what a run of the model reads: its items, their newest versions and
+   * its outputs.
+   */
   async model({ data, outputs, outputPrefix }: ModelPlace): Promise<void> {
     const { disk, index } = this.cache;
     await this.directories(data);
@@ -85,7 +98,8 @@ export class Audit {
     });
     await this.#files(newest.flatMap((path) => index.get(path) ?? []));
 
-    // All models of a type share a directory of outputs, so the newest stands for all.
+    // All models of a type share a directory of outputs, which is slow to list.
+    // So check the model's other outputs only if its newest has gone.
     const isGone = (it: string): boolean => disk.look(it).kind === "missing";
     for (const method of index.directoryNames(outputs)) {
       const [last] = index.lastNamed(`${outputs}/${method}`, outputPrefix, 1);
@@ -115,7 +129,8 @@ export class Audit {
       if (kind !== "file" || fingerprintOf(info) === known.fingerprint) {
         continue;
       }
-      // A file that cannot be read is named when it is observed.
+      // An unreadable file counts as altered. The pull then looks at it, and
+      // reports it.
       const content = info!.size === known.size &&
         await LocalFile.read(disk, known.path, known.size, signal)
           .catch(() => undefined);
@@ -128,7 +143,10 @@ export class Audit {
     });
   }
 
-  /** Whether the directory has what it should, and nothing that a sync removed. */
+  /**
+   * Notes the directory's missing entries, and the files that are back after a
+   * sync removed them. Returns true if there are none.
+   */
   #compareEntries(directory: string): boolean {
     const { disk, index, backlog } = this.cache;
     if (probeVersions(this.cache, directory)?.added.length === 0) return true;

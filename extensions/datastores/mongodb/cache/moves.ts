@@ -1,4 +1,7 @@
-/** `namespace migrate` renames swamp's top directories. This does the same to the index. */
+/**
+ * `namespace migrate` renames swamp's top directories. This file renames the
+ * index's paths to match.
+ */
 import { CHUNK_BYTES, sha256 } from "../base/hashing.ts";
 import { isWithin, joinPath } from "../base/paths.ts";
 import {
@@ -12,7 +15,7 @@ import {
 import type { Cache } from "./cache.ts";
 import { basesOf, knownTops } from "./missing.ts";
 
-/** So many files are compared to tell whether a directory has moved. */
+/** How many files are compared to tell whether a directory has moved. */
 export const WITNESSES = 50;
 
 /** One of swamp's top directories, at its old and its new place. */
@@ -30,14 +33,19 @@ export function movedPath(moves: readonly Move[], path: string): string {
   return move ? move[1] + path.slice(move[0].length) : path;
 }
 
-/** Two unrelated repos can have a result, a `latest` or a definition in common. */
+/**
+ * Whether finding this file at another place is evidence of a move. A result's
+ * content, a `latest` or an evaluated definition is not, since unrelated repos
+ * can have equal ones.
+ */
 export function isWitness(path: string): boolean {
   return !isLatestFile(path) && !isDerived(path) && !isRaw(path);
 }
 
 /**
- * Re-keys the index if its files have moved into or out of one of the repo's
- * namespaces, and notes that the store has yet to follow. Returns the moves.
+ * If the synced files have moved into or out of one of the repo's namespaces,
+ * renames them in the index, and notes that the next push must move them in the
+ * store. Returns the moves.
  */
 export function followMoves(
   cache: Cache,
@@ -57,7 +65,8 @@ export function followMoves(
       const paths = moves.flatMap(([top]) => index.pathsWithin(top));
       if (!haveArrived(cache, paths, moves)) continue;
       rekey(cache, paths, moves);
-      // The store never had the files where an earlier, unpushed move put them.
+      // Join these moves with any unpushed earlier ones, since the store still
+      // has the files at their first place.
       const earlier = index.value("moves") ?? [];
       const pending = [
         ...earlier.map(([a, b]): Move => [a, movedPath(moves, b)]),
@@ -70,7 +79,10 @@ export function followMoves(
   return [];
 }
 
-/** Whether the files that are new at the target are those that left the source. */
+/**
+ * Whether at least half of a sample of the new files at the target equal the
+ * files that left the source.
+ */
 function haveArrived(
   { disk, index }: Cache,
   paths: readonly string[],
@@ -88,7 +100,10 @@ function haveArrived(
   return alike.length > 0 && 2 * alike.filter(Boolean).length >= alike.length;
 }
 
-/** Gives `paths`, and the work that is pending on them, their new places. */
+/**
+ * Renames `paths` in the index, and the marks and other pending work that refer
+ * to them.
+ */
 export function rekey(
   { index, backlog }: Cache,
   paths: Iterable<string>,

@@ -1,4 +1,7 @@
-/** The paths that cannot sync. Each is named once, and stops only itself. */
+/**
+ * The paths that cannot sync. Each gets one warning, and does not stop other
+ * paths.
+ */
 import { DatastoreError, messageOf, quote } from "../base/errors.ts";
 import { warn } from "../base/notices.ts";
 import { ancestorsOf } from "../base/paths.ts";
@@ -13,15 +16,20 @@ export interface Problem {
   /** The message, with its remedy. */
   reason: string;
   /**
-   * `null` if a local file cannot be read or sent. If the store's cannot be pulled,
-   * the id of its damaged revision, or else "".
+   * Which side has the problem.
+   * - null: the local file cannot be read or sent.
+   * - a revision's id: the store's content is damaged.
+   * - "": the store's file cannot be written to this disk.
    */
   revision: string | null;
 }
 
-/** Only used under the cache's lock. */
+/** Use it only while the cache is locked. */
 export class Problems {
-  /** What this operation has run into, whether or not it was named before. */
+  /**
+   * The problems that this operation has met, including those that were
+   * reported before.
+   */
   readonly found = new Map<string, DatastoreError>();
   readonly #named: Map<string, Problem>;
   #warnings = 0;
@@ -34,24 +42,27 @@ export class Problems {
     );
   }
 
-  /** Every path that was named, and has not synced since. */
+  /** Every path that was reported and has not synced since. */
   all(): ReadonlyMap<string, Problem> {
     return this.#named;
   }
 
-  /** The local files among them, which every push looks at again. */
+  /** The paths whose local file has the problem. Every push tries them again. */
   localPaths(): string[] {
     return [...this.#named].filter(([, it]) => it.revision === null)
       .map(([path]) => path);
   }
 
-  /** Whether `revision` was named because its content is damaged. */
+  /** Whether the content of `revision` has been reported as damaged. */
   isDamaged(revision: Revision | null): boolean {
     return !!revision &&
       this.#named.get(revision.path)?.revision === revision.id;
   }
 
-  /** `error` names the path and the remedy. */
+  /**
+   * Records a problem, and warns unless it was reported before. `error` must
+   * name the path and the remedy.
+   */
   report(
     path: string,
     error: DatastoreError,
@@ -65,7 +76,7 @@ export class Problems {
     this.#named.set(path, { code, reason, revision });
     const sql = "INSERT OR REPLACE INTO problems VALUES (?, ?, ?, ?)";
     this.db.run(sql, path, code, revision, reason);
-    // A path that can be neither read nor written has one problem, not two.
+    // Warn only once about a path that can be neither read nor written.
     if (earlier?.code === code && !earlier.revision && !revision) return;
     if (++this.#warnings <= MOST_WARNINGS) {
       warn(`Skipped one path; all else syncs. ${reason}`);
@@ -74,7 +85,7 @@ export class Problems {
     }
   }
 
-  /** Reports what the disk said of `path`. */
+  /** Reports the system's error about `path`, with a remedy. */
   reportFault(path: string, fault: unknown, action: "read" | "write"): void {
     // The rest of the system's message repeats the path.
     const said = messageOf(fault).replace(/(\(os error \d+\)).*/s, "$1");
@@ -89,7 +100,10 @@ export class Problems {
     this.report(path, error, action === "write" ? "" : null);
   }
 
-  /** The store's side of `path` has arrived, so nothing is in its way any more. */
+  /**
+   * Forgets the problems that kept `path` from being pulled, now that it has
+   * arrived.
+   */
   clearPulled(path: string): void {
     if (this.#named.size === 0) return;
     for (const at of [path, ...ancestorsOf(path)]) {

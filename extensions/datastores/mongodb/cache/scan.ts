@@ -1,4 +1,7 @@
-/** Lists the files that may have changed: where a mark points, or in a whole tree. Opens none. */
+/**
+ * Lists the files that may have changed, below a mark or in a whole tree. It
+ * hashes nothing.
+ */
 import { batches, breathe } from "../base/pacing.ts";
 import { firstNameOf, joinPath } from "../base/paths.ts";
 import {
@@ -14,17 +17,26 @@ import {
 import type { Cache } from "./cache.ts";
 import { type Disk, fingerprintOf } from "./disk.ts";
 
-/** A directory with fewer entries is cheaper to check than to trust. */
+/** Only a directory with this many entries is worth recording a fingerprint for. */
 const TRUSTED_FROM_ENTRIES = 64;
-/** Sampling an item with so few versions would skip none of them. */
+/** An item with at most this many versions is checked in full. */
 const SHORT_HISTORY = 3;
-/** A shorter history is simply listed. */
+/**
+ * From this many versions on, an item's directory is too slow to list on each
+ * run.
+ */
 export const LONG_HISTORY = 64;
 
-/** Gathers paths, on disk or known, for a push to compare. */
+/**
+ * Gathers the paths that a push has to compare, from the disk and from the
+ * index.
+ */
 export class Scan {
   readonly paths = new Set<string>();
-  /** For an item that was only sampled, an old version's files. */
+  /**
+   * For each item that was not checked in full, the files of one old version.
+   * If those have changed, the whole item must be checked.
+   */
   readonly sentinels = new Map<string, string[]>();
 
   constructor(
@@ -33,7 +45,7 @@ export class Scan {
     private readonly signal?: AbortSignal,
   ) {}
 
-  /** Every file at or below `path`. */
+  /** Adds every file at or below `path`. */
   async tree(path: string): Promise<void> {
     if (!this.filter.hasDirectory(path)) return;
     const { disk, index } = this.cache;
@@ -44,7 +56,10 @@ export class Scan {
     for (const known of index.pathsWithin(path)) this.#add(known);
   }
 
-  /** What a mark on `path`, one of `marked`, can mean. */
+  /**
+   * Adds the files that a mark on `path` may be about. `marked` are all the
+   * marks.
+   */
   async mark(path: string, marked: ReadonlySet<string>): Promise<void> {
     const latest = `${path}/latest`;
     const isItem = isLatestFile(latest) && this.cache.index.get(latest) &&
@@ -54,13 +69,17 @@ export class Scan {
       : this.tree(path));
   }
 
-  /** A tree that swamp changes without marks; unchanged directories are skipped. */
+  /**
+   * Adds the changed files of a tree that swamp changes without marks. Skips
+   * directories whose fingerprint is unchanged.
+   */
   async unmarked(root: string): Promise<void> {
     const { disk, index } = this.cache;
     const watched = index.watchedWithin(root);
     if (watched.length === 0) return await this.tree(root);
     for (const { path, fingerprint } of watched) {
-      // swamp marks each run's snapshot, and there are as many as there were runs.
+      // Skip the runs' snapshots: there is one for every run, and swamp does
+      // mark them.
       if (isRunSnapshot(`${path}/run`)) continue;
       const { info } = disk.look(path);
       if (!info?.isDirectory || fingerprintOf(info) === fingerprint) continue;
@@ -85,8 +104,9 @@ export class Scan {
   }
 
   /**
-   * A data item holds every version ever written, but swamp only adds
-   * versions, removes them, and appends to the newest.
+   * Adds only the versions of an item that can have changed. swamp adds
+   * versions, removes them and appends to the newest, but never edits an old
+   * one.
    */
   async #item(item: string, marked: ReadonlySet<string>): Promise<void> {
     const { index } = this.cache;
@@ -103,7 +123,10 @@ export class Scan {
     this.sentinels.set(item, filesOfVersion(old));
   }
 
-  /** The entries that came or went, and the newest version that stayed. */
+  /**
+   * The names that were added to or removed from an item, and the newest synced
+   * version that is still there.
+   */
   #changesIn(item: string): { names: string[]; newestKnown: number } {
     const probed = probeVersions(this.cache, item);
     if (probed) return { ...probed, names: probed.added.map(String) };
@@ -139,9 +162,10 @@ export class Scan {
 }
 
 /**
- * The versions of `item` that the index does not know, and the newest that it
- * does. `undefined` unless the count of its subdirectories proves that no
- * other version came or went; Linux keeps that count in the link count.
+ * Finds an item's new versions and its newest synced one, without listing its
+ * directory. On Linux a directory's link count gives the number of its
+ * subdirectories. Returns `undefined` unless that number proves that no other
+ * version was added or removed.
  */
 export function probeVersions(
   { disk, index }: Cache,
@@ -159,7 +183,8 @@ export function probeVersions(
   const isOnDisk = (n: number): boolean => disk.isDirectory(`${item}/${n}`);
   let newest = named;
   while (isOnDisk(newest + 1)) newest++;
-  // APFS counts files too, also in a Linux container. A version has only files.
+  // Some disks, such as APFS, count files as links too. A version holds only
+  // files, so its link count shows whether this disk does.
   if (disk.look(`${item}/${newest}`).info?.nlink !== 2) return;
   const added: number[] = [];
   for (; isOnDisk(newest); newest--) {
@@ -171,9 +196,9 @@ export function probeVersions(
 }
 
 /**
- * The synced versions that `latest` may have named since the last push, and
- * that may thus have been appended to. A deletion moves it down, and its mark
- * is the only trace once the number has been used again.
+ * The synced versions that swamp may have appended to since the last push:
+ * those that `latest` may have named. A deletion moves `latest` down. If the
+ * deleted number was then used again, only the deletion's mark shows that.
  */
 function appendable(
   { disk, index }: Cache,
@@ -196,8 +221,9 @@ const LONGEST_RUN = 1000;
 /** Which of a cache's paths sync. */
 export class SyncFilter {
   /**
-   * A namespace may be named like one of swamp's directories, and a call may name
-   * no namespace. Then only `isNamespace` can say that `audit/secrets` is local.
+   * `isNamespace` is needed because a namespace may be named like one of
+   * swamp's directories. `audit/secrets` stays local if `audit` is a namespace,
+   * and syncs if it is not.
    */
   constructor(
     private readonly namespace: string,
@@ -221,8 +247,9 @@ export class SyncFilter {
 }
 
 /**
- * Yields runs of paths. A directory's files come before its subdirectories',
- * so a `latest` precedes its versions, and a version's files share a run.
+ * Yields a tree's files in batches. A directory's own files come before its
+ * subdirectories', so a `latest` comes before its versions. A version's files
+ * are always in one batch.
  */
 export function* walk(
   disk: Disk,

@@ -1,6 +1,7 @@
 /**
- * Marks and deletions on disk: one JSON Lines file for each process, so that a mark
- * is one append and no process overwrites another's.
+ * A sidecar is the JSON Lines file in which one process records its marks and
+ * the deletions that it has seen. Each process has its own, so a mark is one
+ * append and no process overwrites another's.
  */
 import { Buffer } from "node:buffer";
 import { firstNameOf, pathProblem } from "../base/paths.ts";
@@ -10,31 +11,40 @@ import { isGone, type Listing } from "./deletions.ts";
 import { Disk, isAbsence, STATE_DIRECTORY, statIfPresent } from "./disk.ts";
 import { writeAll } from "./drafts.ts";
 
-/** The mark of a change that swamp cannot name: the whole cache. */
+/** The mark that swamp makes with no path. It covers the whole cache. */
 export const BULK = "";
 
-/** So little text fits one page, and a kill cannot cut its write short. */
+/**
+ * Text up to this length fits one memory page, so a kill cannot interrupt its
+ * write.
+ */
 const ATOMIC_CHARACTERS = 1300;
 
-/** One line. A line that has a number is an event, which the index reads once. */
+/**
+ * One line of a sidecar. A line with a number `n` is an event, which is applied
+ * to the index once.
+ */
 export interface Line {
   n?: number;
-  /** What was at `path` when it was marked; an event without this found nothing. */
+  /**
+   * What was at `path` when it was marked. If a mark's event lacks this,
+   * nothing was there.
+   */
   found?: { listings: Listing[] };
   deleted?: string[];
-  /** What was deleted is the very path that was marked. */
+  /** The deleted path is the marked path itself, and not something below it. */
   isMarked?: boolean;
   /** The nonce of a model's lock that the process holds. */
   holds?: string;
-  /** The number of the line whose window has closed. */
+  /** The number of a mark's event, whose watch has now ended. */
   closed?: number;
-  /** A mark. */
+  /** A marked path. */
   path?: string;
 }
 
 /** Another process's sidecar. */
 export interface ForeignSidecar {
-  /** The process, which may write several sidecars one after another. */
+  /** The id of its process, which may write several sidecars one after another. */
   id: string;
   lines: Line[];
   /** Some lines may be missing from it. */
@@ -44,7 +54,10 @@ export interface ForeignSidecar {
 }
 
 interface OpenSidecar {
-  /** The path of both of its files, without their endings. */
+  /**
+   * The path of the `.jsonl` file and of the `.alive` file, without the
+   * extension.
+   */
   stem: string;
   file: Deno.FsFile;
   presence: Presence;
@@ -63,7 +76,10 @@ export class Sidecar {
     this.#directory = `${root}/${STATE_DIRECTORY}/marks`;
   }
 
-  /** False before the first mark, after a failed write, and after a wipe. */
+  /**
+   * Whether a line can be appended. False before the first mark, after a failed
+   * write, and once the file was removed.
+   */
   isIntact(): boolean {
     return !this.#torn && (this.#open?.file.statSync().nlink ?? 0) > 0;
   }
@@ -74,7 +90,10 @@ export class Sidecar {
     this.#torn = false;
   }
 
-  /** A kill at any point leaves all of `lines` readable. */
+  /**
+   * Replaces the sidecar's content. If the process is killed meanwhile, each of
+   * `lines` that was on disk stays readable.
+   */
   replace(lines: readonly Line[]): void {
     const text = lines.map(textOf).join("");
     const old = this.#open;
@@ -132,23 +151,30 @@ function textOf(line: Line): string {
   return `${JSON.stringify(line)}\n`;
 }
 
-/** The recorded length shows a later cut, even one at the end of a line. */
+/**
+ * Appends `text` and records the new length, so that a reader notices a
+ * truncation even at the end of a line.
+ */
 function write(sidecar: OpenSidecar, text: string): void {
   const bytes = new TextEncoder().encode(text);
   writeAll(sidecar.file, bytes);
   sidecar.presence.record(sidecar.length += bytes.length);
 }
 
-/** Much cheaper than a new file. Only under the cache's lock, as reading is. */
+/**
+ * Overwrites the sidecar, which is much cheaper than creating a file. The cache
+ * must be locked, so that no other process is reading.
+ */
 function rewrite(sidecar: OpenSidecar, text: string): void {
   sidecar.length = sidecar.file.seekSync(0, Deno.SeekMode.Start);
   write(sidecar, text);
   sidecar.file.truncateSync(sidecar.length);
 }
 
-/** `undefined` if its process has just removed it. */
+/** Returns `undefined` if the sidecar's process has just removed it. */
 function readSidecar(root: string, stem: string): ForeignSidecar | undefined {
-  // Asked first: a process that ends after the read may have marked more.
+  // Check this before reading. Otherwise the process could add a mark and end
+  // in between, and that mark would be lost.
   const ended = probePresence(`${stem}.alive`) !== "alive";
   let text = "";
   try {
@@ -171,7 +197,8 @@ function readSidecar(root: string, stem: string): ForeignSidecar | undefined {
   return {
     id: String(header?.id ?? stem.slice(-36)),
     lines,
-    // A running process is in mid-write, and has its lines in memory.
+    // A running process may just be in the middle of a write, so its sidecar
+    // does not count as damaged.
     damaged: ended && !whole,
     hasEnded: ended,
     remove(): void {
@@ -185,11 +212,14 @@ function parse(text: string): Record<string, unknown> | undefined {
   try {
     return JSON.parse(text) ?? undefined;
   } catch {
-    // Reported as damage by the caller.
+    // The caller treats the missing line as damage.
   }
 }
 
-/** Format 1 kept no deletions. There a marked path that has gone is one. */
+/**
+ * Converts a line of cache format 1. That format recorded no deletions: a
+ * marked path that had gone counted as deleted.
+ */
 function fromFormat1(
   root: string,
   line: Record<string, unknown> | undefined,
@@ -217,7 +247,7 @@ function checkedLine(line?: Line): Line | undefined {
       (line.path !== undefined || n || closed || holds);
     if (isWellFormed) return line;
   } catch {
-    // A list is not a list.
+    // A field that should be an array is not, so the line is damaged.
   }
 }
 

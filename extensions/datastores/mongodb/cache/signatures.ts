@@ -1,6 +1,8 @@
 /**
- * Removals with no mark. Three commands make them, between their pull and their
- * push. A removal counts only if it is all that such a command would have removed.
+ * Recognises the deletions that swamp does not mark: `model delete`, `workflow
+ * delete` and `data prune`. Each removes files under a lock, between its pull
+ * and its push. A removal counts only if everything that the command would
+ * remove has gone. That pattern is the command's signature.
  */
 import { existsSync } from "node:fs";
 import { isWithin, joinPath, nameOf, parentOf } from "../base/paths.ts";
@@ -15,9 +17,12 @@ import type { Cache } from "./cache.ts";
 import { isGone, isWiped, listTops } from "./deletions.ts";
 import { Disk } from "./disk.ts";
 
-/** What a pull under a lock left on disk. */
+/** Remembers what was on disk after a pull under a lock. */
 export interface LockWatch {
-  /** What the command has removed with no mark, if the signature is whole. */
+  /**
+   * The paths that the command has deleted without a mark. Empty unless the
+   * whole signature matches.
+   */
   removals(cache: Cache): string[];
 }
 
@@ -25,7 +30,7 @@ export interface LockWatch {
 export class ModelWatch implements LockWatch {
   readonly #tops: string[];
   readonly #items: string[];
-  /** The files in each directory that may hold its definition. */
+  /** For each directory that may hold the model's definition, the files in it. */
   readonly #definitions: string[][];
   /** By item, the directory of the version that was the newest at the pull. */
   readonly #newest = new Map<string, string>();
@@ -43,8 +48,9 @@ export class ModelWatch implements LockWatch {
   }
 
   /**
-   * Returns true, once, if `path` is an item whose newest version has gone. swamp
-   * is about to write there, and would use that version's number again.
+   * Notes whether the mark shows the command to be a run, which deletes nothing
+   * unmarked. Returns true, once, if `path` is an item whose newest version has
+   * vanished: swamp is about to reuse that version's number.
    */
   noteMark(root: string, path: string): boolean {
     const newest = this.#newest.get(path);
@@ -61,7 +67,7 @@ export class ModelWatch implements LockWatch {
         ? id === nameOf(data)
         : !defines(disk, evaluated, nameOf(data));
     }
-    // `model delete` marks no single version.
+    // Neither of these marks can come from `model delete`.
     this.#isRun ||= hasGap || this.#items.includes(parentOf(path));
     return hasGap;
   }
@@ -78,7 +84,8 @@ export class ModelWatch implements LockWatch {
       path.endsWith(".yaml") && index.get(path)!.state !== "absent"
     );
     if (!records.every((path) => isGone(disk, path))) return [];
-    // Of the definitions only this model's own goes, one from each directory.
+    // `model delete` removes just the model's own definition, so exactly one
+    // file from a directory.
     const definitions = this.#definitions.flatMap((files, at) => {
       const gone = files.filter((path) => isGone(disk, path));
       const isOwn = gone.length === 1 &&
@@ -124,7 +131,10 @@ export class NamespaceWatch implements LockWatch {
     return [...this.#deletedWorkflow(cache), ...this.#prunedItems(cache)];
   }
 
-  /** All that had one workflow's id went, and nothing of another's. */
+  /**
+   * Matches `workflow delete`: every path of one workflow has gone, and none of
+   * another's.
+   */
   #deletedWorkflow(cache: Cache): string[] {
     const gone = this.#workflows.filter(([path]) => isGone(cache.disk, path));
     const [id, other] = new Set(gone.flatMap(([, id]) => id ?? []));
@@ -134,7 +144,10 @@ export class NamespaceWatch implements LockWatch {
     return isWhole ? [...gone.map(([path]) => path), ...snapshots] : [];
   }
 
-  /** All of a model's items went, and its directory stayed. */
+  /**
+   * Matches `data prune`: all of a model's items have gone, and its directory
+   * is still there.
+   */
   #prunedItems(cache: Cache): string[] {
     const { disk, index } = cache;
     const data = joinPath(this.namespace, "data");
@@ -170,7 +183,10 @@ function hasModel(cache: Cache, data: string): boolean {
     defines(repoOf(cache), `models/${type}`, nameOf(data));
 }
 
-/** swamp's deletions pass over an item that is empty, or only forwards to a new name. */
+/**
+ * Whether the model has an item that `model delete` would have removed. swamp
+ * leaves an empty item, and one that only points to its new name.
+ */
 function hasItems(disk: Disk, modelDirectory: string): boolean {
   return entriesOf(disk, modelDirectory, "directory").some((item) => {
     const versions = [...disk.list(item).keys()].map(Number).filter(Boolean);

@@ -1,4 +1,4 @@
-/** Changing the cache's files so that no reader sees half of one. */
+/** Changes the cache's files atomically, so that swamp never reads half of one. */
 import { rmdirSync } from "node:fs";
 import { DatastoreError, quote } from "../base/errors.ts";
 import { ancestorsOf, joinPath, parentOf } from "../base/paths.ts";
@@ -16,7 +16,7 @@ import { DirectoryFault, Drafts } from "./drafts.ts";
 export class Writer {
   readonly drafts: Drafts;
   readonly #made = new Set<string>();
-  /** The drafts that went into place with their tree. */
+  /** The drafts that `placeTrees` has already moved into place. */
   readonly #placed = new Set<string>();
   readonly #changedWorkflows = new Set<string>();
   #aside?: string;
@@ -28,7 +28,10 @@ export class Writer {
     this.drafts = new Drafts(disk);
   }
 
-  /** Where a tree cannot be placed whole, its files are left to `place`. */
+  /**
+   * Moves each drafted directory into place with one rename. If that fails,
+   * `place` moves its files one by one.
+   */
   placeTrees(): void {
     this.forget();
     for (const { path, draft, directories, files } of this.drafts.takeTrees()) {
@@ -37,7 +40,8 @@ export class Writer {
       try {
         Deno.renameSync(draft, this.disk.absolute(path));
       } catch {
-        // swamp has just made it; any other trouble shows again for a file.
+        // Probably swamp has just created the directory. Any other error comes
+        // up again in `place`.
         continue;
       }
       for (const directory of directories) this.#made.add(directory);
@@ -62,7 +66,8 @@ export class Writer {
         if (!(error instanceof Deno.errors.AlreadyExists)) {
           throw new DirectoryFault(directory, error);
         }
-        // swamp is writing here too: look at everything again.
+        // swamp has just created the directory, so what was seen of the disk is
+        // out of date.
         this.forget();
         return this.makeRoom(path);
       }
@@ -97,7 +102,10 @@ export class Writer {
     this.place(draft, path);
   }
 
-  /** Takes a file out of the synced ones, and returns where it is now. */
+  /**
+   * Moves a file to the cache's `set-aside` directory, which does not sync.
+   * Returns its new path.
+   */
   setAside(path: string): string {
     this.#aside ??= `${STATE_DIRECTORY}/set-aside/${crypto.randomUUID()}`;
     const aside = this.disk.absolute(`${this.#aside}/${path}`);
@@ -116,7 +124,8 @@ export class Writer {
     for (const path of paths) {
       if (this.disk.directory(parentOf(path)).blocker) continue;
       for (const directory of ancestorsOf(path)) {
-        // One of swamp's own directories is missing only after a wipe.
+        // Keep top directories such as `data/`: a missing one is taken for a
+        // wiped cache.
         if (directory === swampDirectoryOf(path, this.site.namespace)) break;
         if (!this.#removeIfEmpty(directory)) break;
       }
@@ -130,7 +139,10 @@ export class Writer {
     this.forget();
   }
 
-  /** What was seen of the disk holds only until others have had their turn. */
+  /**
+   * Forgets what was seen of the disk. Call it whenever swamp may have run in
+   * between.
+   */
   forget(): void {
     this.#made.clear();
     this.#changedWorkflows.clear();
@@ -141,14 +153,16 @@ export class Writer {
     const absolute = this.disk.absolute(directory);
     try {
       if (!Deno.lstatSync(absolute).isDirectory) return false;
-      // An empty version would pass for a version, so litter must not keep it.
+      // Remove files such as `.DS_Store` too. swamp would take the leftover
+      // directory for a version.
       const entries = Iterator.from(Deno.readDirSync(absolute)).take(8)
         .toArray();
       if (!entries.every((it) => it.isFile && isSystemFile(it.name))) {
         return false;
       }
       for (const { name } of entries) removeIfPresent(`${absolute}/${name}`);
-      // Unlike Deno.remove, this cannot take a file that has the name now.
+      // Unlike Deno.remove, this cannot remove a file that has just taken the
+      // directory's name.
       rmdirSync(absolute);
       return true;
     } catch (error) {
@@ -157,8 +171,9 @@ export class Writer {
   }
 
   /**
-   * swamp rebuilds a workflow's list of runs only when it is missing or the number
-   * of runs differs. The list is in the repo; older swamps kept it in the cache.
+   * Removes swamp's list of a workflow's runs when one of the runs changes.
+   * swamp would otherwise rebuild the list only if the number of runs differs.
+   * The list is in the repo, or in the cache for older swamps.
    */
   #invalidateRunsIndex(path: string): void {
     const inRepo = runsIndexOf(path);

@@ -1,4 +1,7 @@
-/** Makes files in the cache what was decided, and records that they are. */
+/**
+ * Carries out decisions in the cache: writes and removes files, and updates the
+ * index.
+ */
 import {
   type DamagedContentError,
   DatastoreError,
@@ -36,13 +39,19 @@ type Step = Observed[];
 
 /** How files are brought in. */
 export interface ApplyOptions {
-  /** Whether to fetch a version's content, in a lazy cache. By default all is. */
+  /**
+   * In a lazy cache, whether to fetch this `raw`. Without this function, every
+   * `raw` is fetched.
+   */
   wantsRaw?(path: string): boolean;
-  /** Whether swamp has to hear of this change, with the count of a pull. */
+  /** Whether this change is added to the count that a pull reports to swamp. */
   isReported(path: string): boolean;
-  /** Whether to try again content that was named as damaged. */
+  /** Whether to retry content that was reported as damaged. */
   retriesDamaged?(path: string): boolean;
-  /** What is on disk is kept in the store, so it goes even if nothing can come. */
+  /**
+   * The local file is saved as a conflict, so remove it even if the store's
+   * file cannot be fetched.
+   */
   isKept?: boolean;
   /** Fetches even large files with the cache locked. */
   inOneGo?: boolean;
@@ -50,7 +59,7 @@ export interface ApplyOptions {
 
 /**
  * Returns how many files changed on disk. A file that swamp has written since
- * it was observed is left alone, as a dispute for the next push to settle.
+ * it was observed is left alone, and recorded as a dispute for the next push.
  */
 export async function apply(
   session: Session,
@@ -63,7 +72,8 @@ export async function apply(
   );
   const applying = new Applying(session, options);
   try {
-    // It comes first, so that a version's two files are never recorded apart.
+    // This may throw to restart the call. Do it before recording anything, so
+    // that a version's two files are recorded together.
     applying.requireContent(pending);
     recordAsTheyAre(session, settled);
     if (pending.length === 0) return 0;
@@ -77,7 +87,10 @@ export async function apply(
   }
 }
 
-/** Records files that need no transfer. One that is missing is left to a pull. */
+/**
+ * Updates the index for files that need no transfer. A missing file is recorded
+ * as absent, for a pull to restore.
+ */
 export function recordAsTheyAre(
   session: Session,
   files: readonly Observed[],
@@ -105,21 +118,21 @@ export function recordAsTheyAre(
   });
 }
 
-/** What the cache is to have. */
+/** The content that the file should end up with; `null` if it should be removed. */
 function targetOf({ correction, remote }: Observed): Side {
   return correction === undefined ? remote : correction;
 }
 
-/** Whether the disk already has it. */
+/** Whether the disk already matches the decision. */
 function isSettled(file: Observed): boolean {
   if (file.fingerprint !== undefined) {
     return sameContent(file.local, targetOf(file));
   }
-  // A lazy version leaves a directory behind.
+  // A deleted `raw` that was never fetched still has a directory to remove.
   return !targetOf(file) && (file.base?.state ?? "present") === "present";
 }
 
-/** The store's side is the base from now on. */
+/** Records the store's revision as the file's synced state. */
 function record(
   { index, backlog, problems }: Session,
   { path, remote, correction }: Observed,
@@ -129,7 +142,7 @@ function record(
   if (remote) index.put(remote, fingerprint, !isOnDisk);
   else index.remove(path);
   if (isOnDisk || !remote) problems.clearPulled(path);
-  // A corrected `latest` is a change of the cache's own, which a push will send.
+  // A recomputed `latest` is a local change, so mark it for the next push.
   if (correction !== undefined) backlog.mark(path);
   if (correction === null) index.setState(path, "deleted");
 }
@@ -138,7 +151,10 @@ class Applying {
   private readonly writer: Writer;
   /** Each damaged file that was replaced, and where its bytes are now. */
   readonly #mended = new Map<string, string | undefined>();
-  /** The files whose step is to stay as it is. */
+  /**
+   * The files that cannot be written. The other file of their version is left
+   * unchanged too.
+   */
   readonly #stopped = new Set<Observed>();
   /** The revisions that were found damaged before the store was last read. */
   readonly #suspects: Map<string, DamagedContentError>;
@@ -159,7 +175,10 @@ class Applying {
     this.session.downloads.require(wanted.map(({ remote }) => remote!));
   }
 
-  /** In an order that never leaves a `latest` naming a missing version. */
+  /**
+   * Applies the steps in an order that never leaves a `latest` naming a missing
+   * version.
+   */
   async run(steps: Step[]): Promise<number> {
     const isRemoval = (step: Step): boolean => !step.some(targetOf);
     const writes = steps.filter((step) => !isRemoval(step));
@@ -272,7 +291,8 @@ class Applying {
     if (correction) {
       drafts.set(file, await writer.drafts.write(correction.readChunk()));
     } else if (body) {
-      // Outside a tree, a `latest` lands after its versions.
+      // Keep a `latest` out of a drafted tree, so that it is placed after its
+      // versions.
       const inTree = isLatestFile(path) ? undefined : path;
       await downloads.unlessDamaged(remote!, body, async (whole) => {
         drafts.set(
@@ -284,7 +304,8 @@ class Applying {
       const downloaded = downloads.fileOf(remote!);
       if (downloaded) drafts.set(file, writer.drafts.adopt(downloaded));
     }
-    // `run gc` passes over a record by its modification time.
+    // Give a run's record the time of its run, because `swamp run gc` skips
+    // recently modified files.
     const draft = isRunRecord(path, namespace) && drafts.get(file);
     const time = draft &&
       timeOfRecord(
@@ -293,7 +314,10 @@ class Applying {
     if (draft && time) Deno.utimeSync(draft, time, time);
   }
 
-  /** Writes down first what a crash would leave half done. */
+  /**
+   * Moves a batch into place. It records the batch first, so that a crash in
+   * the middle can be recovered.
+   */
   #landAll(steps: Step[], drafts: ReadonlyMap<Observed, string>): void {
     const { index } = this.session;
     const fromStore = steps.flat().filter((it) => it.correction === undefined);
@@ -313,20 +337,26 @@ class Applying {
     this.writer.forget();
   }
 
-  /** Synchronous, so that nothing in this process comes between check and act. */
+  /**
+   * Moves one step's files into place. It is synchronous, so that swamp's code
+   * in this process cannot write between the check and the rename.
+   */
   #land(step: Step, drafts: ReadonlyMap<Observed, string>): void {
     const { index, problems } = this.session;
     const lacking = step.filter((it) => this.#isWanted(it) && !drafts.has(it));
     for (const { path, remote } of lacking) {
-      // Content can be collected under a slow reader. It is damaged only if a
-      // later reading of the store still shows its revision.
+      // A download can fail just because its revision was replaced and
+      // collected meanwhile. Report damage only if a second reading of the
+      // store still shows that revision.
       const damage = this.#suspects.get(remote!.id);
       if (damage) problems.report(path, damage, remote!.id);
     }
-    // An older file is of more use than none, and must not be mixed with newer.
+    // If a download failed, keep the step's old files. They are of more use
+    // than none, and must not be mixed with new ones.
     const keepsOld = lacking.length > 0 && !this.options.isKept &&
       lacking.some(({ fingerprint }) => fingerprint !== undefined);
-    // `metadata.yaml` is what makes a version visible, so it comes last.
+    // Go through the step backwards, so that `metadata.yaml` comes last. swamp
+    // sees a version once that file is there.
     const waiting = [...step];
     try {
       if (!keepsOld && step.every((file) => this.#isFree(file))) {
@@ -391,7 +421,10 @@ class Applying {
     return fingerprint === undefined || (isGone && !comes);
   }
 
-  /** Throws any failure that is not this path's alone, such as a full disk. */
+  /**
+   * Reports an error that concerns only this path. Throws any other, such as a
+   * full disk.
+   */
   #reportFault(file: Observed, error: unknown): void {
     const { problems } = this.session;
     const [path, fault] = error instanceof DirectoryFault

@@ -1,4 +1,7 @@
-/** The three steps for some of the store's changes: observe, reconcile, apply. */
+/**
+ * Brings a set of the store's changes into the cache, in three steps: observe,
+ * reconcile, apply.
+ */
 import { batches } from "../base/pacing.ts";
 import { isCovered, isWithin, parentOf } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
@@ -29,7 +32,7 @@ export interface Incoming {
   marks: Marks;
 }
 
-/** What became of it. */
+/** The result of `bringIn`. */
 export interface Brought {
   changed: number;
   /** The paths that both sides changed. They stay as the cache has them. */
@@ -39,7 +42,10 @@ export interface Brought {
   hasDamage: boolean;
 }
 
-/** Unpushed work stays, and the store's side of it is noted as a dispute. */
+/**
+ * Applies the store's changes. Where the cache has unpushed work, that stays,
+ * and the store's change is recorded as a dispute.
+ */
 export async function bringIn(
   session: Session,
   incoming: Incoming,
@@ -88,8 +94,9 @@ export async function applyIncoming(
 }
 
 /**
- * Call this before a decision is applied. If local files have to move, it moves
- * them and throws `SourceChanged`, since the decision is void.
+ * Call this before applying `decided`. It renumbers local reports that collide
+ * with the store's. If it moved any, the decision is out of date, and it throws
+ * `SourceChanged`.
  */
 export async function makeWay(
   session: Session,
@@ -103,8 +110,9 @@ export async function makeWay(
     throw new SourceChanged(ours[0].path);
   }
 
-  // To save time, a push compares only a few versions of a marked item. A download
-  // may change which those are, so each of them gets a mark of its own.
+  // A push compares only a few versions of a marked item, and a download may
+  // change which ones. So give each version that was compared a mark of its
+  // own.
   const items = new Set(
     [...download, ...conflict].map(({ path }) => itemOf(path)),
   )
@@ -119,8 +127,9 @@ export async function makeWay(
 }
 
 /**
- * Tells the files of items with a conflict. They stay as they are until the losers
- * are kept, since the push that keeps them has to see all that happened to the item.
+ * Returns a test for whether a file is in an item that has a conflict. Such an
+ * item is left unchanged until a push has saved the cache's side, because that
+ * push must see the whole item.
  */
 export function contestedIn(
   { conflict }: Decided,
@@ -129,14 +138,14 @@ export function contestedIn(
   return ({ path }) => items.has(itemOf(path));
 }
 
-/** The `latest` files that are written on disk, and then uploaded. */
+/** The recomputed `latest` files, which are written to disk and then uploaded. */
 export function correctedIn({ upload }: Decided): Observed[] {
   return upload.filter((it) => it.correction !== undefined);
 }
 
 /**
- * `check --repair` mends a revision in place, which no list of changes shows. So
- * the damaged paths that are to be tried again are read afresh, into `remoteChanges`.
+ * Reads the damaged paths from the store again, into `remoteChanges`. `check
+ * --repair` fixes a revision in place, so the fix does not show up as a change.
  */
 export async function rereadDamaged(
   { store, problems, namespace }: Session,
@@ -154,7 +163,10 @@ export async function rereadDamaged(
   }
 }
 
-/** Adds the unpushed work in each item that is about to change. */
+/**
+ * Adds to the observation the unpushed work of each item that is about to
+ * change.
+ */
 async function observeUnpushed(
   session: Session,
   observation: Observation,

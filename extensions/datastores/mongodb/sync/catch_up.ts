@@ -1,4 +1,4 @@
-/** Learns what the store has that the cache has not synced. */
+/** Asks the store for the changes that the cache has not synced. */
 import { storeBusy } from "../base/errors.ts";
 import { isWithin } from "../base/paths.ts";
 import type { Index, Values } from "../cache/index.ts";
@@ -31,11 +31,17 @@ export interface News {
   remoteChanges: Map<string, Revision | null>;
   /** Whether the store listed all of its files, and not only those that changed. */
   isComplete: boolean;
-  /** Those of the changes that an earlier pull held back. */
+  /** The changes that an earlier pull could not apply because of unpushed work. */
   disputed: string[];
-  /** The files that are shown where the cache's migration will put them. */
+  /**
+   * The files that an unpushed migration will move. `remoteChanges` already
+   * shows them at their new paths.
+   */
   moving: Moving[];
-  /** The index was taken back or re-keyed, so whatever was compared with it is void. */
+  /**
+   * The index was rolled back or renamed during this call, so the caller must
+   * observe the cache again.
+   */
   isVoid: boolean;
   /** All of the store's files, in place of `remoteChanges`, if pages were allowed. */
   pages?: AsyncIterable<Page>;
@@ -45,12 +51,18 @@ export interface News {
 export interface Interest {
   scope: readonly string[];
   withBytes?: boolean;
-  /** Allows `pages`, where the index knows nothing of the scope. */
+  /**
+   * Allows the result to come as `pages`, if the index has no file in the
+   * scope.
+   */
   inPages?: boolean;
   lockKeys?: readonly string[];
 }
 
-/** Also repairs the cache after the store was replaced or migrated. */
+/**
+ * Reads the store's changes. If the store was restored, replaced or migrated,
+ * it first adapts the cache to that.
+ */
 export async function catchUp(
   session: Session,
   interest: Interest,
@@ -100,8 +112,9 @@ export async function catchUp(
 }
 
 /**
- * The store's side without a request, if an earlier reading shows that the cache
- * was current. That is basis enough for a commit, whose swap checks it again.
+ * Like `catchUp`, but with no request, if an earlier reading of the head shows
+ * that the cache was up to date. A push may rely on that, because its commit
+ * fails if the store has changed since.
  */
 export function currentAsOf(
   session: Session,
@@ -146,7 +159,8 @@ function newsOf(
   }
   const disputed = new Set(disputes.map(([path]) => path));
   for (const [path, revision] of remoteChanges) {
-    // An index that went back does not know the file that a deletion is about.
+    // Keep a deletion whose file is on disk, even if the index lacks the file.
+    // The index may have been rolled back.
     const isNews = revision?.id !== index.get(path)?.id || disputed.has(path) ||
       (!revision && disk.look(path).kind === "file");
     if (!isNews || !isInScope(path)) remoteChanges.delete(path);
@@ -154,7 +168,7 @@ function newsOf(
   return { head, remoteChanges, isComplete: complete, disputed: [...disputed] };
 }
 
-/** The commit that the index is current with in `directory`. */
+/** The commit up to which the index has every change to `directory`. */
 export function cursorOf(index: Index, directory: string): number {
   const above = (index.value("cursors") ?? [])
     .filter(([within]) => isWithin(directory, within));

@@ -1,4 +1,7 @@
-/** Carries a plan out: uploads with the cache unlocked, and commits with it locked. */
+/**
+ * Carries out a push's plan. The upload runs with the cache unlocked, and the
+ * commit with it locked.
+ */
 import { DatastoreError, LockLostError, quote } from "../base/errors.ts";
 import { joined, mapped, type Sequence } from "../base/pacing.ts";
 import { withCache } from "../cache/cache.ts";
@@ -37,7 +40,7 @@ import {
   type SyncRequest,
 } from "./request.ts";
 
-/** A plan, and what its maker does once it has been carried out. */
+/** A plan, and the steps that follow its commit. */
 export interface Job extends Plan {
   /** Whether the commit needs the locks that this process holds. */
   needsLocks: boolean;
@@ -54,14 +57,19 @@ interface Setbacks {
   busy: Set<string>;
 }
 
-/** Makes a job. */
 export type JobMaker = (session: Session, setbacks: Setbacks) => Promise<Job>;
 
 interface StagedJob extends Job, Planned {
   scope: string[];
-  /** The index that the plan saw. A wipe replaces it. */
+  /**
+   * The id of the index that the plan was made from. Wiping the cache gives the
+   * index a new id.
+   */
   indexId?: string;
-  /** How many of its writes change a file. The others keep a conflict's loser. */
+  /**
+   * How many of the writes change a live file. The others save the cache's side
+   * of a conflict.
+   */
   files: number;
 }
 
@@ -74,7 +82,10 @@ export class PreparedPush {
     private readonly busy: Set<string>,
   ) {}
 
-  /** Uploads the job's files. Publishes nothing, and retires no mark. */
+  /**
+   * Uploads the job's files. Nobody sees them, and no mark is dropped, until
+   * the commit.
+   */
   static async prepare(
     request: SyncRequest,
     makeJob: JobMaker,
@@ -100,7 +111,10 @@ export class PreparedPush {
     return new PreparedPush(request, planner, transaction, setbacks.busy);
   }
 
-  /** The head that the upload rests on; `undefined` if nothing was uploaded. */
+  /**
+   * The store's head as the plan read it, or `undefined` if nothing was
+   * uploaded.
+   */
   get uploadedOn(): Plan["head"] | undefined {
     return this.transaction.staged && this.transaction.planned.head;
   }
@@ -110,7 +124,10 @@ export class PreparedPush {
     return this.transaction.planned;
   }
 
-  /** Returns how many files changed in the store. `given` brings a new signal. */
+  /**
+   * Commits, and returns how many files changed in the store. `given` is the
+   * commit call's own request, with its own abort signal.
+   */
   async commit(given: SyncRequest = this.request): Promise<number> {
     const { namespace, models } = this.request;
     const request = { ...given, namespace, models };
@@ -118,7 +135,8 @@ export class PreparedPush {
     await this.transaction.commit((job, staged, swap) => {
       let attempts = 0;
       return withCache(request.root, request.signal, async (cache) =>
-        // A second call means that the index had to be rebuilt under the first.
+        // `withCache` calls this twice only if it had to rebuild the index,
+        // which voids the plan.
         attempts++ > 0 ? PLAN_AGAIN : await attempt(
           sessionOf(request, cache),
           { job, staged, swap },
@@ -165,7 +183,8 @@ function writesOf(
   { namespace }: Session,
   { uploads, moving }: Plan,
 ): Sequence<Write> {
-  // A deleted file that has yet to move is deleted where the store has it.
+  // If a migration has not been pushed yet, delete the file at its old path,
+  // where the store has it.
   const sources = new Map(
     moving.filter((it) => !it.occupant).map((
       it,
@@ -174,7 +193,8 @@ function writesOf(
   return mapped(uploads, (file): Write => ({
     path: !contentOf(file) && sources.get(file.path) || file.path,
     content: contentOf(file) as Upload | null,
-    // A derived file may get a revision at any time, and is overwritten still.
+    // Never call an evaluated definition new: another machine may write it
+    // before this commit, which still replaces it.
     isNew: !file.remote && !isDerived(file.path, namespace) && !moving.length,
   }));
 }
@@ -192,7 +212,8 @@ async function attempt(
     );
   if (lost) throw new LockLostError(lost.key);
   if (staged) {
-    // A migration copies the stored files of a parallel step's model too.
+    // A migration moves every model's files, so it also uses the locks that
+    // parallel steps of this process hold.
     const held = job.migrations ? session.leases() : reliedOn(session);
     const leases = [...new Set([...job.leases, ...held])]
       .filter(({ released }) => job.needsLocks && !released);
@@ -212,7 +233,8 @@ async function attempt(
             borrowed,
           }),
       (key) => {
-        // A parallel step may be just taking it, which a second attempt will show.
+        // Fail only on the second refusal. The first may come from a parallel
+        // step of this process that is just taking the lock.
         if (job.migrations && tally.busy.has(key)) throw migrationWaits(key);
         return void tally.busy.add(key);
       },
@@ -222,7 +244,8 @@ async function attempt(
     tally.uploaded += job.files;
     const damagedBefore = damaged.size;
     if (job.writes.length > job.files) await takeWinners(session, job, staged);
-    // A conflict's winner may have been replaced and collected meanwhile.
+    // The store's side of a conflict could not be read. It may just have been
+    // replaced and collected, so plan again.
     if (damaged.size > damagedBefore) return PLAN_AGAIN;
   }
   job.finish?.(session);
@@ -236,7 +259,10 @@ function migrationWaits(key: string): DatastoreError {
   );
 }
 
-/** Whether the cache has changed since the plan, in a way that the store cannot see. */
+/**
+ * Whether a change in the cache has made the plan out of date. The commit
+ * itself detects only changes in the store.
+ */
 function isOutdated(
   { disk, index }: Session,
   { uploads, decided, deletionsSeen, writes, files }: StagedJob,
@@ -244,18 +270,22 @@ function isOutdated(
 ): boolean {
   const isGone = ({ path, fingerprint }: Observed): boolean =>
     fingerprint !== undefined && disk.look(path).kind !== "file";
-  // Another push of this cache has kept that loser already.
+  // Whether another push from this cache has already dealt with the conflict.
   const isSettled = (it: Observed): boolean =>
     it.base || it.remote
       ? it.fingerprint !== undefined && index.get(it.path)?.id !== it.base?.id
       : isGone(it);
-  // swamp may have deleted a file, or rolled it back under the lock that is borrowed now.
+  // Since the plan, swamp may have deleted a file, or rolled one back under a
+  // lock that this push has now borrowed.
   const mayHaveGone = borrows || index.value("deletionsSeen")! > deletionsSeen;
   return (mayHaveGone && Iterator.from(uploads).some(isGone)) ||
     (writes.length > files && decided.conflict.some(isSettled));
 }
 
-/** The lock may be a parallel step's, which is free to release it. */
+/**
+ * A lock that the commit needs only while this process holds it. A parallel
+ * step may release its lock at any time.
+ */
 function whileHeld(lease: Lease): HeldLock {
   const { key, nonce } = lease;
   return { key, nonce, isWaived: () => lease.released && !lease.lost };
@@ -275,7 +305,9 @@ async function swapUnderLocks(
   const { uploads, decided: { download, conflict } } = job;
   const own = leases.filter((it) => !it.model || isOfRun(session, it));
 
-  // Another machine's derived file is simply overwritten; this cache's is newer.
+  // Another machine's change to an evaluated definition does not void the plan,
+  // since the last writer wins. A change by this same cache does, since it is
+  // newer than the plan.
   const isOverwritable = (path: string): boolean =>
     isDerived(path, namespace) &&
     Iterator.from(uploads).some((it) =>
@@ -302,13 +334,14 @@ async function swapUnderLocks(
         ? changes.size > 0
         : !bearingOn(paths, changes.keys()).every(isOverwritable),
   });
-  // Not after an error: then the swap may still be on its way.
+  // This is skipped if `swap` throws, because the request may then still reach
+  // the server.
   for (const lease of own) lease.swapsInDoubt--;
   if (!committed) index.endPush();
   return committed;
 }
 
-/** What the plan uploads, as the index will have it. */
+/** The plan's uploads, in the form in which the index records them. */
 function* sentFiles({ uploads }: Plan): Generator<Sent> {
   for (const file of uploads) {
     const side = contentOf(file);
@@ -344,6 +377,6 @@ function recordCommit(
       job.decided.conflict.length === 0 && committed.undisturbed;
     if (isCurrent) advanceCursor(index, namespace, commit);
   });
-  // The store had no id until this push set it up.
+  // The first commit creates the store, so only now is there an id to record.
   if (commit === 1) checkOwner(root, address, { store });
 }

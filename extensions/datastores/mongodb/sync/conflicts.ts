@@ -1,4 +1,7 @@
-/** What a push changes in the cache: it takes the store's side where the cache's has lost. */
+/**
+ * The changes that a push makes in the cache, above all taking the store's side
+ * of a conflict.
+ */
 import { quote } from "../base/errors.ts";
 import { warn } from "../base/notices.ts";
 import { isWithin } from "../base/paths.ts";
@@ -20,8 +23,8 @@ import { isLazy, isOfModels, type Session } from "./request.ts";
 const MOST_WARNINGS = 50;
 
 /**
- * Does the part of a plan that only changes the cache, and loses nothing if the
- * commit never comes.
+ * Applies the part of a plan that changes only the cache. That loses nothing,
+ * even if the commit never happens.
  */
 export async function applyLocally(
   session: Session,
@@ -34,7 +37,7 @@ export async function applyLocally(
   recordAsTheyAre(session, decided.same);
 }
 
-/** The cache's sides of the conflicts, to be kept in the store. */
+/** The writes that save the cache's side of each conflict in the store. */
 export async function losersOf(
   { disk }: Session,
   conflicts: readonly Observed[],
@@ -51,7 +54,10 @@ export async function losersOf(
   return losers;
 }
 
-/** Puts the store's side of each conflict on disk. `staged` has kept the losers. */
+/**
+ * Puts the store's side of each conflict on disk. `staged` is the committed
+ * push that saved the cache's side.
+ */
 export async function takeWinners(
   session: Session,
   { decided }: Plan,
@@ -59,7 +65,8 @@ export async function takeWinners(
 ): Promise<void> {
   const { conflict, download } = decided;
   const isContested = contestedIn(decided);
-  // A loser may have been in the way of a download, as a file of a directory.
+  // Also retry the downloads that a conflicting file was blocking, for instance
+  // by standing where their directory belongs.
   const blocked = download.filter((file) =>
     isContested(file) ||
     (conflict.length && session.index.isDisputed(file.path))

@@ -1,4 +1,4 @@
-/** The content that one sync call fetches while the cache is unlocked. */
+/** Downloads large files while the cache is unlocked. */
 import { DamagedContentError } from "../base/errors.ts";
 import { sha256 } from "../base/hashing.ts";
 import { Progress } from "../base/notices.ts";
@@ -16,21 +16,27 @@ import {
   transferBatches,
 } from "../store/mod.ts";
 
-/** After so many rounds, a busy store's content is fetched with the cache locked. */
+/**
+ * How often a call restarts to download. If the store keeps changing, the rest
+ * is fetched with the cache locked.
+ */
 const MOST_ROUNDS = 3;
-/** An interrupted call leaves its files for the next, which has this long to come. */
+/** How long an interrupted call's downloads are kept for the next call. */
 const KEPT_MS = 86_400_000;
 
-/** Not a failure: the cache is to be unlocked while these are fetched. */
+/**
+ * Thrown to make the caller unlock the cache, download `revisions`, and start
+ * again.
+ */
 export class ContentNeeded extends Error {
   constructor(readonly revisions: readonly Revision[]) {
     super("Content has to be downloaded first.");
   }
 }
 
-/** Large files wait here, checked and whole, until they are moved into place. */
+/** Holds complete, verified downloads until they are moved into place. */
 export class Downloads {
-  /** By revision id, what this call has failed to read. */
+  /** The errors of the downloads that failed in this call, by revision id. */
   readonly damaged = new Map<string, DamagedContentError>();
   readonly #directory: string;
   readonly #fetched: string[] = [];
@@ -40,7 +46,10 @@ export class Downloads {
     this.#directory = `${root}/${STATE_DIRECTORY}/downloads`;
   }
 
-  /** Throws `ContentNeeded` unless the large ones among `revisions` are here. */
+  /**
+   * Throws `ContentNeeded` if any large file among `revisions` has not been
+   * downloaded.
+   */
   require(revisions: readonly Revision[]): void {
     if (this.#rounds >= MOST_ROUNDS) return;
     const needed = revisions.filter((it) =>
@@ -49,7 +58,7 @@ export class Downloads {
     if (needed.length) throw new ContentNeeded(needed);
   }
 
-  /** The absolute path of a revision's content, if it is here. */
+  /** The absolute path of a revision's download, if there is one. */
   fileOf(revision: Revision): string | undefined {
     if (revision.size <= INLINE_BYTES) return undefined;
     const file = this.#pathOf(revision);
@@ -82,7 +91,10 @@ export class Downloads {
     });
   }
 
-  /** Runs `use`. If the body is or turns out damaged, notes that instead. */
+  /**
+   * Passes the body to `use`. If the content is damaged, records that in
+   * `damaged` and does not throw.
+   */
   async unlessDamaged(
     revision: Revision,
     body: Body | DamagedContentError,
@@ -97,7 +109,10 @@ export class Downloads {
     }
   }
 
-  /** Call this when the call has succeeded. */
+  /**
+   * Removes the downloads that were not needed after all. Call it when the sync
+   * call has succeeded.
+   */
   discardUnused(): void {
     this.#fetched.splice(0).forEach(removeIfPresent);
   }

@@ -1,8 +1,8 @@
 /**
- * Is this changed file an edit? Nobody flushes a cache's files, so a power failure
- * can leave one empty, cut short, or as it was before a sync. And an index that was
- * lost or went back takes a pulled file for a new one. Pushing any of these would
- * undo a teammate's work.
+ * Tells swamp's edits from changes that must not be pushed. The cache's files
+ * are never flushed to disk, so a power failure can leave one empty, cut short,
+ * or as it was before a sync. And after the index is lost or rolled back, a
+ * pulled file looks new. Pushing any of these would undo a teammate's work.
  */
 import { CHUNK_BYTES, sameContent, sha256 } from "../base/hashing.ts";
 import { isCovered } from "../base/paths.ts";
@@ -34,20 +34,24 @@ import type { LocalState } from "./reconcile.ts";
 import type { Session } from "./request.ts";
 
 /**
- * What is odd about the change to a version or a lone file.
- * - broken: swamp writes no such file, or it is the very file that a sync replaced.
+ * Why a change to a version or a lone file looks like damage.
+ * - broken: swamp never writes such a file, or it is the very file (same inode
+ *   and times) that a sync replaced.
  * - unsummed: a `raw` fails its checksum, as after an edit by hand.
  * - former: it has content that a sync replaced.
- * - half: a new version lacks its content.
+ * - half: a new version lacks its `raw`.
  * - short: it is smaller than the synced file, or ends in a zero byte.
  */
 export type Flaw = "broken" | "unsummed" | "former" | "half" | "short";
 
-/** How far the index is to be trusted. */
+/** What changes how a local change is judged. */
 export interface Doubts {
-  /** Files on disk may be copies of revisions after this commit, unknown to the index. */
+  /** A file that looks new may be a copy of a revision from after this commit. */
   forgotAfter?: number;
-  /** A person has asked for the cache's files to be pushed, older copies too. */
+  /**
+   * The push is for `rescan`, which also pushes files that look like older
+   * copies.
+   */
   isRescan?: boolean;
 }
 
@@ -65,7 +69,7 @@ function isWritten({ base, local, fingerprint }: Observed): boolean {
   return fingerprint !== undefined && !sameContent(base, local);
 }
 
-/** A small file's bytes; none for a large one. */
+/** The file's bytes; empty if the file is larger than one chunk. */
 function bytesOf({ disk }: Session, { path, local }: Observed): Uint8Array {
   const kept = local instanceof LocalFile && local.bytes;
   if (kept) return kept;
@@ -74,7 +78,10 @@ function bytesOf({ disk }: Session, { path, local }: Observed): Uint8Array {
     : disk.readIfPresent(path);
 }
 
-/** Looks at the files of one version, or at a lone file. It sends no request. */
+/**
+ * Finds the flaw, if any, of one version's files or of a lone file. It sends no
+ * request.
+ */
 export function flawOf(session: Session, unit: Observed[]): Flaw | undefined {
   const { backlog, namespace } = session;
   const written = unit.filter(isWritten);
@@ -91,7 +98,9 @@ export function flawOf(session: Session, unit: Observed[]): Flaw | undefined {
   const text = raw && metadata.fingerprint && bytesOf(session, metadata);
   const size = text ? statedSize(text) : undefined;
   if (text && size !== undefined && raw.fingerprint) {
-    // A large file's hash is not its checksum, so only its base can vouch for it.
+    // A large file's hash is made from its chunks, so it cannot be compared
+    // with swamp's checksum. Suspect the file if it has changed while its
+    // metadata has not.
     const checksum = statedChecksum(text);
     const isOther = size > CHUNK_BYTES
       ? raw.base && !isWritten(metadata)
@@ -110,7 +119,7 @@ export function flawOf(session: Session, unit: Observed[]): Flaw | undefined {
   }
   if (earlier.every(({ length }) => length)) return "former";
   if (size !== undefined && !raw.fingerprint && !raw.base) return "half";
-  // A `latest` may well go from 10 to 1.
+  // A shorter `latest` is normal: its number can fall from 10 to 1.
   const isShort = (it: Observed): boolean =>
     !isLatestFile(it.path) && it.base?.state === "present" &&
     (it.local!.size < it.base.size ||
@@ -118,7 +127,7 @@ export function flawOf(session: Session, unit: Observed[]): Flaw | undefined {
   if (written.every(isShort)) return "short";
 }
 
-/** Gives a state to each changed file that is not simply swamp's edit. */
+/** Returns a state for each changed file that is not an ordinary edit. */
 export async function judgeChanges(
   session: Session,
   evidence: Evidence,
@@ -138,7 +147,8 @@ export async function judgeChanges(
   }
   if (changed.length === 0) return verdicts;
 
-  // Read after the files were, so that a write which has been seen has its mark here.
+  // Read the marks after the files. swamp marks before it writes, so every
+  // write that was seen then has its mark here.
   let read: Marks | undefined;
   const marks = (): Marks => read ??= session.marks.read(session);
   return new Map([
@@ -153,7 +163,11 @@ function isMarkedItself(marks: ReadonlySet<string>, path: string): boolean {
   return marks.has(path) || marks.has(versionDirectoryOf(path) ?? path);
 }
 
-/** A run's marks outlive its push, and swamp never takes a result back to earlier content. */
+/**
+ * Whether a mark shows that swamp itself wrote earlier content back to `path`.
+ * For a result only a running process's mark counts: a run's marks remain after
+ * its push, and swamp never reverts a result.
+ */
 function isVouchedFor(
   { live, paths }: Marks,
   path: string,
@@ -163,7 +177,10 @@ function isVouchedFor(
   return isMarkedItself(goesBack ? paths : live, path);
 }
 
-/** The stored bytes of those `revisions` that are small and whole. */
+/**
+ * The content of those `revisions` that fit one chunk and are not damaged, by
+ * path.
+ */
 async function storedBytes(
   { store }: Session,
   revisions: readonly Revision[],
@@ -178,7 +195,7 @@ async function storedBytes(
   return found;
 }
 
-/** The higher floor stays, whoever wrote last. */
+/** A version floor must never fall, so the higher one wins, whoever wrote last. */
 async function compareFloors(
   session: Session,
   changed: readonly Observed[],
@@ -193,7 +210,10 @@ async function compareFloors(
   ]));
 }
 
-/** A flaw is damage, unless a mark shows that swamp made the change. */
+/**
+ * Finds the damaged files: those with a flaw and with no mark that shows swamp
+ * made the change.
+ */
 async function findDamage(
   session: Session,
   changed: readonly Observed[],
@@ -212,7 +232,8 @@ async function findDamage(
     if (flaw === "unsummed") return !!isRescan;
     if (flaw === "half") return live.has(BULK) || isCovered(path, live);
     if (isRescan || isVouchedFor(marks(), path, session.namespace)) return true;
-    // swamp rewrites definitions with a bulk mark, or with none. Each ends its last line.
+    // swamp rewrites a definition with a bulk mark or with none, so marks prove
+    // little. But it always ends the file with a newline.
     if (isDefinition(path, session.namespace)) {
       if (flaw === "short" && bytesOf(session, file).at(-1) !== NEWLINE) {
         return false;
@@ -242,8 +263,9 @@ async function findDamage(
 }
 
 /**
- * A file that equals a revision which the index has not seen is a stale copy. A
- * purged revision has no hash to compare with, so there the file may be the secret.
+ * Finds the files that are copies of a past revision which the index has not
+ * seen. A purged revision has no hash left to compare with, so a file at its
+ * path is suspected of holding the purged content.
  */
 async function findStaleCopies(
   { store, namespace }: Session,
@@ -267,7 +289,8 @@ async function findStaleCopies(
       if (!isVouchedFor(marks(), path, namespace)) verdicts.set(path, "stale");
     }
   }
-  // An edit of purged content most likely still holds the secret.
+  // If the synced content was purged, an edit of it most likely still holds the
+  // secret.
   const edits = doubtful.filter((path) =>
     files.get(path)!.base && remoteChanges.has(path) && !verdicts.has(path)
   );
@@ -286,7 +309,8 @@ async function findStaleCopies(
         : withItsVersion(path);
       if (state === "purged" && base && !local!.version) return [[path, state]];
       if (related.some(isNewWork)) return [];
-      // Any other file under a wider mark may have been written anew, so it is kept.
+      // If a directory above is marked, swamp may have written the same content
+      // again. So keep the file, as a conflict.
       const mayBeNew = state === "stale" && !isResult(path, namespace) &&
         (marks().bulk || isCovered(path, marks().paths));
       return [[path, mayBeNew ? "rival" : state]];

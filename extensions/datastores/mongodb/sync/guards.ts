@@ -1,4 +1,7 @@
-/** A model's files are committed only under its lock. This says which lock a push has for them. */
+/**
+ * A model's files are committed only under its lock. This file works out which
+ * locks a push has, and which changes must wait.
+ */
 import { isCovered, isWithin } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
 import { BULK } from "../cache/sidecar.ts";
@@ -16,11 +19,17 @@ import {
 } from "../swamp/layout.ts";
 import { isOfRun, type Session, type SyncRequest } from "./request.ts";
 
-/** What other commands' locks mean for a push. */
+/** How the locks that other commands hold affect a push. */
 export interface Guards {
-  /** The locks of the swamp that started this one, which the commit relies on. */
+  /**
+   * The locks of a parent swamp, one of whose steps started this swamp. The
+   * push may commit under them.
+   */
   lent: HeldLock[];
-  /** Who holds the locks that keep changes waiting, unless they use this cache. */
+  /**
+   * The holders of the locks that keep changes waiting. Processes that use this
+   * same cache are left out.
+   */
   strangers: string[];
   /** Whether the changes to `path` have to wait for a later push. */
   isHeld(path: string): boolean;
@@ -59,8 +68,9 @@ export function lockKeysOf(
 }
 
 /**
- * Looks up the locks of `changed` that the push does not hold. It sends no request
- * if there are none. `busy` are those that an earlier attempt failed to take.
+ * Asks the store who holds the locks of the `changed` paths, apart from this
+ * process's own locks. It sends no request if there are no others. `busy` are
+ * the locks that an earlier attempt could not take.
  */
 export async function findGuards(
   session: Session,
@@ -74,7 +84,8 @@ export async function findGuards(
   const keys = lockKeysOf(session, changed, session.leases());
   const holders = await holdersOf(store, keys);
 
-  // swamp tells a swamp that a step starts which locks it may work under.
+  // A parent swamp lists in this variable the locks that its child may work
+  // under.
   const tokens = (Deno.env.get("SWAMP_LOCK_HOLDER_TOKENS") ?? "").split(
     /[,:+]/,
   );
@@ -88,7 +99,8 @@ export async function findGuards(
     ...holders.keys(),
     ...parallel.map((it) => it.key),
   ]);
-  // A version that the lender has yet to promote may still be rolled back.
+  // Under a parent's lock, push only this process's own writes. The parent may
+  // still roll back a version that `latest` does not name yet.
   const isOwnWrite = (path: string): boolean => {
     const [item, version] = [itemOf(path), versionDirectoryOf(path)];
     const isMarkedIn = (at: string): boolean =>
@@ -101,7 +113,8 @@ export async function findGuards(
     return isMarkedIn(version) ||
       (isCovered(path, own) && `${item}/${named}` === version);
   };
-  // The process that edits config must learn from its own push how that ended.
+  // Leave another process's config change to that process's own push, which
+  // must fail if the change loses a conflict.
   const covers = (marks: Set<string>, path: string): boolean =>
     marks.has(BULK) || isCovered(path, marks);
   const foreign = live.difference(own);

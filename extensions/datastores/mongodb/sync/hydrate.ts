@@ -16,7 +16,10 @@ import {
   untilDone,
 } from "./request.ts";
 
-/** True once the file is on disk. Throws if the store's copy cannot get there. */
+/**
+ * Fetches one file. Returns true once it is on disk, and false if the store
+ * lacks it. Throws if it cannot be downloaded or written.
+ */
 export function hydrate(request: SyncRequest, path: string): Promise<boolean> {
   return untilDone(
     "download",
@@ -31,7 +34,8 @@ async function hydrateIn(
   const { disk, index, downloads, problems, filter, namespace } = session;
   const isThere = (): boolean => disk.look(path).kind === "file";
   if (!filter.hasFile(path)) return false;
-  // swamp asks for a `raw` that is there if it is shorter than its metadata says.
+  // Only a `raw` is checked if it exists already: swamp asks for one that is
+  // shorter than its metadata says.
   if (isThere() && !isRaw(path, namespace)) return true;
 
   const marks = session.marks.read(session);
@@ -55,19 +59,23 @@ async function hydrateIn(
   await observation.add(scope);
   await observation.learn(remoteChanges);
   await applyIncoming(session, observation, { remoteChanges, marks }, options);
-  // The content may only have been collected, which a new reading will show.
+  // The download failed. Its revision may just have been replaced and
+  // collected, so read the store again.
   if (downloads.damaged.size > damagedBefore) return PLAN_AGAIN;
   for (const [at, error] of problems.found) if (isWithin(path, at)) throw error;
   return isThere();
 }
 
-/** docs/namespaces.md states this size. */
+/**
+ * The largest JSON content that a lazy cache fetches unasked.
+ * docs/namespaces.md states this size.
+ */
 const MOST_BYTES = MIB;
 
 /**
- * An expression such as `data.latest(...)` reads the cache as it is, and cannot
- * fetch. So a run in a lazy cache first has `fetch` bring the newest JSON content
- * of each item that has changed since the last run.
+ * Calls `fetch` for the newest JSON content of each item that has changed since
+ * the last run. A lazy cache needs that before a run, because an expression
+ * such as `data.latest(...)` reads the disk and never asks for a download.
  */
 export async function fetchNewestJson(
   session: Session,

@@ -1,4 +1,4 @@
-/** Observes the cache's side: where the marks point, or everything. */
+/** Finds the cache's changes for a push, at the marked paths or in every file. */
 import { batches } from "../base/pacing.ts";
 import { directoriesAbove, isWithin, joinPath } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
@@ -42,7 +42,8 @@ export async function findLocalChanges(
   await observeScanned(observation, scan);
   const deleted = index.deletedPaths().filter((it) => isWithin(it, namespace));
   await observation.add(deleted);
-  // swamp chose the next `latest` among the versions on disk, and there may be others.
+  // After a deletion, swamp picks `latest` from the versions on disk. Observe
+  // the absent ones too, so that a wrong pick is corrected.
   for (const item of new Set(deleted.filter(versionDirectoryOf).map(itemOf))) {
     await observation.add(index.absentBelow(item, { withRaw: false }));
   }
@@ -58,7 +59,8 @@ export async function observeScanned(
 ): Promise<void> {
   await observation.addLatest(scan.paths);
   await observation.add(scan.paths);
-  // An item whose old version changed was deleted and written anew.
+  // If the one old version that was checked has changed, the item was deleted
+  // and written again. Then check all of it.
   for (const [item, old] of scan.sentinels) {
     const files = old.flatMap((path) => observation.files.get(path) ?? []);
     if (!files.some(isChangedLocally)) continue;
@@ -93,7 +95,10 @@ function displacedFiles({ index }: Session, { files }: Observation): string[] {
   return [...directories].filter((path) => index.get(path));
 }
 
-/** On a disk that folds case, swamp may have written into another name's place. */
+/**
+ * Reports marked paths that exist only under another spelling. On a disk that
+ * ignores case, swamp has then written into another file.
+ */
 function reportAliases(
   { index, problems }: Session,
   { folding }: Observation,
@@ -101,14 +106,15 @@ function reportAliases(
 ): void {
   for (const path of marks.paths) {
     const alias = folding.aliasIn(path);
-    // A pull names the collision of a path that the store has too.
+    // If the store has this path too, a pull reports the collision.
     if (alias && !index.get(path)) problems.report(alias.path, alias.error, "");
   }
 }
 
 /**
- * Walks a slice at a time. New files go to `newFiles` and unchanged ones are let
- * go, so only the known files that changed cost an object each.
+ * Checks every file, in batches. To save memory, new files are packed into
+ * `newFiles` and unchanged ones are dropped, so only changed files stay in the
+ * observation.
  */
 async function observeEverything(
   session: Session,

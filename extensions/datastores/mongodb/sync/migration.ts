@@ -1,6 +1,7 @@
 /**
- * A migration is one rename, of swamp's top directories. cache/moves.ts does it to
- * the index. This file does it to the store, or to a cache whose store went first.
+ * `namespace migrate` renames swamp's top directories. This file repeats that
+ * rename in the store, and in a teammate's cache once the store has it.
+ * cache/moves.ts repeats it in the index.
  */
 import { DamagedContentError, quote } from "../base/errors.ts";
 import { sameContent } from "../base/hashing.ts";
@@ -45,7 +46,10 @@ export interface Moving {
   occupant?: Revision;
 }
 
-/** The directories to read in place of `scope`, while the store has yet to make `moves`. */
+/**
+ * Widens `scope` by the old places of its files, where the store has them until
+ * `moves` are pushed.
+ */
 export function scopeWithSources(
   moves: readonly Move[],
   scope: readonly string[],
@@ -62,7 +66,10 @@ export function scopeWithSources(
   );
 }
 
-/** Turns a list of all `files` into what the store will show after `moves`. */
+/**
+ * Changes `files` to what the store will hold after `moves`, and returns the
+ * files that move.
+ */
 export function viewAfter(moves: readonly Move[], files: Files): Moving[] {
   const moving: Moving[] = [];
   for (const [path, source] of files) {
@@ -77,14 +84,18 @@ export function viewAfter(moves: readonly Move[], files: Files): Moving[] {
   return moving;
 }
 
-/** What is at the new path stays, except for a lower `latest`. */
+/**
+ * Whether the file may take its new path. An existing file there stays, unless
+ * it is a `latest` with a lower number.
+ */
 function arrives({ source, occupant }: Moving): boolean {
   return !occupant || source.version! > occupant.version!;
 }
 
 /**
- * The writes that move the store's files. The server copies their content, except
- * to the paths that the push has `uploaded`, and to those that are `uncopyable`.
+ * The writes that move the store's files. The server copies the content, except
+ * to the paths that this push has `uploaded` anyway. For `uncopyable` paths,
+ * the cache's copy is uploaded.
  */
 export async function writesOfMigration(
   session: Session,
@@ -110,7 +121,7 @@ export async function writesOfMigration(
       content = bytes && await uploadOf(path, bytes);
     }
     if (content === undefined || (content && !sameContent(content, source))) {
-      // It stays at its old path, where `check` can mend it.
+      // Leave the file at its old path, where `check --repair` can fix it.
       const error = new DamagedContentError(source.path, "it cannot be copied");
       problems.report(source.path, error, source.id);
       continue;
@@ -125,7 +136,7 @@ export async function writesOfMigration(
   return writes;
 }
 
-/** `undefined` if the content is damaged. */
+/** Returns `undefined` if the content is damaged. */
 async function bytesOf(
   { store }: Session,
   revision: Revision,
@@ -146,7 +157,7 @@ async function isHigherFloor(
       floorIn(await bytesOf(session, occupant!));
 }
 
-/** What the commit of `moving` records. */
+/** The migrations to name in the commit's record. */
 export function migrationsOf(moving: readonly Moving[]): Migration[] {
   const targets = new Map(moving.map(({ source, target }) => [
     locate(source.path).namespace,
@@ -220,7 +231,8 @@ async function destinationOf(
       sameContent(it, found.get(targets[at]) ?? null);
     if (witnesses.some(hasArrived)) return to;
   }
-  // They may all have been deleted since.
+  // The moved files may all have been deleted since, so look for a commit that
+  // records a migration.
   const recorded = known.length
     ? await migrationsAfter(store, known[0].commit)
     : [];
@@ -228,7 +240,10 @@ async function destinationOf(
   return [...candidates].find((to) => last?.from === from && last.to === to);
 }
 
-/** Moves files and their rows, except onto other files. Returns whether any moved. */
+/**
+ * Moves files on disk and in the index, but never over an existing file.
+ * Returns whether any moved.
+ */
 function moveFiles(
   session: Session,
   moves: readonly Move[],

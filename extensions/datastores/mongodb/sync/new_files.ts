@@ -1,6 +1,6 @@
 /**
- * The files that a walk found and the index does not know. As objects, a few
- * hundred thousand would take most of a gigabyte, so they are kept packed.
+ * Holds the new files that a walk found, compressed. As plain objects, a few
+ * hundred thousand would take most of a gigabyte.
  */
 import { Buffer } from "node:buffer";
 import { zstdCompressSync, zstdDecompressSync } from "node:zlib";
@@ -21,22 +21,28 @@ type Row = [
   chunks: string[] | null,
 ];
 
-/** Both lie outside the garbage collector's heap, which grows in multiples. */
+/**
+ * A batch of files. Byte arrays lie outside the JavaScript heap, which would
+ * reserve several times their size.
+ */
 interface Pack {
   /** The rows, as compressed JSON. */
   rows: Uint8Array;
-  /** The content of the rows that have it, end to end. */
+  /**
+   * The contents that are kept in memory, concatenated in the order of the
+   * rows.
+   */
   bytes: Uint8Array;
 }
 
-/** Each reading makes new objects, so a change to one does not last. */
+/** Each iteration unpacks new objects, so changing one has no lasting effect. */
 export class NewFiles implements Sequence<Observed> {
   length = 0;
   #packs: Pack[] = [];
 
   constructor(private readonly disk: Disk) {}
 
-  /** `files` are on disk, and neither in the index nor in the store. */
+  /** Adds files that are on disk, and neither in the index nor in the store. */
   add(files: readonly Observed[]): void {
     if (files.length === 0) return;
     const contents: Uint8Array[] = [];
@@ -63,7 +69,7 @@ export class NewFiles implements Sequence<Observed> {
     this.length += files.length;
   }
 
-  /** Takes out the files whose path is wanted. */
+  /** Removes and returns the files for which `isWanted` is true. */
   extract(isWanted: (path: string) => boolean): Observed[] {
     const extracted: Observed[][] = [];
     const packs = this.#packs;

@@ -1,4 +1,7 @@
-/** Gathers the three sides of each path, reading only what may have changed. */
+/**
+ * Gathers each path's three sides: as last synced (base), in the cache (local),
+ * and in the store (remote). It reads only the files that may have changed.
+ */
 import { DatastoreError, quote } from "../base/errors.ts";
 import { sameContent } from "../base/hashing.ts";
 import { MIB } from "../base/limits.ts";
@@ -27,17 +30,23 @@ import {
 } from "./reconcile.ts";
 import type { Session } from "./request.ts";
 
-/** Beyond this, a changed file is read a second time for its upload. */
+/**
+ * How much changed content is kept in memory. Files beyond that are read again
+ * for the upload.
+ */
 const KEPT_BYTES = 16 * MIB;
 const BYTES_PER_BUFFER = 300;
 
-/** A path's sides, and what acting on them needs. */
+/** A path's three sides, with the details that applying a decision needs. */
 export interface Observed extends Sides {
   readonly base: Known | null;
   readonly remote: Revision | null;
   /** The fingerprint of the file on disk; `undefined` if there is none. */
   readonly fingerprint?: string;
-  /** Whether `fingerprint` may stand in for the content from now on. */
+  /**
+   * Whether an unchanged `fingerprint` will prove that the content is
+   * unchanged.
+   */
   readonly trusted?: boolean;
   /** For a `latest`, what both the cache and the store should have instead. */
   readonly correction?: Latest | null;
@@ -48,7 +57,7 @@ type LocalSide = Pick<Observed, "local" | "state" | "fingerprint" | "trusted">;
 /** The observed files, by their outcome. */
 export type Decided = Record<Outcome, Observed[]>;
 
-/** No file at all. */
+/** The decision for an empty set of files. */
 export const NOTHING_DECIDED: Decided = {
   same: [],
   upload: [],
@@ -60,7 +69,10 @@ export const NOTHING_DECIDED: Decided = {
 /** The paths of one pull or push. */
 export class Observation {
   readonly files = new Map<string, Observed>();
-  /** The changes that may be no edits, by the first path of their version. */
+  /**
+   * The changes that look like damage, keyed by the first path of their
+   * version.
+   */
   readonly flaws = new Map<string, Flaw>();
   readonly folding: Folding;
   #keptBytes = 0;
@@ -87,8 +99,9 @@ export class Observation {
   }
 
   /**
-   * Adds the `latest` files among `paths`, and returns the files of the versions
-   * that they name. Read after its `latest`, such a version is sure to be there.
+   * Adds the `latest` files among `paths` and then the versions that they name,
+   * and returns those versions' paths. swamp writes a version before its
+   * `latest`, so in this order no named version is missed.
    */
   async addLatest(paths: Iterable<string>): Promise<string[]> {
     const latest = [...paths].filter(isLatestFile);
@@ -102,8 +115,8 @@ export class Observation {
   }
 
   /**
-   * Puts in the store's side, which until now is taken to be as last synced, and
-   * then says of each local change what it is.
+   * Sets each file's remote side, which has equalled its base until now. Then
+   * classifies each local change, for instance as an edit or as damage.
    */
   async learn(
     remoteChanges: ReadonlyMap<string, Revision | null>,
@@ -124,7 +137,7 @@ export class Observation {
     this.files.set(path, { ...this.files.get(path)!, state });
   }
 
-  /** The paths whose file is not as last synced, or cannot be told to be. */
+  /** The paths that have changed since the last sync, or cannot be read. */
   changedLocally(): string[] {
     return [...this.files.values()]
       .filter((file) => isChangedLocally(file) || file.state === "unusable")
@@ -159,7 +172,7 @@ export class Observation {
     return { path, base, remote: base, ...side };
   }
 
-  /** `undefined` if the file has just gone. */
+  /** Returns `undefined` if the file has just gone. */
   async #read(
     path: string,
     base: Known | null,
@@ -200,7 +213,8 @@ export class Observation {
 /** The local side of a path that has no file. */
 function gapAt({ disk }: Session, base: Known | null, entry: Entry): LocalSide {
   if (entry.kind === "unreadable") return { local: base, state: "unusable" };
-  // A link hides what is behind it; that is no deletion.
+  // A file that is hidden behind a symbolic link counts as unchanged, and not
+  // as deleted.
   if (!base || isHidden(entry)) return { local: base, state: "current" };
   if (isDeleted(disk, base, entry)) return { local: null, state: "current" };
   const isLazy = isRaw(base.path) && base.state !== "overlooked";
@@ -212,7 +226,10 @@ export function isChangedLocally({ base, local }: Sides): boolean {
   return !sameContent(base, local);
 }
 
-/** The fingerprint to record for a file that stays as it is. */
+/**
+ * The fingerprint to store in the index for a file that stays as it is, or
+ * `null` if it cannot be trusted.
+ */
 export function fingerprintToRecord(file: Observed): string | null {
   return file.trusted && file.correction === undefined
     ? file.fingerprint!

@@ -20,7 +20,7 @@ import { type Decided, isChangedLocally, type Observed } from "./observe.ts";
 import type { Session } from "./request.ts";
 import { adoptReusedNumbers } from "./shallow.ts";
 
-/** A push, decided as of `head`. */
+/** What a push will do, given the store's state at `head`. */
 export interface Plan {
   head: Head | null;
   /** When `head` had been read, on this process's monotonic clock. */
@@ -28,17 +28,23 @@ export interface Plan {
   /** The locks that were looked up with `head`. */
   leases: Lease[];
   guards: Guards;
-  /** The changed files of models that another command holds, as they were judged. */
+  /**
+   * The changed files that wait because another command holds their model's
+   * lock.
+   */
   waiting: Observed[];
-  /** The index's count, as the plan began. */
+  /** The index's count of swamp's deletions when planning began. */
   deletionsSeen: number;
   scope: string[];
   marks: Marks;
-  /** The files that were decided one by one. */
+  /** The outcome of each file that was reconciled. */
   decided: Decided;
-  /** `decided.upload`, and the new files that nothing else bears on. */
+  /** `decided.upload`, and the new files that needed no reconciling. */
   uploads: Sequence<Observed>;
-  /** The store's files that a migration of the cache has left behind. */
+  /**
+   * The files that a migration has moved in the cache, and that this push moves
+   * in the store.
+   */
   moving: Moving[];
   /** Whether the plan deals with every change that the store has in scope. */
   catchesUp: boolean;
@@ -71,7 +77,8 @@ export async function planPush(
     return await planPush(session, look, options);
   }
 
-  // A migration is committed whole, by a push on either side of it.
+  // A push commits the whole of a pending migration, whether it is for the old
+  // namespace or the new.
   const moves = index.value("moves") ?? [];
   const migrates = moves.flat().some((top) => isWithin(top, namespace));
   const targets = migrates ? moves.map(([, to]) => to) : [];
@@ -92,7 +99,8 @@ export async function planPush(
   const missing = files.values().filter(({ state }) => state === "missing");
   const guards = await findGuards(session, all, marks, busy);
 
-  // A new file that nothing else bears on is simply uploaded.
+  // A new file needs reconciling only if something else has changed in its item
+  // or at a clashing path. The rest are simply uploaded.
   const others = [
     ...changed,
     ...remoteChanges.keys(),
@@ -143,7 +151,10 @@ export async function planPush(
   };
 }
 
-/** A reading names one lock's holder. It serves once, so a second plan reads afresh. */
+/**
+ * Returns the head that was read along with the push's only lock, which saves a
+ * request. It is returned once, so a second plan reads the store again.
+ */
 function takeReading(leases: readonly Lease[]): HeadReading | undefined {
   if (leases.length !== 1) return;
   const [{ reading }] = leases;

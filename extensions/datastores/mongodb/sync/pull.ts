@@ -1,4 +1,7 @@
-/** Bringing the cache up to the store, around any unpushed work. */
+/**
+ * The pull: brings the cache up to date with the store, and leaves unpushed
+ * work alone.
+ */
 import { Progress, warn } from "../base/notices.ts";
 import { isCovered, isWithin, joinPath } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
@@ -37,11 +40,17 @@ export interface PullOptions {
   /** Directories relative to the cache; by default the whole namespace. */
   directories?: string[];
   metadataOnly?: boolean;
-  /** swamp did not ask for this pull, so its next one has to count these files. */
+  /**
+   * This datastore started the pull itself. Its changes are added to the count
+   * of swamp's next pull.
+   */
   isUnasked?: boolean;
 }
 
-/** Returns how many files changed on disk since a pull last said so. */
+/**
+ * Returns how many files have changed on disk since the last pull that reported
+ * a count to swamp.
+ */
 export function pull(
   request: SyncRequest,
   options: PullOptions,
@@ -60,15 +69,18 @@ export function pull(
 
 class Pull {
   #changed = 0;
-  /** The observed paths of each locked item that is in conflict. */
+  /**
+   * The paths of the items that have a conflict, and whose lock this command
+   * holds.
+   */
   #contested: string[] = [];
   #hasSettled = false;
-  /** One file that a power failure has damaged makes all the others doubtful. */
+  /** If a power failure has damaged one file, all the others have to be checked. */
   #hasFoundDamage = false;
 
   constructor(private readonly options: PullOptions) {}
 
-  /** One pass. */
+  /** Makes one pass. Returns `PLAN_AGAIN` if another is needed. */
   async run(session: Session): Promise<number | typeof PLAN_AGAIN> {
     const { index, models, namespace, downloads } = session;
     const { directories, metadataOnly, isUnasked } = this.options;
@@ -85,7 +97,8 @@ class Pull {
     if (refusal) warn(refusal.message);
     const { depth } = session.settings();
     if (depth) index.setValue("depth", depth);
-    // A cache that is no longer shallow has to list all that it has left out.
+    // `depth` was dropped from the config, so list the whole store to find what
+    // the cache lacks.
     else if (index.value("depth")) index.setValue("cursors", undefined);
     await dropStaleCopies(session, marks);
     const bring = async (
@@ -110,7 +123,8 @@ class Pull {
     const { head, remoteChanges, pages } = news;
     if (news.isVoid) return PLAN_AGAIN;
     const { missing, altered } = await this.#audit(session);
-    // swamp may have deleted some of them while the store was being read.
+    // Read the marks again: swamp may have deleted some of these files while
+    // the store was being read.
     if (missing.length) marks = session.marks.read(session);
     noteAbsent(session, missing, marks);
     if (depth) {
@@ -159,8 +173,9 @@ class Pull {
   }
 
   /**
-   * Under a lock, swamp expects the store's side on disk. So the cache's side is
-   * kept in the store now, rather than by the push to come.
+   * Saves the cache's side of each conflict in the store, and takes the store's
+   * side. This cannot wait for the push, because swamp expects the store's
+   * files on disk after a pull under a lock.
    */
   async settleConflicts(request: SyncRequest): Promise<void> {
     const paths = this.#contested.splice(0);
@@ -173,7 +188,8 @@ class Pull {
         await observation.add(paths);
         return { observation, newFiles: new NewFiles(session.disk) };
       }, { marks });
-      // It changes no file in the store, so it needs no lock.
+      // Saving conflicts changes no live file in the store, so it needs no
+      // lock.
       return {
         ...plan,
         uploads: [],
@@ -218,13 +234,19 @@ class Pull {
     };
   }
 
-  /** swamp rebuilds its catalog only after a pull of data that counts a change. */
+  /**
+   * Whether the pull includes `data/`. Only such a pull reports the pending
+   * count of changes, since only then does swamp rebuild its catalog.
+   */
   #coversData({ namespace }: Session): boolean {
     return this.options.directories?.includes(joinPath(namespace, "data")) ??
       true;
   }
 
-  /** Only a pull of everything may cost as much as the cache has files. */
+  /**
+   * Finds missing and altered files. A partial pull checks only what its
+   * command reads, so that its cost does not grow with the cache.
+   */
   async #audit(session: Session): Promise<Audit> {
     const { disk, models, namespace } = session;
     const { directories } = this.options;
@@ -247,8 +269,9 @@ class Pull {
 }
 
 /**
- * The deletions of the files that this cache synced before its repo had a namespace.
- * A teammate's migration makes them, so a few of those files are looked up each time.
+ * Finds the store's deletions of files that this cache synced before its repo
+ * had a namespace. A teammate's migration causes those. To notice one cheaply,
+ * each pull looks up one file of each top directory.
  */
 async function leftRoot(
   session: Session,
@@ -267,10 +290,14 @@ async function leftRoot(
   return isVoid ? PLAN_AGAIN : new Map(gone.map((path) => [path, null]));
 }
 
-/** Detects stale copies before downloading. Afterwards they cannot be told from new files. */
+/**
+ * After the index was lost, replaces the files that are old copies of the
+ * store's. This must come before any download; afterwards they cannot be told
+ * from new files.
+ */
 async function dropStaleCopies(session: Session, marks: Marks): Promise<void> {
   if (session.index.value("forgotAfter") === undefined) return;
-  // Nothing is stale beside a new store, and the first push has to walk anyway.
+  // If the store does not exist yet, no file can be an old copy from it.
   if (!await readHead(session.store, { spaces: [] })) return;
   const plan = await planMarked(session, { marks, walk: true });
   await applyLocally(session, plan);
@@ -279,7 +306,10 @@ async function dropStaleCopies(session: Session, marks: Marks): Promise<void> {
   if (!isUndecided) session.index.setValue("forgotAfter", undefined);
 }
 
-/** Records that the files in `gone` are to be brought back, unless a command is deleting them. */
+/**
+ * Records the files in `gone` as absent, so that the pull restores them. Skips
+ * those that a running command is deleting.
+ */
 function noteAbsent(session: Session, gone: string[], marks: Marks): void {
   if (gone.length === 0) return;
   const { index } = session;
@@ -305,7 +335,10 @@ function absentIn(
   ];
 }
 
-/** All that the held locks cover is on disk now, so a command's removals can be seen. */
+/**
+ * Starts to watch for unmarked deletions under each held lock whose files this
+ * pull has restored.
+ */
 function watchUnderLocks(session: Session): void {
   const { marks, models, namespace } = session;
   for (const lease of session.leases()) {

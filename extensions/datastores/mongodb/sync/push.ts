@@ -1,4 +1,7 @@
-/** swamp's push and its preview: what is looked at, and what is tidied afterwards. */
+/**
+ * The push and its preview: chooses which files to look at, and cleans up
+ * afterwards.
+ */
 import {
   DatastoreError,
   messageOf,
@@ -28,11 +31,11 @@ import { completeDeletions } from "./shallow.ts";
 
 /** How a push looks for changes. */
 export interface PushOptions {
-  /** A person has asked for all that is in the cache, whether marked or not. */
+  /** The push is for `rescan`, so it checks every file, marked or not. */
   isRescan?: boolean;
 }
 
-/** The counts of the push that would follow. */
+/** Counts the files that a push would add, change and delete. */
 export function previewPush(
   request: SyncRequest,
   options: PushOptions,
@@ -60,7 +63,10 @@ export function previewPush(
   });
 }
 
-/** Uploads the changes. Publishes nothing, and retires no mark. */
+/**
+ * Uploads the changes. Nobody sees them, and no mark is dropped, until the
+ * commit.
+ */
 export async function preparePush(
   request: SyncRequest,
   options: PushOptions,
@@ -73,7 +79,10 @@ export async function preparePush(
   return prepared;
 }
 
-/** Plans what the marks point at, or everything if they may not be complete. */
+/**
+ * Plans a push of the marked paths. If marks may be missing, it checks every
+ * file.
+ */
 export async function planMarked(
   session: Session,
   options: PlanOptions & { walk?: boolean },
@@ -101,11 +110,13 @@ async function makeJob(
   const failure = refusal ?? problemWithResult(session, marks, plan) ??
     lostConfig(session, plan);
   const indexId = index.value("id");
-  // The marks that led to these files are about to be retired.
+  // Mark the waiting files again, because this push drops the marks that led to
+  // them.
   const { waiting } = plan;
   index.transaction(() => {
     for (const { path, base, state } of waiting) {
-      // A mark on a damaged file itself would pass it off as an edit.
+      // Do not mark a damaged or stale file itself, since a mark would make it
+      // count as swamp's edit.
       if (itemOf(path) !== path) backlog.mark(itemOf(path));
       if (!isDisowned(state) && (base || itemOf(path) === path)) {
         backlog.mark(path);
@@ -116,7 +127,8 @@ async function makeJob(
   const finish = (session: Session): void => {
     const { index } = session;
     if (plan.walked && indexId === index.value("id")) {
-      // A bulk mark may have been about other namespaces too.
+      // A bulk mark covers the other namespaces too, so they have to be walked
+      // again.
       const others = marks.bulk ? [] : index.value("walked") ?? [];
       index.transaction(() => {
         index.setValue("walked", [...new Set([...others, namespace])]);
@@ -132,7 +144,10 @@ async function makeJob(
   return { ...plan, needsLocks: true, unsorted, finish };
 }
 
-/** Call this after a plan, which looks again at every local file with a problem. */
+/**
+ * Forgets the problems that the plan has not met again. Call it after planning,
+ * which retries every local file that has a problem.
+ */
 function forgetSolvedProblems(
   { index, backlog, problems, namespace }: Session,
 ): void {
@@ -140,14 +155,18 @@ function forgetSolvedProblems(
     if (revision || problems.found.has(path) || !isWithin(path, namespace)) {
       continue;
     }
-    // The problem stood in for a mark, and this push may still fail.
+    // The problem was what made each push look at this path. Keep a mark
+    // instead, in case this push fails.
     if (revision === null) backlog.mark(path);
     else if (index.disputes().keys().some((it) => isWithin(it, path))) continue;
     problems.clear(path);
   }
 }
 
-/** All else is committed, but a run must not pass for a success without its result. */
+/**
+ * The error for a run whose own result could not be pushed. The other files are
+ * committed, but the run must not appear to have succeeded.
+ */
 function problemWithResult(
   { problems }: Session,
   { ofRun }: MarksInPush,
@@ -166,7 +185,10 @@ function problemWithResult(
   }
 }
 
-/** swamp forgets a change of its config once the push has returned. */
+/**
+ * The error for a config change that lost a conflict. The push has to fail,
+ * since swamp forgets the change after a successful one.
+ */
 function lostConfig(
   { namespace }: Session,
   { marks: { own }, decided }: Plan,
@@ -193,7 +215,10 @@ function warnOfWaiting(holders: readonly string[]): void {
   );
 }
 
-/** A step of collection, if one is due. The team must not wait for it. */
+/**
+ * Removes some expired history, if that is due. Under the global lock it waits
+ * for the release, so that teammates are not held up.
+ */
 async function tidyStore({ request, uploadedOn }: PreparedPush): Promise<void> {
   if (!uploadedOn) return;
   const collect = async (): Promise<void> => {

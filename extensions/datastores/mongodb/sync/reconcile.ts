@@ -1,4 +1,7 @@
-/** From each path's base, local and remote side to what is done with it. Pure. */
+/**
+ * Decides what to do with each path, from its base, local and remote side. It
+ * touches neither disk nor store.
+ */
 import { type Content, sameContent } from "../base/hashing.ts";
 import { nameOf, parentOf } from "../base/paths.ts";
 import {
@@ -23,17 +26,17 @@ export type Side = (Content & { version?: number }) | null;
 export type LocalState =
   /** As swamp left it: written, deleted or untouched. */
   | "current"
-  /** Content that a lazy cache has not fetched. It counts as its base. */
+  /** Content that a lazy cache has not fetched. It counts as unchanged. */
   | "unfetched"
-  /** Removed, but not by swamp. It counts as its base. */
+  /** Removed, but not by swamp. It counts as unchanged. */
   | "missing"
   /** An older copy of what the store has or had. */
   | "stale"
-  /** What a power failure left. It is never an edit. */
+  /** Emptied, cut short or set back by a power failure. It is never pushed. */
   | "damaged"
   /** It may hold content that was purged from the store. */
   | "purged"
-  /** Written without sight of the synced file. */
+  /** Written by a swamp that could not see the synced file at this path. */
   | "rival"
   /** It replaces the store's side, even one that has changed. */
   | "overriding"
@@ -55,7 +58,8 @@ export interface Sides {
  * - same: there is nothing to transfer.
  * - upload: the cache's side goes to the store.
  * - download: the store's side goes to the cache.
- * - conflict: a download, once the cache's side is kept in the store.
+ * - conflict: the cache's side is saved in the store as a conflict, and then
+ *   the store's side is downloaded.
  * - wait: the path stays as it is on both sides.
  */
 export type Outcome = "same" | "upload" | "download" | "conflict" | "wait";
@@ -70,7 +74,10 @@ export interface Surroundings {
 /** The decision for each path. */
 export interface Reconciled {
   outcomes: Map<string, Outcome>;
-  /** The `latest` files whose upload is neither side's content, but this. */
+  /**
+   * The `latest` files that are wrong on both sides, with the content to write
+   * to both. `null` deletes the file.
+   */
   corrections: Map<string, Latest | null>;
 }
 
@@ -84,7 +91,7 @@ export function reconcile(
     outcomes.set(file.path, outcomeOf(file, surroundings));
   }
   const reconciled = { outcomes, corrections: new Map() };
-  // Most often the cache has no change of its own.
+  // Most often there is nothing to do but download.
   const isPlain = ({ path, state }: Sides): boolean =>
     state !== "missing" &&
     (outcomes.get(path) === "same" || outcomes.get(path) === "download");
@@ -95,14 +102,14 @@ export function reconcile(
   for (const [item, itemFiles] of items) {
     const latest = files.get(`${item}/latest`);
     if (!latest || !isLatestFile(latest.path)) continue;
-    // Reports that collide get other numbers instead.
+    // A workflow's colliding reports are renumbered instead, by reports.ts.
     if (!runsOfReport(item)) protectNewestVersion(latest, itemFiles, outcomes);
     reconcileLatest(latest, itemFiles, reconciled, surroundings);
   }
   return reconciled;
 }
 
-/** Whether a file in this state is replaced, and never sent. */
+/** Whether a file in this state is replaced by the store's, and never uploaded. */
 export function isDisowned(state: LocalState): boolean {
   return state === "stale" || state === "damaged" || state === "purged";
 }
@@ -141,7 +148,10 @@ function keepVersionsWhole(
   }
 }
 
-/** A name cannot be a file on one side and a directory on the other. */
+/**
+ * Makes an upload a conflict if the store has a directory at its path, or a
+ * file at one of its directories.
+ */
 function resolveClashes(
   files: ReadonlyMap<string, Sides>,
   outcomes: Map<string, Outcome>,
@@ -158,8 +168,9 @@ function resolveClashes(
 }
 
 /**
- * A version that another machine has committed meanwhile stays the newest, and an
- * item that it has deleted stays deleted. So the cache's new versions above lose too.
+ * If another machine has meanwhile written the item's newest version or deleted
+ * the item, that must stand. So the cache's new versions with higher numbers
+ * become conflicts.
  */
 function protectNewestVersion(
   latest: Sides,
@@ -180,8 +191,9 @@ function protectNewestVersion(
 }
 
 /**
- * `latest` holds no data of its own. Whenever its writer did not see the whole
- * item, it is worked out afresh from the versions that will be left.
+ * Recomputes `latest` from the versions that will remain, if the swamp that
+ * wrote it could not see the whole item. That loses nothing, since `latest` is
+ * only a pointer.
  */
 function reconcileLatest(
   latest: Sides,
@@ -192,7 +204,8 @@ function reconcileLatest(
   const { path, base, state, remote } = latest;
   const local = isDisowned(state) ? null : latest.local;
   const item = parentOf(path);
-  // A `latest` that holds no number is somebody's content, and names no version.
+  // A file called `latest` that holds no number is ordinary content, so leave
+  // it alone.
   if ([local, remote].some((side) => side && !side.version)) return;
   if (!(base ?? latest.local ?? remote) || outcomes.get(path) === "wait") {
     return;
@@ -207,7 +220,8 @@ function reconcileLatest(
   if (named.some((it) => outcomeOfFile(it) === "wait" && !it.remote)) {
     return void outcomes.set(path, "wait");
   }
-  // An old version that was not on disk cannot have misled the writer.
+  // A missing or damaged version matters only if it could be the newest, or has
+  // changed in the store.
   const wasUnseen = (it: Sides): boolean =>
     it.state === "missing" || isDisowned(it.state)
       ? (versionOf(it.path) ?? Infinity) >= (local?.version ?? 0) ||

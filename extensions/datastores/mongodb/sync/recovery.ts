@@ -1,4 +1,7 @@
-/** Making the index true again after a crash, or after the store went back. */
+/**
+ * Repairs the index after a crash, or after the store was restored from a
+ * backup.
+ */
 import { sameContent } from "../base/hashing.ts";
 import { warn } from "../base/notices.ts";
 import type { Cache } from "../cache/cache.ts";
@@ -17,7 +20,10 @@ import {
   type Store,
 } from "../store/mod.ts";
 
-/** Without this, half-recorded work would pass for a local change. */
+/**
+ * Records what an interrupted pull or push had already done. Otherwise its work
+ * would look like local changes.
+ */
 export async function recoverFromCrash(
   store: Store,
   cache: Cache,
@@ -48,12 +54,16 @@ async function recoverLanding({ disk, index }: Cache): Promise<void> {
   });
 }
 
-/** Finds out whether a push that never heard back was committed. */
+/**
+ * Finds out whether a push that got no answer was committed, and records the
+ * result.
+ */
 async function recoverPush(store: Store, index: Index): Promise<void> {
   const pushing = index.value("pushing");
   if (!pushing) return;
   const { push, since } = pushing;
-  // Its swap could still be on its way; after this, the answer is final.
+  // The commit request could still be on its way. Moving the fence makes it
+  // fail, so the answer below is final.
   await moveFence(store);
   const head = await readHead(store, { pushes: [push] });
   const commit = head?.store === pushing.store &&
@@ -81,8 +91,9 @@ export function recordSent(
 }
 
 /**
- * The store lacks commits that this cache has seen. Taking the index back to
- * the last commit that both share makes the rest look like unpushed work.
+ * Handles a store that lacks commits which this cache has seen. It rolls the
+ * index back to the last commit that both share, so that the later files count
+ * as unpushed work.
  */
 export async function rebase(
   store: Store,
@@ -97,7 +108,8 @@ export async function rebase(
     } since this cache last synced. No local file is deleted for that, and ` +
       "the next push puts back what the store lacks.",
   );
-  // Whatever was committed after the restore is younger than the anchor.
+  // Find the shared commit by time. Commits made after the restore are newer
+  // than the last one that this cache saw.
   const shared = restored && await commitAt(store, head, new Date(anchor.at));
   const fork = Math.min(shared || 0, anchor.commit - 1);
   const { files } = fork > 0 && fork >= head!.horizon
@@ -105,7 +117,8 @@ export async function rebase(
     : { files: new Map<string, Revision | null>() };
 
   index.transaction(() => {
-    // A file that the store never had as of the fork is not one it deleted.
+    // Forget the files that the store did not have at the shared commit, so
+    // that they count as new and not as deleted there.
     const lost = index.pathsWithin("").filter((path) => !files.has(path));
     for (const path of [...lost, ...index.syncedAfter(fork)]) {
       const revision = files.get(path);

@@ -15,7 +15,10 @@ const SAMPLE = 20;
 
 type Finding = "unpushed" | "alreadyPresent" | "modified" | "peerDeleted";
 
-/** Overwrites and deletes nothing, in the store or in the cache, and retires no mark. */
+/**
+ * Overwrites and deletes nothing, in the store or in the cache, and drops no
+ * mark.
+ */
 export async function repairUnpushedFiles(
   request: SyncRequest,
   { dryRun }: { dryRun?: boolean },
@@ -54,7 +57,8 @@ async function examine(
   const stuck = conflict.filter((it) => findingOf(it) === "unpushed");
   const present = [...found.get("alreadyPresent") ?? [], ...stuck];
 
-  // The walk let go of the unchanged files, which a teammate may have deleted too.
+  // The plan holds no unchanged files, so look in the store's changes for those
+  // that a teammate has deleted.
   const peerDeleted = new Set([
     ...pathsOf(found.get("peerDeleted") ?? []),
     ...plan.remoteChanges.keys().filter((path) =>
@@ -110,7 +114,10 @@ function additions({ uploads, decided }: Plan): Sequence<Observed> {
   return { length: added().reduce((n) => n + 1, 0), [Symbol.iterator]: added };
 }
 
-/** A mark that has outlived its push points at no change, and does not count. */
+/**
+ * Whether a marked path has an unpushed change. A leftover mark on an unchanged
+ * path does not count.
+ */
 function hasPendingChanges({ uploads, decided }: Plan, marks: Marks): boolean {
   const isMarked = ({ path }: Observed): boolean =>
     marks.bulk || isCovered(path, marks.paths);

@@ -1,8 +1,8 @@
 /**
- * swamp writes a workflow's reports under no lock, so two machines give the same
- * version number to different reports in ordinary use. Both are kept. The one that
- * is not in the store yet moves to the next free number, and once it is pushed the
- * store's reports are put in the order of their runs.
+ * swamp writes a workflow's reports under no lock, so two machines often give
+ * one version number to different reports. Both are kept. The unpushed one
+ * moves to the next free number. After its push, the store's reports are sorted
+ * by the time of their runs.
  */
 import { nameOf, parentOf } from "../base/paths.ts";
 import { withCache } from "../cache/cache.ts";
@@ -29,7 +29,10 @@ import {
 import { type Decided, isChangedLocally, type Observed } from "./observe.ts";
 import { type Session, type SyncRequest, writerOf } from "./request.ts";
 
-/** Returns whether any report was moved; if so, the caller must observe again. */
+/**
+ * Gives free numbers to local reports that collide with the store's. Returns
+ * whether any moved; if so, the caller must observe again.
+ */
 export async function renumberReports(
   session: Session,
   decided: Pick<Decided, "conflict" | "download">,
@@ -53,7 +56,7 @@ export async function renumberReports(
       files.map(numberOf),
       stored.map(numberOf),
     );
-    // The highest goes first, since a lower one may need its number.
+    // Move the highest first, since a lower report may need its number.
     for (const [from, to] of numbers.reverse()) {
       await move(session, item, from, to, marks);
       moved = true;
@@ -66,7 +69,10 @@ function numberOf({ path }: { path: string }): number {
   return Number(nameOf(parentOf(path)));
 }
 
-/** The cache's unpushed reports keep their order, behind all of the store's. */
+/**
+ * Numbers the unpushed reports above all of the store's, in their existing
+ * order.
+ */
 function newNumbers(
   { disk, index }: Session,
   item: string,
@@ -88,7 +94,10 @@ function newNumbers(
     .filter(([from, to]) => from !== to);
 }
 
-/** After a crash at any step, the report still collides or has fully moved. */
+/**
+ * Moves a report to another number. The rename comes last, so after a crash the
+ * report has either moved or is moved by the next sync.
+ */
 async function move(
   session: Session,
   item: string,
@@ -104,7 +113,8 @@ async function move(
   index.count("unreported", 2);
   await writer.write(path, renumbered(metadata, to));
 
-  // The run's record is written after its report, so it has not been pushed either.
+  // Update the version number in the run's record. It is written after the
+  // report, so it is unpushed too, and marked.
   for (const record of marks.paths) {
     const linked = parentOf(record) === runsOfReport(item) &&
       relinked(disk.readIfPresent(record), metadata, to);
@@ -120,9 +130,9 @@ async function move(
 }
 
 /**
- * Adds to the index's unsorted items each one that gets a report which is older than
- * the version below it, or which follows one that the cache has yet to download.
- * Returns them all.
+ * Records the items whose reports this push may leave out of order: a new
+ * report is older than the one below it, or that one is not downloaded yet.
+ * Returns all items that need sorting.
  */
 export function noteLateReports(
   { disk, index }: Session,
@@ -166,7 +176,10 @@ export async function sortReports(
   return [...items, ...runs];
 }
 
-/** Each item keeps its version numbers. Its reports and their runs' records swap them. */
+/**
+ * Plans the sort. An item keeps its set of version numbers, the reports trade
+ * places, and the runs' records get the new numbers.
+ */
 async function planSorting(
   store: Store,
   items: string[],
@@ -196,7 +209,8 @@ async function planSorting(
     writes.push({ path, content: await uploadOf(path, text) });
     writes.push({ path: `${parentOf(path)}/raw`, content: rawOf(report)! });
   }
-  // A run's record is committed with its report, or later.
+  // A run's record is committed with its report or later, so earlier commits
+  // can be skipped.
   const after = Math.min(...moves.map(({ report }) => report.commit)) - 1;
   const since = await readChanges(store, {
     scope: runs,

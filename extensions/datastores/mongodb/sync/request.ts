@@ -12,7 +12,10 @@ import { ContentNeeded, type Downloads } from "./downloads.ts";
 import { recoverFromCrash } from "./recovery.ts";
 
 const MOST_PASSES = 10;
-/** Each CI job may check the repo out somewhere else. */
+/**
+ * How many checkouts the index remembers. It needs a limit, since each CI job
+ * may use another directory.
+ */
 const MOST_REPOS = 20;
 
 /** The checked options of a sync call, with what the service knows. */
@@ -29,7 +32,10 @@ export interface SyncRequest {
   namespace: string;
   /** The models that the command is about, if it says. */
   models?: ModelPlace[];
-  /** By path, the revisions that the caller may replace without a pull. */
+  /**
+   * For each path, the id of a fetched revision that a push may overwrite
+   * without having pulled it.
+   */
   replaceable: ReadonlyMap<string, string>;
   /** What the repo's config says. */
   settings(): { lazy: boolean; namespace?: string; depth?: number };
@@ -37,15 +43,16 @@ export interface SyncRequest {
   leases(): Lease[];
 }
 
-/** A request at work on its cache, which it has locked. */
+/** A request, together with the cache that it has locked. */
 export interface Session extends SyncRequest, Cache {
   filter: SyncFilter;
 }
 
 /**
- * Runs `work` on a cache that has recovered from any crash. A commit waits for the
- * cache while it holds the team's global lock, so large downloads happen with the
- * cache unlocked, and `work` then starts again.
+ * Locks the cache, recovers it from any crash, and runs `work`. If `work` needs
+ * large files, they are downloaded with the cache unlocked, and `work` starts
+ * again. Otherwise a commit could be kept waiting for the cache while it holds
+ * the team's global lock.
  */
 export async function inSession<T>(
   request: SyncRequest,
@@ -66,7 +73,10 @@ export async function inSession<T>(
   }
 }
 
-/** Runs `pass` again while it asks for that, or a file changes under it. */
+/**
+ * Repeats `pass` for as long as it returns `PLAN_AGAIN` or a file changes while
+ * it is read.
+ */
 export async function untilDone<T>(
   operation: string,
   pass: () => Promise<T | typeof PLAN_AGAIN>,
@@ -82,16 +92,23 @@ export async function untilDone<T>(
   throw storeBusy(operation);
 }
 
-/** Changes the cache's files, and has each repo that uses them notice. */
+/**
+ * A writer that also resets the list of runs in each checkout that uses the
+ * cache.
+ */
 export function writerOf({ disk, index, namespace }: Session): Writer {
   return new Writer(disk, { namespace, repoDirs: index.value("repos") });
 }
 
-/** Also remembers the request's namespace and repo, for later calls. */
+/**
+ * Builds a session, and records its namespace and checkout in the index for
+ * later calls.
+ */
 export function sessionOf(request: SyncRequest, cache: Cache): Session {
   const { namespace } = request;
   const { disk, index } = cache;
-  // Format 1 kept no such list, but it said which namespaces it had walked.
+  // Cache format 1 has no list of namespaces, so use the ones that it had
+  // walked.
   const used = index.value("namespaces") ?? index.value("walked") ?? [];
   index.setValue("namespaces", [...new Set([...used, namespace])]);
   const repos = (index.value("repos") ?? []).filter((it) =>
@@ -124,7 +141,10 @@ export function isOfModels({ models }: SyncRequest, path: string): boolean {
   return models?.some((model) => model.owns(path)) ?? false;
 }
 
-/** A new index on an empty cache has missed nothing, so no walk is needed. */
+/**
+ * A new index normally forces a walk of all files. If the cache is empty, this
+ * records that none is needed.
+ */
 function noteEmptyCache({ disk, index, filter }: Session): void {
   if (index.value("forgotAfter") === undefined) return;
   if (!index.knowsNothingOf("")) return;

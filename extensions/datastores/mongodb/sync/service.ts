@@ -1,4 +1,7 @@
-/** swamp's sync calls: checks their options, and hands them on. */
+/**
+ * The sync service that swamp calls. It checks each call's options, and hands
+ * the work on.
+ */
 import { resolve } from "node:path";
 import { DatastoreError } from "../base/errors.ts";
 import { checkedPath, firstNameOf, joinPath, parentOf } from "../base/paths.ts";
@@ -43,7 +46,10 @@ export interface ServiceSetting {
   config: Config;
   repoDir: string;
   cachePath: string;
-  /** Its first push walks the cache, unless a pull or a lock comes before. */
+  /**
+   * Makes the first push check every file, unless a pull or a lock comes first.
+   * `datastore setup` copies files in without marks.
+   */
   walkFirst?: boolean;
 }
 
@@ -59,9 +65,10 @@ export function createSyncService(setting: ServiceSetting): SyncService {
   let settings: ReturnType<SyncRequest["settings"]> | undefined;
   let isClaimed = false;
 
-  // A fetch is only a look. swamp's conformance suite makes one exception: it
-  // creates a `raw` that it has only fetched, outside any version, and expects
-  // that to replace the store's. swamp itself writes no such file.
+  // Fetching a file normally does not allow a later push to overwrite it.
+  // swamp's conformance suite needs one exception: it fetches a `raw` that is
+  // outside any version, creates that file, and expects it to replace the
+  // store's. swamp itself writes no such file.
   const replaceable = new Map<string, string>();
   const noteFetched = ({ path, id }: Revision): void => {
     if (!isRaw(path) || versionDirectoryOf(path)) return;
@@ -89,7 +96,7 @@ export function createSyncService(setting: ServiceSetting): SyncService {
       settings: () => settings ??= settingsOf(config, repoDir),
     };
   };
-  /** Runs one call, and gives a failure of the disk its remedy. */
+  /** Runs one call, and adds a remedy to any disk error. */
   const serve = async <T>(
     options: SyncOptions | undefined,
     call: (request: SyncRequest) => Promise<T>,
@@ -122,7 +129,8 @@ export function createSyncService(setting: ServiceSetting): SyncService {
       namespace: prepared.request.namespace,
       models: undefined,
     };
-    // A shallow cache that has deleted an item's newest version lacks the one below.
+    // If this push deleted an item's newest version, a shallow cache must pull
+    // the version that is now the newest.
     const lowered = request.settings().depth
       ? prepared.job.decided.upload.filter((it) => it.correction).map((
         { path },
@@ -137,13 +145,17 @@ export function createSyncService(setting: ServiceSetting): SyncService {
     }
     return count;
   };
-  /** Brings back what a person has removed from an item, before a run writes to it. */
+  /**
+   * Restores an item's missing files before a run writes to it, so that no
+   * version number is reused.
+   */
   const mendItem = (item: string, model: ModelPlace): Promise<unknown> => {
     const request = {
       ...requestOf({ namespace: locate(item).namespace }),
       models: [model],
     };
-    // If this fails, a version that gets a used number is kept as a conflict.
+    // A failure here loses nothing: a version with a reused number is kept as a
+    // conflict.
     return pull(request, { directories: [item], isUnasked: true }).catch(
       () => {},
     );
@@ -262,14 +274,20 @@ function settingsOf(
   return { lazy, namespace, depth: depthOf(config, repoDir) };
 }
 
-/** `undefined` for a path outside the cache, which swamp sometimes marks. */
+/**
+ * Normalises a marked path. Returns `undefined` for a path outside the cache,
+ * which swamp sometimes marks.
+ */
 function markOf(relPath: string = BULK): string | undefined {
   const names = relPath.split("/").filter((name) => name && name !== ".");
   if (/^(\/|[A-Za-z]:\/)/.test(relPath) || names.includes("..")) return;
   return names.length ? checkedPath(names.join("/")) : BULK;
 }
 
-/** Without `rows`, they are those that swamp has written, if any. */
+/**
+ * Writes the exported catalog rows into the cache. Without `rows`, it copies
+ * the export that swamp has written, if there is one.
+ */
 function writeRows(
   root: string,
   namespace: string,

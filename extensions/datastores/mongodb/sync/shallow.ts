@@ -1,7 +1,7 @@
 /**
- * A shallow cache holds only the newest part of the store's history, and its index
- * lists no more. So before such a cache deletes or overwrites, it looks up what it
- * has not seen.
+ * A shallow cache holds only the newest versions and runs, and its index lists
+ * only those. So before it deletes or overwrites anything, it asks the store
+ * for the files that it has not seen.
  */
 import { DatastoreError, quote } from "../base/errors.ts";
 import {
@@ -38,7 +38,10 @@ function isOldVersion({ index }: Session, path: string): boolean {
   return !!newest && Number(nameOf(version!)) <= newest;
 }
 
-/** The files below `directory` that were in the store at the last pull, and not in the cache. */
+/**
+ * The old versions and runs below `directory` that the store had at the last
+ * pull, and that the cache left out.
+ */
 async function unseenIn(
   session: Session,
   directory: string,
@@ -66,9 +69,10 @@ function adopt({ index }: Session, unseen: Revision[], state: FileState): void {
 }
 
 /**
- * Extends each deletion of a whole item, model or workflow to its unseen files. Where
- * an item has only lost its newest versions, the unseen ones become known as missing.
- * If it cannot tell which, it undoes the deletion and returns the error to report.
+ * Extends the deletion of a whole item, model or workflow to the files that the
+ * cache has not seen. If only an item's newest versions were deleted, the
+ * unseen ones are added to the index as missing. If it cannot tell which was
+ * meant, it undoes the deletion and returns an error to report.
  */
 export async function completeDeletions(
   session: Session,
@@ -99,7 +103,8 @@ export async function completeDeletions(
     if (latest && named?.state !== "deleted") continue;
     const unseen = await unseenIn(session, item);
     const known = index.pathsWithin(item);
-    // Newer swamps delete an item and its last visible version with the same marks.
+    // Newer swamps make the same marks for deleting an item as for deleting the
+    // only version on disk.
     if (
       unseen.length && known.every((it) => index.get(it)!.state === "deleted")
     ) {
@@ -117,7 +122,10 @@ export async function completeDeletions(
   return refusal;
 }
 
-/** Makes the unseen versions known in each item where `written` may have reused a number. */
+/**
+ * If a `written` version may have reused the number of an unseen one, adds the
+ * item's unseen versions to the index. Returns whether it added any.
+ */
 export async function adoptReusedNumbers(
   session: Session,
   written: Iterable<string>,
@@ -156,7 +164,8 @@ export async function narrow(
   ).map(([path]) => path).concat(absent).some(versionDirectoryOf);
   if (!head || !(unaltered || isComplete || uncoversOlder)) return;
 
-  // Runs decide which versions are held, so the choice is made for the whole namespace.
+  // Ask for the whole namespace, because a run that is kept also keeps the
+  // versions that it wrote.
   const moves = index.value("moves") ?? [];
   const query = { scope: scopeWithSources(moves, [namespace]), namespace };
   const stored: Map<string, Revision | null> = await readNewest(
@@ -180,7 +189,8 @@ export async function narrow(
     const isInScope = scope.some((it) => isWithin(path, it));
     if (isInScope && !index.get(path)) remoteChanges.set(path, revision);
   }
-  // Trimming passes for the store's deletion, after which `latest` is worked out afresh.
+  // Do not trim an item with unpushed work. Trimming looks like a deletion in
+  // the store, which would recompute the item's `latest`.
   const deletedIn = new Set(index.deletedPaths().map(itemOf));
   const hasUnpushed = (item: string): boolean =>
     deletedIn.has(item) ||
@@ -198,7 +208,10 @@ export async function narrow(
   }
 }
 
-/** Adds the records of the runs that wrote the versions to come, whatever the pull's scope. */
+/**
+ * Adds the records of the workflow runs that wrote the incoming versions, even
+ * if they are outside the pull's scope.
+ */
 export async function addRunsOfVersions(
   { store, index, namespace }: Session,
   remoteChanges: Map<string, Revision | null>,
