@@ -60,6 +60,17 @@ export class Ledger {
   readonly #lastCommitter = new Map<string, Account>();
   #edits = 0;
 
+  /** Whether a person has removed this `raw`, and left the rest of its version. */
+  lacksOnlyRaw(machine: number, raw: string): boolean {
+    const { disk, removedByHand } = this.#accounts[machine];
+    return removedByHand.has(raw) && disk.has(unitOf(raw)[1]);
+  }
+
+  isInNewestVersion(path: string): boolean {
+    const latest = this.store.files.get(`${itemOf(path)}/latest`);
+    return versionOf(path) === Number(latest);
+  }
+
   wasWritten(path: string, label: string): boolean {
     return this.#written.has(writeOf(path, label));
   }

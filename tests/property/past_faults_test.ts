@@ -28,6 +28,17 @@ const by = (machine: number) => (...actions: Action[]): Step[] =>
 const [a, b] = [by(0), by(1)];
 
 const HISTORIES: Record<string, Step[][]> = {
+  "a version that a push fetched can be deleted whole": [
+    a(add, add, drop(0), push),
+    b(pull),
+    a(append, push),
+    b({ do: "remove by hand", path: item }, add, push, drop(1), push),
+  ],
+  "a file that became a directory under a bulk mark stays deleted": [
+    a(write, push),
+    a({ ...write, path: `${path}/x`, bulk: true }),
+    a({ do: "rename", path: `${path}/x`, to: "files/b" }, push),
+  ],
   "an item keeps a valid `latest` when a teammate deletes the version that an unpushed one conflicted with":
     [
       a(add, push),

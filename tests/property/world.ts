@@ -345,10 +345,15 @@ export class World {
   #checkPulled(who: number, { subdir, model, metadataOnly }: Call): void {
     const isTheModels = (path: string) => path.startsWith(`data/t/${model}/`);
     const mayLack = metadataOnly || (subdir && this.#seats[who].isLazy);
+    // Only a pull of everything may cost as much as there are versions. So a
+    // run's pull looks into the newest versions alone, and a poll into none.
+    const isUnexamined = (raw: string) =>
+      this.#ledger.lacksOnlyRaw(who, raw) &&
+      (!!subdir || (!!model && !this.#ledger.isInNewestVersion(raw)));
     this.#ledger.checkPulled(
       who,
       (path) => model ? isTheModels(path) : path.startsWith(subdir ?? ""),
-      (path) => path.endsWith("/raw") && !!mayLack,
+      (path) => path.endsWith("/raw") && (!!mayLack || isUnexamined(path)),
     );
     if (model && this.#seats[who].locks?.includes(model)) {
       this.#ledger.checkHasStoresVersions(who, isTheModels);

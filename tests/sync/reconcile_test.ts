@@ -89,6 +89,10 @@ const [v1, v2, v3, latest] = [1, 2, 3, "latest"].map((it) => `${item}/${it}`);
 const report = "data/workflow/w/report-summary";
 
 const TOGETHER: [string, Record<string, string>, string[], number[]?][] = [
+  ["a version's missing file is downloaded with its changed one", {
+    [`${v1}/metadata.yaml`]: "a a a missing",
+    [`${v1}/raw`]: "a a b",
+  }, ["download", "download"]],
   ["a local edit of an evaluated definition is uploaded over a remote edit", {
     "definitions-evaluated/x": "a b c",
   }, ["upload"]],
