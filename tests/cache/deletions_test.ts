@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { cpSync, readdirSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
-import { WINDOW_MS } from "../../extensions/datastores/mongodb/cache/journal.ts";
+import { WATCH_MS } from "../../extensions/datastores/mongodb/cache/journal.ts";
 import { admin, commit, storedFiles } from "../admin/support.ts";
 import { faultTest } from "../faults/support/rig.ts";
 import { renewDirectories } from "../property/outsiders.ts";
@@ -97,7 +97,7 @@ teamTest(
     const a = await afterRuns(team);
     await a.delete(`${result}/1`);
     await a.service.markDirty({ relPath: `${modelDir(db)}/result` });
-    await sleep(WINDOW_MS * 1.3);
+    await sleep(WATCH_MS * 1.3);
     a.remove(`${modelDir(db)}/result`);
     assert.deepEqual(await a.sync(), { pulled: 3, pushed: 2 });
     assert.deepEqual(await storedVersions(team), [2]);

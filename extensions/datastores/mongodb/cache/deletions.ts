@@ -18,24 +18,30 @@ import {
   versionDirectoryOf,
 } from "../swamp/layout.ts";
 import type { Cache } from "./cache.ts";
-import { type Disk, type Entry, fingerprintOf, type Kind } from "./disk.ts";
+import {
+  type Disk,
+  type DiskEntry,
+  type EntryKind,
+  fingerprintOf,
+  isHidden,
+} from "./disk.ts";
 import type { Known } from "./index.ts";
 
 /** A directory, and the names in it joined with "/". */
-export type Listing = [directory: string, names: string];
+export type ListedDirectory = [directory: string, names: string];
 
 /**
  * Remembers what was at a path when swamp marked it, to see what goes from
  * there.
  */
-export class MarkWindow {
+export class MarkWatch {
   /** The marked change has happened, so any later removal is not swamp's. */
   isOver = false;
   /** The marked directory has lost subdirectories since the previous look. */
   isShrinking = false;
   #links: number;
   /** Each directory at or below the path, with the names that have not gone yet. */
-  readonly #listings: Map<string, Map<string, Kind>>;
+  readonly #listings: Map<string, Map<string, EntryKind>>;
   readonly #tops: string[];
   /**
    * If the marked path is a definition: the paths of the other definitions
@@ -50,7 +56,7 @@ export class MarkWindow {
   constructor(
     disk: Disk,
     readonly path: string,
-    private readonly before: Entry,
+    private readonly before: DiskEntry,
     private readonly lists: boolean,
     /** The siblings that an earlier watch on this path had found. */
     siblings?: Map<string | undefined, string>,
@@ -67,7 +73,7 @@ export class MarkWindow {
       this.siblings.size === 0;
   }
 
-  get listings(): Listing[] {
+  get listings(): ListedDirectory[] {
     return [...this.lists ? this.#listings : []]
       .map(([directory, names]) => [directory, [...names.keys()].join("/")]);
   }
@@ -75,12 +81,12 @@ export class MarkWindow {
   /** Returns the paths that have gone since the last look. */
   look(disk: Disk): string[] {
     const { path, before } = this;
-    const now = entryAt(disk, path);
+    const now = disk.lookDirectly(path);
     if (now.kind === "unreadable" || isHidden(now)) return [];
     if (before.kind !== "missing" && now.kind !== before.kind) {
       this.isOver = true;
       const top = swampDirectoryOf(path) ?? firstNameOf(path);
-      return top === path || !isGone(disk, top) ? [path] : [];
+      return top === path || !disk.isGone(top) ? [path] : [];
     }
     if (before.kind === "directory") return this.#lookBelow(disk, now);
 
@@ -89,12 +95,12 @@ export class MarkWindow {
     const old = this.siblings.size &&
       this.siblings.get(idOfDefinition(disk.readIfPresent(path)));
     this.isOver = old
-      ? isGone(disk, old)
+      ? disk.isGone(old)
       : fingerprintOf(now.info) !== fingerprintOf(before.info);
     return old && this.isOver ? [old] : [];
   }
 
-  #lookBelow(disk: Disk, now: Entry): string[] {
+  #lookBelow(disk: Disk, now: DiskEntry): string[] {
     const links = now.info?.nlink ?? 0;
     [this.isShrinking, this.#links] = [links < this.#links, links];
     if (this.#hasNewVersion(disk, now) || isWiped(disk, this.#tops)) {
@@ -110,7 +116,7 @@ export class MarkWindow {
         entries
           ? !entries.has(name) ||
             (names.get(name) === "file" && entries.get(name) === "directory")
-          : isGone(disk, `${directory}/${name}`);
+          : disk.isGone(`${directory}/${name}`);
       return [...names.keys()].filter((it) => hasGone(it) && names.delete(it))
         .map((name) => joinPath(directory, name));
     });
@@ -120,7 +126,7 @@ export class MarkWindow {
    * A new version shows that the item was marked for a write, and not for a
    * deletion.
    */
-  #hasNewVersion(disk: Disk, { info }: Entry): boolean {
+  #hasNewVersion(disk: Disk, { info }: DiskEntry): boolean {
     if (!this.lists) return info!.nlink! > this.before.info!.nlink!;
     const names = this.#listings.get(this.path);
     return !!names &&
@@ -128,38 +134,6 @@ export class MarkWindow {
         !names.has(name) && isVersionDirectory(`${this.path}/${name}`)
       );
   }
-}
-
-/**
- * Like `look`, but faster: it checks the directories above only if `path` is
- * not a plain file or directory. `path` may be "".
- */
-export function entryAt(disk: Disk, path: string): Entry {
-  if (path === "") return disk.directory(path);
-  try {
-    const info = Deno.lstatSync(disk.absolute(path));
-    if (info.isDirectory) disk.enter("", path);
-    if (info.isDirectory || info.isFile) {
-      return { kind: info.isFile ? "file" : "directory", info };
-    }
-  } catch {
-    // `look` finds out why, and reports it.
-  }
-  return disk.look(path);
-}
-
-/**
- * Whether `path` is surely missing. A path that is unreadable, or behind a
- * symbolic link, does not count.
- */
-export function isGone(disk: Disk, path: string): boolean {
-  const entry = disk.look(path);
-  return entry.kind === "missing" && !isHidden(entry);
-}
-
-/** Whether the path, or a directory above it, is a symbolic link. */
-export function isHidden({ kind, blocker }: Entry): boolean {
-  return kind === "other" || blocker?.kind === "other";
 }
 
 /**
@@ -195,7 +169,7 @@ export function listTops(disk: Disk, path: string): string[] {
 function* listTree(
   disk: Disk,
   directory: string,
-): Generator<[string, Map<string, Kind>]> {
+): Generator<[string, Map<string, EntryKind>]> {
   const entries = disk.list(directory);
   const has = (name: string): boolean => entries.get(name) === "file";
   if (isVersionDirectory(directory) && (has("raw") || has("metadata.yaml"))) {
@@ -222,7 +196,7 @@ function* listTree(
 function siblingDefinitions(
   disk: Disk,
   path: string,
-  { kind }: Entry,
+  { kind }: DiskEntry,
 ): Map<string | undefined, string> {
   const mayBeRenamed = kind === "missing" ||
     swampDirectoryOf(path)?.endsWith("config");
@@ -246,7 +220,7 @@ function siblingDefinitions(
 export function isDeleted(
   disk: Disk,
   { path, state }: Known,
-  { kind, blocker }: Entry,
+  { kind, blocker }: DiskEntry,
 ): boolean {
   const holdsFile = (directory: string): boolean =>
     disk.list(directory).entries().some(([name, kind]) =>
@@ -293,7 +267,7 @@ export function recordDeleted(
 export function recordFound(
   { index, problems, spelling }: Cache,
   marked: string,
-  listings?: readonly Listing[],
+  listings?: readonly ListedDirectory[],
 ): void {
   // A file that is damaged in the store never reaches the disk, so no removal
   // can be seen. Its mark alone deletes it.

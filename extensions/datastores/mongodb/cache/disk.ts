@@ -11,22 +11,27 @@ const LONG_LISTING = 64;
 const PATH_FAULT = /^E(ACCES|PERM|INVAL|ILSEQ|NAMETOOLONG|LOOP|BUSY|IO)$/;
 
 /** "other" is a symbolic link, a socket or the like. */
-export type Kind = "file" | "directory" | "other" | "missing" | "unreadable";
+export type EntryKind =
+  | "file"
+  | "directory"
+  | "other"
+  | "missing"
+  | "unreadable";
 
 /** What is at a path. */
-export interface Entry {
-  kind: Kind;
+export interface DiskEntry {
+  kind: EntryKind;
   info?: Deno.FileInfo;
   /**
    * The file or symbolic link that stands where a directory above the path
    * should be.
    */
-  blocker?: { path: string; kind: Kind };
+  blocker?: { path: string; kind: EntryKind };
 }
 
-const MISSING: Entry = { kind: "missing" };
-const UNREADABLE: Entry = { kind: "unreadable" };
-const DIRECTORY: Entry = { kind: "directory" };
+const MISSING: DiskEntry = { kind: "missing" };
+const UNREADABLE: DiskEntry = { kind: "unreadable" };
+const DIRECTORY: DiskEntry = { kind: "directory" };
 
 /** `lstat`, with `undefined` for a path that is not there. */
 export function statIfPresent(absolute: string): Deno.FileInfo | undefined {
@@ -58,7 +63,12 @@ export function fingerprintOf(info?: Deno.FileInfo): string {
   return [ino, size, nlink, mtime?.getTime(), ctime?.getTime()].join(":");
 }
 
-function kindOf(it: { isFile: boolean; isDirectory: boolean }): Kind {
+/** Whether the path, or a directory above it, is a symbolic link. */
+export function isHidden({ kind, blocker }: DiskEntry): boolean {
+  return kind === "other" || blocker?.kind === "other";
+}
+
+function kindOf(it: { isFile: boolean; isDirectory: boolean }): EntryKind {
   return it.isFile ? "file" : it.isDirectory ? "directory" : "other";
 }
 
@@ -67,8 +77,8 @@ function kindOf(it: { isFile: boolean; isDirectory: boolean }): Kind {
  * operation only.
  */
 export class Disk {
-  readonly #directories = new Map<string, Entry>();
-  readonly #listings = new Map<string, Map<string, Kind>>();
+  readonly #directories = new Map<string, DiskEntry>();
+  readonly #listings = new Map<string, Map<string, EntryKind>>();
   readonly #unreadable = new Set<string>();
 
   /**
@@ -91,7 +101,7 @@ export class Disk {
   }
 
   /** What is at `path` now. */
-  look(path: string): Entry {
+  look(path: string): DiskEntry {
     const parent = parentOf(path);
     const above = this.directory(parent);
     if (above.kind === "missing" || above.kind === "unreadable") return above;
@@ -111,9 +121,28 @@ export class Disk {
   }
 
   /**
-   * Reports a path that cannot be read. Throws if the error is not limited to
-   * that path.
+   * Like `look`, but faster: it checks the directories above only if `path` is
+   * not a plain file or directory. `path` may be "".
    */
+  lookDirectly(path: string): DiskEntry {
+    if (path === "") return DIRECTORY;
+    try {
+      const info = Deno.lstatSync(this.absolute(path));
+      if (info.isDirectory) this.enter("", path);
+      if (info.isDirectory || info.isFile) return { kind: kindOf(info), info };
+    } catch {
+      // `look` finds out why, and reports it.
+    }
+    return this.look(path);
+  }
+
+  /** False also for a path that is unreadable, or behind a symbolic link. */
+  isGone(path: string): boolean {
+    const entry = this.look(path);
+    return entry.kind === "missing" && !isHidden(entry);
+  }
+
+  /** Reports an unreadable path. Throws if the error is not limited to that path. */
   noteUnreadable(path: string, error: unknown): void {
     if (path === "" || !isPathFault(error)) throw error;
     this.#unreadable.add(path);
@@ -126,7 +155,7 @@ export class Disk {
   }
 
   /** Like `look`, but asks the disk only once. */
-  directory(path: string): Entry {
+  directory(path: string): DiskEntry {
     if (path === "") return DIRECTORY;
     let entry = this.#directories.get(path);
     if (!entry) {
@@ -142,8 +171,8 @@ export class Disk {
   }
 
   /** The names in a directory; none if it is not one. */
-  list(path: string): Map<string, Kind> {
-    const names = this.#listings.get(path) ?? new Map<string, Kind>();
+  list(path: string): Map<string, EntryKind> {
+    const names = this.#listings.get(path) ?? new Map<string, EntryKind>();
     if (names.size || !this.isDirectory(path)) return names;
     const spell = this.spellingIn?.(path);
     try {

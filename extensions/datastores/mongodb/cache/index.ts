@@ -33,6 +33,7 @@ export type FileState = typeof STATES[number];
 
 /** The column `absent` stores a file's state as its position in this list. */
 const STATES = ["present", "absent", "overlooked", "deleted"] as const;
+const DELETED = STATES.indexOf("deleted");
 
 /** A file as it was last synced. */
 export interface Known extends Revision {
@@ -94,7 +95,7 @@ export interface Values {
    * In a shallow cache, the directories that swamp deleted as a whole. Only the
    * files whose names start with `prefix` are meant.
    */
-  wholes: [directory: string, prefix: string][];
+  wholeDeletions: [directory: string, prefix: string][];
   /** What `namespace migrate` has moved in the cache, and not yet in the store. */
   moves: Move[];
   /**
@@ -173,14 +174,16 @@ export class Index {
     const [table, where] = withRaw
       ? ["files INDEXED BY absent_files", "absent"]
       : ["files INDEXED BY absent_records", "absent AND name <> 'raw'"];
-    const wanted = `${where} AND absent <> 3`;
+    const wanted = `${where} AND absent <> ${DELETED}`;
     return this.#below(table, "parent, name", directory, wanted).map(pathOf);
   }
 
   /** The files whose deletion has yet to be pushed. */
   deletedPaths(): string[] {
     const table = "files INDEXED BY deleted_files";
-    return this.#below(table, "parent, name", "", "absent = 3").map(pathOf);
+    return this.#below(table, "parent, name", "", `absent = ${DELETED}`).map(
+      pathOf,
+    );
   }
 
   setState(path: string, state: FileState): void {
@@ -412,7 +415,7 @@ export class Index {
   /** Notes that a deletion also covers the files that a shallow cache has not seen. */
   deleteWhole(directory: string, prefix = ""): void {
     if (!this.value("depth")) return;
-    this.setValue("wholes", [...this.value("wholes") ?? [], [
+    this.setValue("wholeDeletions", [...this.value("wholeDeletions") ?? [], [
       directory,
       prefix,
     ]]);

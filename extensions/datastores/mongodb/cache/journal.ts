@@ -5,20 +5,20 @@
  */
 import { ancestorsOf, isWithin } from "../base/paths.ts";
 import type { ModelPlace } from "../swamp/layout.ts";
-import { MarkWindow } from "./deletions.ts";
-import { Disk, type Entry, statIfPresent } from "./disk.ts";
+import { MarkWatch } from "./deletions.ts";
+import { Disk, type DiskEntry, statIfPresent } from "./disk.ts";
 import { BULK, type Line, Sidecar } from "./sidecar.ts";
 
 /**
  * How long a mark is watched. swamp removes a path right after marking it, so
  * this can be short.
  */
-export const WINDOW_MS = 10_000;
-const ECHO_WINDOW_MS = 2000;
+export const WATCH_MS = 10_000;
+const ECHO_WATCH_MS = 2000;
 const LOOK_EVERY_MS = 500;
 
 /** A lock that this process holds or held. */
-export interface Owner {
+export interface OwningLock {
   readonly nonce: string;
   readonly model?: ModelPlace;
   readonly released: boolean;
@@ -28,7 +28,7 @@ export interface Owner {
 /** The circumstances of a mark. */
 export interface Marking {
   /** The locks under which the mark is made. Their release ends its watch. */
-  owners: Owner[];
+  owners: OwningLock[];
   /**
    * The path has changed since its last mark. So this is probably the second
    * mark that newer swamps make after a write.
@@ -38,8 +38,8 @@ export interface Marking {
   lists: boolean;
 }
 
-interface OpenWindow extends Marking {
-  window: MarkWindow;
+interface OpenWatch extends Marking {
+  watch: MarkWatch;
   /** The number of the mark's event in the sidecar. */
   n: number;
   /** When the watch ends, by `performance.now()`. */
@@ -48,11 +48,11 @@ interface OpenWindow extends Marking {
    * The locks of a push that came after the mark. Once they are released the
    * command has ended, so a later removal is probably not swamp's.
    */
-  pushedUnder?: Owner[];
+  pushedUnder?: OwningLock[];
 }
 
 /** Whether there are `owners`, and all have been released. */
-export function areReleased(owners: readonly Owner[]): boolean {
+export function areReleased(owners: readonly OwningLock[]): boolean {
   return owners.length > 0 && owners.every(({ released }) => released);
 }
 
@@ -67,9 +67,9 @@ export class Journal {
    * one again needs no new line.
    */
   readonly #missing = new Set<string>();
-  readonly #windows = new Map<string, OpenWindow>();
+  readonly #watches = new Map<string, OpenWatch>();
   /** The directories that may have a watched path below them. */
-  readonly #aboveWindows = new Set<string>();
+  readonly #aboveWatches = new Set<string>();
   #lastMarked = BULK;
   #timer?: ReturnType<typeof setTimeout>;
 
@@ -98,37 +98,37 @@ export class Journal {
    * Records a mark. If there is anything at the path that swamp could delete,
    * starts to watch it.
    */
-  mark(disk: Disk, path: string, entry: Entry, marking: Marking): void {
+  mark(disk: Disk, path: string, entry: DiskEntry, marking: Marking): void {
     // Record earlier removals now, before swamp creates their paths again.
     const around = entry.kind === "missing" ? [...ancestorsOf(path), BULK] : [];
-    const below = path === BULK || this.#aboveWindows.has(path)
-      ? this.#windows.keys().filter((it) => isWithin(it, path))
+    const below = path === BULK || this.#aboveWatches.has(path)
+      ? this.#watches.keys().filter((it) => isWithin(it, path))
       : [];
     const last = this.#lastMarked;
-    const siblings = this.#windows.get(path)?.window.siblings;
+    const siblings = this.#watches.get(path)?.watch.siblings;
     const others = [...around, ...below, ...last ? [last] : []];
     for (const at of new Set([path, ...others])) {
       const isOver = at === path ||
-        (at === last && !marking.isEcho && !!this.#windows.get(at)?.isEcho);
+        (at === last && !marking.isEcho && !!this.#watches.get(at)?.isEcho);
       this.#look(disk, at, isOver);
     }
     this.#lastMarked = path;
 
-    const window = new MarkWindow(disk, path, entry, marking.lists, siblings);
-    if (window.isOver) {
+    const watch = new MarkWatch(disk, path, entry, marking.lists, siblings);
+    if (watch.isOver) {
       if (this.#missing.has(path) && this.sidecar.isIntact()) return;
       this.#missing.add(path);
       return this.add({ n: ++this.#lastEvent, path });
     }
     this.#missing.delete(path);
     const n = ++this.#lastEvent;
-    const listings = path === BULK ? [] : window.listings;
+    const listings = path === BULK ? [] : watch.listings;
     this.add({ n, found: { listings }, path });
     const endsAt = performance.now() +
-      (marking.isEcho ? ECHO_WINDOW_MS : WINDOW_MS);
-    this.#windows.set(path, { ...marking, window, n, endsAt });
+      (marking.isEcho ? ECHO_WATCH_MS : WATCH_MS);
+    this.#watches.set(path, { ...marking, watch, n, endsAt });
     for (const directory of ancestorsOf(path)) {
-      this.#aboveWindows.add(directory);
+      this.#aboveWatches.add(directory);
     }
     for (const owner of marking.owners) owner.afterRelease(this.look);
     this.#lookSoon();
@@ -143,17 +143,17 @@ export class Journal {
   ): void => {
     // If the whole cache was removed, stop watching: writing a line would
     // create the directory again.
-    if (this.#windows.size && !statIfPresent(this.root)) this.#windows.clear();
+    if (this.#watches.size && !statIfPresent(this.root)) this.#watches.clear();
     const disk = new Disk(this.root);
-    for (const [path, { owners, endsAt, pushedUnder = [] }] of this.#windows) {
+    for (const [path, { owners, endsAt, pushedUnder = [] }] of this.#watches) {
       const isLast = endsAt <= now || areReleased(owners);
-      // Listing the whole cache is too slow to do twice a second.
+      // ListedDirectory the whole cache is too slow to do twice a second.
       const isDue = isLast || !isRoutine || path !== BULK;
       if (!isRoutine || !areReleased(pushedUnder)) {
         if (isDue) this.#look(disk, path, isLast);
       } else if (isLast) this.close(path);
     }
-    if (this.#windows.size === 0) this.#aboveWindows.clear();
+    if (this.#watches.size === 0) this.#aboveWatches.clear();
   };
 
   /**
@@ -162,8 +162,8 @@ export class Journal {
    * watch of a repeated mark ends. Unless the push is a run's, the other
    * watches then end at the next pull.
    */
-  notePush(locks: Owner[], isRun: boolean): void {
-    for (const open of this.#windows.values()) {
+  notePush(locks: OwningLock[], isRun: boolean): void {
+    for (const open of this.#watches.values()) {
       if (open.owners.length) continue;
       if (open.isEcho) open.owners = locks;
       else if (!isRun && locks.length) open.pushedUnder = locks;
@@ -178,7 +178,7 @@ export class Journal {
    * a new one.
    */
   notePull(): void {
-    for (const [path, { pushedUnder = [] }] of this.#windows) {
+    for (const [path, { pushedUnder = [] }] of this.#watches) {
       if (areReleased(pushedUnder)) this.close(path);
     }
   }
@@ -187,18 +187,18 @@ export class Journal {
    * Ends a bulk mark's watch soon after a push, because any removal in the
    * cache would count during it.
    */
-  shortenBulkWindow(): void {
-    const open = this.#windows.get(BULK);
+  shortenBulkWatch(): void {
+    const open = this.#watches.get(BULK);
     if (open) {
-      open.endsAt = Math.min(open.endsAt, performance.now() + ECHO_WINDOW_MS);
+      open.endsAt = Math.min(open.endsAt, performance.now() + ECHO_WATCH_MS);
     }
   }
 
   /** Ends the watch on `path` without checking for removals. */
   close(path: string): void {
-    const open = this.#windows.get(path);
+    const open = this.#watches.get(path);
     if (open) this.add({ closed: open.n });
-    this.#windows.delete(path);
+    this.#watches.delete(path);
   }
 
   add(line: Line): void {
@@ -209,7 +209,7 @@ export class Journal {
 
   /** Drops the lines that are no longer needed. The cache must be locked. */
   compact(): void {
-    const open = new Set(this.#windows.values().map(({ n }) => n));
+    const open = new Set(this.#watches.values().map(({ n }) => n));
     const events = this.#lines.filter(({ n, closed = n }) =>
       closed! > this.#lastRead || open.has(n!)
     );
@@ -221,16 +221,16 @@ export class Journal {
   }
 
   #look(disk: Disk, path: string, isLast: boolean): void {
-    const open = this.#windows.get(path);
+    const open = this.#watches.get(path);
     if (!open) return;
-    const deleted = open.window.look(disk);
+    const deleted = open.watch.look(disk);
     const isMarked = deleted.includes(path) || undefined;
     if (deleted.length) this.add({ n: ++this.#lastEvent, deleted, isMarked });
     // Extend the watch while swamp is still removing a long history.
-    if (open.window.isShrinking) {
-      open.endsAt = Math.max(open.endsAt, performance.now() + ECHO_WINDOW_MS);
+    if (open.watch.isShrinking) {
+      open.endsAt = Math.max(open.endsAt, performance.now() + ECHO_WATCH_MS);
     }
-    if (isLast || open.window.isOver) this.close(path);
+    if (isLast || open.watch.isOver) this.close(path);
   }
 
   #lookSoon(): void {
@@ -243,7 +243,7 @@ export class Journal {
         // The line could not be written, as on a full disk. The next look tries
         // again.
       }
-      if (this.#windows.size) this.#lookSoon();
+      if (this.#watches.size) this.#lookSoon();
     }, LOOK_EVERY_MS);
     Deno.unrefTimer(this.#timer);
   }

@@ -14,9 +14,9 @@ import {
   SWAMP_DIRECTORIES,
 } from "../swamp/layout.ts";
 import { type Cache, withCache } from "./cache.ts";
-import { entryAt, recordDeleted, recordFound } from "./deletions.ts";
-import { Disk, type Entry, fingerprintOf, statIfPresent } from "./disk.ts";
-import { areReleased, Journal, type Owner } from "./journal.ts";
+import { recordDeleted, recordFound } from "./deletions.ts";
+import { Disk, type DiskEntry, fingerprintOf, statIfPresent } from "./disk.ts";
+import { areReleased, Journal, type OwningLock } from "./journal.ts";
 import { followMoves, movedPath } from "./moves.ts";
 import { LONG_HISTORY, type SyncFilter } from "./scan.ts";
 import { BULK, type Line } from "./sidecar.ts";
@@ -33,7 +33,7 @@ interface OwnMark {
    * The locks under which the mark was made. Its write has finished once they
    * are released.
    */
-  owners: Owner[];
+  owners: OwningLock[];
   /** The path's fingerprint when it was last looked at. */
   fingerprint: string;
   /** How many marks of this path have not yet been followed by a change on disk. */
@@ -83,7 +83,7 @@ export interface MarksInPush extends Marks {
  * A cache, optionally with the filter that can tell its namespaces from other
  * directories.
  */
-type Reader = Cache & { filter?: SyncFilter };
+type FilteredCache = Cache & { filter?: SyncFilter };
 
 const markSets = processWide("marks", () => new Map<string, MarkSet>());
 
@@ -106,12 +106,12 @@ export class MarkSet {
    * For each lock that this process has pulled under, the watch for removals
    * that swamp does not mark.
    */
-  readonly #watches = new Map<Owner, LockWatch>();
+  readonly #watches = new Map<OwningLock, LockWatch>();
   /**
    * The locks whose command has pushed, and has made no mark since. Their
    * removals are already recorded.
    */
-  readonly #pushed = new WeakSet<Owner>();
+  readonly #pushed = new WeakSet<OwningLock>();
   #pulls = 0;
 
   constructor(private readonly root: string) {
@@ -135,7 +135,7 @@ export class MarkSet {
    * Adds a mark, and writes it to the sidecar before returning. `held` are the
    * locks that this process holds.
    */
-  add(path: string, held: readonly Owner[]): void {
+  add(path: string, held: readonly OwningLock[]): void {
     // Ignore a global lock unless we pulled under it. Otherwise another step
     // holds it, only to commit.
     const owners = held.filter((owner) =>
@@ -144,7 +144,7 @@ export class MarkSet {
         : this.#watches.has(owner)
     );
     const disk = new Disk(this.root);
-    const entry = entryAt(disk, path);
+    const entry = disk.lookDirectly(path);
     const earlier = this.#own.get(path);
     this.#journal.mark(disk, path, entry, {
       owners,
@@ -172,7 +172,7 @@ export class MarkSet {
    * Starts to watch for unmarked removals under the lock `owner`. Call it once
    * a pull has restored every file that the lock covers.
    */
-  watchUnder(owner: Owner, cache: Cache, namespace: string): void {
+  watchUnder(owner: OwningLock, cache: Cache, namespace: string): void {
     if (owner.released || this.#watches.has(owner)) return;
     const watch = owner.model
       ? new ModelWatch(cache, owner.model)
@@ -202,7 +202,7 @@ export class MarkSet {
    * events to the index, and moves the marks of ended processes into the
    * backlog.
    */
-  read(cache: Reader, own: Iterable<string> = this.#own.keys()): Marks {
+  read(cache: FilteredCache, own: Iterable<string> = this.#own.keys()): Marks {
     const { index, backlog, spelling } = cache;
     const journal = this.#journal;
     journal.look();
@@ -252,10 +252,14 @@ export class MarkSet {
    * Like `read`, for a push that holds the locks `relied`. `isRun` is true if
    * swamp named the push's models.
    */
-  beginPush(cache: Reader, relied: Owner[], isRun: boolean): MarksInPush {
+  beginPush(
+    cache: FilteredCache,
+    relied: OwningLock[],
+    isRun: boolean,
+  ): MarksInPush {
     const disk = new Disk(this.root);
     // A parallel step's half-written files wait for that step's own push.
-    const isParallel = (it: Owner): boolean =>
+    const isParallel = (it: OwningLock): boolean =>
       !!it.model && !it.released && !relied.includes(it);
     const own = [...this.#own].filter(([path, { owners }]) =>
       path === BULK || !owners.some(isParallel)
@@ -299,7 +303,7 @@ export class MarkSet {
             this.#own.delete(path);
           }
         }
-        this.#journal.shortenBulkWindow();
+        this.#journal.shortenBulkWatch();
         this.#journal.compact();
       },
     };
@@ -331,8 +335,11 @@ export class MarkSet {
         for (const path of index.deletedPaths().filter(isDropped)) {
           index.setState(path, "absent");
         }
-        const wholes = index.value("wholes");
-        index.setValue("wholes", wholes?.filter(([path]) => !isDropped(path)));
+        const wholes = index.value("wholeDeletions");
+        index.setValue(
+          "wholeDeletions",
+          wholes?.filter(([path]) => !isDropped(path)),
+        );
       });
       return Promise.resolve(this.#journal.compact());
     });
@@ -407,7 +414,7 @@ function withLatestFiles(marks: readonly string[]): Set<string> {
 }
 
 /** Returns whether the path has changed since it was last looked at. */
-function observe(mark: OwnMark, { info }: Entry): boolean {
+function observe(mark: OwnMark, { info }: DiskEntry): boolean {
   if (fingerprintOf(info) === mark.fingerprint) return false;
   mark.fingerprint = fingerprintOf(info);
   mark.unanswered = Math.max(0, mark.unanswered - 1);
@@ -419,7 +426,7 @@ function observe(mark: OwnMark, { info }: Entry): boolean {
  * finished.
  */
 function isOver(disk: Disk, path: string, mark: OwnMark): boolean {
-  const entry = entryAt(disk, path);
+  const entry = disk.lookDirectly(path);
   observe(mark, entry);
   if (mark.owners.length) return areReleased(mark.owners);
   const changed = mark.changedSincePush;
@@ -446,7 +453,7 @@ function isStray({ disk, index }: Cache, path: string): boolean {
  * Skipping the listing is safe, because the run's pull has just restored the
  * item and swamp marks each version that it deletes.
  */
-function isLongItem(path: string, { info }: Entry): boolean {
+function isLongItem(path: string, { info }: DiskEntry): boolean {
   return (info?.nlink ?? 0) > LONG_HISTORY + 2 &&
     isLatestFile(`${path}/latest`);
 }

@@ -124,9 +124,9 @@ export function rekey(
     backlog.endUncheckedItem(item);
     backlog.addUncheckedItem(movedPath(moves, item));
   }
-  const wholes = index.value("wholes");
+  const wholes = index.value("wholeDeletions");
   index.setValue(
-    "wholes",
+    "wholeDeletions",
     wholes?.map(([path, prefix]) => [movedPath(moves, path), prefix]),
   );
   index.startOver();

@@ -7,7 +7,7 @@ import { Buffer } from "node:buffer";
 import { firstNameOf, pathProblem } from "../base/paths.ts";
 import { Presence, probePresence, removeIfPresent } from "../base/presence.ts";
 import { swampDirectoryOf } from "../swamp/layout.ts";
-import { isGone, type Listing } from "./deletions.ts";
+import { type ListedDirectory } from "./deletions.ts";
 import { Disk, isAbsence, STATE_DIRECTORY, statIfPresent } from "./disk.ts";
 import { writeAll } from "./drafts.ts";
 
@@ -30,7 +30,7 @@ export interface Line {
    * What was at `path` when it was marked. If a mark's event lacks this,
    * nothing was there.
    */
-  found?: { listings: Listing[] };
+  found?: { listings: ListedDirectory[] };
   deleted?: string[];
   /** The deleted path is the marked path itself, and not something below it. */
   isMarked?: boolean;
@@ -229,7 +229,7 @@ function fromFormat1(
   if (!isPath(line?.path)) return undefined;
   const [disk, path] = [new Disk(root), line.path];
   const top = swampDirectoryOf(path) ?? firstNameOf(path);
-  const went = isGone(disk, path) && !isGone(disk, top);
+  const went = disk.isGone(path) && !disk.isGone(top);
   return went ? { n: position + 1, deleted: [path], path } : { path };
 }
 

@@ -14,7 +14,7 @@ import {
   RUN_SNAPSHOTS,
 } from "../swamp/layout.ts";
 import type { Cache } from "./cache.ts";
-import { isGone, isWiped, listTops } from "./deletions.ts";
+import { isWiped, listTops } from "./deletions.ts";
 import { Disk } from "./disk.ts";
 
 /** Remembers what was on disk after a pull under a lock. */
@@ -83,17 +83,17 @@ export class ModelWatch implements LockWatch {
     ).filter((path) =>
       path.endsWith(".yaml") && index.get(path)!.state !== "absent"
     );
-    if (!records.every((path) => isGone(disk, path))) return [];
+    if (!records.every((path) => disk.isGone(path))) return [];
     // `model delete` removes just the model's own definition, so exactly one
     // file from a directory.
     const definitions = this.#definitions.flatMap((files, at) => {
-      const gone = files.filter((path) => isGone(disk, path));
+      const gone = files.filter((path) => disk.isGone(path));
       const isOwn = gone.length === 1 &&
         !defines(disk, this.model.definitions[at], nameOf(data));
       return isOwn ? gone : [];
     });
     return [
-      ...this.#items.filter((it) => isGone(disk, it)),
+      ...this.#items.filter((it) => disk.isGone(it)),
       ...definitions,
       ...records,
     ];
@@ -136,11 +136,11 @@ export class NamespaceWatch implements LockWatch {
    * another's.
    */
   #deletedWorkflow(cache: Cache): string[] {
-    const gone = this.#workflows.filter(([path]) => isGone(cache.disk, path));
+    const gone = this.#workflows.filter(([path]) => cache.disk.isGone(path));
     const [id, other] = new Set(gone.flatMap(([, id]) => id ?? []));
     const isWhole = id && !other && !defines(repoOf(cache), "workflows", id) &&
       this.#workflows.every((it) => it[1] !== id || gone.includes(it));
-    const snapshots = this.#snapshots.filter((it) => isGone(cache.disk, it));
+    const snapshots = this.#snapshots.filter((it) => cache.disk.isGone(it));
     return isWhole ? [...gone.map(([path]) => path), ...snapshots] : [];
   }
 
@@ -154,7 +154,7 @@ export class NamespaceWatch implements LockWatch {
     const gone = index.watchedWithin(data).map(({ path }) => path).filter(
       (path) =>
         isWithin(parentOf(path), data) && disk.isDirectory(parentOf(path)) &&
-        isGone(disk, path) && index.get(`${path}/latest`)?.state === "present",
+        disk.isGone(path) && index.get(`${path}/latest`)?.state === "present",
     );
     return [...Map.groupBy(gone, parentOf)]
       .flatMap(([model, items]) => hasModel(cache, model) ? [] : items);

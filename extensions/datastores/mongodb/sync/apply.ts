@@ -31,7 +31,7 @@ import {
 } from "../swamp/layout.ts";
 import { counted } from "./downloads.ts";
 import { fingerprintToRecord, type Observed } from "./observe.ts";
-import type { Side } from "./reconcile.ts";
+import type { FileSide } from "./reconcile.ts";
 import { type Session, writerOf } from "./request.ts";
 
 /** Files that change together: one version's, or a single one. */
@@ -119,7 +119,7 @@ export function recordAsTheyAre(
 }
 
 /** The content that the file should end up with; `null` if it should be removed. */
-function targetOf({ correction, remote }: Observed): Side {
+function targetOf({ correction, remote }: Observed): FileSide {
   return correction === undefined ? remote : correction;
 }
 

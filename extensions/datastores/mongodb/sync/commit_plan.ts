@@ -30,7 +30,7 @@ import { lockKeysOf, reliedOn } from "./guards.ts";
 import { migrationsOf, writesOfMigration } from "./migration.ts";
 import { fingerprintToRecord, type Observed } from "./observe.ts";
 import { pathsOf, type Plan } from "./plan.ts";
-import type { Side } from "./reconcile.ts";
+import type { FileSide } from "./reconcile.ts";
 import { recordSent } from "./recovery.ts";
 import {
   inSession,
@@ -41,7 +41,7 @@ import {
 } from "./request.ts";
 
 /** A plan, and the steps that follow its commit. */
-export interface Job extends Plan {
+export interface PushJob extends Plan {
   /** Whether the commit needs the locks that this process holds. */
   needsLocks: boolean;
   /** The workflows' reports that are out of order in the store after the commit. */
@@ -57,9 +57,12 @@ interface Setbacks {
   busy: Set<string>;
 }
 
-export type JobMaker = (session: Session, setbacks: Setbacks) => Promise<Job>;
+export type JobMaker = (
+  session: Session,
+  setbacks: Setbacks,
+) => Promise<PushJob>;
 
-interface StagedJob extends Job, Planned {
+interface StagedJob extends PushJob, Planned {
   scope: string[];
   /**
    * The id of the index that the plan was made from. Wiping the cache gives the
@@ -120,7 +123,7 @@ export class PreparedPush {
   }
 
   /** The newest plan. */
-  get job(): Job {
+  get job(): PushJob {
     return this.transaction.planned;
   }
 
@@ -149,7 +152,7 @@ export class PreparedPush {
 
 async function prepareCache(
   session: Session,
-  job: Job,
+  job: PushJob,
   { uncopyable }: Setbacks,
 ): Promise<StagedJob> {
   const { store, index, namespace } = session;
@@ -175,7 +178,7 @@ async function prepareCache(
   };
 }
 
-function contentOf({ correction, local }: Observed): Side {
+function contentOf({ correction, local }: Observed): FileSide {
   return correction === undefined ? local : correction;
 }
 

@@ -10,7 +10,7 @@ import type { Disk } from "../cache/disk.ts";
 import { LocalFile } from "../cache/local_file.ts";
 import type { Observed } from "./observe.ts";
 
-type Row = [
+type PackedFile = [
   path: string,
   fingerprint: string,
   trusted: boolean,
@@ -46,22 +46,24 @@ export class NewFiles implements Sequence<Observed> {
   add(files: readonly Observed[]): void {
     if (files.length === 0) return;
     const contents: Uint8Array[] = [];
-    const rows = files.map(({ path, fingerprint, trusted, local }): Row => {
-      const file = local as LocalFile;
-      const { hash, size, version = null, bytes } = file;
-      if (bytes) contents.push(bytes);
-      const chunks = size > CHUNK_BYTES ? file.chunks : null;
-      return [
-        path,
-        fingerprint!,
-        !!trusted,
-        !!bytes,
-        hash,
-        size,
-        version,
-        chunks,
-      ];
-    });
+    const rows = files.map(
+      ({ path, fingerprint, trusted, local }): PackedFile => {
+        const file = local as LocalFile;
+        const { hash, size, version = null, bytes } = file;
+        if (bytes) contents.push(bytes);
+        const chunks = size > CHUNK_BYTES ? file.chunks : null;
+        return [
+          path,
+          fingerprint!,
+          !!trusted,
+          !!bytes,
+          hash,
+          size,
+          version,
+          chunks,
+        ];
+      },
+    );
     this.#packs.push({
       rows: Uint8Array.from(zstdCompressSync(JSON.stringify(rows))),
       bytes: Buffer.concat(contents),
@@ -89,7 +91,9 @@ export class NewFiles implements Sequence<Observed> {
 
   #unpack(pack: Pack): Observed[] {
     let offset = 0;
-    const rows: Row[] = JSON.parse(zstdDecompressSync(pack.rows).toString());
+    const rows: PackedFile[] = JSON.parse(
+      zstdDecompressSync(pack.rows).toString(),
+    );
     return rows.map((row) => {
       const [
         path,

@@ -7,8 +7,8 @@ import { sameContent } from "../base/hashing.ts";
 import { MIB } from "../base/limits.ts";
 import { breathe } from "../base/pacing.ts";
 import { pathProblem } from "../base/paths.ts";
-import { isDeleted, isHidden } from "../cache/deletions.ts";
-import { type Entry, fingerprintOf } from "../cache/disk.ts";
+import { isDeleted } from "../cache/deletions.ts";
+import { type DiskEntry, fingerprintOf, isHidden } from "../cache/disk.ts";
 import { Folding } from "../cache/folding.ts";
 import type { Known } from "../cache/index.ts";
 import { LocalFile } from "../cache/local_file.ts";
@@ -211,7 +211,11 @@ export class Observation {
 }
 
 /** The local side of a path that has no file. */
-function gapAt({ disk }: Session, base: Known | null, entry: Entry): LocalSide {
+function gapAt(
+  { disk }: Session,
+  base: Known | null,
+  entry: DiskEntry,
+): LocalSide {
   if (entry.kind === "unreadable") return { local: base, state: "unusable" };
   // A file that is hidden behind a symbolic link counts as unchanged, and not
   // as deleted.

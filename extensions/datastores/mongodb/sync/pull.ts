@@ -33,7 +33,7 @@ import {
   type SyncRequest,
   untilDone,
 } from "./request.ts";
-import { addRunsOfVersions, completeDeletions, narrow } from "./shallow.ts";
+import { completeDeletions, narrow } from "./shallow.ts";
 
 /** How much of the store a pull is about. */
 export interface PullOptions {
@@ -91,6 +91,7 @@ class Pull {
     ];
     const how = this.#applyOptions(session);
     const lazy = !!how.wantsRaw;
+    const isPartial = this.#isPartial(session);
 
     let marks = session.marks.read(session);
     const refusal = await completeDeletions(session);
@@ -128,16 +129,7 @@ class Pull {
     if (missing.length) marks = session.marks.read(session);
     noteAbsent(session, missing, marks);
     if (depth) {
-      const changed = new Set(altered);
-      const unaltered = models ?? directories
-        ? undefined
-        : (path: string) => !changed.has(path);
-      await narrow(session, news, scope, depth, unaltered);
-      const absent = scope.flatMap((it) =>
-        index.absentBelow(it, { withRaw: false })
-      )
-        .filter((path) => remoteChanges.get(path) !== null);
-      if (!unaltered) await addRunsOfVersions(session, remoteChanges, absent);
+      await narrow(session, news, { scope, depth, isPartial, altered });
     }
     await rereadDamaged(session, remoteChanges, head, how);
     await bring(remoteChanges, [...altered, ...absentIn(session, scope, lazy)]);
@@ -157,7 +149,7 @@ class Pull {
     }
     const isUnfinished = this.#contested.length ||
       downloads.damaged.size > damagedBefore ||
-      (this.#hasFoundDamage && !hadFoundDamage && (models ?? directories));
+      (this.#hasFoundDamage && !hadFoundDamage && isPartial);
     if (isUnfinished) return PLAN_AGAIN;
 
     if (!directories) {
@@ -218,11 +210,15 @@ class Pull {
     this.#contested.push(...observed.filter((it) => items.has(itemOf(it))));
   }
 
+  /** Whether the pull is for some models or directories, and not for everything. */
+  #isPartial({ models }: Session): boolean {
+    return !!(models ?? this.options.directories);
+  }
+
   #applyOptions(session: Session): ApplyOptions {
-    const { models } = session;
-    const { directories, metadataOnly, isUnasked } = this.options;
+    const { metadataOnly, isUnasked } = this.options;
     // Only a pull of everything, as in `datastore sync`, fills a lazy cache.
-    const isPartial = !!(models ?? directories);
+    const isPartial = this.#isPartial(session);
     const isOwn = (path: string): boolean => isOfModels(session, path);
     const reports = !!isUnasked || this.#coversData(session);
     return {
@@ -251,7 +247,7 @@ class Pull {
     const { disk, models, namespace } = session;
     const { directories } = this.options;
     const audit = new Audit(session, session);
-    if (this.#hasFoundDamage || !(models ?? directories)) {
+    if (this.#hasFoundDamage || !this.#isPartial(session)) {
       await audit.directories(namespace);
       await audit.everyFile(namespace);
       return audit;

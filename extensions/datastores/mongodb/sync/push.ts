@@ -20,7 +20,7 @@ import {
   itemOf,
   versionDirectoryOf,
 } from "../swamp/layout.ts";
-import { type Job, PreparedPush } from "./commit_plan.ts";
+import { PreparedPush, type PushJob } from "./commit_plan.ts";
 import { reliedOn } from "./guards.ts";
 import { findLocalChanges } from "./local_changes.ts";
 import { type Plan, type PlanOptions, planPush } from "./plan.ts";
@@ -101,7 +101,7 @@ export async function planMarked(
 async function makeJob(
   session: Session,
   options: Omit<PlanOptions, "marks">,
-): Promise<Job> {
+): Promise<PushJob> {
   const { namespace, models, index, backlog } = session;
   const marks = session.marks.beginPush(session, reliedOn(session), !!models);
   const refusal = await completeDeletions(session);

@@ -20,7 +20,7 @@ import {
 } from "../swamp/layout.ts";
 
 /** A file's content on one side; `null` where there is no such file. */
-export type Side = (Content & { version?: number }) | null;
+export type FileSide = (Content & { version?: number }) | null;
 
 /** What the cache's side of a path is. */
 export type LocalState =
@@ -48,10 +48,10 @@ export type LocalState =
 /** One path: as last synced, in the cache, and in the store. */
 export interface Sides {
   readonly path: string;
-  readonly base: Side;
-  readonly local: Side;
+  readonly base: FileSide;
+  readonly local: FileSide;
   readonly state: LocalState;
-  readonly remote: Side;
+  readonly remote: FileSide;
 }
 
 /**
@@ -212,7 +212,7 @@ function reconcileLatest(
   }
 
   const outcomeOfFile = (it: Sides): Outcome => outcomes.get(it.path)!;
-  const resultOf = (it: Sides): Side =>
+  const resultOf = (it: Sides): FileSide =>
     outcomeOfFile(it) === "upload" ? it.local : it.remote;
   const named = files.filter((it) =>
     versionOf(it.path) === resultOf(latest)?.version && it !== latest

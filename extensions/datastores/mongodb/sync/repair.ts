@@ -5,7 +5,7 @@ import { isCovered, isWithin } from "../base/paths.ts";
 import type { Marks } from "../cache/marks.ts";
 import type { RepairResult } from "../swamp/contract.ts";
 import { isLatestFile, itemOf, withItsVersion } from "../swamp/layout.ts";
-import { type Job, PreparedPush } from "./commit_plan.ts";
+import { PreparedPush, type PushJob } from "./commit_plan.ts";
 import { findLocalChanges } from "./local_changes.ts";
 import { NOTHING_DECIDED, type Observed } from "./observe.ts";
 import { pathsOf, type Plan, planPush } from "./plan.ts";
@@ -13,7 +13,11 @@ import { inSession, type Session, type SyncRequest } from "./request.ts";
 
 const SAMPLE = 20;
 
-type Finding = "unpushed" | "alreadyPresent" | "modified" | "peerDeleted";
+type RepairCategory =
+  | "unpushed"
+  | "alreadyPresent"
+  | "modified"
+  | "peerDeleted";
 
 /**
  * Overwrites and deletes nothing, in the store or in the cache, and drops no
@@ -40,7 +44,7 @@ export async function repairUnpushedFiles(
 async function examine(
   session: Session,
   busy?: ReadonlySet<string>,
-): Promise<{ job: Job; result: RepairResult }> {
+): Promise<{ job: PushJob; result: RepairResult }> {
   const { disk, index, namespace, problems } = session;
   const marks = session.marks.read(session);
   const plan = await planPush(
@@ -91,7 +95,7 @@ async function examine(
   return { job, result };
 }
 
-function findingOf(file: Observed): Finding | undefined {
+function findingOf(file: Observed): RepairCategory | undefined {
   const { base, local, state, remote, fingerprint } = file;
   if (fingerprint === undefined || state === "damaged") return undefined;
   if (!remote) return base || state !== "current" ? "peerDeleted" : "unpushed";

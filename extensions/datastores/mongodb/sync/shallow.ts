@@ -14,6 +14,7 @@ import {
 import type { FileState } from "../cache/index.ts";
 import { movedPath } from "../cache/moves.ts";
 import {
+  type Head,
   readChanges,
   readFiles,
   readNewest,
@@ -79,7 +80,7 @@ export async function completeDeletions(
 ): Promise<DatastoreError | undefined> {
   const { index } = session;
   if (!index.value("depth")) return undefined;
-  const wholes = index.value("wholes") ?? [];
+  const wholes = index.value("wholeDeletions") ?? [];
   for (const [directory, prefix] of wholes) {
     const unseen = await unseenIn(session, directory);
     const gone = unseen.filter((it) => nameOf(it.path).startsWith(prefix));
@@ -91,7 +92,7 @@ export async function completeDeletions(
     const withThem = ofRuns.filter(({ path }) => isCovered(path, snapshots));
     adopt(session, gone.concat(withThem), "deleted");
   }
-  index.setValue("wholes", undefined);
+  index.setValue("wholeDeletions", undefined);
 
   let refusal: DatastoreError | undefined;
   const items = new Set(
@@ -143,27 +144,48 @@ export async function adoptReusedNumbers(
   return hasAdopted;
 }
 
+/** The pull that `narrow` works for. */
+interface ShallowPull {
+  scope: readonly string[];
+  depth: number;
+  /** The pull has not checked every file, so it must not remove any for being old. */
+  isPartial: boolean;
+  /** The files that the pull has found to differ from the synced ones. */
+  altered: readonly string[];
+}
+
 /**
- * Turns the store's changes into those of a cache of `depth`: adds what has become
- * the newest, and leaves out what is older. With `unaltered`, which tells the files
- * that are as synced, it also has the old ones removed from the cache.
+ * Fits the store's changes to a shallow cache: adds the files that have become
+ * the newest, and leaves out older ones. A pull of everything also removes the
+ * old files from the cache.
  */
 export async function narrow(
   session: Session,
-  { head, remoteChanges, isComplete }: News,
-  scope: readonly string[],
-  depth: number,
-  unaltered?: (path: string) => boolean,
+  news: News,
+  pull: ShallowPull,
 ): Promise<void> {
-  const { store, disk, index, namespace } = session;
-  const absent = scope.flatMap((it) =>
+  const { index } = session;
+  const { head, remoteChanges, isComplete } = news;
+  const absent = pull.scope.flatMap((it) =>
     index.absentBelow(it, { withRaw: false })
   );
   const uncoversOlder = [...remoteChanges].filter(([path, revision]) =>
     index.get(path) ? !revision : revision && isOldVersion(session, path)
   ).map(([path]) => path).concat(absent).some(versionDirectoryOf);
-  if (!head || !(unaltered || isComplete || uncoversOlder)) return;
+  if (head && (!pull.isPartial || isComplete || uncoversOlder)) {
+    await keepNewest(session, { head, remoteChanges }, pull);
+  }
+  if (!pull.isPartial) return;
+  const staying = absent.filter((path) => remoteChanges.get(path) !== null);
+  await addRunsOfVersions(session, remoteChanges, staying);
+}
 
+async function keepNewest(
+  session: Session,
+  { head, remoteChanges }: Pick<News, "remoteChanges"> & { head: Head },
+  { scope, depth, isPartial, altered }: ShallowPull,
+): Promise<void> {
+  const { store, disk, index, namespace } = session;
   // Ask for the whole namespace, because a run that is kept also keeps the
   // versions that it wrote.
   const moves = index.value("moves") ?? [];
@@ -197,9 +219,11 @@ export async function narrow(
     disk.list(item).entries().some(([name, kind]) =>
       kind === "directory" && !index.hasDirectory(`${item}/${name}`)
     );
+  const changed = new Set(altered);
   const canGo = (path: string): boolean =>
     index.get(path)?.state !== "deleted" && !index.isDisputed(path) &&
-    (!isOnDisk(path) || (!!index.get(path) && !!unaltered?.(path)));
+    (!isOnDisk(path) ||
+      (!isPartial && !!index.get(path) && !changed.has(path)));
   const old = scope.flatMap((it) => index.pathsWithin(it))
     .filter((path) => isOld(path) && withItsVersion(path).every(canGo));
   for (const [item, paths] of Map.groupBy(old, itemOf)) {
@@ -212,7 +236,7 @@ export async function narrow(
  * Adds the records of the workflow runs that wrote the incoming versions, even
  * if they are outside the pull's scope.
  */
-export async function addRunsOfVersions(
+async function addRunsOfVersions(
   { store, index, namespace }: Session,
   remoteChanges: Map<string, Revision | null>,
   absent: readonly string[],
