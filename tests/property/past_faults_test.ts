@@ -34,6 +34,10 @@ const HISTORIES: Record<string, Step[][]> = {
     a(append, push),
     b({ do: "remove by hand", path: item }, add, push, drop(1), push),
   ],
+  "a file that became a directory right after its write stays deleted": [
+    a(write, { ...write, between: "push" }, { ...write, path: `${path}/x` }),
+    a({ do: "rename", path: `${path}/x`, to: "files/b" }, push),
+  ],
   "a file that became a directory under a bulk mark stays deleted": [
     a(write, push),
     a({ ...write, path: `${path}/x`, bulk: true }),

@@ -107,10 +107,12 @@ export class Journal {
     const last = this.#lastMarked;
     const siblings = this.#watches.get(path)?.watch.siblings;
     const others = [...around, ...below, ...last ? [last] : []];
+    // swamp has moved on from a repeated mark, unless that file is in the way of
+    // this path and so has yet to be removed.
+    const endsLast = !marking.isEcho && !!this.#watches.get(last)?.isEcho &&
+      entry.blocker?.path !== last;
     for (const at of new Set([path, ...others])) {
-      const isOver = at === path ||
-        (at === last && !marking.isEcho && !!this.#watches.get(at)?.isEcho);
-      this.#look(disk, at, isOver);
+      this.#look(disk, at, at === path || (at === last && endsLast));
     }
     this.#lastMarked = path;
 
