@@ -172,13 +172,20 @@ teamTest(
   "a waiter gets the lock by polling if the server refuses its change stream",
   async (team) => {
     const reply = { ok: 0, code: 13, errmsg: "not authorized" };
+    const refused = Promise.withResolvers();
     const relay = team.relay({
-      onRequest: ({ body }) => body.pipeline?.[0].$changeStream && { reply },
+      onRequest({ body }) {
+        if (!body.pipeline?.[0].$changeStream) return;
+        refused.resolve();
+        return { reply };
+      },
     });
     const holder = lockOf(team.machine());
     await holder.acquire();
     const waiting = lockOf(team.machine({ uri: relay.uri })).withLock(() => 7);
-    await sleep(400);
+    // Only a replica set has change streams.
+    const { setName } = await team.db.command({ hello: 1 });
+    await Promise.race([setName ? refused.promise : sleep(400), waiting]);
     await holder.release();
     assert.equal(await waiting, 7);
   },

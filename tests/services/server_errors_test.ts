@@ -101,6 +101,8 @@ replicaSetTest(
     const a = await writer(team);
     await fail(team, "update", 20, { times: 1 });
     assert.equal((await healthOf(a)).healthy, true);
+    // This would be refused if the check had not met the refusal.
+    await team.db.collection("probe").updateOne({}, { $set: { a: 1 } });
   },
 );
 
