@@ -58,7 +58,7 @@ Deno.test("only one module keeps state of its own", () => {
 
 Deno.test("only store/ reaches a collection", () => {
   const REACHES_MONGODB =
-    /\b(MongoClient|store\.(heads|revisions|chunks|locks|control|storage|namespaces|db|connection))\b|\.(request|collection)(<\w+>)?\(/;
+    /\b(MongoClient|mongo(?=\()|store\.(heads|revisions|chunks|locks|control|storage|namespaces|db|connection))\b|\.(request|collection)(<\w+>)?\(/;
   const folders = sourcesIn(SOURCE).filter((name) =>
     REACHES_MONGODB.test(textOf(name))
   )

@@ -23,7 +23,7 @@ function account(): string {
  * swamp makes many providers in one process and passes nothing between them, so
  * these few things have to be shared. No other module keeps state of its own.
  */
-export type SharedState =
+type SharedState =
   /** The driver's clients, one for each address and login. */
   | "connections"
   /** The locks that are held, which a push made by another provider relies on. */

@@ -32,7 +32,7 @@ export async function holdersOf(
   for (const batch of batches(keys, KEYS_IN_REQUEST)) {
     for (const state of await readLocks(store, batch)) {
       const first = claimsAhead(state).find((claim) => !isDead(claim));
-      if (first) holders.set(state._id, first);
+      if (first) holders.set(state.key, first);
     }
   }
   return holders;

@@ -164,7 +164,7 @@ export class Lock implements DistributedLock {
       return describeHolder(state);
     }
     while (
-      +state!.now - +first.since < BRIEF_HOLD_MS && !isDead(first) &&
+      state!.holder!.ageMs < BRIEF_HOLD_MS && !isDead(first) &&
       performance.now() - started < BRIEF_HOLD_MS
     ) {
       await sleep(INSPECT_POLL_MS);

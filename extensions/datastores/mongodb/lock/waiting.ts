@@ -36,7 +36,7 @@ export interface Timing {
 }
 
 /** Whether the lock was granted, and else who has it. */
-export type Outcome = { granted: true } | {
+type GrantOutcome = { granted: true } | {
   granted: false;
   holder: LockInfo | null;
 };
@@ -50,7 +50,7 @@ export async function awaitGrant(
   lease: Pick<Lease, "key" | "nonce" | "requestedAt">,
   { ttlMs, retryIntervalMs, maxWaitMs }: Timing,
   signal: AbortSignal | undefined = store.signal,
-): Promise<Outcome> {
+): Promise<GrantOutcome> {
   const { key, nonce, requestedAt } = lease;
   const me = claimantOf(nonce, ttlMs);
   const [taken] = await takeIdleLocks(store, [key], me);
@@ -121,11 +121,11 @@ function slowPollMs(watch: TurnWatch): number {
 
 /** The unexpired holder, and the unexpired waiters that came before `nonce`. */
 export function claimsAhead(state: LockState, nonce?: string): Claim[] {
-  const { holder, waiters, now } = state;
+  const { holder, waiters } = state;
   const place = waiters.findIndex((waiter) => waiter.nonce === nonce);
   const earlier = waiters.slice(0, place < 0 ? undefined : place)
-    .filter(({ renewedAt }) => +now - +renewedAt < WAITER_TTL_MS);
-  return holder && +now - +holder.renewedAt < holder.ttlMs
+    .filter(({ idleMs }) => idleMs < WAITER_TTL_MS);
+  return holder && holder.idleMs < holder.ttlMs
     ? [holder, ...earlier]
     : earlier;
 }
@@ -136,9 +136,8 @@ export function claimsAhead(state: LockState, nonce?: string): Claim[] {
  */
 export function describeHolder(state: LockState | null): LockInfo | null {
   if (!state?.holder) return null;
-  const { holder, hostname, pid, ttlMs, nonce, renewedAt } = state.holder;
-  const age = +state.now - +renewedAt;
-  const shownAge = isDead(state.holder) ? Math.max(age, ttlMs + 1) : age;
+  const { holder, hostname, pid, ttlMs, nonce, idleMs } = state.holder;
+  const shownAge = isDead(state.holder) ? Math.max(idleMs, ttlMs + 1) : idleMs;
   const acquiredAt = new Date(Date.now() - shownAge).toISOString();
   return { holder, hostname, pid, acquiredAt, ttlMs, nonce };
 }
@@ -157,13 +156,13 @@ export function showPresence(nonce: string): Presence | undefined {
 }
 
 /** True only on proof: the claim's file is here, and nobody has it locked. */
-export function isDead({ nonce, hostname: host }: Claim): boolean {
+export function isDead({ nonce, hostname: host }: Claimant): boolean {
   return host === hostname() && /^[0-9a-f-]{36}$/.test(nonce) &&
     probePresence(presencePath(nonce)) === "dead";
 }
 
 /** Tidies up after a dead process whose claim is gone from the store. */
-export function forgetDead(nonce: string): void {
+function forgetDead(nonce: string): void {
   try {
     removeIfPresent(presencePath(nonce));
   } catch {

@@ -27,15 +27,11 @@ export const LIVE = { from: { $gt: STAGED }, until: OPEN };
 /** Matches every space that holds files. */
 export const FILE_SPACES = { $gte: "0" };
 
-/** One commit, as the head records it. */
-export interface CommitRef {
+/** The last commit in one space. */
+export interface SpaceTip {
   commit: number;
   push: string;
   at: Date;
-}
-
-/** The last commit in one space. */
-export interface SpaceTip extends CommitRef {
   /** The newest commit whose record of a deletion has been collected. */
   forgotten?: number;
 }
@@ -82,12 +78,6 @@ export interface RevisionDocument {
   [field: string]: unknown;
 }
 
-/** A move of swamp's directories between two namespaces; "" is the root. */
-export interface Migration {
-  from: string;
-  to: string;
-}
-
 /** A piece of large content. */
 export interface ChunkDocument {
   _id: string;
@@ -100,7 +90,7 @@ export interface ChunkDocument {
 }
 
 /** A holder of a lock, or a waiter for it. */
-export interface Claim {
+export interface ClaimDocument {
   nonce: string;
   holder: string;
   hostname: string;
@@ -113,8 +103,8 @@ export interface Claim {
 /** One lock. */
 export interface LockDocument {
   _id: string;
-  holder: Claim | null;
-  waiters: Claim[];
+  holder: ClaimDocument | null;
+  waiters: ClaimDocument[];
   /** The nonce of a former holder that may still be able to commit. */
   unfenced: string | null;
 }
@@ -155,7 +145,10 @@ export function spaceOf(path: string): string {
 }
 
 /** The last commit in `space`. A namespace may be called "constructor". */
-export function tipOf(head: HeadDocument, space: string): SpaceTip | undefined {
+export function tipOf(
+  head: Pick<HeadDocument, "spaces">,
+  space: string,
+): SpaceTip | undefined {
   return Object.hasOwn(head.spaces, space) ? head.spaces[space] : undefined;
 }
 

@@ -12,17 +12,44 @@ import {
   damagedStore,
   HEAD_ID,
   type HeadDocument,
+  pushOf,
   type RevisionDocument,
   ROOT_SPACE,
   type SpaceTip,
   STAGED,
 } from "./format.ts";
-import type { Store } from "./store.ts";
+import { mongo, type Store } from "./store.ts";
 
-/** The head, and what was looked up right after it. */
-export interface Head extends HeadDocument {
-  /** The server's clock. */
+/** The state of the store at one reading of its head. */
+export interface Head {
+  /** The store's random id. Another id means another store. */
+  store: string;
+  /** The number of the newest commit; 0 if there is none. */
+  commit: number;
+  /** The time of the newest commit. */
+  at: Date;
+  /** The server's clock when the head was read. */
   now: Date;
+  /** The oldest commit that can still be read in full. */
+  horizon: number;
+  /** The time of the commit at the horizon. */
+  horizonAt: Date;
+  /** The length of the history window. */
+  historyMs: number;
+  /** Whether the query views have been set up. */
+  views: boolean;
+}
+
+/** Identifies one commit. */
+export interface CommitRef {
+  commit: number;
+  /** The id of the push that made the commit. */
+  push: string;
+  at: Date;
+}
+
+/** The whole head document, and what the same request looked up after it. */
+export interface StoredHead extends Head, HeadDocument {
   /** The records of the spaces' last pushes, and of those asked for. */
   records: Pick<RevisionDocument, "_id" | "from">[];
   /** The nonces that hold the locks asked for. */
@@ -42,6 +69,11 @@ export interface HeadReading extends Pick<HeadQuery, "spaces"> {
   head: Head;
 }
 
+/** Gives code in store/ the stored fields. Every `Head` comes from `checkedHead`. */
+export function stored(head: Head): StoredHead {
+  return head as StoredHead;
+}
+
 /** A new random id for a store, a push or a fence. */
 export function newId(): string {
   return randomBytes(12).toString("hex");
@@ -58,13 +90,13 @@ export function onlySpaces(spaces?: readonly string[]): Document | string {
   };
 }
 
-/** The pipeline stages that yield a `Head`. */
+/** The pipeline stages that yield a `StoredHead`. */
 export function headStages(store: Store, query: HeadQuery): Document[] {
   const lastPushes = {
     $map: { input: { $objectToArray: "$spaces" }, in: "$$this.v.push" },
   };
   const holders = {
-    from: store.locks.collectionName,
+    from: mongo(store).locks.collectionName,
     pipeline: [
       { $match: { _id: { $in: query.lockKeys } } },
       { $project: { _id: 0, nonce: "$holder.nonce" } },
@@ -82,7 +114,7 @@ export function headStages(store: Store, query: HeadQuery): Document[] {
     },
     {
       $lookup: {
-        from: store.revisions.collectionName,
+        from: mongo(store).revisions.collectionName,
         localField: "records",
         foreignField: "_id",
         pipeline: [{ $project: { from: 1 } }],
@@ -94,8 +126,8 @@ export function headStages(store: Store, query: HeadQuery): Document[] {
 }
 
 /** Refuses a head that is newer than this release, or malformed. */
-export function checkedHead(document: Document): Head {
-  const head = document as Head;
+export function checkedHead(document: Document): StoredHead {
+  const head = document as StoredHead;
   checkFormat(head.format);
   const isCount = (n: unknown): boolean =>
     Number.isSafeInteger(n) && (n as number) >= 0;
@@ -119,28 +151,52 @@ function isId(value: unknown): boolean {
 export async function readHead(
   store: Store,
   query: HeadQuery = {},
-): Promise<Head | null> {
+): Promise<StoredHead | null> {
   const [head] = await store.request(() =>
-    store.heads.aggregate(headStages(store, query)).toArray().catch(
+    mongo(store).heads.aggregate(headStages(store, query)).toArray().catch(
       noneIfMissing,
     )
   );
   return head ? checkedHead(head) : null;
 }
 
-/** The commits that are decided, but whose revisions may lack their stamps. */
-export function unpublishedCommits(head: Head): SpaceTip[] {
-  const staged = head.records.filter(({ from }) => from === STAGED);
-  return staged.flatMap(({ _id }) =>
-    Object.values(head.spaces).find(({ push }) => push === _id) ?? []
-  );
+/**
+ * The commits that the head names, but whose revisions may not be stamped yet.
+ * Only commits above `after` and up to `upTo` are returned.
+ */
+export function unpublishedCommits(
+  head: Head,
+  after = 0,
+  upTo = Infinity,
+): CommitRef[] {
+  const { records, spaces } = stored(head);
+  return records.filter(({ from }) => from === STAGED)
+    .flatMap(({ _id }) =>
+      Object.values(spaces).find(({ push }) => push === _id) ?? []
+    )
+    .filter(({ commit }) => commit > after && commit <= upTo);
+}
+
+/** Gives the number of the commit that added a document, or `STAGED` if none has. */
+export type CommitNumbering = (
+  document: Pick<RevisionDocument, "_id" | "from">,
+) => number;
+
+/**
+ * A document that is committed but not yet stamped still has `from: STAGED`.
+ * Every reader takes such a document's number from the head, with this function.
+ */
+export function commitNumbering(head: Head | null): CommitNumbering {
+  const unpublished = head ? unpublishedCommits(head) : [];
+  const numbers = new Map(unpublished.map((it) => [it.push, it.commit]));
+  return ({ _id, from }) =>
+    from === STAGED ? numbers.get(pushOf(String(_id))) ?? STAGED : from;
 }
 
 /** The number that `push` was committed as, if `head` shows that it was. */
 export function commitOfPush(head: Head, push: string): number | undefined {
-  const record = head.records.find(({ _id }) => _id === push);
-  if (record?.from !== STAGED) return record?.from;
-  return Object.values(head.spaces).find((tip) => tip.push === push)?.commit;
+  const record = stored(head).records.find(({ _id }) => _id === push);
+  return record && commitNumbering(head)(record) || undefined;
 }
 
 /**
@@ -152,7 +208,7 @@ export function outcomeOfPush(
   push: string,
   since: number,
 ): number | undefined {
-  if (head.records.some(({ _id }) => _id === push)) {
+  if (stored(head).records.some(({ _id }) => _id === push)) {
     return commitOfPush(head, push);
   }
   if (head.horizon > since) return head.horizon;
@@ -161,7 +217,7 @@ export function outcomeOfPush(
 /** Makes every swap fail that rests on an earlier reading of the head. */
 export async function moveFence(store: Store): Promise<void> {
   await store.request(() =>
-    store.heads.updateOne({ _id: HEAD_ID }, { $set: { fence: newId() } })
+    mongo(store).heads.updateOne({ _id: HEAD_ID }, { $set: { fence: newId() } })
   );
 }
 
@@ -179,8 +235,8 @@ export async function readCurrentHead(
   options: FindOneOptions,
 ): Promise<HeadDocument | null> {
   const read = (more: FindOneOptions): Promise<HeadDocument | null> =>
-    store.heads.findOne({ _id: HEAD_ID }, { ...options, ...more });
-  const { client } = store.connection;
+    mongo(store).heads.findOne({ _id: HEAD_ID }, { ...options, ...more });
+  const { client } = mongo(store).connection;
   if (client.kind === "standalone") return await read({});
   try {
     // The server refuses a linearizable read in a causally consistent session.
@@ -200,19 +256,19 @@ export async function readCurrentHead(
 /** Records a format that some request brought along; `undefined` is no head. */
 export function noteFormat(store: Store, head?: { format: unknown }): void {
   if (head) checkFormat(head.format);
-  store.connection.storesOfKnownFormat.add(store.key);
+  mongo(store).connection.storesOfKnownFormat.add(store.key);
 }
 
 /** Whether this process has seen that the store is not newer than it. */
 export function isFormatKnown(store: Store): boolean {
-  return store.connection.storesOfKnownFormat.has(store.key);
+  return mongo(store).connection.storesOfKnownFormat.has(store.key);
 }
 
 /** Guards writes that do not pass through the head; one request a process. */
 export async function ensureKnownFormat(store: Store): Promise<void> {
   if (isFormatKnown(store)) return;
   const head = await store.request(() =>
-    store.heads.findOne({ _id: HEAD_ID }, { projection: { format: 1 } })
+    mongo(store).heads.findOne({ _id: HEAD_ID }, { projection: { format: 1 } })
   );
   noteFormat(store, head ?? undefined);
 }

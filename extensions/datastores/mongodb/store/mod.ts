@@ -1,26 +1,38 @@
 /** All that the rest of the code may use of store/. Stored documents stay inside. */
-export {
-  type Claim,
-  type CommitRef,
-  INLINE_BYTES,
-  type Migration,
-  pushOf,
-  type Revision,
-  revisionId,
-} from "./format.ts";
+import type { Config } from "../config/schema.ts";
+import {
+  type Head,
+  type HeadQuery,
+  readHead as readStoredHead,
+} from "./head.ts";
+import {
+  type Store,
+  type StoreOpener,
+  storeOpener as mongoStoreOpener,
+} from "./store.ts";
+
+// Inside store/, these two return wider types, which show the stored fields.
+export const readHead: (
+  store: Store,
+  query?: HeadQuery,
+) => Promise<Head | null> = readStoredHead;
+export const storeOpener: (config: Config, repoDir: string) => StoreOpener =
+  mongoStoreOpener;
+
+export { looseContents } from "./chunks.ts";
+export { INLINE_BYTES, pushOf, type Revision, revisionId } from "./format.ts";
 export {
   awaitCurrentReads,
   commitOfPush,
+  type CommitRef,
   ensureKnownFormat,
   type Head,
   type HeadReading,
   moveFence,
   outcomeOfPush,
-  readHead,
 } from "./head.ts";
-export { Store, type StoreOpener, storeOpener } from "./store.ts";
+export { Store, type StoreOpener } from "./store.ts";
 
-export { looseContents } from "./committing/chunks.ts";
 export {
   checkHeld,
   type Committed,
@@ -29,6 +41,7 @@ export {
 export { finishPublishing } from "./committing/publish.ts";
 export { checkHeadNotLost, historyMsOf } from "./committing/setup.ts";
 export {
+  type Migration,
   SourceChanged,
   type StagedPush,
   type Upload,
@@ -44,15 +57,18 @@ export {
 } from "./committing/transaction.ts";
 
 export { closeConnections } from "./connection/connection.ts";
-export { verify } from "./connection/health.ts";
+export { verify, whileAnswering } from "./connection/health.ts";
 
 export { TurnWatch } from "./locking/lock_watch.ts";
 export {
+  type Claim,
   type Claimant,
   claimLock,
   fenceOut,
   leaveLocks,
+  locksInUse,
   type LockState,
+  type LockUse,
   readLock,
   readLockAndFormat,
   readLockAndHead,
@@ -87,18 +103,13 @@ export {
   type SourceFile,
 } from "./reading/import_source.ts";
 export {
-  controlRecords,
   countConflicts,
   findInView,
-  locksInUse,
-  type LockUse,
-  namespaceOwners,
   type Size,
   sizeOf,
   storePrefixes,
-  whileAnswering,
 } from "./reading/inspect.ts";
-export { Lineage } from "./reading/lineage.ts";
+export { Lineage, migrationsAfter } from "./reading/lineage.ts";
 export { type Page } from "./reading/listing.ts";
 export {
   changesOfPush,
@@ -107,7 +118,6 @@ export {
   commitsAround,
   commitsOf,
   type FileChange,
-  migrationsAfter,
   ModelNames,
   recordsOf,
   replacedRevisions,
@@ -122,8 +132,10 @@ export {
 
 export { createChunkStorage } from "./records/chunk_storage.ts";
 export {
+  controlRecords,
   createControlPlane,
   listNamespaces,
+  namespaceOwners,
   registerNamespace,
 } from "./records/control_plane.ts";
 

@@ -13,11 +13,26 @@ import type {
   RevisionDocument,
 } from "./format.ts";
 
-/** Opens a store whose requests end when `signal` fires. */
+/** A handle on one store. Creating a handle sends no request. */
+export interface Store {
+  readonly config: Config;
+  readonly target: Target;
+  /** Aborts every request that is made through this handle. */
+  readonly signal?: AbortSignal;
+  /** Equal for two handles on the same collections. */
+  readonly key: string;
+  /**
+   * Sends a request, and retries it after a transient failure. `send` must be
+   * idempotent, because it may run again after it took effect.
+   */
+  request<T>(send: () => Promise<T>): Promise<T>;
+}
+
+/** Opens a store. `signal` aborts the store's requests. */
 export type StoreOpener = (signal?: AbortSignal) => Store;
 
-/** A cheap handle: making one sends nothing. */
-export class Store {
+/** The only implementation of `Store`. Only store/ sees its collections. */
+class MongoStore implements Store {
   readonly connection: Connection;
 
   constructor(
@@ -32,7 +47,6 @@ export class Store {
     return this.connection.client.db(this.target.database);
   }
 
-  /** Equal for two handles on the same collections. */
   get key(): string {
     const { hosts, database } = this.target;
     return `${hosts}/${database}/${this.config.prefix}`;
@@ -69,15 +83,29 @@ export class Store {
     );
   }
 
-  /** `send` may run more than once, also after it took effect. */
   request<T>(send: () => Promise<T>): Promise<T> {
     return this.connection.request(send, this.target, this.signal);
   }
 }
 
+export const Store: new (
+  config: Config,
+  target: Target,
+  signal?: AbortSignal,
+) => Store = MongoStore;
+
+/** Gives code in store/ the collections and the connection behind a handle. */
+export function mongo(store: Store): MongoStore {
+  return store as MongoStore;
+}
+
 /** Variables are read at each opening, so a rotated password is picked up. */
-export function storeOpener(config: Config, repoDir: string): StoreOpener {
-  return (signal) => new Store(config, resolveTarget(config, repoDir), signal);
+export function storeOpener(
+  config: Config,
+  repoDir: string,
+): (signal?: AbortSignal) => MongoStore {
+  return (signal) =>
+    new MongoStore(config, resolveTarget(config, repoDir), signal);
 }
 
 const UPDATE_ATTEMPTS = 20;
@@ -93,7 +121,7 @@ export interface MultiUpdate {
  * until a read finds nothing left to do.
  */
 export function mayMissDocuments(store: Store): boolean {
-  const { kind } = store.connection.client;
+  const { kind } = mongo(store).connection.client;
   return kind !== "standalone" && kind !== "replica set";
 }
 
@@ -105,10 +133,10 @@ export async function updateRevisions(
   if (updates.length === 0) return;
   const $or = updates.map(({ updateMany }) => updateMany.filter);
   for (let attempt = 0; attempt < UPDATE_ATTEMPTS; attempt++) {
-    await store.request(() => store.revisions.bulkWrite(updates));
+    await store.request(() => mongo(store).revisions.bulkWrite(updates));
     const missed = mayMissDocuments(store) &&
       await store.request(() =>
-        store.revisions.findOne({ $or }, { projection: { _id: 1 } })
+        mongo(store).revisions.findOne({ $or }, { projection: { _id: 1 } })
       );
     if (!missed) return;
   }

@@ -5,7 +5,6 @@ import { enforceLimit, MAX_TOP_LEVEL_NAMES } from "../../base/limits.ts";
 import { mapped } from "../../base/pacing.ts";
 import { type Changes, readChanges } from "../reading/changes.ts";
 import {
-  type CommitRef,
   FORMAT_VERSION,
   HEAD_ID,
   type HeadDocument,
@@ -14,16 +13,18 @@ import {
 } from "../format.ts";
 import {
   awaitCurrentReads,
+  type CommitRef,
   type Head,
   onlySpaces,
   outcomeOfPush,
   readHead,
+  stored,
 } from "../head.ts";
 import { spacesOf } from "../reading/listing.ts";
 import { finishPublishing, publish } from "./publish.ts";
 import { historyMsOf } from "./setup.ts";
 import type { StagedPush } from "./staging.ts";
-import type { Store } from "../store.ts";
+import { mongo, type Store } from "../store.ts";
 
 const ATTEMPTS = 200;
 
@@ -63,7 +64,9 @@ export async function checkHeld(
 ): Promise<void> {
   const lostIn = (reading: Head | null): HeldLock | undefined =>
     heldLocks.find((lock) =>
-      !reading?.holders?.some(({ nonce }) => nonce === lock.nonce) &&
+      !(reading && stored(reading).holders)?.some(({ nonce }) =>
+        nonce === lock.nonce
+      ) &&
       !lock.isWaived?.()
     );
   if (!lostIn(head)) return;
@@ -123,8 +126,8 @@ export async function commit(
       return { commit, push, at, space: spaces[0], undisturbed: false };
     }
     await checkHeld(store, head, basis.heldLocks);
-    const intact = head.oldestEpoch <= staged.epoch &&
-      head.records.some(({ _id }) => _id === staged.push);
+    const intact = stored(head).oldestEpoch <= staged.epoch &&
+      stored(head).records.some(({ _id }) => _id === staged.push);
     if (!intact || !isNews || basis.isVoidedBy(changes.files)) return undefined;
     undisturbed &&= changes.files.size === 0;
   }
@@ -140,7 +143,7 @@ async function commitTime(
   push: string,
 ): Promise<Date | undefined> {
   const record = await store.request(() =>
-    store.revisions.findOne({ _id: push })
+    mongo(store).revisions.findOne({ _id: push })
   );
   return record?.at as Date | undefined;
 }
@@ -155,7 +158,7 @@ function swap(
 ): Promise<HeadDocument | null> {
   enforceLimit(
     "The number of namespaces and other names at the top of the store",
-    new Set([...spaces, ...Object.keys(seen.spaces)]).size,
+    new Set([...spaces, ...Object.keys(stored(seen).spaces)]).size,
     MAX_TOP_LEVEL_NAMES,
     "Put the files into fewer top-level directories.",
   );
@@ -163,12 +166,13 @@ function swap(
     _id: HEAD_ID,
     format: FORMAT_VERSION,
     store: seen.store,
-    fence: seen.fence,
+    fence: stored(seen).fence,
     oldestEpoch: { $lte: epoch },
   };
   const tips: Document = {};
   for (const space of spaces) {
-    unchanged[`spaces.${space}.push`] = tipOf(seen, space)?.push ?? null;
+    unchanged[`spaces.${space}.push`] = tipOf(stored(seen), space)?.push ??
+      null;
     tips[`spaces.${space}`] = { commit: "$commit", push, at: "$at" };
   }
   const next = {
@@ -178,7 +182,9 @@ function swap(
     historyMs: { $max: ["$historyMs", historyMsOf(store)] },
   };
   return store.request(() =>
-    store.heads.findOneAndUpdate(unchanged, [{ $set: next }, { $set: tips }], {
+    mongo(store).heads.findOneAndUpdate(unchanged, [{ $set: next }, {
+      $set: tips,
+    }], {
       returnDocument: "after",
       projection: { commit: 1, at: 1, spaces: onlySpaces(spacesOf(scope)) },
     })

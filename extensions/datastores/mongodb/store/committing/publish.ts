@@ -13,15 +13,20 @@ import {
 import {
   below,
   COMMIT_SPACE,
-  type CommitRef,
   CONFLICT_SPACE,
   OPEN,
   revisionId,
   STAGED,
 } from "../format.ts";
-import { type Head, unpublishedCommits } from "../head.ts";
+import {
+  type CommitRef,
+  type Head,
+  stored,
+  unpublishedCommits,
+} from "../head.ts";
 import {
   mayMissDocuments,
+  mongo,
   type MultiUpdate,
   type Store,
   updateRevisions,
@@ -31,7 +36,7 @@ import {
 const FILES_IN_REQUEST = 2500;
 
 /** What publishing needs to know of a push's writes, in their order. */
-export interface Published {
+interface Published {
   path: string;
   content: { version?: number } | null;
   conflict?: boolean;
@@ -45,7 +50,7 @@ export async function finishPublishing(
 ): Promise<void> {
   for (const decided of unpublishedCommits(head)) {
     const documents = await store.request(() =>
-      store.revisions.find({ _id: below(decided.push) }, {
+      mongo(store).revisions.find({ _id: below(decided.push) }, {
         projection: { space: 1, path: 1, deleted: 1, version: 1 },
         batchSize: 20_000,
       }).toArray()
@@ -56,7 +61,8 @@ export async function finishPublishing(
       conflict: space === CONFLICT_SPACE,
     }));
     await publish(store, decided, writes);
-    head.records.find(({ _id }) => _id === decided.push)!.from = decided.commit;
+    stored(head).records.find(({ _id }) => _id === decided.push)!.from =
+      decided.commit;
   }
 }
 
@@ -115,7 +121,7 @@ export async function publish(
   } else if (mayMissDocuments(store)) await send(phases.flat(2));
   else withRecord = phases.flat(2);
   const { upsertedCount } = await store.request(() =>
-    store.revisions.bulkWrite([...withRecord, record])
+    mongo(store).revisions.bulkWrite([...withRecord, record])
   );
   return upsertedCount === 0;
 }
@@ -161,7 +167,7 @@ async function latestVersions(
     .map(({ path }) => `${itemOf(path)}/latest`);
   for (const $in of batches(new Set(others), FILES_IN_REQUEST)) {
     const latestFiles = await store.request(() =>
-      store.revisions.find({
+      mongo(store).revisions.find({
         path: { $in },
         from: { $gt: STAGED, $lte: commit },
         until: { $gt: commit },

@@ -17,8 +17,8 @@ import {
   OPEN,
   STAGED,
 } from "../format.ts";
-import { type Head, newId, readHead } from "../head.ts";
-import type { Store } from "../store.ts";
+import { type Head, newId, readHead, stored } from "../head.ts";
+import { mongo, type Store } from "../store.ts";
 import {
   VIEW_INDEXES,
   VIEW_NAMES,
@@ -39,14 +39,17 @@ export function needsSetup(store: Store, head: Head | null): boolean {
       !(head.views && hasViewsOf(head, VIEWS_VERSION)));
 }
 
-function hasViewsOf(head: Head | null, version: number): boolean {
-  return Number(head?.viewsVersion ?? 1) >= version;
+function hasViewsOf(head: Head, version: number): boolean {
+  return Number(stored(head).viewsVersion ?? 1) >= version;
 }
 
 /** A store that lost its head must not pass for one that is empty. */
 export async function checkHeadNotLost(store: Store): Promise<void> {
   const committed = await store.request(() =>
-    store.revisions.findOne({ space: { $gte: "" }, from: { $gt: STAGED } }, {
+    mongo(store).revisions.findOne({
+      space: { $gte: "" },
+      from: { $gt: STAGED },
+    }, {
       projection: { _id: 1 },
     })
   );
@@ -61,9 +64,9 @@ export async function checkHeadNotLost(store: Store): Promise<void> {
  */
 export async function checkCollections(store: Store): Promise<string[]> {
   const nameOf = (name: string): string =>
-    store.collection(name).collectionName;
+    mongo(store).collection(name).collectionName;
   const found = await store.request(() =>
-    store.db.listCollections<CollectionInfo>({
+    mongo(store).db.listCollections<CollectionInfo>({
       name: new RegExp(`^${store.config.prefix}_`),
     }).toArray().catch((error) => {
       // A custom role may lack the right to list them.
@@ -124,7 +127,7 @@ export async function setUp(store: Store): Promise<void> {
     collectedCommit: 0,
   };
   await store.request(() =>
-    store.heads.updateOne({ _id: HEAD_ID }, [
+    mongo(store).heads.updateOne({ _id: HEAD_ID }, [
       { $replaceWith: { $mergeObjects: [initial, "$$ROOT"] } },
       { $set: { views: { $or: ["$views", store.config.queryable] } } },
       ...store.config.queryable
@@ -136,22 +139,13 @@ export async function setUp(store: Store): Promise<void> {
   );
 }
 
-/** The head of a store that is ready for this client's writes. */
-export async function readyHead(store: Store): Promise<Head> {
-  for (;;) {
-    const head = await readHead(store);
-    if (!needsSetup(store, head)) return head!;
-    await setUp(store);
-  }
-}
-
 /** The history that this client's config asks for. */
 export function historyMsOf(store: Store): number {
   return Math.round(store.config.historyDays * 86_400_000);
 }
 
 async function createIndexes(store: Store): Promise<void> {
-  await buildIndexes(store, store.revisions, [
+  await buildIndexes(store, mongo(store).revisions, [
     { key: { space: 1, from: 1 } },
     // Descending, so that a revision replaced during a scan moves ahead of it.
     { key: { path: 1, until: -1 } },
@@ -159,7 +153,7 @@ async function createIndexes(store: Store): Promise<void> {
     { key: { chunks: 1 }, sparse: true },
     { key: { item: 1 }, partialFilterExpression: { isLatest: true, ...LIVE } },
   ]);
-  await buildIndexes(store, store.chunks, [{
+  await buildIndexes(store, mongo(store).chunks, [{
     key: { epoch: 1 },
     sparse: true,
   }]);
@@ -183,21 +177,23 @@ async function buildIndexes(
 
 /** Syncing needs no view, so a server that refuses one stops no push. */
 async function createViews(store: Store): Promise<void> {
-  const viewOn = store.revisions.collectionName;
+  const viewOn = mongo(store).revisions.collectionName;
   const head = await readHead(store, { spaces: [] });
   // An earlier release may have made a view, whatever the head says.
   const mayBeOutdated = head?.views && !hasViewsOf(head, VIEWS_VERSION + 1);
   try {
     for (const [name, pipeline] of Object.entries(viewPipelines(viewOn))) {
-      const view = store.collection(name).collectionName;
+      const view = mongo(store).collection(name).collectionName;
       if (mayBeOutdated) await dropOutdatedView(store, view, pipeline);
       await store.request(() =>
-        store.db.createCollection(view, { viewOn, pipeline }).catch((error) => {
-          if (!NAME_TAKEN_CODES.has(codeOf(error))) throw error;
-        })
+        mongo(store).db.createCollection(view, { viewOn, pipeline }).catch(
+          (error) => {
+            if (!NAME_TAKEN_CODES.has(codeOf(error))) throw error;
+          },
+        )
       );
     }
-    await buildIndexes(store, store.revisions, VIEW_INDEXES);
+    await buildIndexes(store, mongo(store).revisions, VIEW_INDEXES);
   } catch (error) {
     const refused = error instanceof DatastoreError &&
       ["unsupported", "not_authorized", "server_error", "bad_config"]
@@ -218,11 +214,14 @@ async function dropOutdatedView(
   name: string,
   pipeline: Document[],
 ): Promise<void> {
-  const ours = { name, "options.viewOn": store.revisions.collectionName };
+  const ours = {
+    name,
+    "options.viewOn": mongo(store).revisions.collectionName,
+  };
   await store.request(async () => {
-    const [view] = await store.db.listCollections<CollectionInfo>(ours)
+    const [view] = await mongo(store).db.listCollections<CollectionInfo>(ours)
       .toArray();
     if (!view || isDeepStrictEqual(view.options?.pipeline, pipeline)) return;
-    await store.db.dropCollection(name);
+    await mongo(store).db.dropCollection(name);
   });
 }

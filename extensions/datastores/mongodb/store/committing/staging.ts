@@ -19,7 +19,7 @@ import {
   type OfferedChunk,
   pinChunks,
   TRANSFER_BYTES,
-} from "./chunks.ts";
+} from "../chunks.ts";
 import { isDuplicate } from "../connection/failures.ts";
 import {
   below,
@@ -28,7 +28,6 @@ import {
   CONFLICT_SPACE,
   conflictPath,
   INLINE_BYTES,
-  type Migration,
   OPEN,
   type Revision,
   type RevisionDocument,
@@ -38,7 +37,7 @@ import {
 } from "../format.ts";
 import { newId } from "../head.ts";
 import { stagedAsLatest } from "./publish.ts";
-import type { Store } from "../store.ts";
+import { mongo, type Store } from "../store.ts";
 import {
   ensureParsedChunks,
   putParsedChunks,
@@ -69,6 +68,12 @@ export interface Write {
   isNew?: boolean;
   /** Who first pushed this version, if not this user; `null` if nobody knows. */
   pushedBy?: string | null;
+}
+
+/** A move of swamp's directories between two namespaces; "" is the root. */
+export interface Migration {
+  from: string;
+  to: string;
 }
 
 /** A push that is uploaded and not yet committed. */
@@ -169,7 +174,7 @@ export async function discard(
     const $gte = start > 0 ? revisionId(push, start) : push;
     const _id = { $gte, $lt };
     await store.request(() =>
-      store.revisions.deleteMany({ _id, from: STAGED })
+      mongo(store).revisions.deleteMany({ _id, from: STAGED })
     );
     $lt = $gte;
   }
@@ -266,7 +271,7 @@ async function insertRevisions(
     }
     await putParsedChunks(store, parsed, epoch);
     await store.request(() =>
-      store.revisions.insertMany(documents, { ordered: false })
+      mongo(store).revisions.insertMany(documents, { ordered: false })
         .catch((error) => {
           if (!isDuplicate(error)) throw error;
         })
@@ -362,10 +367,10 @@ async function fillCopies(store: Store, staged: StagedPush): Promise<void> {
 }
 
 async function copyFromSources(store: Store, ids: string[]): Promise<void> {
-  const into = store.revisions.collectionName;
+  const into = mongo(store).revisions.collectionName;
   const copies = { _id: { $in: ids }, source: { $exists: true } };
   await store.request(() =>
-    store.revisions.aggregate([
+    mongo(store).revisions.aggregate([
       { $match: copies },
       {
         $lookup: {
@@ -402,7 +407,7 @@ async function incompleteCopies(
   epoch: number,
 ): Promise<string[]> {
   const unsure = await store.request(() =>
-    store.revisions.find({
+    mongo(store).revisions.find({
       _id: { $in: ids },
       $or: [{ source: { $exists: true } }, { size: { $gt: INLINE_BYTES } }],
     }, { projection: { source: 1, chunks: 1 }, batchSize: ids.length + 1 })

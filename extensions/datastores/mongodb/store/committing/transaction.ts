@@ -2,12 +2,12 @@
 import { storeBusy } from "../../base/errors.ts";
 import type { Sequence } from "../../base/pacing.ts";
 import { type Basis, commit, type Committed } from "./commit.ts";
-import type { Migration } from "../format.ts";
-import { type Head, readHead } from "../head.ts";
+import { type Head, readHead, stored } from "../head.ts";
 import { finishPublishing } from "./publish.ts";
 import { needsSetup, setUp } from "./setup.ts";
 import {
   discard,
+  type Migration,
   SourceChanged,
   stage,
   type StagedPush,
@@ -58,7 +58,7 @@ export type Swap = (
  * A plan without writes has no `staged`, and must not be swapped. An attempt may
  * ask to plan again after a commit too.
  */
-export type Attempt<P extends Planned, R> = (
+type Attempt<P extends Planned, R> = (
   planned: P,
   staged: StagedPush | undefined,
   swap: Swap,
@@ -168,7 +168,7 @@ async function upload<P extends Planned>(
   if (head) await finishPublishing(store, head);
   const staged = writes.length
     ? await stage(store, writes, {
-      epoch: head!.epoch,
+      epoch: stored(head!).epoch,
       namespace,
       note,
       migrations,

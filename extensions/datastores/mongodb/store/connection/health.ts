@@ -4,7 +4,11 @@ import {
   MongoServerError,
   MongoServerSelectionError,
 } from "npm:mongodb@7.10.1";
-import { DatastoreError, messageOf } from "../../base/errors.ts";
+import {
+  DatastoreError,
+  type ErrorCode,
+  messageOf,
+} from "../../base/errors.ts";
 import { sleep } from "../../base/pacing.ts";
 import { type Config, DATASTORE_TYPE } from "../../config/schema.ts";
 import { resolveTarget } from "../../config/target.ts";
@@ -21,7 +25,7 @@ import {
 } from "./failures.ts";
 import { checkedHead, headStages, newId, readCurrentHead } from "../head.ts";
 import { checkCollections, missingViewsNote } from "../committing/setup.ts";
-import { Store } from "../store.ts";
+import { mongo, Store } from "../store.ts";
 
 const DEADLINE_MS = 4500;
 /** Connecting, logging in and all checks, with room to spare. */
@@ -31,6 +35,10 @@ const MAJORITY_WAIT_MS = 2500;
 const OLDEST_SERVER = 5;
 /** `serve` may ask every second, and a server's version seldom changes. */
 const RECHECK_SERVER_MS = 60_000;
+/** A server that restarts is given this long to take connections again. */
+const REFUSED_MS = 1500;
+/** For a monitor's readings, once the server has answered. */
+const READING_MS = 10_000;
 const IMMUTABLE_FIELD = 66;
 const MATCHES_NOTHING = { _id: { $in: [] } };
 
@@ -61,7 +69,8 @@ export async function verify(config: Config, repoDir: string): Promise<Health> {
 }
 
 /** Rejects when time is up. A server that is far away gets more of it. */
-async function deadline({ connection, target, signal }: Store): Promise<never> {
+async function deadline(store: Store): Promise<never> {
+  const { connection, target, signal } = mongo(store);
   const { client } = connection;
   await sleep(DEADLINE_MS, signal);
   const allowedMs = Math.min(
@@ -101,9 +110,9 @@ async function examine(
   store: Store,
   details: Record<string, string>,
 ): Promise<string> {
-  const { client } = store.connection;
+  const { client } = mongo(store).connection;
   const { hosts } = store.target;
-  let server = store.connection.checkedServer;
+  let server = mongo(store).connection.checkedServer;
   const isKnown = !!server && performance.now() - server.at < RECHECK_SERVER_MS;
   if (!isKnown) {
     server = { version: await versionOf(store), at: performance.now() };
@@ -123,7 +132,7 @@ async function examine(
   const missingViews = await checkCollections(store);
   const writable = await mayWrite(store);
   if (!isKnown) await tryStages(store, writable);
-  store.connection.checkedServer = server;
+  mongo(store).connection.checkedServer = server;
 
   const notes = [];
   if (!writable) {
@@ -143,7 +152,7 @@ async function examine(
 
 async function versionOf(store: Store): Promise<string> {
   const { version } = await store.request(() =>
-    store.db.command({ buildInfo: 1 })
+    mongo(store).db.command({ buildInfo: 1 })
   );
   if (!(parseInt(version) < OLDEST_SERVER)) return String(version);
   throw new DatastoreError(
@@ -157,7 +166,9 @@ async function mayWrite(store: Store): Promise<boolean> {
   try {
     await store.request(async () => {
       if (await rehearseWrite(store)) return;
-      await store.heads.updateOne(MATCHES_NOTHING, { $set: { format: 0 } });
+      await mongo(store).heads.updateOne(MATCHES_NOTHING, {
+        $set: { format: 0 },
+      });
     });
     return true;
   } catch (error) {
@@ -172,7 +183,7 @@ async function mayWrite(store: Store): Promise<boolean> {
  * Returns false if that showed nothing, as on a server without transactions.
  */
 async function rehearseWrite(store: Store): Promise<boolean> {
-  const { client } = store.connection;
+  const { client } = mongo(store).connection;
   // It has neither transactions nor a way to block writes.
   if (client.kind === "standalone") return false;
   const q = { _id: newId() };
@@ -181,8 +192,8 @@ async function rehearseWrite(store: Store): Promise<boolean> {
     const { writeErrors } = await client.withSession(
       { causalConsistency: false },
       (session) =>
-        store.db.command({
-          update: store.heads.collectionName,
+        mongo(store).db.command({
+          update: mongo(store).heads.collectionName,
           updates: [
             { q, u: { $set: { format: 0 } }, upsert: true },
             { q, u: { $set: { _id: "" } } },
@@ -201,15 +212,67 @@ async function rehearseWrite(store: Store): Promise<boolean> {
 
 /** Servers that imitate MongoDB claim its version, but lack some of these. */
 async function tryStages(store: Store, writable: boolean): Promise<void> {
-  const into = store.revisions.collectionName;
+  const into = mongo(store).revisions.collectionName;
   const nothing = { $match: MATCHES_NOTHING };
   const merge = { $merge: { into, whenNotMatched: "discard" } };
   await store.request(() =>
-    store.heads.aggregate([
+    mongo(store).heads.aggregate([
       nothing,
       ...headStages(store, {}),
       { $unionWith: { coll: into, pipeline: [nothing] } },
       ...writable ? [merge] : [],
     ]).toArray().catch(noneIfMissing)
   );
+}
+
+/**
+ * Checks the server's health, then runs `read` with what is wrong, if the server
+ * may still answer. Unlike other requests, these do not wait out an outage.
+ */
+export async function whileAnswering(
+  { config, target, signal }: Store,
+  repoDir: string,
+  read: (store: Store, problem?: DatastoreError) => Promise<void>,
+): Promise<void> {
+  const ended = new AbortController();
+  const store = new Store(
+    config,
+    target,
+    AbortSignal.any([ended.signal, signal ?? ended.signal]),
+  );
+  try {
+    const { healthy, message, details } = await Promise.race([
+      verify(config, repoDir),
+      refusal(store),
+    ]);
+    const problem = healthy
+      ? undefined
+      : new DatastoreError(details!.problem as ErrorCode, message);
+    // The health check counts the commits once it has read the head.
+    if (problem && !details!.commits) throw problem;
+    const late = sleep(READING_MS, store.signal).then(() => {
+      throw new DatastoreError(
+        "unreachable",
+        `MongoDB at ${target.hosts} stopped answering. Check the server's ` +
+          "load and the network.",
+      );
+    });
+    await Promise.race([read(store, problem), late]);
+  } finally {
+    ended.abort();
+  }
+}
+
+/** Rejects once every server has refused the connection. */
+async function refusal(store: Store): Promise<never> {
+  const { connection, target, signal } = mongo(store);
+  for (;;) {
+    await sleep(REFUSED_MS, signal);
+    const { servers, description } = connection.client;
+    const reasons = servers.map(({ error }) => error?.message ?? "");
+    if (reasons.length && reasons.every((it) => it.includes("ECONNREFUSED"))) {
+      const error = new MongoServerSelectionError(reasons[0], description!);
+      throw explain(error, target);
+    }
+  }
 }

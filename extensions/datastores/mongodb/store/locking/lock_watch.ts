@@ -1,6 +1,6 @@
 /** Has the server tell a waiter when its turn at a lock has come. */
 import type { AggregationCursor } from "npm:mongodb@7.10.1";
-import type { Store } from "../store.ts";
+import { mongo, type Store } from "../store.ts";
 
 /** Only a hint: the waiter also polls, so a watch that fails costs time alone. */
 export class TurnWatch {
@@ -25,7 +25,7 @@ export class TurnWatch {
    * seconds. A watch occupies a connection, so half are left for other work.
    */
   startIfPossible(): void {
-    const { connection } = this.store;
+    const { connection } = mongo(this.store);
     const { kind, options } = connection.client;
     const hasRoom =
       connection.lockWatches + 1 <= (options.maxPoolSize || Infinity) / 2;
@@ -51,7 +51,7 @@ export class TurnWatch {
   }
 
   async #follow(): Promise<void> {
-    const events = this.#events = this.store.locks.aggregate([
+    const events = this.#events = mongo(this.store).locks.aggregate([
       { $changeStream: { fullDocument: "updateLookup" } },
       { $match: { "documentKey._id": this.key } },
       {

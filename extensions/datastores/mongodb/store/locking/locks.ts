@@ -3,7 +3,7 @@ import type { Document } from "npm:mongodb@7.10.1";
 import { DatastoreError, quote } from "../../base/errors.ts";
 import { isDuplicate, noneIfMissing } from "../connection/failures.ts";
 import {
-  type Claim,
+  type ClaimDocument,
   HEAD_ID,
   type HeadDocument,
   type LockDocument,
@@ -19,18 +19,46 @@ import {
   noteFormat,
 } from "../head.ts";
 import { union } from "../reading/listing.ts";
-import type { Store } from "../store.ts";
+import { mongo, type Store } from "../store.ts";
 
 /** A waiter that does not ask again within this time loses its place. */
 export const WAITER_TTL_MS = 3000;
 
-/** A lock, and the server's clock when it was read. */
-export interface LockState extends LockDocument {
-  now: Date;
+/** A process that asks for a lock. */
+export interface Claimant {
+  /** A random id for this one acquisition. */
+  nonce: string;
+  /** `user@host`. */
+  holder: string;
+  hostname: string;
+  pid: number;
+  /** How long a hold lasts without a heartbeat. */
+  ttlMs: number;
 }
 
-/** Who asks for a lock. */
-export type Claimant = Omit<Claim, "since" | "renewedAt">;
+/** A lock's holder, or a waiter for it. The server's clock measures both ages. */
+export interface Claim extends Claimant {
+  /** For a holder, the time since the lock was granted. */
+  ageMs: number;
+  /** The time since the claim was last renewed. */
+  idleMs: number;
+}
+
+/** A lock at the moment when it was read. */
+export interface LockState {
+  key: string;
+  /** The holder, even if its hold has expired. */
+  holder: Claim | null;
+  /** In order of arrival. */
+  waiters: Claim[];
+  /** The nonce of a former holder that can still commit until `fenceOut` is called. */
+  unfenced: string | null;
+}
+
+/** A lock's document, and the server's clock when it was read. */
+interface TimedLockDocument extends LockDocument {
+  now: Date;
+}
 
 const STATE = { holder: 1, waiters: 1, unfenced: 1, now: "$$NOW" };
 
@@ -48,7 +76,7 @@ export function takeIdleLocks(
     },
   }));
   return store.request(() =>
-    store.locks.bulkWrite(takings, { ordered: false }).then(
+    mongo(store).locks.bulkWrite(takings, { ordered: false }).then(
       () => [],
       (error) => {
         if (!isDuplicate(error)) throw error;
@@ -142,13 +170,13 @@ export async function claimLock(
     },
   ];
   const state = await store.request(() =>
-    store.locks.findOneAndUpdate({ _id: key }, pipeline, {
+    mongo(store).locks.findOneAndUpdate({ _id: key }, pipeline, {
       upsert: true,
       returnDocument: "after",
       projection: STATE,
     })
   );
-  return checked(state as LockState);
+  return toLockState(state as TimedLockDocument);
 }
 
 function without(nonce: string): Document {
@@ -159,16 +187,19 @@ function without(nonce: string): Document {
 /** The lock as it is, or `null` if it was never asked for. */
 export function readLock(store: Store, key: string): Promise<LockState | null> {
   return store.request(() =>
-    store.locks.findOne<LockState>({ _id: key }, { projection: STATE })
-  ).then((state) => state && checked(state));
+    mongo(store).locks.findOne<TimedLockDocument>({ _id: key }, {
+      projection: STATE,
+    })
+  ).then((state) => state && toLockState(state));
 }
 
 /** Those of the locks that were ever asked for. */
 export function readLocks(store: Store, keys: string[]): Promise<LockState[]> {
   const options = { projection: STATE, batchSize: keys.length + 1 };
   return store.request(() =>
-    store.locks.find<LockState>({ _id: { $in: keys } }, options).toArray()
-  ).then((states) => states.map(checked));
+    mongo(store).locks.find<TimedLockDocument>({ _id: { $in: keys } }, options)
+      .toArray()
+  ).then((states) => states.map(toLockState));
 }
 
 /** `readLock`, which learns the store's format in the same request. */
@@ -201,32 +232,45 @@ async function readLockWith(
   ofHead: Document[],
 ): Promise<{ state: LockState | null; head?: HeadDocument }> {
   const documents = await store.request<Document[]>(() =>
-    store.locks.aggregate([
+    mongo(store).locks.aggregate([
       { $match: { _id: key } },
       { $project: STATE },
-      union(store.heads.collectionName, ofHead),
+      union(mongo(store).heads.collectionName, ofHead),
     ]).toArray().catch(noneIfMissing)
   );
   const head = documents.find((it) => "format" in it);
   const state = documents.find((it) => it !== head && "now" in it);
   return {
-    state: state ? checked(state as LockState) : null,
+    state: state ? toLockState(state as TimedLockDocument) : null,
     head: head as HeadDocument | undefined,
   };
 }
 
-function checked(state: LockState): LockState {
-  const { _id, holder, waiters } = state;
-  const isWaiter = (claim?: Claim): boolean =>
+/** Throws if the document is malformed. */
+function toLockState(document: TimedLockDocument): LockState {
+  const { _id, holder, waiters, unfenced, now } = document;
+  const toClaim = (
+    { since, renewedAt, ...claimant }: ClaimDocument,
+  ): Claim => ({
+    ...claimant,
+    ageMs: +now - +since,
+    idleMs: +now - +renewedAt,
+  });
+  const isWaiter = (claim?: ClaimDocument): boolean =>
     typeof claim?.nonce === "string" && claim.renewedAt instanceof Date;
-  const isHolder = (claim: Claim): boolean =>
+  const isHolder = (claim: ClaimDocument): boolean =>
     isWaiter(claim) && claim.since instanceof Date &&
     Number.isFinite(claim.ttlMs);
   if (
     (!holder || isHolder(holder)) && Array.isArray(waiters) &&
     waiters.every(isWaiter)
   ) {
-    return state;
+    return {
+      key: _id,
+      holder: holder ? toClaim(holder) : null,
+      waiters: waiters.map(toClaim),
+      unfenced,
+    };
   }
   throw new DatastoreError(
     "damaged_store",
@@ -243,11 +287,11 @@ export async function renewLock(
 ): Promise<boolean> {
   // Expiry is judged by `$$NOW`, which on a cluster is the router's clock,
   // while `$currentDate` is the shard's.
-  const renewal = store.connection.client.kind === "sharded cluster"
+  const renewal = mongo(store).connection.client.kind === "sharded cluster"
     ? [{ $set: { "holder.renewedAt": "$$NOW" } }]
     : { $currentDate: { "holder.renewedAt": true as const } };
   const { matchedCount } = await store.request(() =>
-    store.locks.updateOne({ _id: key, "holder.nonce": nonce }, renewal)
+    mongo(store).locks.updateOne({ _id: key, "holder.nonce": nonce }, renewal)
   );
   return matchedCount === 1;
 }
@@ -259,7 +303,7 @@ export async function releaseLock(
   nonce: string,
 ): Promise<void> {
   await store.request(() =>
-    store.locks.updateOne({ _id: key, "holder.nonce": nonce }, {
+    mongo(store).locks.updateOne({ _id: key, "holder.nonce": nonce }, {
       $set: { holder: null },
     })
   );
@@ -279,7 +323,7 @@ export async function leaveLocks(
     updateOne: { filter: { _id }, update },
   }));
   await store.request(() =>
-    store.locks.bulkWrite(leavings, { ordered: false })
+    mongo(store).locks.bulkWrite(leavings, { ordered: false })
   );
 }
 
@@ -300,7 +344,7 @@ export async function revokeLock(
     const holder = {
       $cond: [{ $eq: ["$holder.nonce", revoked] }, null, "$holder"],
     };
-    return store.locks.updateOne(filter, [
+    return mongo(store).locks.updateOne(filter, [
       { $set: { holder, unfenced: revoked } },
     ]);
   });
@@ -316,8 +360,43 @@ export async function fenceOut(
 ): Promise<void> {
   await moveFence(store);
   await store.request(() =>
-    store.locks.updateOne({ _id: key, unfenced: { $eq: nonce } }, {
+    mongo(store).locks.updateOne({ _id: key, unfenced: { $eq: nonce } }, {
       $set: { unfenced: null },
     })
   );
+}
+
+/** A holder of a lock, or a waiter for it. */
+export interface LockUse {
+  key: string;
+  state: "held" | "expired" | "waiting";
+  by: string;
+  pid: number;
+  since: string;
+}
+
+/** By key, each lock's holder and then its waiters. */
+export async function locksInUse(store: Store): Promise<LockUse[]> {
+  const locks = await store.request(() =>
+    mongo(store).locks.find<TimedLockDocument>({}, {
+      projection: { holder: 1, waiters: 1, now: "$$NOW" },
+      sort: { _id: 1 },
+    }).toArray()
+  );
+  return locks.flatMap(({ _id: key, holder, waiters, now }) => {
+    const stands = (claim: ClaimDocument, ttlMs: number): boolean =>
+      +claim?.renewedAt + ttlMs > +now;
+    const use = (claim: ClaimDocument, state: LockUse["state"]): LockUse => ({
+      key,
+      state,
+      by: claim.holder,
+      pid: claim.pid,
+      since: claim.since instanceof Date ? claim.since.toISOString() : "",
+    });
+    const waiting = [waiters].flat().filter((it) => stands(it, WAITER_TTL_MS))
+      .map((it) => use(it, "waiting"));
+    if (!holder) return waiting;
+    const state = stands(holder, holder.ttlMs) ? "held" : "expired";
+    return [use(holder, state), ...waiting];
+  });
 }

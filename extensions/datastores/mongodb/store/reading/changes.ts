@@ -1,19 +1,29 @@
 /** Reads the store as of one commit: all of a scope, or what changed in it. */
 import { storeBusy } from "../../base/errors.ts";
-import { below, LIVE, type Revision, type SpaceTip, tipOf } from "../format.ts";
 import {
+  below,
+  type HeadDocument,
+  LIVE,
+  type Revision,
+  type SpaceTip,
+  tipOf,
+} from "../format.ts";
+import {
+  commitNumbering,
+  type CommitRef,
   type Head,
   type HeadQuery,
   headStages,
   readHead,
+  stored,
   unpublishedCommits,
 } from "../head.ts";
 import {
   isIntact,
   list,
-  type Listing,
   type Page,
   pagesOf,
+  type RevisionListing,
   type Scoped,
   shownBy,
   spacesOf,
@@ -25,7 +35,7 @@ export const MOST_WITH_BYTES = 256;
 const ATTEMPTS = 20;
 
 /** Which part of the store to read. */
-export interface ChangeQuery extends HeadQuery, Scoped {
+interface ChangeQuery extends HeadQuery, Scoped {
   /** The commit that the reader has seen; 0 lists every file. */
   after: number;
   /** The commit to read as of; by default the newest. */
@@ -50,12 +60,19 @@ export interface Changes {
 export function newestIn(
   head: Head,
   scope: readonly string[],
+): (CommitRef & { space: string }) | undefined {
+  return newestTipIn(stored(head), scope);
+}
+
+function newestTipIn(
+  head: Pick<HeadDocument, "spaces">,
+  scope: readonly string[],
 ): (SpaceTip & { space: string }) | undefined {
   return tipsIn(head, scope).sort((a, b) => b.commit - a.commit)[0];
 }
 
 function tipsIn(
-  head: Head,
+  head: Pick<HeadDocument, "spaces">,
   scope: readonly string[],
 ): (SpaceTip & { space: string })[] {
   return (spacesOf(scope) ?? Object.keys(head.spaces)).flatMap((space) => {
@@ -101,7 +118,7 @@ export async function readFiles(
   // with no such commit before the listing or during it, live means committed.
   const wasQuiet = unpublishedCommits(head).length === 0 &&
     isIntact(trailer, head, head.commit) &&
-    newestIn(trailer, paths)?.push === newestIn(head, paths)?.push;
+    newestTipIn(trailer, paths)?.push === newestIn(head, paths)?.push;
   if (!wasQuiet) {
     const asOfHead = { ...query, after: 0, withBytes: true };
     return (await readChanges(store, asOfHead)).files;
@@ -118,7 +135,7 @@ async function readOnce(
   const complete = after === 0;
   const files = new Map<string, Revision | null>();
   let head: Head | null;
-  let listing: Listing;
+  let listing: RevisionListing;
   const withBytes = query.withBytes &&
     { narrowing: [{ $limit: MOST_WITH_BYTES + 1 }], bytes: 1 as const };
 
@@ -144,10 +161,12 @@ async function readOnce(
 
   const asOf = query.asOf ?? head.commit;
   let { entries, trailer } = listing;
-  for (const { push, commit } of unpublishedCommits(head)) {
-    if (commit <= after || commit > asOf) continue;
+  for (const { push } of unpublishedCommits(head, after, asOf)) {
     const match = { _id: below(push) };
-    const staged = await list(store, query, { match, commit });
+    const staged = await list(store, query, {
+      match,
+      commitOf: commitNumbering(head),
+    });
     entries = entries.concat(staged.entries);
     trailer = staged.trailer;
   }

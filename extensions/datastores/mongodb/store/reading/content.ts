@@ -10,13 +10,9 @@ import {
   sha256,
 } from "../../base/hashing.ts";
 import { batches, readAhead } from "../../base/pacing.ts";
-import {
-  type ChunkRef,
-  fetchChunks,
-  TRANSFER_BYTES,
-} from "../committing/chunks.ts";
+import { type ChunkRef, fetchChunks, TRANSFER_BYTES } from "../chunks.ts";
 import { bytesOf, INLINE_BYTES, type Revision } from "../format.ts";
-import type { Store } from "../store.ts";
+import { mongo, type Store } from "../store.ts";
 
 /** A file's bytes: at hand when small, else streamed. */
 export type Body = Uint8Array | AsyncIterable<Uint8Array>;
@@ -111,7 +107,7 @@ async function locateContent(
   }
   if (wanted.size) {
     await store.request(async () => {
-      const cursor = store.revisions.find(
+      const cursor = mongo(store).revisions.find(
         { _id: { $in: [...wanted.keys()] } },
         { projection: { bytes: 1, chunks: 1 }, batchSize: wanted.size + 1 },
       );

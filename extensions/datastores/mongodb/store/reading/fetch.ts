@@ -10,7 +10,7 @@ import type { Store, StoreOpener } from "../store.ts";
 import type { SyncOptions } from "../../swamp/contract.ts";
 
 /** Finds the newest revision of a file. */
-export type Finder = (path: string) => Promise<Revision | null | undefined>;
+type RevisionLookup = (path: string) => Promise<Revision | null | undefined>;
 
 /** Look-ups that wait to be sent as one request. */
 interface Batch {
@@ -31,7 +31,7 @@ export class Lookups {
 
   constructor(private readonly open: StoreOpener) {}
 
-  finder({ namespace, signal }: SyncOptions = {}): Finder {
+  finder({ namespace, signal }: SyncOptions = {}): RevisionLookup {
     return async (path) => {
       throwIfAborted(signal);
       const batch = this.#unsent.get(namespace) ?? this.#newBatch(namespace);
@@ -75,7 +75,7 @@ export async function fetchContent(
   path: string,
   namespace?: string,
   { find, onFetched }: {
-    find?: Finder;
+    find?: RevisionLookup;
     onFetched?(revision: Revision): void;
   } = {},
 ): Promise<Uint8Array | null> {

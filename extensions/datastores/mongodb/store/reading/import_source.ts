@@ -15,7 +15,8 @@ import { MAX_FILE_BYTES } from "../../base/limits.ts";
 import { batches } from "../../base/pacing.ts";
 import { below, bytesOf } from "../format.ts";
 import { SourceChanged, type Upload, uploadOf } from "../committing/staging.ts";
-import type { Store } from "../store.ts";
+import { mongo, type Store } from "../store.ts";
+import { pagesById } from "./scan.ts";
 
 const PAGE = 2000;
 const PIECES_IN_MEMORY = 2;
@@ -49,26 +50,26 @@ export interface ImportSource {
   owners?(): Map<string, string>;
 }
 
-type Stored = Document & { _id: string };
+type SourceDocument = Document & { _id: string };
 
 /** The two collections of one repo. */
 export class Source implements ImportSource {
-  readonly #paths: Collection<Stored>;
-  readonly #blobs: Collection<Stored>;
+  readonly #paths: Collection<SourceDocument>;
+  readonly #blobs: Collection<SourceDocument>;
   readonly #pieces = new Map<string, Promise<Uint8Array | undefined>>();
   readonly #large = new Map<string, Loaded>();
 
   /** `server` gives the connection and the database; `name` is `t_…_r_…`. */
   constructor(private readonly server: Store, readonly name: string) {
-    this.#paths = server.db.collection(`${name}_paths`);
-    this.#blobs = server.db.collection(`${name}_blobs`);
+    this.#paths = mongo(server).db.collection(`${name}_paths`);
+    this.#blobs = mongo(server).db.collection(`${name}_blobs`);
   }
 
   /** How many files it has. A mistyped name must not pass for an empty store. */
   async count(): Promise<number> {
     const { server } = this;
     const collections = await server.request(() =>
-      server.db.listCollections({}, {
+      mongo(server).db.listCollections({}, {
         nameOnly: true,
         authorizedCollections: true,
       })
@@ -93,17 +94,12 @@ export class Source implements ImportSource {
 
   /** Its live files, in the order of their paths. */
   async *files(): AsyncGenerator<SourceFile> {
-    for (let after = "";;) {
-      const page = await this.server.request(() =>
-        this.#paths.find({ _id: { $gt: after }, ...NOT_DELETED }, {
-          sort: { _id: 1 },
-          limit: PAGE,
-          batchSize: PAGE,
-        }).toArray()
-      );
+    const pages = pagesById(this.server, this.#paths, { $gt: "" }, {
+      filter: NOT_DELETED,
+      limit: PAGE,
+    });
+    for await (const page of pages) {
       yield* page.map(({ _id, hash, size }) => ({ path: _id, hash, size }));
-      if (page.length < PAGE) return;
-      after = page.at(-1)!._id;
     }
   }
 

@@ -1,37 +1,18 @@
 /** Readings that are not of files: the store's health and size, its locks, records and views. */
 import { Buffer } from "node:buffer";
-import {
-  BSON,
-  type Document,
-  MongoServerError,
-  MongoServerSelectionError,
-} from "npm:mongodb@7.10.1";
+import { BSON, type Document, MongoServerError } from "npm:mongodb@7.10.1";
 import { JsonWriter } from "../../base/documents.ts";
-import { DatastoreError, type ErrorCode } from "../../base/errors.ts";
-import { sleep } from "../../base/pacing.ts";
-import { explain, noneIfMissing } from "../connection/failures.ts";
-import {
-  bytesOf,
-  type Claim,
-  CONFLICT_SPACE,
-  OPEN,
-  STAGED,
-} from "../format.ts";
-import { verify } from "../connection/health.ts";
+import { DatastoreError } from "../../base/errors.ts";
+import { isTimeLimit, noneIfMissing } from "../connection/failures.ts";
+import { CONFLICT_SPACE, OPEN, STAGED } from "../format.ts";
 import { shownBy } from "./listing.ts";
-import { type LockState, WAITER_TTL_MS } from "../locking/locks.ts";
-import { Store } from "../store.ts";
+import { mongo, Store } from "../store.ts";
 import { type ViewName, viewPipelines } from "../views/definitions.ts";
 
 const OF_FILES = ["revisions", "chunks"];
 const OTHERS = ["heads", "locks", "control", "storage", "namespaces"];
 /** Inside the time after which a connection gives a reply up. */
 const MAX_QUERY_MS = 25_000;
-/** A server that restarts is given this long to take connections again. */
-const REFUSED_MS = 1500;
-/** For a monitor's readings, once the server has answered. */
-const READING_MS = 10_000;
-const TIME_LIMIT_EXCEEDED = 50;
 /** BadValue, FailedToParse, TypeMismatch and InvalidPipelineOperator. */
 const BAD_QUERY_CODES = [2, 9, 14, 168];
 
@@ -43,21 +24,12 @@ export interface Size {
   quotaBytes: number;
 }
 
-/** A holder of a lock, or a waiter for it. */
-export interface LockUse {
-  key: string;
-  state: "held" | "expired" | "waiting";
-  by: string;
-  pid: number;
-  since: string;
-}
-
 /** Summed over all shards. */
 export async function sizeOf(store: Store): Promise<Size> {
   const size = { diskBytes: 0, quotaBytes: 0 };
   for (const name of [...OF_FILES, ...OTHERS]) {
     const shards = await store.request(() =>
-      store.collection(name).aggregate([
+      mongo(store).collection(name).aggregate([
         { $collStats: { storageStats: {} } },
         {
           $project: {
@@ -76,124 +48,20 @@ export async function sizeOf(store: Store): Promise<Size> {
   return size;
 }
 
-/** By key, each lock's holder and then its waiters. */
-export async function locksInUse(store: Store): Promise<LockUse[]> {
-  const locks = await store.request(() =>
-    store.locks.find<LockState>({}, {
-      projection: { holder: 1, waiters: 1, now: "$$NOW" },
-      sort: { _id: 1 },
-    }).toArray()
-  );
-  return locks.flatMap(({ _id: key, holder, waiters, now }) => {
-    const stands = (claim: Claim, ttlMs: number): boolean =>
-      +claim?.renewedAt + ttlMs > +now;
-    const use = (claim: Claim, state: LockUse["state"]): LockUse => ({
-      key,
-      state,
-      by: claim.holder,
-      pid: claim.pid,
-      since: claim.since instanceof Date ? claim.since.toISOString() : "",
-    });
-    const waiting = [waiters].flat().filter((it) => stands(it, WAITER_TTL_MS))
-      .map((it) => use(it, "waiting"));
-    if (!holder) return waiting;
-    const state = stands(holder, holder.ttlMs) ? "held" : "expired";
-    return [use(holder, state), ...waiting];
-  });
-}
-
 /** How many kept conflicts there are. It reads only an index. */
 export function countConflicts(store: Store): Promise<number> {
   const filter = { space: CONFLICT_SPACE, from: { $gt: STAGED } };
-  return store.request(() => store.revisions.countDocuments(filter));
+  return store.request(() => mongo(store).revisions.countDocuments(filter));
 }
 
 /** The prefixes of the database's other stores. */
 export async function storePrefixes(store: Store): Promise<string[]> {
   const options = { nameOnly: true, authorizedCollections: true };
   const found = await store.request(() =>
-    store.db.listCollections({}, options).toArray()
+    mongo(store).db.listCollections({}, options).toArray()
   );
   return found.flatMap(({ name }) => /^(.+)_heads$/.exec(name)?.[1] ?? [])
     .filter((prefix) => prefix !== store.config.prefix);
-}
-
-/** By namespace, the id of the repo that registered it. */
-export async function namespaceOwners(
-  store: Store,
-): Promise<Map<string, string>> {
-  const owners = await store.request(() => store.namespaces.find().toArray());
-  return new Map(owners.map(({ _id, repoId }) => [_id, repoId]));
-}
-
-/** swamp's control records and its own chunks, each with its namespace and key. One may have 8 MiB. */
-export async function* controlRecords(
-  store: Store,
-): AsyncGenerator<[string, Uint8Array]> {
-  for (const records of [store.control, store.storage]) {
-    // Our own records' ids start with "!", which sorts before "/" and any name.
-    for (let _id: Document = { $gte: "/" };;) {
-      const page = await store.request(() =>
-        records.find({ _id }, { sort: { _id: 1 }, limit: 10 }).toArray()
-      );
-      if (page.length === 0) break;
-      for (const it of page) {
-        yield [it._id, bytesOf(it.bytes) ?? new Uint8Array()];
-      }
-      _id = { $gt: page.at(-1)!._id };
-    }
-  }
-}
-
-/**
- * Checks the server's health, then runs `read` with what is wrong, if the server
- * may still answer. Unlike other requests, these do not wait out an outage.
- */
-export async function whileAnswering(
-  { config, target, signal }: Store,
-  repoDir: string,
-  read: (store: Store, problem?: DatastoreError) => Promise<void>,
-): Promise<void> {
-  const ended = new AbortController();
-  const store = new Store(
-    config,
-    target,
-    AbortSignal.any([ended.signal, signal ?? ended.signal]),
-  );
-  try {
-    const { healthy, message, details } = await Promise.race([
-      verify(config, repoDir),
-      refusal(store),
-    ]);
-    const problem = healthy
-      ? undefined
-      : new DatastoreError(details!.problem as ErrorCode, message);
-    // The health check counts the commits once it has read the head.
-    if (problem && !details!.commits) throw problem;
-    const late = sleep(READING_MS, store.signal).then(() => {
-      throw new DatastoreError(
-        "unreachable",
-        `MongoDB at ${target.hosts} stopped answering. Check the server's ` +
-          "load and the network.",
-      );
-    });
-    await Promise.race([read(store, problem), late]);
-  } finally {
-    ended.abort();
-  }
-}
-
-/** Rejects once every server has refused the connection. */
-async function refusal({ connection, target, signal }: Store): Promise<never> {
-  for (;;) {
-    await sleep(REFUSED_MS, signal);
-    const { servers, description } = connection.client;
-    const reasons = servers.map(({ error }) => error?.message ?? "");
-    if (reasons.length && reasons.every((it) => it.includes("ECONNREFUSED"))) {
-      const error = new MongoServerSelectionError(reasons[0], description!);
-      throw explain(error, target);
-    }
-  }
 }
 
 /**
@@ -214,10 +82,10 @@ export function findInView(
   const options = { maxTimeMS: MAX_QUERY_MS, raw: true };
   return store.request(() => {
     const cursor = asOf === undefined
-      ? store.collection(view)
+      ? mongo(store).collection(view)
         .find(filter, { sort, projection, limit, ...options })
-      : store.revisions.aggregate([
-        ...pastView(store.revisions.collectionName, view, asOf),
+      : mongo(store).revisions.aggregate([
+        ...pastView(mongo(store).revisions.collectionName, view, asOf),
         { $match: filter },
         ...Object.keys(sort).length ? [{ $sort: sort }] : [],
         { $limit: limit },
@@ -288,7 +156,7 @@ function pastView(revisions: string, view: ViewName, asOf: number): Document[] {
 /** Turns a failure that the query caused into bad input, not a server's fault. */
 function blameQuery(error: unknown): never {
   const code = error instanceof MongoServerError ? Number(error.code) : 0;
-  if (code === TIME_LIMIT_EXCEEDED) {
+  if (isTimeLimit(error)) {
     throw new DatastoreError(
       "bad_input",
       `The query took over ${MAX_QUERY_MS / 1000} s. Narrow it by namespace, ` +

@@ -11,31 +11,35 @@ import {
   SWAMP_DIRECTORIES,
   swampDirectoryOf,
 } from "../../swamp/layout.ts";
-import { COMMIT_SPACE, ROOT_SPACE, tipOf } from "../format.ts";
-import { type Head, unpublishedCommits } from "../head.ts";
+import type { Migration } from "../committing/staging.ts";
+import {
+  COMMIT_SPACE,
+  type RevisionDocument,
+  ROOT_SPACE,
+  tipOf,
+} from "../format.ts";
+import { type Head, stored } from "../head.ts";
 import { shownBy } from "./listing.ts";
-import { changesOfPush } from "./log.ts";
+import { changesOfPush, readCommitRecords } from "./log.ts";
 import type { Snapshot, StoredRevision } from "./snapshot.ts";
-import type { Store } from "../store.ts";
+import { mongo, type Store } from "../store.ts";
 
 const COMMITS_IN_REQUEST = 5000;
 /** How many of a commit's deletions are looked at to tell whether they are moves. */
 const SAMPLE = 500;
 
 /** One migration. The root's namespace is "". */
-interface Move {
+interface CommittedMigration extends Migration {
   commit: number;
-  from: string;
-  to: string;
 }
 
 /** A migration that leads to a lineage's namespace. */
-interface Step extends Move {
+interface IncomingMigration extends CommittedMigration {
   /** What `from` had up to this commit went to another namespace. */
   after: number;
 }
 
-type History = StoredRevision[];
+type FileHistory = StoredRevision[];
 
 /** The migrations in the history window that brought files into one namespace. */
 export class Lineage {
@@ -45,7 +49,7 @@ export class Lineage {
   /** `moves` starts with the oldest. */
   private constructor(
     readonly namespace: string,
-    private readonly moves: readonly Step[],
+    private readonly moves: readonly IncomingMigration[],
   ) {
     this.former = [...new Set(moves.map(({ from }) => from))]
       .filter((name) => name !== namespace);
@@ -53,8 +57,8 @@ export class Lineage {
 
   static async of(snapshot: Snapshot, namespace: string): Promise<Lineage> {
     const names = new Set([namespace]);
-    const moves: Step[] = [];
-    for (const move of (await movesIn(snapshot)).reverse()) {
+    const moves: IncomingMigration[] = [];
+    for (const move of (await migrationsIn(snapshot)).reverse()) {
       if (names.has(move.to)) {
         names.add(move.from);
         moves.unshift({ ...move, after: -1 });
@@ -96,7 +100,10 @@ export class Lineage {
   }
 
   /** Like `Snapshot.histories`, with earlier revisions under today's paths. */
-  async *histories(snapshot: Snapshot, path: string): AsyncGenerator<History> {
+  async *histories(
+    snapshot: Snapshot,
+    path: string,
+  ): AsyncGenerator<FileHistory> {
     if (this.former.length === 0) return yield* snapshot.histories(path);
     const streams = [
       this.#renamed(snapshot, [path], false),
@@ -109,7 +116,7 @@ export class Lineage {
       const [first] = next.flatMap(({ value }) => value?.[0].path ?? [])
         .sort((a, b) => Buffer.compare(Buffer.from(a), Buffer.from(b)));
       if (first === undefined) return;
-      let history: History = [];
+      let history: FileHistory = [];
       for (const [at, { value }] of next.entries()) {
         if (value?.[0].path !== first) continue;
         history = history.concat(value!);
@@ -157,7 +164,7 @@ export class Lineage {
     snapshot: Snapshot,
     places: readonly string[],
     haveMoved: boolean,
-  ): AsyncGenerator<History, undefined> {
+  ): AsyncGenerator<FileHistory, undefined> {
     for (const place of places) {
       for await (const history of snapshot.histories(place)) {
         const wanted = history.flatMap((revision) => {
@@ -185,7 +192,7 @@ function withPath(revision: StoredRevision, path: string): StoredRevision {
 }
 
 /** A move is stored as a deletion and a write, and the file lived through it. */
-function joinedUp(history: History): History {
+function joinedUp(history: FileHistory): FileHistory {
   const isDeletion = (it: StoredRevision): boolean => !it.content && !it.purged;
   const writes = new Set(
     history.filter((it) => !isDeletion(it)).map(({ commit }) => commit),
@@ -197,41 +204,52 @@ function joinedUp(history: History): History {
 }
 
 /** Every migration in the window, from the oldest on. */
-async function movesIn(snapshot: Snapshot): Promise<Move[]> {
+async function migrationsIn(snapshot: Snapshot): Promise<CommittedMigration[]> {
   const { store, head } = snapshot;
   if (!head) return [];
-  const moves: Move[] = [];
-  const tips = unpublishedCommits(head);
+  const moves: CommittedMigration[] = [];
   for (let $gt = head.horizon; $gt < head.commit; $gt += COMMITS_IN_REQUEST) {
     const from = { $gt, $lte: Math.min($gt + COMMITS_IN_REQUEST, head.commit) };
     const wide = await commitsAcrossSpaces(store, head, from);
-    const unstamped = tips.filter(({ commit }) =>
-      commit > from.$gt && commit <= from.$lte
-    );
-    const records = await store.request(() =>
-      store.revisions.find({
-        $or: [
-          { space: COMMIT_SPACE, from, migrations: { $exists: true } },
-          { space: COMMIT_SPACE, from: { $in: wide } },
-          { _id: { $in: unstamped.map(({ push }) => push) } },
-        ],
-      }).toArray()
-    );
-    for (const { _id: push, from, migrations, note } of records) {
-      const commit = tips.find((it) => it.push === push)?.commit ?? from;
-      const found = Array.isArray(migrations)
-        ? migrations.filter((it) => [it?.from, it?.to].every(isRootOrName))
-        : note
-        ? []
-        : await unrecordedMoves(snapshot, String(push), commit);
+    const records = await readCommitRecords(store, head, from, [
+      { migrations: { $exists: true } },
+      { from: { $in: wide } },
+    ]);
+    for (const record of records) {
+      const { _id: push, from: commit, note } = record;
+      const found = recordedMigrations(record) ??
+        (note
+          ? []
+          : await unrecordedMigrations(snapshot, String(push), commit));
       moves.push(...found.map(({ from, to }) => ({ commit, from, to })));
     }
   }
   return moves.sort((a, b) => a.commit - b.commit);
 }
 
-function isRootOrName(name: unknown): boolean {
-  return typeof name === "string" && (name === "" || isNamespaceName(name));
+/** The migrations that commits after `commit` have recorded, from the oldest on. */
+export async function migrationsAfter(
+  store: Store,
+  commit: number,
+): Promise<Migration[]> {
+  const records = await store.request(() =>
+    mongo(store).revisions.find({
+      space: COMMIT_SPACE,
+      from: { $gt: commit },
+      migrations: { $type: "array" },
+    }).sort({ from: 1 }).toArray()
+  );
+  return records.flatMap((record) => recordedMigrations(record) ?? []);
+}
+
+/** The well-formed migrations in a commit's record; `undefined` if the record has no list. */
+function recordedMigrations(
+  { migrations }: RevisionDocument,
+): Migration[] | undefined {
+  if (!Array.isArray(migrations)) return undefined;
+  const isRootOrName = (name: unknown): boolean =>
+    typeof name === "string" && (name === "" || isNamespaceName(name));
+  return migrations.filter((it) => [it?.from, it?.to].every(isRootOrName));
 }
 
 /** Earlier releases moved files only into or out of the root. This reads just an index. */
@@ -240,13 +258,17 @@ async function commitsAcrossSpaces(
   head: Head,
   from: { $gt: number; $lte: number },
 ): Promise<number[]> {
-  const others = Object.keys(head.spaces).filter((it) => it !== ROOT_SPACE);
-  if (!others.length || (tipOf(head, ROOT_SPACE)?.commit ?? 0) <= from.$gt) {
+  const others = Object.keys(stored(head).spaces).filter((it) =>
+    it !== ROOT_SPACE
+  );
+  if (
+    !others.length || (tipOf(stored(head), ROOT_SPACE)?.commit ?? 0) <= from.$gt
+  ) {
     return [];
   }
   const commitsIn = ($in: string[]): Promise<number[]> =>
     store.request(() =>
-      store.revisions.distinct("from", { space: { $in }, from })
+      mongo(store).revisions.distinct("from", { space: { $in }, from })
     );
   const inRoot = new Set(await commitsIn([ROOT_SPACE]));
   return (await commitsIn(others)).filter((commit) => inRoot.has(commit));
@@ -256,11 +278,11 @@ async function commitsAcrossSpaces(
  * An earlier release's migration has no record. It deleted most of one namespace,
  * and wrote files with the same names and content in another.
  */
-async function unrecordedMoves(
+async function unrecordedMigrations(
   snapshot: Snapshot,
   push: string,
   commit: number,
-): Promise<Omit<Move, "commit">[]> {
+): Promise<Migration[]> {
   const sources = new Map<string, { deleted: number; sample: string[] }>();
   const targets = new Set<string>();
   for await (const page of changesOfPush(snapshot.store, push)) {
@@ -279,7 +301,7 @@ async function unrecordedMoves(
     }
   }
 
-  const moves: Omit<Move, "commit">[] = [];
+  const moves: Migration[] = [];
   for (const [from, { deleted, sample }] of sources) {
     for (const to of [...targets].filter((it) => !it !== !from)) {
       if (
@@ -295,7 +317,7 @@ async function unrecordedMoves(
 async function hasArrived(
   snapshot: Snapshot,
   paths: readonly string[],
-  { commit, from, to }: Move,
+  { commit, from, to }: CommittedMigration,
 ): Promise<boolean> {
   const targets = paths.flatMap((path) => moved(path, from, to) ?? []);
   const arrivals = new Map(
@@ -318,5 +340,7 @@ function filesBefore(
   limit: number,
 ): Promise<number> {
   const filter = { space: namespace || ROOT_SPACE, ...shownBy(commit - 1) };
-  return store.request(() => store.revisions.countDocuments(filter, { limit }));
+  return store.request(() =>
+    mongo(store).revisions.countDocuments(filter, { limit })
+  );
 }

@@ -14,16 +14,23 @@ import {
   damagedStore,
   FILE_SPACES,
   HEAD_ID,
+  type HeadDocument,
   type Revision,
   REVISION_FIELDS,
+  type RevisionDocument,
   spaceOf,
   STAGED,
   toRevision,
 } from "../format.ts";
-import { checkedHead, type Head, onlySpaces } from "../head.ts";
+import {
+  checkedHead,
+  type CommitNumbering,
+  type Head,
+  onlySpaces,
+} from "../head.ts";
 import { unusable } from "../committing/setup.ts";
 import { SourceChanged } from "../committing/staging.ts";
-import type { Store } from "../store.ts";
+import { mongo, type Store } from "../store.ts";
 
 const TRAILER_ID = "trailer";
 
@@ -37,7 +44,7 @@ export interface Scoped {
 }
 
 /** Which revisions of a scope to list. */
-export interface Selection {
+interface RevisionQuery {
   match: Document;
   /** The stages that read the head before the revisions. */
   leading?: Document[];
@@ -45,26 +52,29 @@ export interface Selection {
   narrowing?: Document[];
   /** The projection of inline content. */
   bytes?: Document | 1;
-  /** The commit of revisions that are not stamped yet. */
-  commit?: number;
+  /** Needed when `match` selects revisions that are not stamped yet. */
+  commitOf?: CommitNumbering;
 }
 
 /** A path's revision or deletion. */
-export interface Entry {
+interface ListedRevision {
   path: string;
   commit: number;
   revision: Revision | null;
 }
 
+/** Part of the head, read again after the revisions to detect changes during a listing. */
+type Trailer = Pick<HeadDocument, "store" | "horizon" | "spaces">;
+
 /** What the request gave. */
-export interface Listing {
+export interface RevisionListing {
   head: Head | null;
-  entries: Entry[];
+  entries: ListedRevision[];
   /** How many documents came, and the last path that is text, even if ignored. */
   count: number;
   lastPath?: string;
   /** The head, as read after the revisions. */
-  trailer?: Head;
+  trailer?: Trailer;
 }
 
 /** The spaces that hold a scope; `undefined` for all. */
@@ -79,10 +89,10 @@ export function shownBy(commit: number): Document {
 
 /** The collector moves the head first, so a trailer shows what it may have removed. */
 export function isIntact(
-  trailer: Head | undefined,
+  trailer: Trailer | undefined,
   head: Head,
   asOf: number,
-): trailer is Head {
+): trailer is Trailer {
   return trailer?.store === head.store && trailer.horizon <= asOf;
 }
 
@@ -90,14 +100,14 @@ export function isIntact(
 export function list(
   store: Store,
   query: Scoped,
-  { match, leading = [], narrowing = [], bytes, commit }: Selection,
-): Promise<Listing> {
+  { match, leading = [], narrowing = [], bytes, commitOf }: RevisionQuery,
+): Promise<RevisionListing> {
   const revisions = [
     { $match: { ...scopeFilter(query.scope), ...match } },
     ...narrowing,
     { $project: { ...REVISION_FIELDS, ...bytes && { bytes } } },
   ];
-  const trailer = union(store.heads.collectionName, [
+  const trailer = union(mongo(store).heads.collectionName, [
     { $match: { _id: HEAD_ID } },
     {
       $project: {
@@ -111,14 +121,14 @@ export function list(
     },
   ]);
   const [source, pipeline] = leading.length
-    ? [store.heads, [
+    ? [mongo(store).heads, [
       ...leading,
-      union(store.revisions.collectionName, revisions),
+      union(mongo(store).revisions.collectionName, revisions),
     ]]
-    : [store.revisions, revisions];
+    : [mongo(store).revisions, revisions];
 
   return store.request(async () => {
-    const listing: Listing = { head: null, entries: [], count: 0 };
+    const listing: RevisionListing = { head: null, entries: [], count: 0 };
     const cursor = source.aggregate([...pipeline, trailer], {
       batchSize: 20_000,
     });
@@ -131,12 +141,13 @@ export function list(
         throw unusable(source.collectionName, "has a collation");
       }
       if (document._id === HEAD_ID) listing.head = checkedHead(document);
-      else if (document._id === TRAILER_ID) listing.trailer = document as Head;
-      else {
+      else if (document._id === TRAILER_ID) {
+        listing.trailer = document as Trailer;
+      } else {
         listing.count++;
         if (typeof document.path === "string") listing.lastPath = document.path;
         if (!isSyncable(document.path, query)) continue;
-        const from = commit ?? document.from;
+        const from = commitOf?.(document as RevisionDocument) ?? document.from;
         const revision = toRevision(document, from);
         listing.entries.push({ path: document.path, commit: from, revision });
       }
@@ -201,7 +212,10 @@ export async function* pagesOf(
 ): AsyncGenerator<Page> {
   const [directory] = query.scope;
   const end = directory ? { $lt: below(directory).$lt } : {};
-  const read = (start: Document, ...more: Document[]): Promise<Listing> => {
+  const read = (
+    start: Document,
+    ...more: Document[]
+  ): Promise<RevisionListing> => {
     const listing = list(store, query, {
       match: { ...shownBy(head.commit), path: { ...start, ...end } },
       narrowing: [{ $sort: { path: 1 } }, { $limit: FILES_IN_PAGE }, ...more],
@@ -213,7 +227,7 @@ export async function* pagesOf(
   };
 
   // No range of paths holds these, but they must not go unreported.
-  const notText = union(store.revisions.collectionName, [{
+  const notText = union(mongo(store).revisions.collectionName, [{
     $match: {
       ...scopeFilter(query.scope),
       ...shownBy(head.commit),
@@ -221,10 +235,13 @@ export async function* pagesOf(
     },
   }, { $limit: FILES_IN_PAGE }]);
 
-  let carried: Entry[] = [];
-  let next: Promise<Listing> | undefined = read({ $gte: directory }, notText);
+  let carried: ListedRevision[] = [];
+  let next: Promise<RevisionListing> | undefined = read(
+    { $gte: directory },
+    notText,
+  );
   while (next) {
-    const { entries, count, lastPath, trailer }: Listing = await next;
+    const { entries, count, lastPath, trailer }: RevisionListing = await next;
     if (!isIntact(trailer, head, head.commit)) {
       throw new SourceChanged(directory);
     }
@@ -232,7 +249,7 @@ export async function* pagesOf(
       throw damagedStore("thousands of its paths are not text");
     }
     next = count < FILES_IN_PAGE ? undefined : read({ $gt: lastPath });
-    const mayGoOn = ({ path }: Entry): boolean =>
+    const mayGoOn = ({ path }: ListedRevision): boolean =>
       !!next && isWithin(lastPath!, versionDirectoryOf(path) ?? path);
     const { whole = [], unfinished = [] } = Object.groupBy(
       carried.concat(entries),

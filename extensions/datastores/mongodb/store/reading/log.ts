@@ -1,4 +1,5 @@
 /** Questions about past commits. */
+import type { Document } from "npm:mongodb@7.10.1";
 import type { Content } from "../../base/hashing.ts";
 import { batches } from "../../base/pacing.ts";
 import { joinPath } from "../../base/paths.ts";
@@ -7,7 +8,6 @@ import {
   below,
   COMMIT_SPACE,
   CONFLICT_SPACE,
-  type Migration,
   OPEN,
   pushOf,
   REVISION_FIELDS,
@@ -15,10 +15,10 @@ import {
   STAGED,
   toRevision,
 } from "../format.ts";
-import { type Head, unpublishedCommits } from "../head.ts";
+import { type Head, stored, unpublishedCommits } from "../head.ts";
 import { scanById } from "./scan.ts";
 import type { Snapshot } from "./snapshot.ts";
-import type { Store } from "../store.ts";
+import { mongo, type Store } from "../store.ts";
 
 const PAGE = 1000;
 /** A model's name is on most of its versions, or on none. */
@@ -46,26 +46,37 @@ export async function* commitsOf(
   after = 0,
 ): AsyncGenerator<CommitRecord> {
   if (!head) return;
-  const unpublished = unpublishedCommits(head);
   const oldest = Math.max(head.horizon, after);
   for (let top = head.commit; top > oldest; top -= PAGE) {
-    const bottom = Math.max(top - PAGE, oldest);
-    const tips = unpublished.filter((it) =>
-      it.commit > bottom && it.commit <= top
-    );
-    const records = await store.request(() =>
-      store.revisions.find({
-        $or: [
-          { space: COMMIT_SPACE, from: { $gt: bottom, $lte: top } },
-          { _id: { $in: tips.map(({ push }) => push) } },
-        ],
-      }, { batchSize: PAGE }).toArray()
-    );
-    yield* records.map((document) => ({
-      ...toRecord(document),
-      ...tips.find(({ push }) => push === document._id),
-    })).sort((a, b) => b.commit - a.commit);
+    const range = { $gt: Math.max(top - PAGE, oldest), $lte: top };
+    const records = await readCommitRecords(store, head, range);
+    yield* records.map(toRecord).sort((a, b) => b.commit - a.commit);
   }
+}
+
+/**
+ * Reads the records of the commits in `range` that match one of the filters in
+ * `anyOf`. The record of an unpublished commit is always included, with its
+ * number and time taken from the head.
+ */
+export async function readCommitRecords(
+  store: Store,
+  head: Head,
+  range: { $gt: number; $lte: number },
+  anyOf: Document[] = [{}],
+): Promise<RevisionDocument[]> {
+  const unpublished = unpublishedCommits(head, range.$gt, range.$lte);
+  const $or = [
+    ...anyOf.map((filter) => ({ space: COMMIT_SPACE, from: range, ...filter })),
+    { _id: { $in: unpublished.map(({ push }) => push) } },
+  ];
+  const records = await store.request(() =>
+    mongo(store).revisions.find({ $or }, { batchSize: PAGE }).toArray()
+  );
+  return records.map((record) => {
+    const tip = unpublished.find(({ push }) => push === record._id);
+    return tip ? { ...record, from: tip.commit, at: tip.at } : record;
+  });
 }
 
 function toRecord({ _id, from, at, by, note }: RevisionDocument): CommitRecord {
@@ -137,7 +148,7 @@ export class ModelNames {
     if (!this.#reports.has(item)) {
       const { store } = this;
       const some = await store.request(() =>
-        store.revisions.find({ path: below(item) }, {
+        mongo(store).revisions.find({ path: below(item) }, {
           projection: { "tags.type": 1 },
           sort: { path: 1 },
           limit: REVISIONS_TO_FIND_NAME,
@@ -151,7 +162,7 @@ export class ModelNames {
 
   async #find(data: string): Promise<string | undefined> {
     const revisions = await this.store.request(() =>
-      this.store.revisions.find({ path: below(data) }, {
+      mongo(this.store).revisions.find({ path: below(data) }, {
         projection: { modelName: 1 },
         sort: { path: 1 },
         limit: REVISIONS_TO_FIND_NAME,
@@ -170,7 +181,8 @@ export async function recordsOf(
   const records = new Map<string, CommitRecord>();
   for (const $in of batches(new Set(revisionIds.map(pushOf)), PAGE)) {
     const documents = await store.request(() =>
-      store.revisions.find({ _id: { $in } }, { batchSize: PAGE }).toArray()
+      mongo(store).revisions.find({ _id: { $in } }, { batchSize: PAGE })
+        .toArray()
     );
     for (const it of documents) records.set(it._id, toRecord(it));
   }
@@ -188,22 +200,24 @@ export async function commitAt(
   time: Date,
 ): Promise<number | undefined> {
   const record = await store.request(() =>
-    store.revisions.findOne({
+    mongo(store).revisions.findOne({
       space: COMMIT_SPACE,
       from: { $gt: STAGED },
       at: { $lte: time },
     }, { sort: { from: -1 } })
   );
-  const known = Object.values(head.spaces)
+  const known = Object.values(stored(head).spaces)
     .filter(({ at }) => at <= time).map(({ commit }) => commit);
   if (record) known.push(record.from);
-  if (head.horizon === 0 || head.horizonAt <= time) known.push(head.horizon);
+  if (head.horizon === 0 || head.horizonAt <= time) {
+    known.push(head.horizon);
+  }
   const commit = Math.max(...known);
   return commit >= head.horizon ? commit : undefined;
 }
 
 /** What a path once held. Nothing is known of content that was purged. */
-export interface PastRevision {
+interface PastRevision {
   path: string;
   commit: number;
   content: Content | "purged";
@@ -217,7 +231,7 @@ export async function replacedRevisions(
   const revisions: PastRevision[] = [];
   for (const $in of batches(paths, 5000)) {
     const documents = await store.request(() =>
-      store.revisions.find({ path: { $in }, until: { $lt: OPEN } }, {
+      mongo(store).revisions.find({ path: { $in }, until: { $lt: OPEN } }, {
         projection: REVISION_FIELDS,
       }).toArray()
     );
@@ -228,19 +242,4 @@ export async function replacedRevisions(
     }
   }
   return revisions;
-}
-
-/** The migrations that commits after `commit` have recorded, from the oldest on. */
-export async function migrationsAfter(
-  store: Store,
-  commit: number,
-): Promise<Migration[]> {
-  const records = await store.request(() =>
-    store.revisions.find({
-      space: COMMIT_SPACE,
-      from: { $gt: commit },
-      migrations: { $type: "array" },
-    }).sort({ from: 1 }).toArray()
-  );
-  return records.flatMap(({ migrations }) => migrations as Migration[]);
 }

@@ -20,7 +20,7 @@ import {
   shownBy,
 } from "./listing.ts";
 import { SourceChanged } from "../committing/staging.ts";
-import type { Store } from "../store.ts";
+import { mongo, type Store } from "../store.ts";
 
 const FINISHED = ["succeeded", "failed", "cancelled"];
 const PATHS_IN_REQUEST = 5000;
@@ -58,7 +58,7 @@ export async function readNewest(
   };
   const rank = (kind: RegExp, stages: Document[]): Promise<Document[]> =>
     store.request(() =>
-      store.revisions.aggregate([
+      mongo(store).revisions.aggregate([
         {
           $match: { ...scopeFilter(query.scope), ...shownBy(asOf), path: kind },
         },
@@ -132,7 +132,9 @@ export async function recordsBehind(
 ): Promise<string[]> {
   const distinct = (field: string, filter: Document): Promise<string[]> =>
     store.request(() =>
-      store.revisions.distinct(field, { $and: [scopeFilter(scope), filter] })
+      mongo(store).revisions.distinct(field, {
+        $and: [scopeFilter(scope), filter],
+      })
     ) as Promise<string[]>;
   let records: string[] = [];
   for (const paths of batches(files, PATHS_IN_REQUEST)) {

@@ -3,14 +3,42 @@
  * could make the server read the whole store before it answers, so each request
  * here covers a fixed number of index entries, whatever matches.
  */
-import type { Document } from "npm:mongodb@7.10.1";
+import type { Collection, Document, Filter } from "npm:mongodb@7.10.1";
 import { below, type RevisionDocument } from "../format.ts";
-import type { Store } from "../store.ts";
+import { mongo, type Store } from "../store.ts";
 
 const PAGE = 5000;
 
 /** Bounds on a text field. */
-export type Range = { $gte: string; $lt?: string; $lte?: string };
+type TextRange = { $gte: string; $lt?: string; $lte?: string };
+
+/** Yields a collection's documents with ids in `range`, in order. No page is empty. */
+export async function* pagesById<T extends { _id: string }>(
+  store: Store,
+  collection: Collection<T>,
+  range: Document,
+  { limit, projection, filter }: {
+    limit: number;
+    projection?: Document;
+    filter?: Document;
+  },
+): AsyncGenerator<T[]> {
+  const options = {
+    projection,
+    sort: { _id: 1 } as const,
+    limit,
+    batchSize: limit,
+  };
+  for (let _id = range;;) {
+    const wanted = { _id, ...filter } as Filter<T>;
+    const page = await store.request(() =>
+      collection.find<T>(wanted, options).toArray()
+    );
+    if (page.length) yield page;
+    if (page.length < limit) return;
+    _id = after(page.at(-1)!._id, range);
+  }
+}
 
 /** Every document in the order of its id, or only those of one push. */
 export async function* scanById(
@@ -18,13 +46,12 @@ export async function* scanById(
   projection: Document,
   { push, match }: { push?: string; match?: Document } = {},
 ): AsyncGenerator<RevisionDocument[]> {
-  const range: Range = push ? below(push) : { $gte: "" };
-  for (let _id: Document = range;;) {
-    const page = await find(store, { _id }, match ? { _id: 1 } : projection, {
-      sort: { _id: 1 },
-      limit: PAGE,
-    });
-    if (page.length === 0) break;
+  const range: TextRange = push ? below(push) : { $gte: "" };
+  const pages = pagesById(store, mongo(store).revisions, range, {
+    projection: match ? { _id: 1 } : projection,
+    limit: PAGE,
+  });
+  for await (const page of pages) {
     const last = page.at(-1)!._id;
     yield match
       ? await find(
@@ -34,8 +61,6 @@ export async function* scanById(
         { hint: { _id: 1 }, sort: { _id: 1 } },
       )
       : page;
-    if (page.length < PAGE) break;
-    _id = after(last, range);
   }
   if (push) return;
   // An id that is not text lies outside every range above, so it needs its own request.
@@ -44,7 +69,7 @@ export async function* scanById(
 }
 
 /** The ranges that hold `path` and all below it; "" is every path. */
-export function rangesWithin(path: string): Range[] {
+export function rangesWithin(path: string): TextRange[] {
   return path ? [{ $gte: path, $lte: path }, below(path)] : [{ $gte: "" }];
 }
 
@@ -52,7 +77,7 @@ export function rangesWithin(path: string): Range[] {
 export async function* scanByPath(
   store: Store,
   projection: Document,
-  ranges: readonly Range[],
+  ranges: readonly TextRange[],
 ): AsyncGenerator<RevisionDocument[][]> {
   for (const range of ranges) {
     for (let path: Document | undefined = range; path;) {
@@ -81,8 +106,8 @@ export async function readPaths(
   return groupedByPath(await find(store, { path: { $in: paths } }, projection));
 }
 
-function after(last: string, { $gte: _, ...end }: Range): Document {
-  return { $gt: last, ...end };
+function after(last: string, { $gte: _, ...end }: Document): Document {
+  return { ...end, $gt: last };
 }
 
 /** A revision that is replaced during a scan moves in the index, and comes twice. */
@@ -99,7 +124,11 @@ function find(
   options?: Document,
 ): Promise<RevisionDocument[]> {
   return store.request(() =>
-    store.revisions.find(filter, { projection, batchSize: PAGE, ...options })
+    mongo(store).revisions.find(filter, {
+      projection,
+      batchSize: PAGE,
+      ...options,
+    })
       .toArray()
   );
 }

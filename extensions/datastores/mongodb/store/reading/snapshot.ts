@@ -8,16 +8,20 @@ import {
   CONFLICT_SPACE,
   conflictPath,
   OPEN,
-  pushOf,
   type Revision,
   REVISION_FIELDS,
   type RevisionDocument,
   STAGED,
   toRevision,
 } from "../format.ts";
-import { type Head, readHead, unpublishedCommits } from "../head.ts";
+import {
+  type CommitNumbering,
+  commitNumbering,
+  type Head,
+  readHead,
+} from "../head.ts";
 import { rangesWithin, readPaths, scanById, scanByPath } from "./scan.ts";
-import type { Store } from "../store.ts";
+import { mongo, type Store } from "../store.ts";
 
 const FIELDS = {
   ...REVISION_FIELDS,
@@ -55,18 +59,25 @@ export interface StoredRevision {
   pushedBy: string | null;
   /** The name of its model or workflow, if it has the views' fields. */
   ownerName: string | null;
-  /** As it is stored, without its content. Only for store/. */
+}
+
+/** A `StoredRevision` as `describeRevision` makes it. */
+interface RevisionWithDocument extends StoredRevision {
   document: RevisionDocument;
+}
+
+/** Gives code in store/ the revision's document, without its content. */
+export function documentOf(revision: StoredRevision): RevisionDocument {
+  return (revision as RevisionWithDocument).document;
 }
 
 /** Never writes, and reads through a commit that nobody has published yet. */
 export class Snapshot {
-  readonly #unpublished: Map<string, number>;
+  readonly #commitOf: CommitNumbering;
 
   /** `head` is `null` for a store that was never written to. */
   constructor(readonly store: Store, readonly head: Head | null) {
-    const decided = head ? unpublishedCommits(head) : [];
-    this.#unpublished = new Map(decided.map((it) => [it.push, it.commit]));
+    this.#commitOf = commitNumbering(head);
   }
 
   static async read(store: Store): Promise<Snapshot> {
@@ -109,7 +120,7 @@ export class Snapshot {
     const found: StoredRevision[] = [];
     for await (const groups of scanByPath(this.store, FIELDS, ranges)) {
       for (const document of groups.flat()) {
-        const revision = this.describe(document);
+        const revision = describeRevision(document, this.#commitOf);
         if (revision.kind === "conflict") found.push(revision);
       }
     }
@@ -117,11 +128,8 @@ export class Snapshot {
   }
 
   /** In pages and in no useful order, with what was written since the head. */
-  async *revisions(match?: Document): AsyncGenerator<StoredRevision[]> {
-    for await (const page of scanById(this.store, FIELDS, { match })) {
-      yield page.filter(({ space }) => space !== COMMIT_SPACE)
-        .map((document) => this.describe(document));
-    }
+  revisions(): AsyncGenerator<StoredRevision[]> {
+    return scanRevisions(this.store, this.#commitOf);
   }
 
   /** The committed revisions whose content has one of `hashes`. */
@@ -131,10 +139,10 @@ export class Snapshot {
     const match = hashes.size <= MOST_HASHES_IN_FILTER
       ? { hash: { $in: [...hashes] } }
       : undefined;
-    for await (const page of this.revisions(match)) {
+    for await (const page of scanRevisions(this.store, this.#commitOf, match)) {
       found.push(
-        ...page.filter(({ kind, document }) =>
-          kind !== "staged" && hashes.has(document.hash!)
+        ...page.filter((it) =>
+          it.kind !== "staged" && hashes.has(documentOf(it).hash!)
         ),
       );
     }
@@ -148,65 +156,27 @@ export class Snapshot {
     const found: StoredRevision[] = [];
     for (const batch of batches(revisions, IN_REQUEST)) {
       const documents = await this.store.request(() =>
-        this.store.revisions.find({ _id: idsOf(batch) }, {
+        mongo(this.store).revisions.find({ _id: idsOf(batch) }, {
           projection: FIELDS,
           batchSize: IN_REQUEST,
         }).toArray()
       );
-      found.push(...documents.map((document) => this.describe(document)));
+      found.push(
+        ...documents.map((document) =>
+          describeRevision(document, this.#commitOf)
+        ),
+      );
     }
     return found;
-  }
-
-  /** Whether the commit is decided, and its revisions may still look staged. */
-  isUnpublished(commit: number): boolean {
-    return this.#unpublished.values().some((it) => it === commit);
-  }
-
-  /** Classifies one document, without a look at its path's other revisions. */
-  describe(document: RevisionDocument): StoredRevision {
-    const { _id, space, from, deleted } = document;
-    const id = String(_id);
-    const commit = from === STAGED
-      ? this.#unpublished.get(pushOf(id)) ?? STAGED
-      : numberOr(from, STAGED);
-    // No reader finds a document whose `from` or `until` is not a number.
-    const isShown = commit > STAGED && deleted !== true;
-    const until = isShown ? numberOr(document.until, commit) : commit;
-    const path = String(document.path).slice(space === CONFLICT_SPACE ? 1 : 0);
-    const kind = from === STAGED && commit === STAGED
-      ? "staged"
-      : space === CONFLICT_SPACE
-      ? "conflict"
-      : until === OPEN
-      ? "live"
-      : "history";
-    const content = toRevision(document, from === STAGED ? commit : from);
-    if (content) content.path = path;
-    const purged = document.purged === true;
-    const pushedBy = textOrNull(document.pushedBy ?? document.by);
-    const ownerName = textOrNull(document.modelName ?? document.workflowName);
-    return {
-      id,
-      path,
-      storedPath: path,
-      kind,
-      commit,
-      until,
-      content,
-      purged,
-      statedHash: isHash(document.hash) ? document.hash : null,
-      pushedBy,
-      ownerName,
-      document,
-    };
   }
 
   /** The next revision ends a revision, also if its `until` does not say so yet. */
   *#historiesOf(groups: RevisionDocument[][]): Generator<StoredRevision[]> {
     const newest = this.head?.commit ?? 0;
     for (const group of groups) {
-      const history = group.map((document) => this.describe(document))
+      const history = group.map((document) =>
+        describeRevision(document, this.#commitOf)
+      )
         .filter(({ kind, commit }) =>
           (kind === "live" || kind === "history") && commit <= newest
         )
@@ -221,6 +191,58 @@ export class Snapshot {
   }
 }
 
+/** Yields the revisions that `match` selects, in pages and in no useful order. */
+export async function* scanRevisions(
+  store: Store,
+  commitOf: CommitNumbering,
+  match?: Document,
+): AsyncGenerator<StoredRevision[]> {
+  for await (const page of scanById(store, FIELDS, { match })) {
+    yield page.filter(({ space }) => space !== COMMIT_SPACE)
+      .map((document) => describeRevision(document, commitOf));
+  }
+}
+
+/** Classifies one document, without a look at its path's other revisions. */
+export function describeRevision(
+  document: RevisionDocument,
+  commitOf: CommitNumbering,
+): RevisionWithDocument {
+  const { _id, space, from, deleted } = document;
+  const id = String(_id);
+  const commit = numberOr(commitOf(document), STAGED);
+  // No reader finds a document whose `from` or `until` is not a number.
+  const isShown = commit > STAGED && deleted !== true;
+  const until = isShown ? numberOr(document.until, commit) : commit;
+  const path = String(document.path).slice(space === CONFLICT_SPACE ? 1 : 0);
+  const kind = from === STAGED && commit === STAGED
+    ? "staged"
+    : space === CONFLICT_SPACE
+    ? "conflict"
+    : until === OPEN
+    ? "live"
+    : "history";
+  const content = toRevision(document, commitOf(document));
+  if (content) content.path = path;
+  const purged = document.purged === true;
+  const pushedBy = textOrNull(document.pushedBy ?? document.by);
+  const ownerName = textOrNull(document.modelName ?? document.workflowName);
+  return {
+    id,
+    path,
+    storedPath: path,
+    kind,
+    commit,
+    until,
+    content,
+    purged,
+    statedHash: isHash(document.hash) ? document.hash : null,
+    pushedBy,
+    ownerName,
+    document,
+  };
+}
+
 /** The revision in a path's history that was live just after `commit`. */
 export function revisionAsOf(
   history: readonly StoredRevision[],
@@ -231,7 +253,7 @@ export function revisionAsOf(
 
 /** Matches the `_id` of these revisions, which need not be text. */
 export function idsOf(revisions: readonly StoredRevision[]): { $in: string[] } {
-  return { $in: revisions.map(({ document }) => document._id) };
+  return { $in: revisions.map((it) => documentOf(it)._id) };
 }
 
 function numberOr(value: unknown, fallback: number): number {

@@ -9,7 +9,13 @@ import { checkedNamespace } from "../../swamp/layout.ts";
 import { deleteOnce, recordBytes } from "./control_plane.ts";
 import { below } from "../format.ts";
 import { ensureKnownFormat } from "../head.ts";
-import { mayMissDocuments, type Store, type StoreOpener } from "../store.ts";
+import {
+  mayMissDocuments,
+  mongo,
+  type Store,
+  type StoreOpener,
+} from "../store.ts";
+import { pagesById } from "../reading/scan.ts";
 
 const PAGE = 5000;
 const TOUCH = { $currentDate: { lastModified: true } } as const;
@@ -34,7 +40,7 @@ export function createChunkStorage(open: StoreOpener): ChunkStorage {
       const found = new Set<string>();
       for (const _id of idBatches(namespace, hashes, signal)) {
         const ids = await store.request(() =>
-          store.storage.distinct("_id", { _id })
+          mongo(store).storage.distinct("_id", { _id })
         );
         for (const id of ids) found.add(nameOf(id));
       }
@@ -51,7 +57,7 @@ export function createChunkStorage(open: StoreOpener): ChunkStorage {
       );
       const store = await writable(signal);
       await store.request(() =>
-        store.storage.updateOne({ _id }, { $set: { bytes }, ...TOUCH }, {
+        mongo(store).storage.updateOne({ _id }, { $set: { bytes }, ...TOUCH }, {
           upsert: true,
         })
       );
@@ -61,7 +67,7 @@ export function createChunkStorage(open: StoreOpener): ChunkStorage {
       const _id = idOf(namespace, sha256);
       const store = open(signal);
       return recordBytes(
-        await store.request(() => store.storage.findOne({ _id })),
+        await store.request(() => mongo(store).storage.findOne({ _id })),
       );
     },
 
@@ -74,7 +80,7 @@ export function createChunkStorage(open: StoreOpener): ChunkStorage {
           }))
           : [{ updateMany: { filter: { _id }, update: TOUCH } }];
         await store.request(() =>
-          store.storage.bulkWrite(updates, { ordered: false })
+          mongo(store).storage.bulkWrite(updates, { ordered: false })
         );
       }
       const stored = await storage.has(namespace, hashes, signal);
@@ -83,28 +89,21 @@ export function createChunkStorage(open: StoreOpener): ChunkStorage {
 
     async *list(namespace, signal) {
       const store = open(signal);
-      const { $gte, $lt } = below(checkedOwner(namespace));
-      for (let after: string | undefined = $gte; after;) {
-        const _id: { $gt: string; $lt: string } = { $gt: after, $lt };
-        const page = await store.request(() =>
-          store.storage.find({ _id }, {
-            projection: { lastModified: 1 },
-            sort: { _id: 1 },
-            limit: PAGE,
-            batchSize: PAGE,
-          }).toArray()
-        );
+      const range = below(checkedOwner(namespace));
+      const options = { projection: { lastModified: 1 }, limit: PAGE };
+      for await (
+        const page of pagesById(store, mongo(store).storage, range, options)
+      ) {
         for (const { _id, lastModified } of page) {
           yield { sha256: nameOf(_id), lastModified: lastModified! };
         }
-        after = page[PAGE - 1]?._id;
       }
     },
 
     async delete(namespace, sha256, signal): Promise<void> {
       const _id = idOf(namespace, sha256);
       const store = await writable(signal);
-      await deleteOnce(store, store.storage, _id);
+      await deleteOnce(store, mongo(store).storage, _id);
     },
   };
   return storage;

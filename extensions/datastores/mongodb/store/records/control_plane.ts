@@ -20,7 +20,8 @@ import {
 } from "../connection/failures.ts";
 import { bytesOf, damagedStore, type RecordDocument } from "../format.ts";
 import { ensureKnownFormat, newId } from "../head.ts";
-import type { Store, StoreOpener } from "../store.ts";
+import { mongo, type Store, type StoreOpener } from "../store.ts";
+import { pagesById } from "../reading/scan.ts";
 
 /** `namespace` is asked at each call: a sync service learns it late. */
 export function createControlPlane(
@@ -64,21 +65,23 @@ export function createControlPlane(
       const _id = idOf(key);
       const store = open(options?.signal);
       return recordBytes(
-        await store.request(() => store.control.findOne({ _id })),
+        await store.request(() => mongo(store).control.findOne({ _id })),
       );
     },
 
     async delete(key): Promise<void> {
       const _id = idOf(key);
       const store = await writable();
-      await deleteOnce(store, store.control, _id);
+      await deleteOnce(store, mongo(store).control, _id);
     },
 
     async list(prefix): Promise<string[]> {
       const start = idOf(prefix);
       const store = open();
       const records = await store.request(() =>
-        store.control.find({ _id: { $gte: start, $lt: successorOf(start) } }, {
+        mongo(store).control.find({
+          _id: { $gte: start, $lt: successorOf(start) },
+        }, {
           projection: { _id: 1 },
           batchSize: 10_000,
         }).toArray()
@@ -90,11 +93,11 @@ export function createControlPlane(
 
 function upsert(store: Store, _id: string, update: Document): Promise<Revised> {
   return writeOnce(store, {
-    collection: store.control,
+    collection: mongo(store).control,
     _id,
     creates: true,
     send: (options) =>
-      store.control.findOneAndUpdate({ _id }, update, {
+      mongo(store).control.findOneAndUpdate({ _id }, update, {
         ...options,
         upsert: true,
         returnDocument: "after",
@@ -135,10 +138,10 @@ function successorOf(prefix: string): string {
 }
 
 /** Enough to tell two states of a record apart, without its bytes. */
-export type Revised = Omit<RecordDocument, "bytes"> | null;
+type Revised = Omit<RecordDocument, "bytes"> | null;
 
 /** One write to one record. */
-export interface RecordWrite {
+interface RecordWrite {
   collection: Collection<RecordDocument>;
   _id: string;
   /** Whether the write leaves a record behind. */
@@ -151,11 +154,11 @@ export interface RecordWrite {
 const projection = { bytes: 0 };
 
 /** Applies the write at most once. Gives `send`'s result, or the record as it is. */
-export async function writeOnce(
+async function writeOnce(
   store: Store,
   write: RecordWrite,
 ): Promise<Revised> {
-  const { client } = store.connection;
+  const { client } = mongo(store).connection;
   // Connects, so that the kind of server is known.
   await store.request(() => Promise.resolve());
   if (client.kind === "standalone") return await writeByLooking(store, write);
@@ -235,7 +238,9 @@ export async function registerNamespace(
   const _id = checkedNamespace(namespace);
   await ensureKnownFormat(store);
   const owner = await store.request(() =>
-    store.namespaces.findOneAndUpdate({ _id }, { $setOnInsert: { repoId } }, {
+    mongo(store).namespaces.findOneAndUpdate({ _id }, {
+      $setOnInsert: { repoId },
+    }, {
       upsert: true,
       returnDocument: "after",
     })
@@ -250,6 +255,33 @@ export async function registerNamespace(
 
 /** The registered names, sorted. */
 export async function listNamespaces(store: Store): Promise<string[]> {
-  const names = await store.request(() => store.namespaces.distinct("_id"));
+  const names = await store.request(() =>
+    mongo(store).namespaces.distinct("_id")
+  );
   return names.sort();
+}
+
+/** By namespace, the id of the repo that registered it. */
+export async function namespaceOwners(
+  store: Store,
+): Promise<Map<string, string>> {
+  const owners = await store.request(() =>
+    mongo(store).namespaces.find().toArray()
+  );
+  return new Map(owners.map(({ _id, repoId }) => [_id, repoId]));
+}
+
+/** swamp's control records and its own chunks, each with its namespace and key. One may have 8 MiB. */
+export async function* controlRecords(
+  store: Store,
+): AsyncGenerator<[string, Uint8Array]> {
+  for (const records of [mongo(store).control, mongo(store).storage]) {
+    // Our own records' ids start with "!", which sorts before "/" and any name.
+    const pages = pagesById(store, records, { $gte: "/" }, { limit: 10 });
+    for await (const page of pages) {
+      for (const it of page) {
+        yield [it._id, bytesOf(it.bytes) ?? new Uint8Array()];
+      }
+    }
+  }
 }

@@ -15,9 +15,15 @@ import {
   STAGED,
   tipOf,
 } from "../format.ts";
-import { type Head, readHead, unpublishedCommits } from "../head.ts";
+import {
+  type Head,
+  readHead,
+  stored,
+  type StoredHead,
+  unpublishedCommits,
+} from "../head.ts";
 import { finishPublishing } from "../committing/publish.ts";
-import type { Store } from "../store.ts";
+import { mongo, type Store } from "../store.ts";
 
 const HOUR_MS = 3_600_000;
 /** A push has at least this long before it has to start over. */
@@ -35,18 +41,22 @@ export interface Removed {
 }
 
 /** What one step removed. */
-export interface Collected extends Removed {
+interface Collected extends Removed {
   /** Whether the step stopped at its bound. */
   more: boolean;
 }
 
 /** Runs a step if one is due and no other machine claims it first. */
-export async function collectIfDue(store: Store, seen: Head): Promise<void> {
+export async function collectIfDue(store: Store, head: Head): Promise<void> {
+  const seen = stored(head);
   const due = +seen.now - +seen.collectedAt >= HOUR_MS ||
     seen.commit - seen.collectedCommit >= COMMITS_BETWEEN_STEPS;
   if (!due) return;
   const { modifiedCount } = await store.request(() =>
-    store.heads.updateOne({ _id: HEAD_ID, collectedAt: seen.collectedAt }, [
+    mongo(store).heads.updateOne({
+      _id: HEAD_ID,
+      collectedAt: seen.collectedAt,
+    }, [
       { $set: { collectedAt: "$$NOW", collectedCommit: "$commit" } },
     ])
   );
@@ -66,7 +76,7 @@ export function startEpoch(
   oldestEpoch: number,
 ): Promise<void> {
   return updateHead(store, seen, {
-    $max: { epoch: seen.epoch + 1, oldestEpoch },
+    $max: { epoch: stored(seen).epoch + 1, oldestEpoch },
     $currentDate: { epochAt: true },
   });
 }
@@ -77,7 +87,7 @@ async function updateHead(
   update: Document,
 ): Promise<void> {
   await store.request(() =>
-    store.heads.updateOne({ _id: HEAD_ID, store: seen.store }, update)
+    mongo(store).heads.updateOne({ _id: HEAD_ID, store: seen.store }, update)
   );
 }
 
@@ -92,7 +102,7 @@ export async function collectStep(
   await finishPublishing(store, head);
   // Its record stays, so that its sender can always learn what became of it.
   await store.request(() =>
-    store.revisions.updateMany(
+    mongo(store).revisions.updateMany(
       { space: COMMIT_SPACE, from: STAGED, epoch: { $lt: head.oldestEpoch } },
       { $unset: { epoch: "", by: "", files: "", note: "" } },
     )
@@ -116,7 +126,7 @@ export async function collectStep(
   );
   if (examined) {
     await store.request(() =>
-      store.chunks.updateMany(
+      mongo(store).chunks.updateMany(
         { _id: { $in: used }, epoch: { $lt: head.oldestEpoch } },
         { $unset: { epoch: "" } },
         BY_ID,
@@ -124,7 +134,7 @@ export async function collectStep(
     );
   }
   await store.request(() =>
-    store.locks.deleteMany({ holder: null, waiters: [], unfenced: null })
+    mongo(store).locks.deleteMany({ holder: null, waiters: [], unfenced: null })
   );
   return {
     revisions: abandoned + expired,
@@ -176,7 +186,7 @@ export function abandonedBefore(
  * that was swept and has come back stays, as the evidence that `check` looks for.
  */
 export function expiredBy(
-  { horizon, swept }: Pick<Head, "horizon" | "swept">,
+  { horizon, swept }: Pick<StoredHead, "horizon" | "swept">,
 ): Filter<RevisionDocument> {
   return {
     until: { $lte: Math.min(horizon, OPEN - 1) },
@@ -197,17 +207,17 @@ async function noteSwept(
   head: Head,
   horizon: number,
 ): Promise<void> {
-  const { swept = 0 } = head;
+  const { swept = 0 } = stored(head);
   if (!(horizon > swept)) return;
   const left = await store.request(() =>
-    store.revisions.findOne(
+    mongo(store).revisions.findOne(
       { space: COMMIT_SPACE, from: { $gt: swept, $lte: horizon } },
       { projection: { _id: 1 } },
     )
   );
   if (left) return;
   await store.request(() =>
-    store.heads.updateOne(
+    mongo(store).heads.updateOne(
       { _id: HEAD_ID, store: head.store, horizon: { $gte: horizon } },
       { $max: { swept: horizon } },
     )
@@ -217,10 +227,10 @@ async function noteSwept(
 /** The newest commit that is older than the window, among the next few. */
 export async function nextHorizon(
   store: Store,
-  head: Head,
+  head: StoredHead,
 ): Promise<{ horizon: number; horizonAt: Date }> {
   const [newest] = await store.request(() =>
-    store.revisions.aggregate([
+    mongo(store).revisions.aggregate([
       {
         $match: {
           space: COMMIT_SPACE,
@@ -238,12 +248,12 @@ export async function nextHorizon(
     : { horizon: head.horizon, horizonAt: head.horizonAt };
 }
 
-async function advanceHorizon(store: Store, head: Head): Promise<number> {
+async function advanceHorizon(store: Store, head: StoredHead): Promise<number> {
   const next = await nextHorizon(store, head);
   if (next.horizon === head.horizon) return head.horizon;
   // A teammate may have asked for a longer window since `head` was read.
   const { matchedCount } = await store.request(() =>
-    store.heads.updateOne(
+    mongo(store).heads.updateOne(
       { _id: HEAD_ID, store: head.store, historyMs: { $lte: head.historyMs } },
       { $max: next },
     )
@@ -262,7 +272,7 @@ async function removeRevisions(
   const forgotten: Record<string, number> = {};
   for (const { space = ROOT_SPACE, from, deleted } of documents) {
     const isCommitted = Number.isSafeInteger(from) && from > STAGED;
-    if (!deleted || !isCommitted || !tipOf(head, space)) continue;
+    if (!deleted || !isCommitted || !tipOf(stored(head), space)) continue;
     const field = `spaces.${space}.forgotten`;
     forgotten[field] = Math.max(from, forgotten[field] ?? 0);
   }
@@ -279,7 +289,7 @@ function nextRevisions(
   filter: Filter<RevisionDocument>,
 ): Promise<RevisionDocument[]> {
   return store.request(() =>
-    store.revisions.find(filter, {
+    mongo(store).revisions.find(filter, {
       projection: { space: 1, from: 1, deleted: 1, chunks: 1 },
       limit: STEP,
       batchSize: STEP,
@@ -294,19 +304,20 @@ async function deleteRevisions(
 ): Promise<void> {
   const $in = documents.map(({ _id }) => _id);
   await store.request(() =>
-    store.revisions.deleteMany({ _id: { $in }, ...filter }, BY_ID)
+    mongo(store).revisions.deleteMany({ _id: { $in }, ...filter }, BY_ID)
   );
 }
 
 /** Has these chunks looked at once the present epoch is closed. */
 export async function suspectChunks(
   store: Store,
-  { epoch }: Head,
+  head: Head,
   hashes: Iterable<string>,
 ): Promise<void> {
+  const { epoch } = stored(head);
   for (const $in of batches(new Set(hashes), STEP)) {
     await store.request(() =>
-      store.chunks.updateMany({ _id: { $in } }, { $max: { epoch } })
+      mongo(store).chunks.updateMany({ _id: { $in } }, { $max: { epoch } })
     );
   }
 }
@@ -324,12 +335,12 @@ export async function chunksInUse(
     { $project: { _id: 1 } },
   ];
   const used = await store.request(() =>
-    store.chunks.aggregate<{ _id: string }>([
+    mongo(store).chunks.aggregate<{ _id: string }>([
       { $match: { _id: { $in: hashes } } },
       { $project: { _id: 1 } },
       {
         $lookup: {
-          from: store.revisions.collectionName,
+          from: mongo(store).revisions.collectionName,
           localField: "_id",
           foreignField: "chunks",
           pipeline: first,
@@ -346,7 +357,7 @@ export async function chunksInUse(
 /** The only place where a chunk is deleted. */
 async function removeChunks(
   store: Store,
-  head: Head,
+  head: StoredHead,
   keepChunks: boolean,
 ): Promise<{ examined: number; removed: number; used: string[] }> {
   // Repeated in the delete: a push that pins a chunk meanwhile raises it.
@@ -354,7 +365,7 @@ async function removeChunks(
   const suspects = keepChunks
     ? []
     : await store.request(() =>
-      store.chunks.find({ epoch }, {
+      mongo(store).chunks.find({ epoch }, {
         projection: { _id: 1 },
         limit: STEP,
         batchSize: STEP,
@@ -365,7 +376,7 @@ async function removeChunks(
   const used = await chunksInUse(store, suspects);
   const unused = suspects.filter((hash) => !used.has(hash));
   const { deletedCount } = await store.request(() =>
-    store.chunks.deleteMany({ _id: { $in: unused }, epoch }, BY_ID)
+    mongo(store).chunks.deleteMany({ _id: { $in: unused }, epoch }, BY_ID)
   );
   return { examined: suspects.length, removed: deletedCount, used: [...used] };
 }

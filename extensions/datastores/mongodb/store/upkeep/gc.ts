@@ -19,15 +19,15 @@ import {
   INLINE_BYTES,
   STAGED,
 } from "../format.ts";
-import { type Head, readHead } from "../head.ts";
-import { scanById } from "../reading/scan.ts";
+import { type Head, readHead, stored } from "../head.ts";
+import { pagesById, scanById } from "../reading/scan.ts";
 import { setUp } from "../committing/setup.ts";
 import { isStoreFull } from "../committing/staging.ts";
-import type { Store } from "../store.ts";
+import { mongo, type Store } from "../store.ts";
 import { VIEW_INDEXES } from "../views/definitions.ts";
 
 /** What a collection removed, or would remove. */
-export interface Collection extends Removed {
+interface CollectionResult extends Removed {
   /** The oldest commit that can be read afterwards. */
   horizon: number;
   /** A damaged list of chunks, whose revision may need any unused chunk. */
@@ -39,7 +39,7 @@ export async function previewCollection(
   store: Store,
   seen: Head,
   historyMs: number,
-): Promise<Collection> {
+): Promise<CollectionResult> {
   const { horizon, doomed, keepsChunksFor } = await plan(
     store,
     seen,
@@ -50,7 +50,9 @@ export async function previewCollection(
     revisions += page.length;
   }
   if (keepsChunksFor === undefined) {
-    for await (const page of unusedChunks(store, doomed)) chunks += page.length;
+    for await (const page of chunksUnusedWithout(store, doomed)) {
+      chunks += page.length;
+    }
   }
   return { revisions, chunks, horizon, keepsChunksFor };
 }
@@ -60,14 +62,14 @@ export async function collectAll(
   store: Store,
   seen: Head,
   historyMs: number,
-): Promise<Collection> {
+): Promise<CollectionResult> {
   const { keepsChunksFor } = await plan(store, seen, historyMs);
   const keepChunks = keepsChunksFor !== undefined;
   const removed = { revisions: 0, chunks: 0 };
   const collect = async (): Promise<void> => {
     if (historyMs !== seen.historyMs) {
       await store.request(() =>
-        store.heads.updateOne({ _id: HEAD_ID, store: seen.store }, {
+        mongo(store).heads.updateOne({ _id: HEAD_ID, store: seen.store }, {
           $set: { historyMs },
         })
       );
@@ -135,7 +137,7 @@ async function plan(
   seen: Head,
   historyMs: number,
 ): Promise<{ horizon: number; doomed: Document; keepsChunksFor?: string }> {
-  let head = { ...seen, historyMs };
+  let head = { ...stored(seen), historyMs };
   for (let before = -1; head.horizon > before;) {
     before = head.horizon;
     head = { ...head, ...await nextHorizon(store, head) };
@@ -184,32 +186,35 @@ async function markEveryUnusedChunk(store: Store): Promise<void> {
   const { epoch } = (await readHead(store))!;
   for await (const $in of unusedChunks(store)) {
     await store.request(() =>
-      store.chunks.updateMany({ _id: { $in }, epoch: { $exists: false } }, {
+      mongo(store).chunks.updateMany({
+        _id: { $in },
+        epoch: { $exists: false },
+      }, {
         $set: { epoch },
       })
     );
   }
 }
 
-/** In batches, the chunks that no revision names, other than a `doomed` one. */
-export async function* unusedChunks(
+/** Yields, in batches, the hashes of the chunks that no revision uses. */
+export function unusedChunks(store: Store): AsyncGenerator<string[]> {
+  return chunksUnusedWithout(store);
+}
+
+/** Like `unusedChunks`, as if the revisions that `doomed` matches were already removed. */
+async function* chunksUnusedWithout(
   store: Store,
   doomed?: Document,
 ): AsyncGenerator<string[]> {
-  for (let after = "";;) {
-    const page = await store.request(() =>
-      store.chunks.find({ _id: { $gt: after } }, {
-        projection: { _id: 1 },
-        sort: { _id: 1 },
-        limit: STEP,
-        batchSize: STEP,
-      }).map(({ _id }) => _id).toArray()
-    );
-    const used = await chunksInUse(store, page, doomed);
-    const unused = page.filter((hash) => !used.has(hash));
+  const pages = pagesById(store, mongo(store).chunks, { $gt: "" }, {
+    projection: { _id: 1 },
+    limit: STEP,
+  });
+  for await (const page of pages) {
+    const hashes = page.map(({ _id }) => _id);
+    const used = await chunksInUse(store, hashes, doomed);
+    const unused = hashes.filter((hash) => !used.has(hash));
     if (unused.length) yield unused;
-    if (page.length < STEP) return;
-    after = page.at(-1)!;
   }
 }
 
@@ -217,7 +222,7 @@ export async function* unusedChunks(
 async function dropViewIndexes(store: Store): Promise<void> {
   await store.request(async () => {
     for (const name of await viewIndexesOf(store)) {
-      await store.revisions.dropIndex(name);
+      await mongo(store).revisions.dropIndex(name);
     }
   });
 }
@@ -230,7 +235,7 @@ async function lacksViewIndexes(store: Store, head: Head): Promise<boolean> {
 }
 
 async function viewIndexesOf(store: Store): Promise<string[]> {
-  const present = await store.revisions.listIndexes().toArray();
+  const present = await mongo(store).revisions.listIndexes().toArray();
   return VIEW_INDEXES.map(({ name }) => name!)
     .filter((name) => present.some((index) => index.name === name));
 }

@@ -14,7 +14,7 @@ import type { Head } from "../head.ts";
 import { finishPublishing } from "../committing/publish.ts";
 import { endRevisions } from "./repair.ts";
 import { idsOf, type StoredRevision } from "../reading/snapshot.ts";
-import { type Store, updateRevisions } from "../store.ts";
+import { mongo, type Store, updateRevisions } from "../store.ts";
 
 const IN_REQUEST = 2000;
 /** All that a purged revision keeps: that the path changed, and when. */
@@ -75,7 +75,7 @@ async function notePurged(store: Store, paths: string[]): Promise<void> {
     const updates = batch.map((_id) => ({
       updateOne: { filter: { _id }, update, upsert: true },
     }));
-    await store.request(() => store.control.bulkWrite(updates));
+    await store.request(() => mongo(store).control.bulkWrite(updates));
   }
 }
 
@@ -95,8 +95,12 @@ export async function purgedAmong(
       purged: true as const,
     };
     const found = new Set([
-      ...await store.request(() => store.control.distinct("_id", { _id })),
-      ...(await store.request(() => store.revisions.distinct("path", filter)))
+      ...await store.request(() =>
+        mongo(store).control.distinct("_id", { _id })
+      ),
+      ...(await store.request(() =>
+        mongo(store).revisions.distinct("path", filter)
+      ))
         .map((path) => purgeRecordOf(path!)),
     ]);
     for (const path of batch) {
@@ -120,7 +124,7 @@ export async function removeConflicts(
     // `gc` also finds chunks that nobody has marked.
     await unlessFull(suspectChunks(store, head, chunks));
     await store.request(() =>
-      store.revisions.deleteMany({ _id: idsOf(batch) })
+      mongo(store).revisions.deleteMany({ _id: idsOf(batch) })
     );
   }
 }
@@ -130,7 +134,7 @@ function chunkListsOf(
   revisions: readonly StoredRevision[],
 ): Promise<RevisionDocument[]> {
   return store.request(() =>
-    store.revisions.find({ _id: idsOf(revisions) }, {
+    mongo(store).revisions.find({ _id: idsOf(revisions) }, {
       projection: { hash: 1, size: 1, chunks: 1 },
       batchSize: IN_REQUEST,
     }).toArray()

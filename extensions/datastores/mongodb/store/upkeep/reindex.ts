@@ -5,11 +5,15 @@ import { batches } from "../../base/pacing.ts";
 import { bytesOfBody } from "../reading/content.ts";
 import type { Revision, RevisionDocument } from "../format.ts";
 import { closeEpochs } from "./gc.ts";
-import { readHead } from "../head.ts";
+import { commitNumbering, readHead, stored } from "../head.ts";
 import { finishPublishing } from "../committing/publish.ts";
 import { setUp } from "../committing/setup.ts";
-import { Snapshot, type StoredRevision } from "../reading/snapshot.ts";
-import type { Store } from "../store.ts";
+import {
+  scanRevisions,
+  Snapshot,
+  type StoredRevision,
+} from "../reading/snapshot.ts";
+import { mongo, type Store } from "../store.ts";
 import { unreadableAmong } from "./verify.ts";
 import {
   reparseChunks,
@@ -26,7 +30,7 @@ const MOST_PASSES = 4;
 type Update = AnyBulkWriteOperation<RevisionDocument>;
 
 /** How many revisions got other fields, and the paths that could not be read. */
-export interface Reindexing {
+interface Reindexing {
   updated: number;
   damaged: Set<string>;
 }
@@ -52,7 +56,8 @@ export async function reindexStore(
       await finishPublishing(store, snapshot.head!);
       const before = result.updated;
       const match = after ? { from: { $gt: after } } : undefined;
-      for await (const page of snapshot.revisions(match)) {
+      const commitOf = commitNumbering(snapshot.head);
+      for await (const page of scanRevisions(store, commitOf, match)) {
         await reindexPage(snapshot, page, namespace, result);
         progress.advance(page.length);
       }
@@ -74,7 +79,7 @@ async function reindexPage(
     let updated = 0;
     for (const batch of batches(updates, 1000)) {
       const { modifiedCount } = await snapshot.store.request(() =>
-        snapshot.store.revisions.bulkWrite(batch, { ordered: false })
+        mongo(snapshot.store).revisions.bulkWrite(batch, { ordered: false })
       );
       updated += modifiedCount;
     }
@@ -105,7 +110,7 @@ async function reindexPage(
       const { missing, updated } = await reparseChunks(
         store,
         shared,
-        head!.epoch,
+        stored(head!).epoch,
       );
       const revisions = await apply([
         ...own.map((it) => updateOf(it, it.fields)),

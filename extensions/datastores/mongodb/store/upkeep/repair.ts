@@ -8,12 +8,12 @@ import {
   encodeChunk,
   fetchChunks,
   pinChunks,
-} from "../committing/chunks.ts";
+} from "../chunks.ts";
 import { INLINE_BYTES, OPEN } from "../format.ts";
-import type { Head } from "../head.ts";
-import { idsOf, type StoredRevision } from "../reading/snapshot.ts";
+import { type Head, stored } from "../head.ts";
+import { documentOf, idsOf, type StoredRevision } from "../reading/snapshot.ts";
 import type { Upload } from "../committing/staging.ts";
-import type { Store } from "../store.ts";
+import { mongo, type Store } from "../store.ts";
 import { reparseChunks, sharesAttributes } from "../views/attributes.ts";
 
 const IN_REQUEST = 1000;
@@ -21,10 +21,11 @@ const IN_REQUEST = 1000;
 /** Gives `content` to those of `revisions` that state its hash. */
 export async function rewriteContent(
   store: Store,
-  { epoch }: Head,
+  head: Head,
   revisions: readonly StoredRevision[],
   content: Upload,
 ): Promise<void> {
+  const { epoch } = stored(head);
   const { hash, size, chunks } = content;
   if (size <= INLINE_BYTES) {
     const bytes = await content.readChunk(0);
@@ -37,7 +38,7 @@ export async function rewriteContent(
     if (await isSound(store, chunk)) continue;
     const $set = encodeChunk(await content.readChunk(at));
     await store.request(() =>
-      store.chunks.updateOne({ _id }, { $set, $max: { epoch } }, {
+      mongo(store).chunks.updateOne({ _id }, { $set, $max: { epoch } }, {
         upsert: true,
       })
     );
@@ -54,12 +55,12 @@ export async function rewriteContent(
 /** Content of one chunk has that chunk's hash, so its list can be made again. */
 export async function relistChunk(
   store: Store,
-  { epoch }: Head,
+  head: Head,
   revision: StoredRevision,
 ): Promise<void> {
   const { path, hash, size } = revision.content!;
   if (size <= INLINE_BYTES || size > CHUNK_BYTES) return;
-  await pinChunks(store, [hash], epoch);
+  await pinChunks(store, [hash], stored(head).epoch);
   if (!await isSound(store, { path, hash, size })) return;
   await setContent(store, [revision], hash, { size, chunks: [hash] });
 }
@@ -69,12 +70,15 @@ export async function endRevisions(
   store: Store,
   replaced: readonly StoredRevision[],
 ): Promise<void> {
-  const updates = replaced.filter(({ document }) => document.until === OPEN)
-    .map(({ document: { _id }, until }) => ({
-      updateOne: { filter: { _id, until: OPEN }, update: { $set: { until } } },
+  const updates = replaced.filter((it) => documentOf(it).until === OPEN)
+    .map((it) => ({
+      updateOne: {
+        filter: { _id: documentOf(it)._id, until: OPEN },
+        update: { $set: { until: it.until } },
+      },
     }));
   for (const batch of batches(updates, IN_REQUEST)) {
-    await store.request(() => store.revisions.bulkWrite(batch));
+    await store.request(() => mongo(store).revisions.bulkWrite(batch));
   }
 }
 
@@ -97,7 +101,7 @@ async function setContent(
 ): Promise<void> {
   for (const batch of batches(revisions, IN_REQUEST)) {
     await store.request(() =>
-      store.revisions.updateMany({ _id: idsOf(batch), hash }, { $set })
+      mongo(store).revisions.updateMany({ _id: idsOf(batch), hash }, { $set })
     );
   }
 }

@@ -30,9 +30,18 @@ import {
   spaceOf,
   STAGED,
 } from "../format.ts";
-import { type Head, readHead } from "../head.ts";
+import {
+  type CommitNumbering,
+  commitNumbering,
+  type Head,
+  readHead,
+  stored,
+  unpublishedCommits,
+} from "../head.ts";
 import { scanById } from "../reading/scan.ts";
 import {
+  describeRevision,
+  documentOf,
   type Kind,
   Snapshot,
   type StoredRevision,
@@ -62,7 +71,7 @@ export async function verifyStore(
 ): Promise<{ checked: number; findings: Finding[] }> {
   const { store, head } = snapshot;
   if (!head) return { checked: 0, findings: [] };
-  const commits = new CommitCensus(snapshot, head);
+  const commits = new CommitCensus(head);
   const { checked, findings } = await verifyDocuments(snapshot, commits);
   const ofFiles = await verifyFiles(snapshot, head);
 
@@ -114,12 +123,12 @@ export async function unreadableAmong(
   const contents = revisions.flatMap(({ content }) => content ?? []);
   const reasons = await readContents(snapshot.store, contents, use);
   const failed = revisions.filter(({ content }) => reasons.has(content!));
-  const stored = new Set(
+  const remaining = new Set(
     (await snapshot.readAgain(failed)).filter(({ content }) => content)
       .map(({ id }) => id),
   );
   return new Map(
-    failed.filter(({ id }) => stored.has(id))
+    failed.filter(({ id }) => remaining.has(id))
       .map((revision) => [revision, reasons.get(revision.content!)!]),
   );
 }
@@ -142,10 +151,12 @@ async function verifyDocuments(
   let checked = 0;
   // Large content that many revisions share is fetched once.
   const sound = new Set<string>();
-  const keyOf = ({ content, document }: StoredRevision): string | undefined =>
-    content!.size > INLINE_BYTES
-      ? sha256(JSON.stringify([content!.hash, content!.size, document.chunks]))
-      : undefined;
+  const keyOf = (revision: StoredRevision): string | undefined => {
+    const { hash, size } = revision.content!;
+    if (size <= INLINE_BYTES) return undefined;
+    return sha256(JSON.stringify([hash, size, documentOf(revision).chunks]));
+  };
+  const commitOf = commitNumbering(snapshot.head);
   const fields = {
     ...REVISION_FIELDS,
     space: 1,
@@ -158,7 +169,7 @@ async function verifyDocuments(
     for await (const page of scanById(snapshot.store, fields)) {
       for (const document of page) commits.add(document);
       const committed = page.filter(({ space }) => space !== COMMIT_SPACE)
-        .map((document) => snapshot.describe(document))
+        .map((document) => describeRevision(document, commitOf))
         .filter(({ kind, content }) => kind !== "staged" && content);
       const sizeOf = ({ content }: StoredRevision): number => content!.size;
       for (const batch of batches(committed, 1000, 2 ** 25, sizeOf)) {
@@ -183,7 +194,9 @@ async function verifyDocuments(
 }
 
 /** The reason, if the revision is stored in a way that hides it from pulls. */
-function placeProblem({ path, document }: StoredRevision): string | undefined {
+function placeProblem(revision: StoredRevision): string | undefined {
+  const { path } = revision;
+  const document = documentOf(revision);
   const problem = typeof document.path === "string"
     ? pathProblem(path)
     : "it is not text";
@@ -204,21 +217,21 @@ class CommitCensus {
   #highest = 0;
   /** The first sign of a backup that was laid over the store. */
   #mixed?: Pick<Finding, "commit" | "reason">;
+  readonly #commitOf: CommitNumbering;
 
-  constructor(
-    private readonly snapshot: Snapshot,
-    private readonly head: Head,
-  ) {}
+  constructor(private readonly head: Head) {
+    this.#commitOf = commitNumbering(head);
+  }
 
   /** Expects the order of ids, which puts a commit's record just before its revisions. */
   add(document: RevisionDocument): void {
-    const { id, commit } = this.snapshot.describe(document);
+    const { id, commit } = describeRevision(document, this.#commitOf);
     this.#highest = Math.max(this.#highest, commit);
     if (document.space === COMMIT_SPACE) {
       this.#close();
       if (commit === STAGED || commit > this.head.commit) return;
       // A slow push makes its record anew, with no count of files, if that was collected.
-      if ("files" in document && commit <= (this.head.swept ?? 0)) {
+      if ("files" in document && commit <= (stored(this.head).swept ?? 0)) {
         this.#mixed ??= {
           commit,
           reason: "it was collected, and has come back",
@@ -293,9 +306,10 @@ class CommitCensus {
 async function verifyFiles(snapshot: Snapshot, head: Head): Promise<Finding[]> {
   const findings: Finding[] = [];
   const suspects: string[] = [];
+  const unpublished = new Set(unpublishedCommits(head).map((it) => it.commit));
   await new Progress("Checking files").during(async (progress) => {
     const onHistory = (history: StoredRevision[]): void => {
-      findings.push(...gapsAndOverlaps(snapshot, head, history));
+      findings.push(...gapsAndOverlaps(head, unpublished, history));
       progress.advance(1);
     };
     for await (const [item, files] of liveItems(snapshot, "", onHistory)) {
@@ -316,18 +330,19 @@ async function verifyFiles(snapshot: Snapshot, head: Head): Promise<Finding[]> {
 }
 
 function gapsAndOverlaps(
-  snapshot: Snapshot,
   head: Head,
+  unpublished: ReadonlySet<number>,
   history: StoredRevision[],
 ): Finding[] {
   const findings: Finding[] = [];
   const unended: StoredRevision[] = [];
   for (const [at, revision] of history.entries()) {
-    const { document, until, commit, path } = revision;
+    const { until, commit, path } = revision;
+    const document = documentOf(revision);
     const next = history[at + 1];
     if (document.until === OPEN) {
       const isStamped = next && commit > STAGED && !document.deleted &&
-        !snapshot.isUnpublished(until) && !snapshot.isUnpublished(next.commit);
+        !unpublished.has(until) && !unpublished.has(next.commit);
       if (isStamped) unended.push(revision);
     } else if (
       commit < until && until <= head.commit && next?.commit !== until

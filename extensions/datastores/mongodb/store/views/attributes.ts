@@ -7,18 +7,14 @@ import { attributeFields } from "../../base/documents.ts";
 import { CHUNK_BYTES } from "../../base/hashing.ts";
 import { batches } from "../../base/pacing.ts";
 import { versionDirectoryOf } from "../../swamp/layout.ts";
-import {
-  encodeChunk,
-  type OfferedChunk,
-  pinChunks,
-} from "../committing/chunks.ts";
-import type { Store } from "../store.ts";
+import { encodeChunk, type OfferedChunk, pinChunks } from "../chunks.ts";
+import { mongo, type Store } from "../store.ts";
 
 /** Smaller attributes are not worth a request of their own. */
 const MOST_UNSHARED_BYTES = 4096;
 
 /** A content of one chunk, and the fields that it gives the views. */
-export interface Parsed {
+interface Parsed {
   hash: string;
   fields: Document;
 }
@@ -81,7 +77,7 @@ export async function putParsedChunks(
     };
   });
   if (updates.length === 0) return;
-  await store.request(() => store.chunks.bulkWrite(updates));
+  await store.request(() => mongo(store).chunks.bulkWrite(updates));
 }
 
 /**
@@ -103,6 +99,8 @@ export async function reparseChunks(
       },
     }));
   if (updates.length === 0) return { missing, updated: 0 };
-  const written = await store.request(() => store.chunks.bulkWrite(updates));
+  const written = await store.request(() =>
+    mongo(store).chunks.bulkWrite(updates)
+  );
   return { missing, updated: written.modifiedCount };
 }

@@ -2,7 +2,12 @@
 import type { Document } from "npm:mongodb@7.10.1";
 import { attributeFields, MAX_PARSED_BYTES } from "../../base/documents.ts";
 import { nameOf, parentOf } from "../../base/paths.ts";
-import { locate, versionDirectoryOf } from "../../swamp/layout.ts";
+import {
+  itemOf,
+  locate,
+  modelOf,
+  versionDirectoryOf,
+} from "../../swamp/layout.ts";
 import {
   dataFields,
   modelFields,
@@ -10,9 +15,8 @@ import {
   workflowRunFields,
 } from "../../swamp/records.ts";
 
-type Reader = (bytes: Uint8Array | undefined) => Document;
+type FieldReader = (bytes: Uint8Array | undefined) => Document;
 
-const VERSION_FILE = /^data\/(.+)\/([^/]+)\/([^/]+)\/\d+\/[^/]+$/s;
 const OUTPUT = /^outputs\/(.+)\/([^/]+)\/[^/]+\.yaml$/s;
 const DEFINITION = /^definitions-evaluated\/.+\.yaml$/s;
 const WORKFLOW_RUN = /^workflow-runs\/([^/]+)\/workflow-run-([^/]+)\.yaml$/s;
@@ -50,12 +54,13 @@ export function contentFields(
   return readerOf(path, namespace)?.(bytes) ?? {};
 }
 
-function readerOf(path: string, namespace?: string): Reader | undefined {
+function readerOf(path: string, namespace?: string): FieldReader | undefined {
   const { rest } = locate(path, namespace);
-  const version = versionDirectoryOf(path) && VERSION_FILE.exec(rest);
-  if (version) {
+  const model = versionDirectoryOf(path) && modelOf(path, namespace);
+  if (model) {
     if (path.endsWith("/raw")) return attributeFields;
-    const [, modelType, modelId, name] = version;
+    const { modelType, modelId } = model;
+    const name = nameOf(itemOf(path));
     return row({ view: "data", modelType, modelId, name }, dataFields);
   }
   const output = OUTPUT.exec(rest);
@@ -71,6 +76,6 @@ function readerOf(path: string, namespace?: string): Reader | undefined {
   if (DEFINITION.test(rest)) return row({ view: "models" }, modelFields);
 }
 
-function row(fromPath: Document, read: Reader): Reader {
+function row(fromPath: Document, read: FieldReader): FieldReader {
   return (bytes) => ({ ...fromPath, ...read(bytes) });
 }

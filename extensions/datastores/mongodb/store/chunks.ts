@@ -1,13 +1,13 @@
 /** Writing and reading the chunks of large content. */
 import { constants, zstdCompressSync, zstdDecompressSync } from "node:zlib";
 import type { Document } from "npm:mongodb@7.10.1";
-import { DamagedContentError } from "../../base/errors.ts";
-import { CHUNK_BYTES, sha256 } from "../../base/hashing.ts";
-import { MIB } from "../../base/limits.ts";
-import { batches, readAhead } from "../../base/pacing.ts";
-import { isDuplicate } from "../connection/failures.ts";
-import { bytesOf, type ChunkDocument } from "../format.ts";
-import { mayMissDocuments, type Store } from "../store.ts";
+import { DamagedContentError } from "../base/errors.ts";
+import { CHUNK_BYTES, sha256 } from "../base/hashing.ts";
+import { MIB } from "../base/limits.ts";
+import { batches, readAhead } from "../base/pacing.ts";
+import { isDuplicate } from "./connection/failures.ts";
+import { bytesOf, type ChunkDocument } from "./format.ts";
+import { mayMissDocuments, mongo, type Store } from "./store.ts";
 
 /** With one batch read ahead, this bounds the memory of a transfer. */
 export const TRANSFER_BYTES = 4 * MIB;
@@ -42,14 +42,14 @@ export async function pinChunks(
   for (const batch of batches(new Set(hashes), 2000)) {
     const wanted = { _id: { $in: batch }, ...having };
     const { matchedCount } = await store.request(() =>
-      store.chunks.updateMany(wanted, { $max: { epoch } })
+      mongo(store).chunks.updateMany(wanted, { $max: { epoch } })
     );
     // While a range moves, a chunk can be counted on two shards, or on none.
     if (matchedCount === batch.length && !mayMissDocuments(store)) continue;
     for (const hash of batch) missing.add(hash);
     if (matchedCount === 0) continue;
     const pinned = await store.request(() =>
-      store.chunks.distinct("_id", { ...wanted, epoch: { $gte: epoch } })
+      mongo(store).chunks.distinct("_id", { ...wanted, epoch: { $gte: epoch } })
     );
     for (const hash of pinned) missing.delete(hash);
   }
@@ -73,7 +73,7 @@ export async function ensureChunks(
       documents.push({ _id: hash, ...encodeChunk(await read()), epoch });
     }
     const inserted = await store.request(() =>
-      store.chunks.insertMany(documents, { ordered: false })
+      mongo(store).chunks.insertMany(documents, { ordered: false })
         .then(() => true, (error) => {
           if (isDuplicate(error)) return false;
           throw error;
@@ -114,7 +114,9 @@ export async function fetchChunks(
   const found = new Map<string, Uint8Array>();
   if (wanted.size === 0) return found;
   await store.request(async () => {
-    const cursor = store.chunks.find({ _id: { $in: [...wanted.keys()] } }, {
+    const cursor = mongo(store).chunks.find({
+      _id: { $in: [...wanted.keys()] },
+    }, {
       projection: CONTENT,
       batchSize: wanted.size + 1,
     });
@@ -137,7 +139,8 @@ export async function* looseContents(
 ): AsyncGenerator<Uint8Array> {
   for (const $in of batches(hashes, TRANSFER_BYTES / CHUNK_BYTES)) {
     const documents = await store.request(() =>
-      store.chunks.find({ _id: { $in } }, { projection: CONTENT }).toArray()
+      mongo(store).chunks.find({ _id: { $in } }, { projection: CONTENT })
+        .toArray()
     );
     yield* documents.flatMap((it) => unpacked(it, CHUNK_BYTES) ?? []);
   }
