@@ -29,13 +29,19 @@ import { createSyncService } from "./sync/service.ts";
 
 const DATASTORE_PATH = sep + join(".swamp", "mongodb-datastore");
 
-/** swamp names the repo to one provider, and then uses others without it. */
+/**
+ * swamp passes the repo's directory to one provider, and then uses other
+ * providers without passing it. Those fall back on this value.
+ */
 const lastRepo = processWide<{ dir?: string; lastNote?: string }>(
   "repo",
   () => ({}),
 );
 
-/** Cheap: nothing is read or sent until a member needs it. */
+/**
+ * Only checks the config. No file is read and no request sent until a method
+ * needs it.
+ */
 export function createProvider(rawConfig: unknown): DatastoreProvider {
   const config = parseConfig(rawConfig);
   let ownRepoDir: string | undefined;
@@ -68,8 +74,10 @@ export function createProvider(rawConfig: unknown): DatastoreProvider {
       },
     }),
 
-    // Only `datastore setup` verifies and then pushes with one provider. It
-    // copies files in without marks and deletes the originals afterwards.
+    // Only `swamp datastore setup` verifies and then pushes with the same
+    // provider. It copies files into the cache without marking them, and then
+    // deletes the originals. So after a verify, the first push must walk the
+    // whole cache.
     createSyncService: (dir, cachePath) =>
       tracedService(
         createSyncService({
@@ -96,7 +104,11 @@ function repoOf(datastorePath?: string): string | undefined {
   return resolve(datastorePath, "..", "..");
 }
 
-/** swamp prints a message only for a store that is not healthy, so this warns too. */
+/**
+ * Adds a note about data that the repo has from before this datastore. Also
+ * prints it as a warning, because swamp shows the health message only for an
+ * unhealthy store.
+ */
 function withEarlierData(health: Health, config: Config, dir: string): Health {
   const earlierData = health.healthy &&
     earlierDataNote(
@@ -108,7 +120,10 @@ function withEarlierData(health: Health, config: Config, dir: string): Health {
   return { ...health, details: { ...health.details, earlierData } };
 }
 
-/** `swamp serve` may ask for the store's health every second. */
+/**
+ * Warns, unless the note repeats the last one. `swamp serve` may check the
+ * store's health every second.
+ */
 function tell(note?: string): void {
   if (!note || note === lastRepo.lastNote) return;
   lastRepo.lastNote = note;
@@ -150,7 +165,10 @@ function tracedService(
   };
 }
 
-/** Replaces the two methods in place, so that `withLock` uses them too. */
+/**
+ * Adds tracing spans to `acquire` and `release`. They are replaced on the
+ * object itself, so that `withLock` is traced too.
+ */
 function tracedLock(lock: Lock, key: string): Lock {
   const [acquire, release] = [lock.acquire.bind(lock), lock.release.bind(lock)];
   const attributes = { "lock.key": key };
@@ -162,7 +180,10 @@ function tracedLock(lock: Lock, key: string): Lock {
 
 type SpanAttributes = Record<string, string | undefined>;
 
-/** An error's message may quote stored text, so a span gets only its code. */
+/**
+ * Runs `work` in a tracing span. The span records only an error's code, because
+ * the message may quote stored data.
+ */
 function inSpan<T>(
   name: string,
   attributes: SpanAttributes,

@@ -1,4 +1,7 @@
-/** JSON content as BSON that means the same, or the reason why not; and back. */
+/**
+ * Converts JSON content to BSON without changing any value, and BSON back to
+ * JSON.
+ */
 import { Buffer } from "node:buffer";
 import { BSON, Decimal128, Long } from "npm:mongodb@7.10.1";
 import { MIB } from "./limits.ts";
@@ -8,7 +11,10 @@ export const MAX_PARSED_BYTES = 4 * MIB;
 const MAX_BSON_BYTES = 8 * MIB;
 /** Atlas Free and Flex allow 50 levels, and a request adds some of its own. */
 const MAX_DEPTH = 40;
-/** Only such a number can be one that a double does not hold. */
+/**
+ * Matches the numbers that a double may not hold exactly: those with many
+ * digits or a large exponent.
+ */
 const LONG_NUMBER =
   /(?<![^\s:,[])-?(?:[\d.]{16,}(?:[eE][+-]?\d+)?|[\d.]+[eE][+-]?\d{3,})/g;
 const INTEGER = /^-?\d+$/;
@@ -19,19 +25,25 @@ export const UTF8: TextDecoder = new TextDecoder("utf-8", { fatal: true });
 /** Content that MongoDB cannot hold as it is. */
 export class Unrepresentable extends Error {}
 
-/** The fields that a `raw` contributes; none if it is not JSON at all. */
+/**
+ * Parses a `raw` file into `attributes` for the data view, or says why it
+ * cannot. Returns neither field if the content is not JSON.
+ */
 export function attributeFields(
   bytes: Uint8Array | undefined,
 ): { attributes?: unknown; attributesError?: string } {
   if (!bytes) return { attributesError: tooLarge("the content") };
   try {
     const text = UTF8.decode(bytes);
-    // Spares a log file the cost of an exception.
+    // A quick check, so that plain text such as a log does not cost a parse
+    // exception.
     if (!mayBeJson(text.trim())) return {};
-    // A reviver makes parsing several times slower.
+    // A reviver makes parsing several times slower, so use one only if a number
+    // needs it.
     const exact = text.match(LONG_NUMBER)?.every(fitsDouble) ?? true;
     const attributes = toBson(JSON.parse(text, exact ? undefined : keepExact));
-    // An array of small numbers grows sevenfold.
+    // BSON can be much larger than JSON: an array of small numbers grows
+    // sevenfold.
     if (
       bytes.length > MAX_BSON_BYTES / 16 &&
       bsonSize({ attributes }) > MAX_BSON_BYTES
@@ -54,7 +66,7 @@ function mayBeJson(text: string): boolean {
     /^(-?\d[\d.eE+-]*|true|false|null)$/.test(text);
 }
 
-/** Says that `what` was not parsed. */
+/** The message for something that is too large to parse. */
 export function tooLarge(what: string): string {
   return `${what} is too large: over ${MAX_PARSED_BYTES / MIB} MiB`;
 }
@@ -86,7 +98,10 @@ function keepExact(
   }
 }
 
-/** Works in place, since a copy of a large result takes many times its size. */
+/**
+ * Prepares parsed JSON for the driver. Changes `value` in place, because
+ * copying a large value takes much memory.
+ */
 function toBson(value: unknown, depth = 0): unknown {
   if (typeof value === "string") return checkedText(value);
   if (typeof value === "number") return toBsonNumber(value);
@@ -106,11 +121,15 @@ function toBson(value: unknown, depth = 0): unknown {
   for (const key in object) {
     object[checkedKey(key)] = toBson(object[key], depth + 1);
   }
-  // The driver would take this key for the name of one of its own types.
+  // The driver would mistake an object with this key for one of its own types.
+  // A Map avoids that.
   return "_bsontype" in object ? new Map(Object.entries(object)) : object;
 }
 
-/** The driver's own count takes several times the memory of the value. */
+/**
+ * The size of `value` as BSON. The driver's own function needs several times
+ * the value's memory.
+ */
 function bsonSize(value: unknown): number {
   if (typeof value === "string") return 5 + Buffer.byteLength(value);
   if (typeof value === "number") return Object.is(value, value | 0) ? 4 : 8;
@@ -133,19 +152,22 @@ function bsonSize(value: unknown): number {
   return size;
 }
 
-/** The driver stores an integer that needs more than 32 bits as a double. */
+/**
+ * Wraps an integer of more than 32 bits as a Long. The driver would store it as
+ * a double.
+ */
 export function toBsonNumber(value: number): number | Long {
   const isWide = Number.isSafeInteger(value) && value !== (value | 0);
   return isWide ? Long.fromNumber(value) : value;
 }
 
-/** Returns `text`, unless UTF-8 cannot hold it. */
+/** Returns `text`, or throws if UTF-8 cannot encode it. */
 export function checkedText(text: string): string {
   if (text.isWellFormed()) return text;
   throw new Unrepresentable("a string has half of a surrogate pair");
 }
 
-/** Returns `key`, unless BSON cannot hold it. */
+/** Returns `key`, or throws if BSON does not allow it as a key. */
 export function checkedKey(key: string): string {
   if (!key.includes("\0")) return checkedText(key);
   throw new Unrepresentable("a key has a NUL character");
@@ -163,8 +185,9 @@ const FIXED_LENGTHS: Record<number, number> = {
 };
 
 /**
- * Writes BSON as relaxed Extended JSON, in which a number that JSON would round is
- * wrapped. The driver's own reading would garble an object with `$ref` and `$id`.
+ * Converts raw BSON to relaxed Extended JSON, which wraps only the numbers that
+ * JSON would round. The driver's deserializer is not used, because it alters
+ * objects that have `$ref` and `$id`.
  */
 export class JsonWriter {
   readonly #pieces: Buffer[] = [];
@@ -198,7 +221,8 @@ export class JsonWriter {
 
   #write(text: string): void {
     this.#text += text;
-    // A long string of many small parts takes many times its length.
+    // A string built by many appends takes many times its length in memory, so
+    // move it to a buffer often.
     if (this.#text.length > 16_384) this.#flush();
   }
 
@@ -208,7 +232,10 @@ export class JsonWriter {
   }
 }
 
-/** The library's own parser lists all elements first, which doubles a query's memory. */
+/**
+ * Visits a BSON document's elements. The BSON library's parser lists all
+ * elements first, which doubles a query's memory.
+ */
 function forEachElement(
   bson: Buffer,
   start: number,
@@ -257,7 +284,7 @@ function scalarOf(bson: Buffer, type: number, at: number): string {
         $date: new Date(Number(bson.readBigInt64LE(at))),
       });
     default:
-      // The views hold no other type but null.
+      // Null is the only other type that occurs in the views.
       return "null";
   }
 }

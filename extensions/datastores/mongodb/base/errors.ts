@@ -72,7 +72,7 @@ export class LockLostError extends DatastoreError {
   }
 }
 
-/** The store cannot produce the bytes that a revision promises. */
+/** A revision's stored content is missing or does not match its hash. */
 export class DamagedContentError extends DatastoreError {
   override name = "DamagedContentError";
 
@@ -87,7 +87,10 @@ export class DamagedContentError extends DatastoreError {
   }
 }
 
-/** Other commits kept invalidating an operation. */
+/**
+ * The error for an operation that gave up because other commits kept forcing it
+ * to start over.
+ */
 export function storeBusy(operation: string): DatastoreError {
   return new DatastoreError(
     "store_busy",
@@ -112,7 +115,10 @@ export function quote(text: string): string {
   return printable(JSON.stringify(short));
 }
 
-/** Escapes each character that could steer a terminal or reorder a line. */
+/**
+ * Escapes the control characters that could manipulate a terminal or reorder
+ * the displayed text.
+ */
 export function printable(text: string): string {
   return text.replace(
     /[\p{Control}\p{Bidi_Control}\u2028\u2029]/gu,

@@ -1,11 +1,11 @@
-/** How content is cut into chunks, and named. */
+/** How content is cut into chunks and hashed. */
 import { createHash } from "node:crypto";
 import { MIB } from "./limits.ts";
 
 /** Fixed boundaries let an append reuse every chunk but the last. */
 export const CHUNK_BYTES = MIB;
 
-/** The name and length of a file's bytes. */
+/** Identifies a file's bytes. */
 export interface Content {
   hash: string;
   size: number;
@@ -26,7 +26,10 @@ export function isHash(value: unknown): value is string {
   return typeof value === "string" && /^[0-9a-f]{64}$/.test(value);
 }
 
-/** A longer file is named by its chunks, so no byte is hashed twice. */
+/**
+ * A file's hash, from its chunks' hashes. A file of one chunk has that chunk's
+ * hash. For a longer file the list is hashed, so no byte is hashed twice.
+ */
 export function hashOfChunks(chunks: readonly string[]): string {
   return chunks.length === 1 ? chunks[0] : sha256(chunks.join(""));
 }
@@ -41,7 +44,7 @@ export function chunkSize(fileSize: number, position: number): number {
   return Math.min(CHUNK_BYTES, fileSize - position * CHUNK_BYTES);
 }
 
-/** Names content by reading each of its chunks once. */
+/** Hashes content, reading each of its chunks once. */
 export async function describeContent(
   size: number,
   readChunk: (position: number) => Uint8Array | Promise<Uint8Array>,
@@ -53,7 +56,10 @@ export async function describeContent(
   return { hash: hashOfChunks(chunks), size, chunks };
 }
 
-/** Whether two sides hold the same bytes; `null` is "no such file". */
+/**
+ * Whether `a` and `b` are the same bytes. `null` means no file, and equals only
+ * `null`.
+ */
 export function sameContent(a: Content | null, b: Content | null): boolean {
   return a?.hash === b?.hash && a?.size === b?.size;
 }

@@ -1,4 +1,4 @@
-/** The limits that docs/promises.md states, and the refusal past them. */
+/** The limits that docs/promises.md states, and the error for exceeding one. */
 import { DatastoreError } from "./errors.ts";
 
 export const MIB = 1024 * 1024;
@@ -10,7 +10,7 @@ export const MAX_CONTROL_RECORD_BYTES = 8 * MIB;
 export const MAX_STORAGE_CHUNK_BYTES = 8 * MIB;
 export const MAX_TOP_LEVEL_NAMES = 4096;
 
-/** Refuses `amount` when it is past `limit`. */
+/** Throws if `amount` is above `limit`. */
 export function enforceLimit(
   what: string,
   amount: number,

@@ -1,4 +1,7 @@
-/** What the user sees besides errors. Only stderr: stdout is swamp's JSON. */
+/**
+ * Warnings and progress. They go to stderr, because swamp prints its JSON on
+ * stdout.
+ */
 import { printable } from "./errors.ts";
 
 const QUIET_START_MS = 1000;
@@ -10,7 +13,10 @@ export function warn(message: string): void {
   console.warn(`mongodb-datastore: ${printable(message)}`);
 }
 
-/** A counter on a terminal's last line, for work that turns out to be long. */
+/**
+ * A progress counter on the terminal. It appears only once the work has taken a
+ * second.
+ */
 export class Progress {
   #done = 0;
   #drawn = false;

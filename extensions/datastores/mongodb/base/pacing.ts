@@ -6,7 +6,10 @@ import { processWide } from "./process.ts";
 const LONGEST_TURN_MS = 20;
 const turn = processWide("turn", () => ({ started: performance.now() }));
 
-/** Splits `items` into runs of at most `count` items and about `bytes` bytes. */
+/**
+ * Splits `items` into batches of at most `count` items and `bytes` bytes. A
+ * larger item gets a batch of its own.
+ */
 export function* batches<T>(
   items: Iterable<T>,
   count: number,
@@ -36,7 +39,8 @@ export async function* readAhead<T, R>(
   let previous: Promise<R> | undefined;
   for (const item of items) {
     const next = load(item);
-    // It is awaited later, or abandoned because an earlier step failed.
+    // Prevents an unhandled rejection if the caller stops before this load is
+    // awaited.
     next.catch(() => {});
     if (previous) yield await previous;
     previous = next;
@@ -44,7 +48,10 @@ export async function* readAhead<T, R>(
   if (previous) yield await previous;
 }
 
-/** Lets heartbeats and signals through during long synchronous disk work. */
+/**
+ * Yields to the event loop if it has not run for a while. Call this during long
+ * synchronous work, so that lock heartbeats and abort signals are handled.
+ */
 export async function breathe(signal?: AbortSignal): Promise<void> {
   if (performance.now() - turn.started < LONGEST_TURN_MS) return;
   await new Promise((resolve) => setImmediate(resolve));
@@ -76,7 +83,10 @@ export function abortable<T>(
   });
 }
 
-/** An array is one. */
+/**
+ * An iterable of known length that can be iterated more than once, such as an
+ * array.
+ */
 export interface Sequence<T> extends Iterable<T> {
   readonly length: number;
 }
@@ -96,7 +106,10 @@ export function joined<T>(
   };
 }
 
-/** Converts the items anew at each reading. */
+/**
+ * A lazy `map`: `convert` runs again on each iteration, and no results are
+ * stored.
+ */
 export function mapped<T, R>(
   items: Sequence<T>,
   convert: (item: T, position: number) => R,

@@ -3,9 +3,13 @@ import { Buffer } from "node:buffer";
 import { DatastoreError, quote } from "./errors.ts";
 import { MAX_NAME_BYTES, MAX_PATH_BYTES } from "./limits.ts";
 
-/** Why `path` cannot name a file in a cache, if it cannot. */
+/**
+ * The reason why `path` is not a valid file path in a cache; `undefined` if it
+ * is valid.
+ */
 export function pathProblem(path: string): string | undefined {
-  // No character takes more than three bytes for each unit of its length.
+  // One UTF-16 unit takes at most three bytes in UTF-8, so a short path cannot
+  // exceed either limit.
   if (path.length > MAX_NAME_BYTES / 3) {
     if (Buffer.byteLength(path) > MAX_PATH_BYTES) {
       return `it is longer than the limit of ${MAX_PATH_BYTES} bytes`;
@@ -26,8 +30,8 @@ export function pathProblem(path: string): string | undefined {
 }
 
 /**
- * Whether Windows refuses a name in `path`, or would take it for a device or for
- * the short form of another name.
+ * Whether a name in `path` is invalid on Windows, is a device name such as NUL,
+ * or looks like an 8.3 short name.
  */
 export function isRefusedByWindows(path: string): boolean {
   return path.split("/").some((name) =>
@@ -39,7 +43,7 @@ export function isRefusedByWindows(path: string): boolean {
   );
 }
 
-/** Returns `path`, or refuses it. */
+/** Returns `path`, or throws if it is not valid. */
 export function checkedPath(path: string): string {
   const problem = typeof path === "string"
     ? pathProblem(path)
@@ -102,7 +106,10 @@ export function isCovered(path: string, paths: ReadonlySet<string>): boolean {
   return false;
 }
 
-/** The bounds of all paths below `directory`: "0" follows "/" in byte order. */
+/**
+ * The inclusive start and exclusive end of the paths below `directory`. "0" is
+ * the byte after "/".
+ */
 export function rangeBelow(directory: string): [string, string] {
   return [`${directory}/`, `${directory}0`];
 }

@@ -4,11 +4,14 @@
  * mistaken for another container's, or for a later process's.
  */
 
-/** A sign of life, shown until `withdraw` or death. */
+/** A file that this process keeps locked until it calls `withdraw` or dies. */
 export class Presence {
   readonly #file: Deno.FsFile;
 
-  /** Others may already be looking for a `watched` file: they never see it unlocked. */
+  /**
+   * Set `watched` if other processes may already be probing `path`. The file is
+   * then locked under another name and renamed, so they never see it unlocked.
+   */
   constructor(readonly path: string, { watched }: { watched: boolean }) {
     const draft = watched ? `${path}.new` : path;
     this.#file = Deno.openSync(draft, { createNew: true, write: true });
@@ -16,12 +19,14 @@ export class Presence {
     if (watched) Deno.renameSync(draft, path);
   }
 
-  /** Keeps one number where others can read it: as the file's size. */
+  /** Publishes a number to other processes, as the file's size. */
   record(number: number): void {
     this.#file.truncateSync(number);
   }
 
-  /** Leaves the file behind, where it reads as that of a dead process. */
+  /**
+   * Unlocks the file without removing it, so that this process appears dead.
+   */
   abandon(): void {
     this.#file.close();
   }
@@ -32,7 +37,10 @@ export class Presence {
   }
 }
 
-/** "unknown" when no such file can be opened on this machine. */
+/**
+ * Whether the process that created the file at `path` is alive; "unknown" if
+ * the file cannot be opened.
+ */
 export function probePresence(path: string): "alive" | "dead" | "unknown" {
   let file: Deno.FsFile;
   try {

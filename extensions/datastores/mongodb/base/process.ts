@@ -1,4 +1,7 @@
-/** This process: who it is, and the little state that all of its parts share. */
+/**
+ * This process's user and host, and the state that is shared across the whole
+ * process.
+ */
 import { hostname, userInfo } from "node:os";
 
 /** `user@host`. */
@@ -7,37 +10,50 @@ export function userAtHost(): string {
   return `${user}@${hostname()}`;
 }
 
-/** Containers and CI often set no variable, and some run as a bare number. */
+/**
+ * The user's name from the system, or else the uid. Containers and CI often do
+ * not set USER, and some run under a uid with no name.
+ */
 function account(): string {
   try {
     const { username } = userInfo();
     if (username) return username;
   } catch {
-    // The system's list of users lacks this one.
+    // The uid has no entry in the system's list of users.
   }
   const uid = Deno.uid();
   return uid === null ? "unknown" : `uid-${uid}`;
 }
 
 /**
- * swamp makes many providers in one process and passes nothing between them, so
- * these few things have to be shared. No other module keeps state of its own.
+ * The names of all process-wide state. swamp creates many providers in one
+ * process and passes nothing between them, so they share these values. No other
+ * module keeps global state.
  */
 type SharedState =
   /** The driver's clients, one for each address and login. */
   | "connections"
-  /** The locks that are held, which a push made by another provider relies on. */
+  /**
+   * The locks that this process holds. A push from another provider needs to
+   * know them.
+   */
   | "leases"
-  /** The marks of each cache, which any sync service may have to push. */
+  /**
+   * The paths that swamp has marked dirty in each cache. Any sync service may
+   * have to push them.
+   */
   | "marks"
-  /** The repo that swamp named last, for a provider that was told none. */
+  /**
+   * The repo directory that swamp passed last, for a provider that was given
+   * none.
+   */
   | "repo"
   /** When long disk work last let the event loop run. */
   | "turn";
 
 const shared = new Map<SharedState, unknown>();
 
-/** The process's one value of that name, which `create` makes at first use. */
+/** The process-wide value called `name`. `create` makes it on first use. */
 export function processWide<T>(name: SharedState, create: () => T): T {
   if (!shared.has(name)) shared.set(name, create());
   return shared.get(name) as T;

@@ -24,7 +24,10 @@ export interface Config {
 /** What MongoDB allows in a database's name on every platform. */
 export const DATABASE_NAME = /^[^\s/\\."$*<>:|?@\0]{1,63}$/;
 
-/** The message for a bad value, unless an expression stands in its place. */
+/**
+ * The zod error for a bad value. If the value is an unfilled `${{ }}`
+ * expression, the message says that instead.
+ */
 function expected(what: string): { error(issue: { input?: unknown }): string } {
   return {
     error: ({ input }) => unfilledExpression(input) ?? `expected ${what}`,
@@ -67,7 +70,8 @@ const keys = {
     'a database name of up to 63 characters, without spaces or /\\."$*<>:|?@',
     DATABASE_NAME,
   ).optional().describe('The database; by default the URI\'s, else "swamp"'),
-  // "a_workflow" would share the view "a_workflow_runs" with the prefix "a".
+  // A prefix may not end in "_workflow": the runs view of "a_workflow" and the
+  // workflow runs view of "a" would both be "a_workflow_runs".
   prefix: text(
     'up to 48 letters, digits, "_" and "-", not ending in "_workflow"',
     /^(?!.*_workflow$)[A-Za-z0-9][\w-]{0,47}$/,

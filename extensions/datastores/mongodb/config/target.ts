@@ -1,4 +1,7 @@
-/** From a config and its variables to where, and as whom, to connect. */
+/**
+ * Resolves a config and its environment variables into the server, login and
+ * database to use.
+ */
 import { createPrivateKey } from "node:crypto";
 import { join } from "node:path";
 import { DatastoreError, messageOf, quote } from "../base/errors.ts";
@@ -11,12 +14,18 @@ export interface Target extends ParsedUri {
   database: string;
 }
 
-/** The driver completes a part of a name, and could arrive at MONGODB-AWS. */
+/**
+ * The login mechanisms that work in swamp's bundle. This is an allow-list,
+ * because the driver expands partial names and could arrive at MONGODB-AWS.
+ */
 const BUNDLED_MECHANISM =
   /^(|DEFAULT|PLAIN|SCRAM(-SHA(-1|-256)?)?|(MONGODB-)?(X509|OIDC))$/;
 const NEEDS_NO_PASSWORD = /^MONGODB-(X509|OIDC)$/i;
 
-/** Reads the variables that `config` names. Changes no environment. */
+/**
+ * Reads the variables that `config` names, from the environment or `.env`. Does
+ * not change the environment.
+ */
 export function resolveTarget(config: Config, repoDir: string): Target {
   const required = (name: string, what: string): string => {
     const value = readVariable(name, repoDir);
@@ -57,8 +66,9 @@ export function resolveTarget(config: Config, repoDir: string): Target {
 }
 
 /**
- * Refused here and not by the schema, so that commands which never connect
- * still work, and a swamp may check a config before it fills it in.
+ * Throws if a config value still has a `${{ }}` expression. The schema does not
+ * check this, because swamp may validate a config before filling it in, and
+ * commands that never connect should still work.
  */
 function refuseUnfilled(config: Config): void {
   for (const [key, value] of Object.entries(config)) {
@@ -71,7 +81,10 @@ function refuseUnfilled(config: Config): void {
   }
 }
 
-/** swamp's bundle holds none of the driver's optional modules. */
+/**
+ * Throws for URI options that need one of the driver's optional modules, which
+ * swamp does not bundle.
+ */
 function refuseUnbundled({ options }: ParsedUri): void {
   const refuse = (option: string, remedy: string): never => {
     throw new DatastoreError(
@@ -100,7 +113,8 @@ function refuseUnbundled({ options }: ParsedUri): void {
       "Use a tunnel to the primary, with directConnection=true.",
     );
   }
-  // Of the compressors that a server has too, the driver uses the first.
+  // The driver uses the first listed compressor that the server supports, so
+  // only a leading snappy is refused.
   if (/^snappy\b/.test(options.get("compressors") ?? "")) {
     refuse("compressors=snappy", "Use zlib or zstd, or leave it out.");
   }
@@ -122,7 +136,10 @@ export function redact(text: string, target: Target): string {
 const ENCRYPTED_KEY =
   /-----BEGIN (?:ENCRYPTED PRIVATE KEY-----|\w+ PRIVATE KEY-----\s+Proc-Type: 4,ENCRYPTED)[^]*?-----END [\w ]+-----/;
 
-/** The client's certificates and plain key, if the URI names an encrypted one. */
+/**
+ * If the URI names a client certificate file with an encrypted key, returns the
+ * certificates and the decrypted key.
+ */
 export function decryptedClientKey(
   { options }: ParsedUri,
 ): { cert: string; key: string } | undefined {

@@ -1,6 +1,6 @@
 /**
- * Takes a pasted URI apart. The driver's parser would quote it, password and
- * all, in its errors, so the driver only ever sees it without credentials.
+ * Parses a MongoDB URI. The driver's errors would quote the URI with its
+ * password, so the driver only ever gets the URI without credentials.
  */
 import { DatastoreError } from "../base/errors.ts";
 
@@ -15,13 +15,19 @@ export interface ParsedUri {
   options: Map<string, string>;
 }
 
-/** A name in any script, or an IPv6 address. */
+/** A host name in any alphabet, or an IP address, with an optional port. */
 const HOST = /^(\[[0-9a-f:.]+\]|[\p{L}\p{M}\p{N}_.%-]+)(:\d{1,5})?$/iu;
 const SOCKET = /^[^:]*%2F[^:]*\.sock$/i;
-/** These take free text. In any other option, an "@" ends a password. */
+/**
+ * The options whose value may contain "@". In any other option, an "@" means
+ * that an unescaped password has spilled into the query.
+ */
 const MAY_HAVE_AT_SIGN =
   /^(appName|auth(Source|MechanismProperties)|replicaSet|proxy\w+|tls\w+File(Password)?)=/i;
-/** The promises fix these. The driver would refuse some beside the fixed values. */
+/**
+ * Options that are dropped from the URI, because the connection sets them
+ * itself. The driver would reject some of them as conflicting.
+ */
 const IGNORED_OPTION =
   /^(w|j|journal|readConcernLevel|readPreference(Tags)?|maxStalenessSeconds)=/i;
 const ESCAPE_HINT = "If the password has one of : / ? # @ %, percent-encode " +
@@ -45,7 +51,8 @@ export function parseUri(pasted: string): ParsedUri {
     );
   }
   const pairs = query.split("&").filter(Boolean);
-  // Cut at a "/" or "?" in the password, the user's name would pass for the host.
+  // An unescaped "/" or "?" in the password ends the host part early, so the
+  // user's name would be taken for the host. A later "@" reveals that.
   const cutShort = path.includes("@") ||
     pairs.some((pair) => pair.includes("@") && !MAY_HAVE_AT_SIGN.test(pair));
   if (
@@ -55,7 +62,8 @@ export function parseUri(pasted: string): ParsedUri {
     throw bad(`its host, database or options are malformed. ${ESCAPE_HINT}`);
   }
 
-  // The driver would take all that comes before an "@" for a login.
+  // Escape "@" in the options, or the driver would take everything before it
+  // for credentials.
   const kept = pairs.filter((pair) => !IGNORED_OPTION.test(pair)).join("&")
     .replaceAll("@", "%40");
   const [username, ...password] = credentials.split(":");

@@ -1,6 +1,7 @@
 /**
- * Variables from the environment, else from the repo's `.env`. The usual
- * parsers cut `pass#word` at the `#` without a word, so this one is our own.
+ * Reads variables from the environment, or else from the repo's `.env`. We
+ * parse `.env` ourselves, because the usual parsers silently cut `pass#word` at
+ * the `#`.
  */
 import { join } from "node:path";
 import { DatastoreError, messageOf } from "../base/errors.ts";
@@ -10,7 +11,10 @@ const ASSIGNMENT =
 
 /** swamp's `${{ ... }}`, with the text between the braces. */
 export const EXPRESSION = /\$\{\{\s*(.*?)\s*\}\}/gs;
-/** Any other text in the braces could be a part of a password. */
+/**
+ * The expressions that an error may quote. Any other text in the braces could
+ * be part of a password.
+ */
 const SAFE_TO_PRINT = /^(env\.\w+|vault\.get\([\w\-./'", ]+\))$/;
 
 /** What to tell the user, if `value` has an expression that nobody filled in. */
@@ -75,7 +79,10 @@ export function readTextFile(path: string): string | undefined {
     .replace(/\r\n?/g, "\n");
 }
 
-/** UTF-16 shows in its byte-order mark, or in the zero beside an ASCII letter. */
+/**
+ * Detects UTF-16 by its byte-order mark, or by the zero byte in a leading ASCII
+ * character.
+ */
 function encodingOf([first, second]: Uint8Array): string {
   if ((first === 0xff && second === 0xfe) || second === 0) return "utf-16le";
   if ((first === 0xfe && second === 0xff) || first === 0) return "utf-16be";

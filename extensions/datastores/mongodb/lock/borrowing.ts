@@ -1,4 +1,6 @@
-/** The locks that a push takes for one commit, without waiting for any. */
+/**
+ * Borrowed locks: those that a push takes just for one commit, without waiting.
+ */
 import { batches } from "../base/pacing.ts";
 import {
   type Claim,
@@ -19,11 +21,14 @@ import {
   showPresence,
 } from "./waiting.ts";
 
-/** A commit is decided within moments, so these locks need no heartbeat. */
+/** A borrowed lock is held only for one commit, so it needs no heartbeat. */
 const NO_WAITING = { ttlMs: 30_000, retryIntervalMs: 0, maxWaitMs: 0 };
 const KEYS_IN_REQUEST = 1000;
 
-/** For each of `keys` that is taken, its holder, or the waiter who is next. */
+/**
+ * Maps each busy lock among `keys` to its holder, or to its first waiter if it
+ * has no live holder.
+ */
 export async function holdersOf(
   store: Store,
   keys: Iterable<string>,
@@ -39,8 +44,9 @@ export async function holdersOf(
 }
 
 /**
- * Runs `commit` with all of `keys` held. If one is taken, it calls `onBusy` instead.
- * `commit` may throw with its swap still on its way.
+ * Runs `commit` with all of `keys` held, or calls `onBusy` if one is busy. If
+ * `commit` throws, its swap may still reach the server, so the fence is moved
+ * before the locks are released.
  */
 export async function withBorrowed<T>(
   store: Store,
@@ -51,7 +57,8 @@ export async function withBorrowed<T>(
   if (keys.length === 0) return await commit([]);
   const { nonce, requestedAt } = new Lease(store.key, keys[0]);
   const presence = showPresence(nonce);
-  // The call's signal must not keep the locks from being given back.
+  // A handle without the abort signal, so that the locks are released even
+  // after an abort.
   const unaborted = new Store(store.config, store.target);
   let isInDoubt = false;
   try {
@@ -74,7 +81,7 @@ export async function withBorrowed<T>(
         await leaveLocks(unaborted, batch, nonce);
       }
     };
-    // A lock that cannot be given back runs out by itself.
+    // If the release fails, the locks expire by themselves.
     await leave(giveBack(), presence).catch(() => {});
   }
 }

@@ -1,6 +1,6 @@
 /**
- * The locks that this process holds. swamp makes locks and sync services from
- * different providers, so this is how a push learns what it relies on.
+ * The locks that this process holds. swamp creates locks and sync services from
+ * different providers, so a push looks here to learn which locks it runs under.
  */
 import { processWide } from "../base/process.ts";
 import type { HeadReading, HeldLock } from "../store/mod.ts";
@@ -9,21 +9,27 @@ import { modelOfLock, type ModelPlace } from "../swamp/layout.ts";
 /** One acquisition of one lock. */
 export class Lease implements HeldLock {
   readonly nonce: string = crypto.randomUUID();
-  /** When it was asked for, on this process's monotonic clock. */
+  /** When the lock was requested, on this process's monotonic clock. */
   readonly requestedAt: number = performance.now();
-  /** The model that the lock protects, if it is a model's. */
+  /** The model that the lock protects, if it is a model's lock. */
   readonly model?: ModelPlace;
-  /** A pull under it named its model, so the push that ends its work will too. */
+  /**
+   * Whether a pull under this lease named the lock's model. If so, the final
+   * push under the lease will name the model too.
+   */
   isScoped = false;
   lost = false;
   released = false;
   /** How many swaps under this lease may still reach the server. */
   swapsInDoubt = 0;
-  /** What the holder's last `inspect` saw, until a sync call has used it. */
+  /**
+   * The head that the holder's last `inspect` read. The next sync call uses it
+   * to save a request.
+   */
   reading?: HeadReading;
   readonly #chores = new Set<() => void | Promise<void>>();
 
-  /** Without `repoDir`, the lease counts for every repo of the process. */
+  /** Without `repoDir`, the lease applies to every repo in this process. */
   constructor(
     readonly storeKey: string,
     readonly key: string,
@@ -32,12 +38,18 @@ export class Lease implements HeldLock {
     this.model = modelOfLock(key);
   }
 
-  /** Has `chore` done once the lock is free, so that nobody waits for it. */
+  /**
+   * Schedules `chore` for after the release, so that it does not delay other
+   * waiters.
+   */
   afterRelease(chore: () => void | Promise<void>): void {
     this.#chores.add(chore);
   }
 
-  /** A chore's failure must not fail the release, and none is needed for safety. */
+  /**
+   * Ignores failures. No chore is needed for safety, and none may fail the
+   * release.
+   */
   async runChores(): Promise<void> {
     for (const chore of this.#chores) {
       await Promise.try(chore).catch(() => {});
@@ -48,7 +60,10 @@ export class Lease implements HeldLock {
 
 const held = processWide("leases", () => new Set<Lease>());
 
-/** Registers a granted lease. A lost one stays until its holder releases it. */
+/**
+ * Registers a granted lease. It stays registered until it is released, even if
+ * the lock is lost.
+ */
 export function addLease(lease: Lease): void {
   held.add(lease);
 }

@@ -1,4 +1,7 @@
-/** A fair, fenced lock with a heartbeat. */
+/**
+ * swamp's distributed lock. Waiters are served in order, a heartbeat renews the
+ * hold, and a holder that loses the lock cannot commit.
+ */
 import { DatastoreError, LockTimeoutError, quote } from "../base/errors.ts";
 import { warn } from "../base/notices.ts";
 import { abortable, sleep } from "../base/pacing.ts";
@@ -37,7 +40,10 @@ import {
 /** A hold younger than this is most likely one commit, about to end. */
 const BRIEF_HOLD_MS = 400;
 const INSPECT_POLL_MS = 30;
-/** How long leaving waits for a server that may be gone; then the TTL works. */
+/**
+ * How long a release waits for the server. If the server never answers, the
+ * claim expires by its TTL.
+ */
 const LEAVE_TIMEOUT_MS = 5000;
 
 interface Hold {
@@ -69,7 +75,7 @@ export class Lock implements DistributedLock {
     };
   }
 
-  /** The present acquisition, for a caller that commits under it. */
+  /** The current lease, for a caller that commits under this lock. */
   get lease(): Lease | undefined {
     return this.#hold?.lease;
   }
@@ -97,14 +103,16 @@ export class Lock implements DistributedLock {
         throw new LockTimeoutError(this.key, outcome.holder, waitedMs);
       }
     } catch (error) {
-      // A claim that is still on its way would undo an earlier leaving.
+      // Leave the queue only after the wait has ended. A claim request still in
+      // flight could otherwise put us back.
       const leaving = waiting.catch(() => {})
         .then(() => leaveLocks(store, [this.key], lease.nonce));
       await leave(leaving, presence).catch(() => {});
       throw error;
     }
 
-    // The lock could only be granted again because an earlier hold was lost.
+    // If this object still has a hold, that hold was lost, or the lock could
+    // not have been granted again. Clean it up.
     this.#hold?.end();
     this.#hold?.presence?.withdraw();
     const heartbeat = this.#startHeartbeat(lease);
@@ -125,7 +133,8 @@ export class Lock implements DistributedLock {
     this.#hold = undefined;
     hold.end();
     const { nonce, swapsInDoubt } = hold.lease;
-    // A swap that is still on its way must not land under the next holder.
+    // If a swap may still reach the server, revoke the lock. That moves the
+    // fence, so the swap cannot succeed under the next holder.
     const giveUp = swapsInDoubt > 0 ? revokeLock : releaseLock;
     await leave(giveUp(this.open(), this.key, nonce), hold.presence)
       .finally(() => hold.lease.runChores());
@@ -145,14 +154,16 @@ export class Lock implements DistributedLock {
   }
 
   /**
-   * swamp sleeps a second whenever this shows the global lock held, so a hold
-   * that has only just begun is given a moment to end.
+   * Describes the lock's holder. swamp sleeps for a second whenever this shows
+   * the global lock as held. Most holds are brief, so this first waits a moment
+   * for a new hold to end.
    */
   async inspect(): Promise<LockInfo | null> {
     const store = this.open();
     const { lease } = this;
     if (lease?.model) {
-      // swamp asks this just before it pushes, and the push needs the head.
+      // swamp inspects a model's lock just before it pushes. The push needs the
+      // head, so read it in the same request.
       const { state, reading } = await readLockAndHead(store, this.key);
       lease.reading = reading;
       return describeHolder(state);
@@ -169,7 +180,8 @@ export class Lock implements DistributedLock {
     ) {
       await sleep(INSPECT_POLL_MS);
       state = await readLock(store, this.key);
-      // Between two holders the lock was free, and that was during this call.
+      // The holder has changed, so the lock was free at some moment during this
+      // call. Report it as free.
       if (state?.holder?.nonce !== first.nonce) return null;
     }
     return describeHolder(state);
@@ -199,7 +211,8 @@ export class Lock implements DistributedLock {
           );
         }
       } catch {
-        // The next beat tries again, and the server judges any commit.
+        // The next heartbeat tries again. A commit does not rely on heartbeats,
+        // since it checks its locks on the server.
       } finally {
         beating = false;
       }
@@ -210,8 +223,10 @@ export class Lock implements DistributedLock {
 }
 
 /**
- * Waits a while for `leaving`, which then goes on in the background. While the
- * claim may still be in the store, its sign of life stays, to read as dead.
+ * Waits a limited time for the release request `leaving`, which then continues
+ * in the background. Removes the presence file after a successful release.
+ * After a failed one it leaves the file unlocked, so that other local processes
+ * see the claim as dead.
  */
 export async function leave(
   leaving: Promise<unknown>,

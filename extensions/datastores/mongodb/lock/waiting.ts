@@ -1,4 +1,4 @@
-/** Standing in a lock's queue until it is granted. */
+/** Waiting in a lock's queue until the lock is granted. */
 import { hostname, tmpdir } from "node:os";
 import { join } from "node:path";
 import { throwIfAborted } from "../base/errors.ts";
@@ -21,11 +21,15 @@ import type { LockInfo } from "../swamp/contract.ts";
 import type { Lease } from "./leases.ts";
 
 /**
- * Most holds are one commit long, so a waiter polls quickly for this long. Then
- * it slows down: Atlas Free allows a whole cluster 100 requests a second.
+ * Most holds last for one commit, so a waiter polls quickly for this long. Then
+ * it slows down, because Atlas Free allows a whole cluster only 100 requests a
+ * second.
  */
 const QUICK_PHASE_MS = 1000;
-/** A watch takes requests and a connection, which a short wait does not repay. */
+/**
+ * Start a change stream only after this long. It costs requests and a
+ * connection, which is not worth it for a short wait.
+ */
 const WATCH_AFTER_MS = 100;
 
 /** How a lock behaves, with the defaults filled in. */
@@ -35,15 +39,16 @@ export interface Timing {
   maxWaitMs: number;
 }
 
-/** Whether the lock was granted, and else who has it. */
+/** Whether the lock was granted, and if not, who holds it. */
 type GrantOutcome = { granted: true } | {
   granted: false;
   holder: LockInfo | null;
 };
 
 /**
- * Returns once `lease` holds the lock and former holders are fenced out.
- * `signal` ends the wait between two requests, never during one.
+ * Waits until `lease` holds the lock and no former holder can commit, or until
+ * `maxWaitMs` has passed. `signal` ends the wait between two requests, never
+ * during one.
  */
 export async function awaitGrant(
   store: Store,
@@ -63,7 +68,8 @@ export async function awaitGrant(
   try {
     for (;;) {
       throwIfAborted(signal);
-      // Reading is cheaper than claiming: claim only when it can matter.
+      // A read is cheaper than a claim. Claim only if the lock may be free, or
+      // our place in the queue needs renewing.
       const claims: boolean = mayBeFree ||
         performance.now() - claimedAt >= WAITER_TTL_MS / 3;
       if (claims) claimedAt = performance.now();
@@ -98,13 +104,16 @@ export async function awaitGrant(
   }
 }
 
-/** This process, as it asks for a lock. */
+/** Describes this process as a claimant of a lock. */
 export function claimantOf(nonce: string, ttlMs: number): Claimant {
   const holder = userAtHost();
   return { nonce, holder, hostname: hostname(), pid: Deno.pid, ttlMs };
 }
 
-/** Those further back in the queue have longer to wait, and ask less often. */
+/**
+ * The polling interval early in a wait. Waiters further back in the queue poll
+ * less often.
+ */
 function quickPollMs(
   waitedMs: number,
   ahead: number,
@@ -114,7 +123,10 @@ function quickPollMs(
   return Math.min(first * (2 * ahead - 1), slowPollMs(watch));
 }
 
-/** Five requests a second at most, of which a watch takes up to two. */
+/**
+ * The polling interval later in a wait. It keeps a waiter under five requests a
+ * second, including up to two for its watch.
+ */
 function slowPollMs(watch: TurnWatch): number {
   return watch.isOpen ? 500 : 220;
 }
@@ -131,8 +143,9 @@ export function claimsAhead(state: LockState, nonce?: string): Claim[] {
 }
 
 /**
- * swamp judges a lock by `acquiredAt` on its own clock, so the age that the
- * server measured is counted back from ours. A dead holder reads as expired.
+ * The holder, in swamp's format. swamp compares `acquiredAt` with its own
+ * clock, so `acquiredAt` is our clock minus the time since the last renewal, as
+ * the server measured it. A dead holder is shown as expired.
  */
 export function describeHolder(state: LockState | null): LockInfo | null {
   if (!state?.holder) return null;
@@ -146,7 +159,10 @@ function presencePath(nonce: string): string {
   return join(tmpdir(), `swamp-mongodb-lock-${nonce}`);
 }
 
-/** Shows that a claim's process lives. Without it, the TTL alone decides. */
+/**
+ * Creates the file that shows local processes that this claim's process is
+ * alive. If that fails, the claim can only expire by its TTL.
+ */
 export function showPresence(nonce: string): Presence | undefined {
   try {
     return new Presence(presencePath(nonce), { watched: false });
@@ -155,17 +171,23 @@ export function showPresence(nonce: string): Presence | undefined {
   }
 }
 
-/** True only on proof: the claim's file is here, and nobody has it locked. */
+/**
+ * Whether the claim's process is certainly dead: its presence file is on this
+ * machine, and no process has the file locked.
+ */
 export function isDead({ nonce, hostname: host }: Claimant): boolean {
   return host === hostname() && /^[0-9a-f-]{36}$/.test(nonce) &&
     probePresence(presencePath(nonce)) === "dead";
 }
 
-/** Tidies up after a dead process whose claim is gone from the store. */
+/**
+ * Removes a dead process's presence file, once its claim is gone from the
+ * store.
+ */
 function forgetDead(nonce: string): void {
   try {
     removeIfPresent(presencePath(nonce));
   } catch {
-    // Another user's file: harmless where it is.
+    // The file may belong to another user. Leaving it is harmless.
   }
 }

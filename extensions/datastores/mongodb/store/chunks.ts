@@ -9,11 +9,17 @@ import { isDuplicate } from "./connection/failures.ts";
 import { bytesOf, type ChunkDocument } from "./format.ts";
 import { mayMissDocuments, mongo, type Store } from "./store.ts";
 
-/** With one batch read ahead, this bounds the memory of a transfer. */
+/**
+ * The size of one batch of content. A transfer has two batches under way at a
+ * time, which bounds its memory.
+ */
 export const TRANSFER_BYTES = 4 * MIB;
 const SAMPLE_BYTES = 16 * 1024;
 const FAST = { params: { [constants.ZSTD_c_compressionLevel]: 1 } };
-/** Leaves out the attributes, which are several times as large. */
+/**
+ * The projection for a chunk's content. It omits the parsed attributes, which
+ * are several times as large.
+ */
 const CONTENT = { bytes: 1, codec: 1 };
 
 /** A chunk of the file at `path`. */
@@ -23,14 +29,15 @@ export interface ChunkRef {
   size: number;
 }
 
-/** A chunk that can be read if the store turns out to lack it. */
+/** A chunk to upload. `read` is called only if the store lacks the chunk. */
 export interface OfferedChunk extends ChunkRef {
   read(): Uint8Array | Promise<Uint8Array>;
 }
 
 /**
- * Keeps the collector off these chunks while `epoch` is open, and returns the
- * ones that are missing, or that do not match `having`.
+ * Pins the chunks: the collector will not remove them while `epoch` is open.
+ * Returns the hashes that were not pinned, because the chunk is missing or does
+ * not match the filter `having`.
  */
 export async function pinChunks(
   store: Store,
@@ -44,7 +51,8 @@ export async function pinChunks(
     const { matchedCount } = await store.request(() =>
       mongo(store).chunks.updateMany(wanted, { $max: { epoch } })
     );
-    // While a range moves, a chunk can be counted on two shards, or on none.
+    // On a sharded cluster the count is unreliable: a chunk that is moving can
+    // be counted twice, or not at all.
     if (matchedCount === batch.length && !mayMissDocuments(store)) continue;
     for (const hash of batch) missing.add(hash);
     if (matchedCount === 0) continue;
@@ -79,7 +87,8 @@ export async function ensureChunks(
           throw error;
         })
     );
-    // Another push got there first, perhaps in an epoch about to close.
+    // Another push inserted some of these chunks first, perhaps with an epoch
+    // that is about to close. Pin them with ours.
     if (!inserted) await ensureChunks(store, batch, epoch);
     return totalSize(batch);
   };
@@ -105,7 +114,7 @@ export function encodeChunk(
   return { bytes, codec: "none" };
 }
 
-/** Each chunk's bytes, checked against its hash. */
+/** Fetches the chunks, by hash. Throws if one is missing or fails its hash. */
 export async function fetchChunks(
   store: Store,
   chunks: readonly ChunkRef[],
@@ -132,7 +141,10 @@ export async function fetchChunks(
   return found;
 }
 
-/** What chunks hold, unchecked, for those whose size no revision states. */
+/**
+ * Yields the content of chunks without checking their hashes. For chunks that
+ * no revision uses, whose size is therefore unknown.
+ */
 export async function* looseContents(
   store: Store,
   hashes: readonly string[],
@@ -146,7 +158,10 @@ export async function* looseContents(
   }
 }
 
-/** `null` if it does not unpack to at most `maxOutputLength` bytes. */
+/**
+ * The chunk's decompressed bytes; `null` if they are corrupt or longer than
+ * `maxOutputLength`.
+ */
 function unpacked(
   document: ChunkDocument,
   maxOutputLength: number,

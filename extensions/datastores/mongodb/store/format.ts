@@ -1,4 +1,7 @@
-/** The stored documents, and how one is checked. design/format.md says what each field means. */
+/**
+ * The shapes of the stored documents, and checks on them. design/format.md
+ * explains each field.
+ */
 import type { Binary, Document } from "npm:mongodb@7.10.1";
 import { DatastoreError } from "../base/errors.ts";
 import { type Content, hashOfChunks, isHash } from "../base/hashing.ts";
@@ -12,13 +15,14 @@ export const HEAD_ID = "head";
 /** Content up to this size is stored in its revision. */
 export const INLINE_BYTES = 32 * 1024;
 
-/** The `from` of a document that no commit has published. */
+/** The `from` of a document that is not stamped with a commit's number yet. */
 export const STAGED = 0;
 /** The `until` of a revision that no commit has replaced. */
 export const OPEN = Number.MAX_SAFE_INTEGER;
 
 export const ROOT_SPACE = "_root";
-// These two sort before every space of files, and no path can name them.
+// The `space` of commit records and of kept conflicts. Both sort before every
+// space of files, and no path maps to either.
 export const COMMIT_SPACE = "!commits";
 export const CONFLICT_SPACE = "!conflicts";
 
@@ -32,11 +36,14 @@ export interface SpaceTip {
   commit: number;
   push: string;
   at: Date;
-  /** The newest commit whose record of a deletion has been collected. */
+  /**
+   * The newest commit in this space whose deletions the collector has begun to
+   * remove. A reader with an older cursor must list every file instead.
+   */
   forgotten?: number;
 }
 
-/** The one document that decides every commit. */
+/** The store's single head document. A commit happens by updating it. */
 export interface HeadDocument {
   _id: string;
   format: number;
@@ -51,7 +58,10 @@ export interface HeadDocument {
   historyMs: number;
   horizon: number;
   horizonAt: Date;
-  /** The commit up to which every commit's record was seen to be collected. */
+  /**
+   * The collector has confirmed that no commit record up to this number
+   * remains.
+   */
   swept?: number;
   collectedAt: Date;
   collectedCommit: number;
@@ -59,7 +69,10 @@ export interface HeadDocument {
   viewsVersion?: number;
 }
 
-/** A file's revision, a deletion, a kept conflict or a commit's record. */
+/**
+ * A document in `revisions`: a file's revision, a deletion, a kept conflict or
+ * a commit's record.
+ */
 export interface RevisionDocument {
   _id: string;
   space: string;
@@ -74,7 +87,7 @@ export interface RevisionDocument {
   bytes?: Binary | Uint8Array;
   chunks?: string[];
   version?: number;
-  /** A commit's record and the views' fields. */
+  /** The fields of a commit's record, and the fields that the views show. */
   [field: string]: unknown;
 }
 
@@ -83,9 +96,14 @@ export interface ChunkDocument {
   _id: string;
   bytes: Binary | Uint8Array;
   codec: "none" | "zstd";
-  /** The view fields of a `raw` whose whole content is this chunk. */
+  /**
+   * The parsed attributes of a `raw` file whose whole content is this chunk.
+   */
   parsed?: Document;
-  /** Set while the collector has yet to decide whether the chunk is in use. */
+  /**
+   * The collector checks whether the chunk is in use once this epoch has
+   * closed. Absent after the check has found the chunk in use.
+   */
   epoch?: number;
 }
 
@@ -100,7 +118,6 @@ export interface ClaimDocument {
   renewedAt: Date;
 }
 
-/** One lock. */
 export interface LockDocument {
   _id: string;
   holder: ClaimDocument | null;
@@ -109,7 +126,10 @@ export interface LockDocument {
   unfenced: string | null;
 }
 
-/** A control-plane record, or a chunk of swamp's own. */
+/**
+ * One of swamp's control records, or a chunk that swamp stored through its
+ * storage API.
+ */
 export interface RecordDocument {
   _id: string;
   bytes: Binary | Uint8Array;
@@ -123,16 +143,24 @@ export interface NamespaceDocument {
   repoId: string;
 }
 
-/** A committed file, as the rest of the code sees it. */
+/**
+ * One committed state of a file. Unlike the stored shapes above, code outside
+ * store/ uses this type.
+ */
 export interface Revision extends Content {
   id: string;
   path: string;
   commit: number;
   /** For a `latest` file, the version that it names. */
   version?: number;
-  /** Unchecked inline content, if it came along. */
+  /**
+   * A small file's content, if the listing included it. Not yet checked against
+   * the hash.
+   */
   bytes?: Uint8Array;
-  /** Why its content cannot be read. Its hash is then "", and its size 0. */
+  /**
+   * Set if the stored revision is malformed. `hash` is then "", and `size` 0.
+   */
   damage?: string;
 }
 
@@ -144,7 +172,10 @@ export function spaceOf(path: string): string {
     : ROOT_SPACE;
 }
 
-/** The last commit in `space`. A namespace may be called "constructor". */
+/**
+ * The last commit in `space`. Checks for an own property, because a namespace
+ * may be called "constructor".
+ */
 export function tipOf(
   head: Pick<HeadDocument, "spaces">,
   space: string,
@@ -152,14 +183,18 @@ export function tipOf(
   return Object.hasOwn(head.spaces, space) ? head.spaces[space] : undefined;
 }
 
-/** The `path` of a kept conflict; no file's path starts with a slash. */
+/**
+ * The stored `path` of a kept conflict. The leading slash keeps it apart from
+ * every file's path.
+ */
 export function conflictPath(path: string): string {
   return `/${path}`;
 }
 
 /**
- * The id of a push's revision; ids sort in the order of `position`. From the last
- * number of four digits on, that number is followed by four more.
+ * The id of the revision at `position` in a push. Ids sort by position, which
+ * is written as four base-36 digits. A position above "zzzz" is written as
+ * "zzzz" and four more digits for the excess.
  */
 export function revisionId(push: string, position: number): string {
   const digits = (n: number): string => n.toString(36).padStart(4, "0");
@@ -173,7 +208,7 @@ export function pushOf(id: string): string {
   return firstNameOf(id);
 }
 
-/** Matches the texts that start with `directory` and a slash. */
+/** Matches the strings that start with `directory` and a slash. */
 export function below(directory: string): { $gte: string; $lt: string } {
   const [$gte, $lt] = rangeBelow(directory);
   return { $gte, $lt };
@@ -188,7 +223,7 @@ export function bytesOf(value: unknown): Uint8Array | undefined {
   }
 }
 
-/** Refuses a store that a later release wrote. */
+/** Throws unless the store has the format that this release reads. */
 export function checkFormat(format: unknown): void {
   if (format === FORMAT_VERSION) return;
   if (typeof format !== "number" || format < FORMAT_VERSION) {
@@ -202,7 +237,10 @@ export function checkFormat(format: unknown): void {
   );
 }
 
-/** The store's bookkeeping is not as any release leaves it. */
+/**
+ * The error for a store whose own structure is broken, as opposed to one file's
+ * content.
+ */
 export function damagedStore(problem: string): DatastoreError {
   return new DatastoreError(
     "damaged_store",
@@ -223,8 +261,9 @@ export const REVISION_FIELDS = {
 };
 
 /**
- * Checks a stored document's types; `null` if it records no content. One bad
- * document must not stop a listing, so a malformed one comes back with `damage`.
+ * Converts a stored document; `null` for a deletion or a purged revision. A
+ * malformed document gives a revision with `damage`, so that one bad document
+ * does not stop a listing.
  */
 export function toRevision(
   document: Document,
@@ -257,12 +296,15 @@ export function toRevision(
   };
 }
 
-/** The hashes in a stored list of chunks, which may be malformed. */
+/** The valid hashes in a document's `chunks` field, which may be malformed. */
 export function chunksNamedBy({ chunks }: { chunks?: unknown }): string[] {
   return [chunks].flat().filter(isHash);
 }
 
-/** Whether a document's content is in chunks, and its list of them is not its own. */
+/**
+ * Whether the document needs or has a list of chunks, and that list is missing
+ * or does not match the content's hash.
+ */
 export function hasDamagedChunkList(document: Document): boolean {
   const { hash, size, chunks } = document;
   if (chunks === undefined && !(size > INLINE_BYTES)) return false;

@@ -1,4 +1,4 @@
-/** Reading the head, and moving its fence. */
+/** Reading the head, the one document that says which commits exist. */
 import { randomBytes } from "node:crypto";
 import type { Document, FindOneOptions } from "npm:mongodb@7.10.1";
 import { isNamespaceName } from "../swamp/layout.ts";
@@ -50,17 +50,21 @@ export interface CommitRef {
 
 /** The whole head document, and what the same request looked up after it. */
 export interface StoredHead extends Head, HeadDocument {
-  /** The records of the spaces' last pushes, and of those asked for. */
+  /**
+   * The commit records of each space's last push, and of `HeadQuery.pushes`.
+   */
   records: Pick<RevisionDocument, "_id" | "from">[];
-  /** The nonces that hold the locks asked for. */
+  /** The holders of the locks in `HeadQuery.lockKeys`. */
   holders?: { nonce?: string }[];
 }
 
 /** What to read along with the head. */
 export interface HeadQuery {
-  /** Only these spaces; by default all. */
+  /** Include the last commit of only these spaces; by default of all. */
   spaces?: readonly string[];
+  /** The pushes whose outcome the caller wants to learn. */
   pushes?: readonly string[];
+  /** The locks whose holders the caller wants to check. */
   lockKeys?: readonly string[];
 }
 
@@ -79,7 +83,10 @@ export function newId(): string {
   return randomBytes(12).toString("hex");
 }
 
-/** An expression for the head's `spaces`, cut down to the given ones. */
+/**
+ * A MongoDB expression for the head's `spaces` field, reduced to the given
+ * spaces.
+ */
 export function onlySpaces(spaces?: readonly string[]): Document | string {
   if (!spaces) return "$spaces";
   const wanted = { $in: ["$$this.k", { $literal: spaces }] };
@@ -125,7 +132,7 @@ export function headStages(store: Store, query: HeadQuery): Document[] {
   ];
 }
 
-/** Refuses a head that is newer than this release, or malformed. */
+/** Returns the head, or throws if it is malformed or has a newer format. */
 export function checkedHead(document: Document): StoredHead {
   const head = document as StoredHead;
   checkFormat(head.format);
@@ -193,15 +200,18 @@ export function commitNumbering(head: Head | null): CommitNumbering {
     from === STAGED ? numbers.get(pushOf(String(_id))) ?? STAGED : from;
 }
 
-/** The number that `push` was committed as, if `head` shows that it was. */
+/** The commit number of `push`, if `head` shows that the push was committed. */
 export function commitOfPush(head: Head, push: string): number | undefined {
   const record = stored(head).records.find(({ _id }) => _id === push);
   return record && commitNumbering(head)(record) || undefined;
 }
 
 /**
- * Whether a push staged as of commit `since` was committed, and as what. Of a
- * push that was not, the record stays; so a missing one went with its history.
+ * The commit number of a push that was staged when the newest commit was
+ * `since`; `undefined` if it was not committed. The collector never removes an
+ * uncommitted push's record. So if the horizon has passed `since`, a missing
+ * record means that the push was committed and has expired. The horizon then
+ * stands in for the lost number.
  */
 export function outcomeOfPush(
   head: Head,
@@ -214,7 +224,10 @@ export function outcomeOfPush(
   if (head.horizon > since) return head.horizon;
 }
 
-/** Makes every swap fail that rests on an earlier reading of the head. */
+/**
+ * Replaces the fence token, so that every swap based on an earlier reading of
+ * the head fails.
+ */
 export async function moveFence(store: Store): Promise<void> {
   await store.request(() =>
     mongo(store).heads.updateOne({ _id: HEAD_ID }, { $set: { fence: newId() } })
@@ -222,14 +235,17 @@ export async function moveFence(store: Store): Promise<void> {
 }
 
 /**
- * Makes the next read current. Just after an election, a member can answer
- * from a past in which acknowledged writes seem to be missing.
+ * Ensures that the next read sees every acknowledged write. Just after an
+ * election, a replica set member can otherwise answer with older data.
  */
 export async function awaitCurrentReads(store: Store): Promise<void> {
   await store.request(() => readCurrentHead(store, { projection: { _id: 1 } }));
 }
 
-/** For use inside a request: the bare head, and a wait for the majority. */
+/**
+ * Reads the head document with every acknowledged write applied. Call it inside
+ * `store.request`.
+ */
 export async function readCurrentHead(
   store: Store,
   options: FindOneOptions,
@@ -246,25 +262,32 @@ export async function readCurrentHead(
     );
   } catch (error) {
     if (!isRefusal(error) || isTimeLimit(error)) throw error;
-    // Not every host offers those. A local read brings the primary's newest
-    // time, and the next read waits until a majority has reached that.
+    // Some hosted servers refuse linearizable reads. Instead, a local read gets
+    // the primary's newest time, and the read after it waits until a majority
+    // has reached that time.
     await read({ readConcern: { level: "local" } });
     return await read({});
   }
 }
 
-/** Records a format that some request brought along; `undefined` is no head. */
+/**
+ * Checks the format in `head`, and remembers the result for this process. A
+ * store with no head passes.
+ */
 export function noteFormat(store: Store, head?: { format: unknown }): void {
   if (head) checkFormat(head.format);
   mongo(store).connection.storesOfKnownFormat.add(store.key);
 }
 
-/** Whether this process has seen that the store is not newer than it. */
+/** Whether this process has already checked the store's format. */
 export function isFormatKnown(store: Store): boolean {
   return mongo(store).connection.storesOfKnownFormat.has(store.key);
 }
 
-/** Guards writes that do not pass through the head; one request a process. */
+/**
+ * Throws if the store has a newer format. For writes that do not read the head
+ * anyway. Costs one request for each process.
+ */
 export async function ensureKnownFormat(store: Store): Promise<void> {
   if (isFormatKnown(store)) return;
   const head = await store.request(() =>

@@ -1,4 +1,7 @@
-/** All that the rest of the code may use of store/. Stored documents stay inside. */
+/**
+ * Everything that other folders may use from store/. No stored document's type
+ * is exported.
+ */
 import type { Config } from "../config/schema.ts";
 import {
   type Head,

@@ -1,4 +1,4 @@
-/** One store: its collections, and the way to send them a request. */
+/** The handle on a store, and access to its collections. */
 import type { Collection, Db, Document } from "npm:mongodb@7.10.1";
 import { storeBusy } from "../base/errors.ts";
 import type { Config } from "../config/schema.ts";
@@ -99,7 +99,10 @@ export function mongo(store: Store): MongoStore {
   return store as MongoStore;
 }
 
-/** Variables are read at each opening, so a rotated password is picked up. */
+/**
+ * Each opening reads the environment variables again, so that a rotated
+ * password is picked up.
+ */
 export function storeOpener(
   config: Config,
   repoDir: string,
@@ -110,22 +113,29 @@ export function storeOpener(
 
 const UPDATE_ATTEMPTS = 20;
 
-/** A document that has had the `update` must no longer match the `filter`. */
+/**
+ * An update of many documents. After the `update`, a document must no longer
+ * match the `filter`.
+ */
 export interface MultiUpdate {
   updateMany: { filter: Document; update: Document };
 }
 
 /**
- * While a range moves between shards, an update of many documents can miss
- * some without an error. A read misses none, so there the updates are repeated
- * until a read finds nothing left to do.
+ * Whether the server may be sharded. While a range moves between shards, an
+ * update of many documents can skip some without an error. A read skips none,
+ * so callers must read back what they updated.
  */
 export function mayMissDocuments(store: Store): boolean {
   const { kind } = mongo(store).connection.client;
   return kind !== "standalone" && kind !== "replica set";
 }
 
-/** The updates must have the same effect whichever of them is missed at first. */
+/**
+ * Applies `updates`, and on a sharded cluster repeats them until no document
+ * matches. The result must not depend on the order in which the updates take
+ * effect.
+ */
 export async function updateRevisions(
   store: Store,
   updates: MultiUpdate[],

@@ -1,4 +1,7 @@
-/** The second half of a commit: one swap of the head decides it. */
+/**
+ * The second half of a commit: one compare-and-swap of the head makes a staged
+ * push committed.
+ */
 import type { Document } from "npm:mongodb@7.10.1";
 import { LockLostError, storeBusy } from "../../base/errors.ts";
 import { enforceLimit, MAX_TOP_LEVEL_NAMES } from "../../base/limits.ts";
@@ -38,25 +41,37 @@ export interface HeldLock {
 
 /** What a push was planned against. */
 export interface Basis {
-  /** Read while each lock was held, or before it was asked for. */
+  /**
+   * Must have been read while each of `heldLocks` was held, or before that lock
+   * was requested.
+   */
   head: Head;
   scope: readonly string[];
   namespace?: string;
   heldLocks: readonly HeldLock[];
-  /** Reads the head again before the first swap. */
+  /** Read the head and check the locks again before the first swap. */
   unverified?: boolean;
-  /** Whether the changes that others made meanwhile void the plan. */
+  /**
+   * Whether the changes that others have committed since `head` require a new
+   * plan.
+   */
   isVoidedBy(changes: Changes["files"]): boolean;
 }
 
-/** A decided commit. */
+/** A commit whose swap has succeeded. */
 export interface Committed extends CommitRef {
   space: string;
-  /** Whether no other commit entered the scope since the basis was read. */
+  /**
+   * Whether no other commit has changed the scope since the plan's head was
+   * read.
+   */
   undisturbed: boolean;
 }
 
-/** Throws unless each lock was held just after `head` was read. */
+/**
+ * Throws `LockLostError` unless each lock is shown as held, either in `head` or
+ * by a fresh read.
+ */
 export async function checkHeld(
   store: Store,
   head: Head,
@@ -96,7 +111,9 @@ export async function commit(
         const { commit, at } = moved;
         const decided = { commit, at, push: staged.push };
         const found = await publish(store, decided, staged.writes);
-        // Unless it is old history by now, a restore took the uploads away.
+        // The push's record was gone. Either the commit has already expired, or
+        // a restored backup removed the staged documents and we must plan
+        // again.
         if (!found && !await isCollected(store, commit)) return undefined;
         undisturbed &&= Object.values(moved.spaces).every((tip) =>
           tip.commit === commit || tip.commit <= head.commit
@@ -148,7 +165,10 @@ async function commitTime(
   return record?.at as Date | undefined;
 }
 
-/** Moves the head, if nothing that the push relies on moved since `seen`. */
+/**
+ * Records the push in the head as the next commit. Returns `null` if anything
+ * that the push relies on has changed since `seen`.
+ */
 function swap(
   store: Store,
   { push, epoch }: StagedPush,
@@ -178,7 +198,7 @@ function swap(
   const next = {
     commit: { $add: ["$commit", 1] },
     at: { $max: ["$at", "$$NOW"] },
-    // The longest window that any teammate asks for is the store's.
+    // The store keeps the longest history window that any committer asks for.
     historyMs: { $max: ["$historyMs", historyMsOf(store)] },
   };
   return store.request(() =>

@@ -1,6 +1,7 @@
 /**
- * Stamps a decided commit's number onto its revisions. Every step is
- * idempotent, and harmless however late it arrives, so anyone may finish it.
+ * Publishing: after the swap, writes the commit's number onto its revisions
+ * ("stamps" them). Every step is idempotent and harmless if it arrives late, so
+ * any process may finish another's commit.
  */
 import type { Document } from "npm:mongodb@7.10.1";
 import { batches, readAhead, type Sequence } from "../../base/pacing.ts";
@@ -35,7 +36,7 @@ import {
 /** Keeps each request well inside the reply time-out. */
 const FILES_IN_REQUEST = 2500;
 
-/** What publishing needs to know of a push's writes, in their order. */
+/** The fields of a `Write` that publishing needs. */
 interface Published {
   path: string;
   content: { version?: number } | null;
@@ -43,7 +44,10 @@ interface Published {
   isNew?: boolean;
 }
 
-/** Publishes what a killed or slow committer left unfinished. */
+/**
+ * Publishes each commit in `head` that a killed or slow process has left
+ * unpublished, and updates `head` to match.
+ */
 export async function finishPublishing(
   store: Store,
   head: Head,
@@ -67,8 +71,9 @@ export async function finishPublishing(
 }
 
 /**
- * One request for an ordinary push, and three on a sharded cluster. The commit's
- * record is stamped last; false if it was not there, and had to be made.
+ * Stamps the commit's revisions, and its record last. Returns false if the
+ * record was missing and had to be created. An ordinary push takes one request,
+ * or three on a sharded cluster.
  */
 export async function publish(
   store: Store,
@@ -90,7 +95,8 @@ export async function publish(
     const end = start + FILES_IN_REQUEST;
     const $lt = end < writes.length ? revisionId(push, end) : below(push).$lt;
     const mine = { _id: { $gte: revisionId(push, start), $lt }, from: STAGED };
-    // A deletion is history from the start: it is never a live revision.
+    // A deletion gets `until` at once, so that it never counts as a live
+    // revision.
     const history = { from: commit, until: commit };
     showing.push(
       deletes
@@ -126,7 +132,10 @@ export async function publish(
   return upsertedCount === 0;
 }
 
-/** The `metadata.yaml` files that a `latest` in the same push names. */
+/**
+ * The `metadata.yaml` paths in `writes` whose version is named by a `latest`
+ * file in the same push. They are staged with `isLatest` already set.
+ */
 export function stagedAsLatest(writes: Iterable<Published>): Set<string> {
   const named = new Set(
     filesOf(writes).flatMap(({ path, content }) =>
@@ -149,7 +158,10 @@ function update(filter: Document, $set: Document): MultiUpdate {
   return { updateMany: { filter, update: { $set } } };
 }
 
-/** The newest version, as of `commit`, of each item whose flag may be wrong. */
+/**
+ * For each item whose `latest` or version metadata the push writes, the version
+ * that `latest` names as of `commit`.
+ */
 async function latestVersions(
   store: Store,
   commit: number,
@@ -180,7 +192,11 @@ async function latestVersions(
   return versions;
 }
 
-/** Moves `isLatest` to the named versions, unless a later commit has moved it. */
+/**
+ * The updates that set `isLatest` on the given versions and clear it on their
+ * items' other versions. They skip revisions whose flag a later commit has
+ * changed.
+ */
 function flagLatest(
   versions: [item: string, version: number | undefined][],
   commit: number,

@@ -1,4 +1,7 @@
-/** Makes a store on its first push: indexes and views first, the head last. */
+/**
+ * Sets a store up at its first push. The head is written last, so a store with
+ * a head has its indexes.
+ */
 import { isDeepStrictEqual } from "node:util";
 import type {
   Collection,
@@ -27,12 +30,18 @@ import {
 } from "../views/definitions.ts";
 
 const UNAUTHORIZED = 13;
-/** MongoDB 5.0 gives the second if a collection has the name of a new view. */
+/**
+ * Creating a view failed because its name is taken. MongoDB 5.0 reports 17399
+ * if a collection has the name.
+ */
 const NAME_TAKEN_CODES: ReadonlySet<unknown> = new Set([48, 17399]);
 const COLLECTIONS = "heads revisions chunks locks control storage namespaces"
   .split(" ");
 
-/** Whether a client with this config has something to set up before it writes. */
+/**
+ * Whether the store lacks its head, or lacks the current views although the
+ * config wants them.
+ */
 export function needsSetup(store: Store, head: Head | null): boolean {
   return !head ||
     (store.config.queryable &&
@@ -43,7 +52,10 @@ function hasViewsOf(head: Head, version: number): boolean {
   return Number(stored(head).viewsVersion ?? 1) >= version;
 }
 
-/** A store that lost its head must not pass for one that is empty. */
+/**
+ * Throws if the store has commits but no head, so that it is not mistaken for
+ * an empty store.
+ */
 export async function checkHeadNotLost(store: Store): Promise<void> {
   const committed = await store.request(() =>
     mongo(store).revisions.findOne({
@@ -59,8 +71,8 @@ export async function checkHeadNotLost(store: Store): Promise<void> {
 }
 
 /**
- * Refuses a collection that somebody made beforehand, with options that change
- * what a request does. Returns the names of the views that are not there.
+ * Throws if one of our collections was created by someone else with options
+ * that break our requests. Returns the names of the missing views.
  */
 export async function checkCollections(store: Store): Promise<string[]> {
   const nameOf = (name: string): string =>
@@ -69,7 +81,7 @@ export async function checkCollections(store: Store): Promise<string[]> {
     mongo(store).db.listCollections<CollectionInfo>({
       name: new RegExp(`^${store.config.prefix}_`),
     }).toArray().catch((error) => {
-      // A custom role may lack the right to list them.
+      // A custom role may lack the right to list collections.
       if (codeOf(error) !== UNAUTHORIZED) throw error;
     })
   );
@@ -88,7 +100,10 @@ export async function checkCollections(store: Store): Promise<string[]> {
   );
 }
 
-/** A collection of the store was made with an option that it must not have. */
+/**
+ * The error for a collection that was created with an option that we cannot
+ * work with.
+ */
 export function unusable(collection: string, problem: string): DatastoreError {
   return new DatastoreError(
     "bad_config",
@@ -103,7 +118,10 @@ export function missingViewsNote(views: readonly string[]): string {
     "collection of such a name, then run the admin operation `reindex`.";
 }
 
-/** Idempotent, and safe beside another machine that does the same. */
+/**
+ * Creates the indexes, the views and the head. Idempotent, and safe while
+ * another machine does the same.
+ */
 export async function setUp(store: Store): Promise<void> {
   await checkCollections(store);
   await checkHeadNotLost(store);
@@ -139,7 +157,7 @@ export async function setUp(store: Store): Promise<void> {
   );
 }
 
-/** The history that this client's config asks for. */
+/** The length of the history window that this client's config asks for. */
 export function historyMsOf(store: Store): number {
   return Math.round(store.config.historyDays * 86_400_000);
 }
@@ -147,7 +165,8 @@ export function historyMsOf(store: Store): number {
 async function createIndexes(store: Store): Promise<void> {
   await buildIndexes(store, mongo(store).revisions, [
     { key: { space: 1, from: 1 } },
-    // Descending, so that a revision replaced during a scan moves ahead of it.
+    // Replacing a revision lowers its `until`. In descending order the revision
+    // then moves ahead of a running scan, so the scan cannot miss it.
     { key: { path: 1, until: -1 } },
     { key: { until: 1 }, partialFilterExpression: { until: { $lt: OPEN } } },
     { key: { chunks: 1 }, sparse: true },
@@ -159,7 +178,10 @@ async function createIndexes(store: Store): Promise<void> {
   }]);
 }
 
-/** By default a build waits for every member, also for one that is down. */
+/**
+ * Waits only for a majority. By default an index build waits for every member,
+ * including one that is down.
+ */
 async function buildIndexes(
   store: Store,
   collection: Pick<Collection, "createIndexes">,
@@ -175,11 +197,14 @@ async function buildIndexes(
   );
 }
 
-/** Syncing needs no view, so a server that refuses one stops no push. */
+/**
+ * Only warns if the server refuses a view, because syncing works without views.
+ */
 async function createViews(store: Store): Promise<void> {
   const viewOn = mongo(store).revisions.collectionName;
   const head = await readHead(store, { spaces: [] });
-  // An earlier release may have made a view, whatever the head says.
+  // An earlier release may have created a view after the head recorded our
+  // version. So compare the views unless a later release has set them up.
   const mayBeOutdated = head?.views && !hasViewsOf(head, VIEWS_VERSION + 1);
   try {
     for (const [name, pipeline] of Object.entries(viewPipelines(viewOn))) {
@@ -208,7 +233,10 @@ async function createViews(store: Store): Promise<void> {
   if (missing.length) warn(missingViewsNote(missing));
 }
 
-/** The `readWrite` role may drop a view, but not change one. */
+/**
+ * Drops a view whose pipeline differs, so that it can be created again. The
+ * `readWrite` role cannot modify a view in place.
+ */
 async function dropOutdatedView(
   store: Store,
   name: string,

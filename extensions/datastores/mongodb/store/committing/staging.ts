@@ -1,4 +1,7 @@
-/** The first half of a commit: writing its documents where no reader looks. */
+/**
+ * The first half of a commit: uploading its chunks and revisions, which readers
+ * ignore until the swap.
+ */
 import type { Document } from "npm:mongodb@7.10.1";
 import { MAX_PARSED_BYTES } from "../../base/documents.ts";
 import { DatastoreError, quote } from "../../base/errors.ts";
@@ -46,11 +49,14 @@ import {
 } from "../views/attributes.ts";
 import { contentFields, needsContent, placeFields } from "../views/fields.ts";
 
-/** These keep a request that moves no content well inside the reply time-out. */
+/**
+ * These limits keep a request that gives the server much work well inside the
+ * reply time-out.
+ */
 const DOCUMENTS_IN_REQUEST = 1000;
 const COPIED_BYTES_IN_REQUEST = 16 * TRANSFER_BYTES;
 
-/** Content from outside the store. */
+/** New content to upload. */
 export interface Upload extends ChunkedContent {
   version?: number;
   /** Throws `SourceChanged` rather than return bytes with another hash. */
@@ -62,15 +68,23 @@ export interface Write {
   path: string;
   /** New bytes, a stored revision to copy, or `null` to delete the path. */
   content: Upload | Revision | null;
-  /** Keeps the content as a conflict's losing side, and leaves the path be. */
+  /**
+   * Store the content as a kept conflict, and leave the file at `path`
+   * unchanged.
+   */
   conflict?: boolean;
-  /** The path is known to have no revision that the commit would replace. */
+  /**
+   * The caller knows that the path has no live revision, so publishing need not
+   * look for one to replace.
+   */
   isNew?: boolean;
   /** Who first pushed this version, if not this user; `null` if nobody knows. */
   pushedBy?: string | null;
 }
 
-/** A move of swamp's directories between two namespaces; "" is the root. */
+/**
+ * A move of swamp's directories from one namespace to another; "" is the root.
+ */
 export interface Migration {
   from: string;
   to: string;
@@ -86,12 +100,15 @@ export interface StagedPush {
 
 interface CommitFacts {
   namespace?: string;
-  /** Says in the log what made the commit. */
+  /** Shown in the log, to say which operation made the commit. */
   note?: string;
   migrations?: Migration[];
 }
 
-/** What was to be staged is no longer there; planning again will do. */
+/**
+ * Content changed or disappeared while it was being read. The remedy is to plan
+ * again.
+ */
 export class SourceChanged extends Error {
   /** The paths whose content was to be written, or was being read. */
   readonly paths: string[];
@@ -104,7 +121,7 @@ export class SourceChanged extends Error {
   }
 }
 
-/** Bytes in memory, as the content of `path`. */
+/** Wraps bytes in memory as an upload for `path`. */
 export async function uploadOf(
   path: string,
   bytes: Uint8Array,
@@ -115,14 +132,17 @@ export async function uploadOf(
   return { ...content, version: namedVersion(path, bytes), readChunk };
 }
 
-/** Whether the server refused a write for lack of room. It still takes deletes. */
+/**
+ * Whether the server refused a write for lack of space. Such a server still
+ * accepts deletes.
+ */
 export function isStoreFull(error: unknown): boolean {
   return error instanceof DatastoreError && error.code === "store_full";
 }
 
 /**
- * Uploads `writes`. If it throws `SourceChanged` or finds the store full, it
- * leaves no revision behind.
+ * Uploads `writes`. After `SourceChanged` or a full store, it removes the
+ * revisions that it has uploaded.
  */
 export async function stage(
   store: Store,
@@ -134,7 +154,8 @@ export async function stage(
     store,
     writes,
   );
-  // A moved file is a write and a deletion, and a migration cannot be split.
+  // A namespace migration is a write and a deletion for each file, and cannot
+  // be split. So the limit applies to writes and to deletions separately.
   enforceLimit(
     "The number of files in this push",
     Math.max(writes.length - deletions, deletions),
@@ -160,8 +181,8 @@ export async function stage(
 }
 
 /**
- * Removes a push whose swap was never sent, or can no longer succeed. Given the
- * number of its writes, it does so in bounded requests.
+ * Removes a staged push. Only safe if its swap was never sent, or can no longer
+ * succeed. Pass the number of `writes` to keep each request small.
  */
 export async function discard(
   store: Store,
@@ -190,7 +211,7 @@ function survey(
 ): {
   bytes: number;
   chunks: OfferedChunk[];
-  /** The chunks that hold attributes too. */
+  /** The chunks that also store their content's parsed attributes. */
   parsed: OfferedChunk[];
   files: number;
   deletions: number;
@@ -211,7 +232,10 @@ function survey(
   return { bytes, chunks, parsed, files, deletions, hasCopies };
 }
 
-/** Whether the write's attributes belong in its content's chunk. */
+/**
+ * Whether the write's parsed attributes are stored in its chunk rather than in
+ * its revision.
+ */
 function isShared(store: Store, { path, content, conflict }: Write): boolean {
   return store.config.queryable && !conflict && isUpload(content) &&
     sharesAttributes(path, content.size);
@@ -252,7 +276,8 @@ async function insertRevisions(
     for (const [write, position] of batch) {
       const fields = await fieldsOf(store, write, namespace);
       const { hash, bytes, attributes } = fields;
-      // Small content is sent anyway, so asking for its chunk first would not pay.
+      // Small content is uploaded without first asking whether the store has
+      // its chunk. Asking would cost more than it saves.
       if (attributes !== undefined && isShared(store, write)) {
         parsed.push({ hash, bytes, fields: { attributes } });
         delete fields.attributes;
@@ -280,14 +305,16 @@ async function insertRevisions(
   let previous: Promise<void> | undefined;
   for (const batch of numberedBatches(writes, TRANSFER_BYTES)) {
     const next = insert(batch);
-    // Both must have ended on a failure, or an insert could follow the discard.
+    // After a failure, wait for both inserts to end. Otherwise one could arrive
+    // after `discard` has run.
     const both = Promise.allSettled([previous, next]);
     await previous?.catch(async (error) => {
       await both;
       throw error;
     });
     previous = next;
-    // Parsed JSON takes many times its size, so a large one goes alone.
+    // Parsed JSON takes many times its size in memory, so finish a batch with a
+    // large file before starting the next.
     if (batch.some(([{ content }]) => parsedSize(content) > CHUNK_BYTES)) {
       await next;
     }
@@ -295,7 +322,10 @@ async function insertRevisions(
   await previous;
 }
 
-/** Each write with its position. */
+/**
+ * Splits the writes into batches, and pairs each write with its position in the
+ * push.
+ */
 function numberedBatches(
   writes: Sequence<Write>,
   bytes: number,
@@ -308,7 +338,10 @@ function numberedBatches(
   );
 }
 
-/** What a write may add to its request. Content that is not parsed adds a list of chunks. */
+/**
+ * Estimates how many bytes a write adds to its request. A file that is too
+ * large to parse adds only its list of chunks.
+ */
 function parsedSize(content: Write["content"]): number {
   const size = content?.size ?? 0;
   return size > MAX_PARSED_BYTES ? CHUNK_BYTES : size;
@@ -325,7 +358,8 @@ async function fieldsOf(
     ? { path: conflictPath(path), hash, size, by: userAtHost() }
     : { path, hash, size, version, ...placeFields(path, namespace) };
   if (!isUpload(content)) return { ...fields, source: content.id };
-  // Only a version's metadata has `item`. A copy keeps its original's `pushedBy`.
+  // Record `pushedBy` only on a version's metadata, the only file with `item`.
+  // A copy returned above, and inherits `pushedBy` from its original.
   if (fields.item && pushedBy) fields.pushedBy = pushedBy;
 
   if (size <= INLINE_BYTES) fields.bytes = await content.readChunk(0);
@@ -348,7 +382,10 @@ async function readWhole(upload: Upload): Promise<Uint8Array> {
   return whole;
 }
 
-/** Copies stored content on the server, so that none of it crosses the wire. */
+/**
+ * Completes the writes that copy a stored revision. The server does the
+ * copying, so no content crosses the network.
+ */
 async function fillCopies(store: Store, staged: StagedPush): Promise<void> {
   const lost: string[] = [];
   for (const batch of numberedBatches(staged.writes, COPIED_BYTES_IN_REQUEST)) {
@@ -384,7 +421,8 @@ async function copyFromSources(store: Store, ids: string[]): Promise<void> {
       { $match: { $expr: { $eq: ["$hash", "$original.hash"] } } },
       { $replaceWith: { $mergeObjects: ["$original", "$$ROOT"] } },
       { $unset: ["original", "source"] },
-      // A late repeat of this request must not undo a commit's stamps.
+      // Change only documents that still have `source`. A delayed retry of this
+      // request could otherwise overwrite the commit's stamps.
       {
         $merge: {
           into,
@@ -400,7 +438,10 @@ async function copyFromSources(store: Store, ids: string[]): Promise<void> {
   );
 }
 
-/** Pins the copies' chunks, and names the copies that lack a source or a chunk. */
+/**
+ * Pins the copies' chunks. Returns the ids of the copies whose original or one
+ * of whose chunks is gone.
+ */
 async function incompleteCopies(
   store: Store,
   ids: string[],

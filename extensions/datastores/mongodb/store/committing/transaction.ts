@@ -1,4 +1,7 @@
-/** The one loop by which anything is committed: plan, stage, swap, plan again. */
+/**
+ * The retry loop behind every commit: plan, stage, swap, and plan again if
+ * needed.
+ */
 import { storeBusy } from "../../base/errors.ts";
 import type { Sequence } from "../../base/pacing.ts";
 import { type Basis, commit, type Committed } from "./commit.ts";
@@ -17,46 +20,50 @@ import type { Store } from "../store.ts";
 
 const MOST_PLANS = 25;
 
-/** What a planner or an attempt returns in place of its result, to start over. */
+/**
+ * A planner or an attempt returns this instead of a result, to start over with
+ * a new plan.
+ */
 export const PLAN_AGAIN: unique symbol = Symbol("plan again");
 
-/** What is to be committed. A caller's plan adds its own data to this. */
+/** What to commit. Callers extend this type with their own data. */
 export interface Planned {
   writes: Sequence<Write>;
   /**
-   * The reading that the plan rests on; `null` for a store that is not set up.
-   * If there are writes, the transaction sets the store up and fills this in.
+   * The head that the plan is based on; `null` if the store is not set up. If
+   * there are writes, the transaction sets the store up and fills this in.
    */
   head: Head | null;
-  /** Changes in here are what `isVoidedBy` gets to see. */
+  /** The paths whose concurrent changes are passed to `isVoidedBy`. */
   scope: readonly string[];
   namespace?: string;
-  /** Says in the log what made the commit. */
+  /** Shown in the log, to say which operation made the commit. */
   note?: string;
   /** The namespace migrations that the commit carries out. */
   migrations?: Migration[];
 }
 
 /**
- * Makes a plan. If the last plan could not be staged, `previous` names the
- * paths at fault. Throwing `SourceChanged` starts over too.
+ * Makes a plan. If the last plan failed because content changed, `previous`
+ * names the paths. A planner may itself throw `SourceChanged` to start over.
  */
 export type Planner<P extends Planned> = (
   previous?: SourceChanged,
 ) => Promise<P | typeof PLAN_AGAIN>;
 
 /**
- * Decides the commit and publishes it. `undefined` means that it was refused for
- * good. After an error, the swap may still be on its way.
+ * Commits and publishes the staged push. `undefined` means that the push was
+ * not committed and never will be. If this throws, the swap may still reach the
+ * server.
  */
 export type Swap = (
   conditions: Pick<Basis, "heldLocks" | "unverified" | "isVoidedBy">,
 ) => Promise<Committed | undefined>;
 
 /**
- * Calls `swap` at most once, with whatever locks and records must surround it.
- * A plan without writes has no `staged`, and must not be swapped. An attempt may
- * ask to plan again after a commit too.
+ * The caller's part of a commit: it takes any locks, calls `swap` at most once,
+ * and records the result. A plan without writes has no `staged`, and must not
+ * call `swap`. An attempt may return `PLAN_AGAIN` even after it has committed.
  */
 type Attempt<P extends Planned, R> = (
   planned: P,
@@ -67,7 +74,10 @@ type Attempt<P extends Planned, R> = (
 interface Prepared<P> {
   planned: P;
   staged?: StagedPush;
-  /** The head was read after the plan, and without a look at the locks. */
+  /**
+   * The head was read after planning and without the locks, so the commit must
+   * check the locks first.
+   */
   hasNewHead: boolean;
 }
 
@@ -103,9 +113,9 @@ export class Transaction<P extends Planned> {
   }
 
   /**
-   * Runs `attempt` until it gives a result. A plan describes one moment and gets
-   * one attempt, so a second call starts with a new plan. A caller whose signal
-   * has changed since `prepare` passes its new `store` and `plan`.
+   * Runs `attempt` until it gives a result. Each plan gets only one attempt, so
+   * a second call starts with a new plan. To use another abort signal than in
+   * `prepare`, pass a new `store` and `plan`.
    */
   async commit<R>(
     attempt: Attempt<P, R>,
@@ -126,7 +136,7 @@ export class Transaction<P extends Planned> {
   }
 }
 
-/** Counts plans, and throws when there have been too many. */
+/** Returns a function to call before each plan, which throws after too many. */
 function budget(): (cause?: SourceChanged) => void {
   let plans = 0;
   return (cause) => {
@@ -162,7 +172,8 @@ async function upload<P extends Planned>(
   const { writes, head: seen, namespace, note, migrations } = planned;
   if (writes.length && needsSetup(store, seen)) await setUp(store);
   const head = seen ?? (writes.length ? await readHead(store) : null);
-  // A plan for no store holds for an empty one, unless a rival has committed.
+  // The plan was made before the store existed. It is valid only if nobody else
+  // has committed since.
   if (writes.length && !seen && head?.commit !== 0) return PLAN_AGAIN;
   planned.head = head;
   if (head) await finishPublishing(store, head);

@@ -10,7 +10,10 @@ import {
   type TopologyDescription,
 } from "npm:mongodb@7.10.1";
 
-/** A load balancer always stands before routers. */
+/**
+ * Maps the driver's server types to a kind of deployment. A load balancer is
+ * only ever in front of a sharded cluster.
+ */
 const KINDS: Record<string, Client["kind"]> = {
   Standalone: "standalone",
   RSPrimary: "replica set",
@@ -19,15 +22,18 @@ const KINDS: Record<string, Client["kind"]> = {
   LoadBalancer: "sharded cluster",
 };
 
-/** Every request of one client sees the effects of its earlier ones. */
+/**
+ * A causally consistent client: each request sees the effects of the client's
+ * earlier requests.
+ */
 export class Client extends MongoClient {
   /** Known once the client has connected. */
   kind?: "standalone" | "replica set" | "sharded cluster";
-  /** The driver's newest picture of the servers. */
+  /** The driver's latest description of the servers. */
   description?: TopologyDescription;
   /** How long a server last took to answer the driver's monitor. */
   roundTripMs = 0;
-  /** The newest times that a server has reported: a request's, and the cluster's. */
+  /** The newest operation time and cluster time that a server has reported. */
   #seen: { time?: Timestamp; cluster?: ClusterTime } = {};
 
   constructor(address: string, options: MongoClientOptions) {
@@ -46,16 +52,18 @@ export class Client extends MongoClient {
   }
 
   /**
-   * Across a failover, MongoDB promises a client its own writes only in a
-   * causally consistent session. The driver starts a session here for each
-   * request, so each is made to follow those before it.
+   * After a failover, MongoDB guarantees that a client reads its own writes
+   * only within a causally consistent session. The driver calls this method for
+   * each request, so each new session is advanced to the times that earlier
+   * ones saw.
    */
   override startSession(options?: ClientSessionOptions): ClientSession {
     const session = super.startSession({ causalConsistency: true, ...options });
     if (!session.supports.causalConsistency) return session;
     const seen = this.#seen;
     if (seen.time) session.advanceOperationTime(seen.time);
-    // A router refuses to wait for a time that it has not heard of.
+    // A router refuses to wait for an operation time beyond the cluster time
+    // that it knows, so send that too.
     if (seen.cluster) session.advanceClusterTime(seen.cluster);
     return session.once("ended", ({ operationTime: time, clusterTime }) => {
       if (time && !seen.time?.greaterThan(time)) seen.time = time;
@@ -66,7 +74,10 @@ export class Client extends MongoClient {
     });
   }
 
-  /** Later requests no longer follow earlier ones, nor those under way. */
+  /**
+   * Forgets the times seen so far. Later requests then do not wait for earlier
+   * ones, including those still under way.
+   */
   forgetTime(): void {
     this.#seen = {};
   }

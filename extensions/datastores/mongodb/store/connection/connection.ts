@@ -22,25 +22,33 @@ import {
   overloadPauseMs,
 } from "./failures.ts";
 
-/** Long enough for an election; the URI can set each of them. */
+/**
+ * The time-outs are long enough to outlast an election. The URI can override
+ * each option.
+ */
 const DEFAULT_OPTIONS: MongoClientOptions = {
   connectTimeoutMS: 10_000,
   serverSelectionTimeoutMS: 20_000,
   socketTimeoutMS: 30_000,
-  // Without it, a set with no majority looks like a server that is silent.
+  // Without this, a replica set that lacks a majority would look like a server
+  // that does not answer.
   wtimeoutMS: 10_000,
   // Streaming would open one more connection to each server.
   serverMonitoringMode: "poll",
   maxPoolSize: 8,
 };
 
-/** The promises rest on these, so the URI cannot weaken them. */
+/**
+ * Durability and consistency depend on these options, so the URI cannot
+ * override them.
+ */
 const FIXED_OPTIONS: MongoClientOptions = {
   w: "majority",
   journal: true,
   readConcernLevel: "majority",
   readPreference: "primary",
-  // `request` retries instead, on a standalone server too.
+  // `Connection.request` does the retrying instead, which also works on a
+  // standalone server.
   retryReads: false,
   retryWrites: false,
   ignoreUndefined: true,
@@ -48,7 +56,10 @@ const FIXED_OPTIONS: MongoClientOptions = {
 
 repairDriver();
 
-/** Logins rotate and `serve` lives for weeks, so an unused client is closed. */
+/**
+ * A client is closed after this long without a request. `swamp serve` runs for
+ * weeks, and would otherwise keep a client for every rotated password.
+ */
 export const IDLE_MS = 120_000;
 
 const { connections, opened } = processWide("connections", () => ({
@@ -56,16 +67,16 @@ const { connections, opened } = processWide("connections", () => ({
   opened: new Set<Connection>(),
 }));
 
-/** A client, and the rule for trying a request again. */
+/** A MongoDB client, with the retry loop that every request goes through. */
 export class Connection {
   readonly client: Client;
   /** Why the newest attempt failed, unless one has succeeded since. */
   lastFailure?: MongoError;
-  /** The stores whose format has been seen to be no newer than this release's. */
+  /** The keys of the stores whose format this process has checked. */
   readonly storesOfKnownFormat = new Set<string>();
-  /** What `status` last found out about the server, and when. */
+  /** The server's version as the health check last read it, and when. */
   checkedServer?: { version: string; at: number };
-  /** How many waiters for a lock each keep one of its sockets busy. */
+  /** The number of running lock watches. Each occupies one socket. */
   lockWatches = 0;
   readonly #collections = new Map<string, unknown>();
   #opening?: Promise<unknown>;
@@ -89,12 +100,15 @@ export class Connection {
         ...(username && { auth: { username, password } }),
       });
     } catch (error) {
-      // Only the URI can be at fault, and the message may quote a secret.
+      // Only a bad URI makes the constructor throw. The message may quote a
+      // secret, which `explain` removes.
       throw explain(new MongoParseError(messageOf(error)), target);
     }
   }
 
-  /** The driver takes a surprising while to make a handle, so they are kept. */
+  /**
+   * Caches the collection handles, because the driver is slow to create them.
+   */
   collection<T extends Document>(
     database: string,
     name: string,
@@ -172,7 +186,11 @@ export class Connection {
     }
   }
 
-  /** A secondary that knows of no primary may win the election, so it is waited for. */
+  /**
+   * Throws if a direct connection leads to a secondary that knows another
+   * primary. A secondary that knows no primary may yet win the election, so
+   * requests keep trying.
+   */
   #refuseSecondary(target: Target): void {
     if (!this.client.options.directConnection) return;
     const [server] = this.client.servers;

@@ -1,20 +1,27 @@
 /**
- * Faults that no option of the driver reaches, so this wraps private
- * methods of the pinned version.
+ * Works around driver faults that no option can fix, by wrapping private
+ * methods of the pinned driver version.
  */
 import type { EventEmitter } from "node:events";
 import type { Socket } from "node:net";
 import type { Document, MongoClientOptions } from "npm:mongodb@7.10.1";
 import driver from "npm:mongodb@7.10.1/lib/cmap/connection.js";
 
-/** 128 kbit/s. Two uploads at a time share a link. */
+/**
+ * The slowest upload that must not time out: 128 kbit/s. Two uploads may share
+ * the link.
+ */
 const SLOWEST_BYTES_PER_MS = 16;
-/** A smaller request fits into a few packets as it is. */
+/**
+ * Smaller requests are not compressed, since they already fit into a few
+ * packets.
+ */
 const LARGE_REQUEST_BYTES = 4096;
 
 /**
- * The client options that compress a message only where that pays. A URI cannot
- * set `zstdLibrary`, so that one tells these from a user's own `compressors`.
+ * Client options that turn on compression for only the messages that benefit. A
+ * URI cannot set `zstdLibrary`, so that option shows that the compressors are
+ * ours and not the user's.
  */
 export const SELECTIVE_COMPRESSION: MongoClientOptions = {
   compressors: ["zstd", "zlib"],
@@ -27,7 +34,7 @@ interface WriteOptions {
 }
 
 interface Message {
-  /** A handshake has none. */
+  /** Absent in a handshake. */
   command?: Document;
   toBin(): Uint8Array[];
 }
@@ -35,13 +42,16 @@ interface Message {
 interface DriverConnection extends EventEmitter {
   socket: Socket;
   socketTimeoutMS: number;
-  /** Why it closed. */
+  /** Why the connection closed. */
   error: Error | null;
   prepareCommand(database: string, command: Document, options: object): Message;
   writeCommand(message: Message, options: WriteOptions): Promise<void>;
 }
 
-/** Applies to every connection of the driver, the monitors' too. Call it once. */
+/**
+ * Patches every connection of the driver, including its monitoring connections.
+ * Call it once.
+ */
 export function repairDriver(
   prototype: DriverConnection = driver.Connection.prototype,
 ): void {
@@ -58,20 +68,22 @@ export function repairDriver(
     // On a direct connection the driver lets a secondary answer, with old
     // data, although the read preference is "primary".
     const strict = { ...options, directConnection: false };
-    // It writes a session's time into the read concern, which all requests share.
+    // The driver writes a session's time into the read concern object, which
+    // all requests share. Give each request a copy.
     const own = command.readConcern
       ? { ...command, readConcern: { ...command.readConcern } }
       : command;
     return prepareCommand.call(this, database, own, strict);
   };
 
-  // The driver waits for ever to finish a write whose socket has closed without
-  // an error: when the server has just hung up, or after `socketTimeoutMS`.
+  // The driver waits for ever on a write whose socket closes without an error,
+  // as when the server hangs up or `socketTimeoutMS` passes. So reject the
+  // write when the connection closes.
   prototype.writeCommand = function (message, options): Promise<void> {
     return new Promise((resolve, reject) => {
       const parts = message.toBin();
-      // The driver asks once. This function outlives the request by far, and
-      // must not hold on to its megabytes.
+      // The driver calls `toBin` once, and keeps the message long after the
+      // request. Hand the bytes over, so that the message does not retain them.
       message.toBin = (): Uint8Array[] => parts.splice(0);
       const bytes = parts.reduce((sum, { length }) => sum + length, 0);
       allowForUpload(this, bytes);
@@ -88,8 +100,9 @@ export function repairDriver(
 }
 
 /**
- * Chunks are stored compressed. The server compresses a reply only if the
- * request was compressed, so a read that may bring much counts as large.
+ * Whether to compress a message. Chunks are already compressed. The server
+ * compresses a reply only if the request was compressed, so small requests that
+ * may have large replies are compressed too.
  */
 function repaysCompression({ command = {} }: Message, bytes: number): boolean {
   const read = command.find ?? command.aggregate ?? command.collection;
@@ -99,9 +112,10 @@ function repaysCompression({ command = {} }: Message, bytes: number): boolean {
 }
 
 /**
- * A socket times out although its upload is under way, and buffers and tunnels
- * hide how far that has come. So a message gets more time for its size. If the
- * server dies meanwhile, the driver's monitor still ends the request.
+ * Extends the socket's time-out in proportion to the message's size. The
+ * time-out also runs during an upload, whose progress is hidden by buffers and
+ * tunnels. If the server dies meanwhile, the driver's monitor still ends the
+ * request.
  */
 function allowForUpload(
   { socket, socketTimeoutMS }: DriverConnection,

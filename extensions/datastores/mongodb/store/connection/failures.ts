@@ -28,7 +28,10 @@ const OVERLOADED = "SystemOverloadedError";
 const OVERLOAD_CODES: ReadonlySet<unknown> = new Set(
   [365, 402, 407, 433, 449, 450, 462],
 );
-/** With the overloads, these cover `RetriableError` in the server's error_codes.yml. */
+/**
+ * Transient errors, which are worth a retry. The list covers `RetriableError`
+ * in the server's error_codes.yml.
+ */
 const PASSING_CODES: ReadonlySet<unknown> = new Set([
   ...OVERLOAD_CODES,
   // Elections, shutdowns and upgrades.
@@ -41,23 +44,35 @@ const PASSING_CODES: ReadonlySet<unknown> = new Set([
   ...[43, 64, 175, 237, 262, 50915],
 ]);
 const NOT_PRIMARY_CODES: ReadonlySet<unknown> = new Set([10107, 13435]);
-/** A cluster time that another cluster signed, or that is far ahead. */
+/**
+ * The server rejects our cluster time, because another cluster signed it or it
+ * is far in the future.
+ */
 const UNKNOWN_TIME_CODES: ReadonlySet<unknown> = new Set([204, 205, 211]);
-/** A quota, and a full disk. */
+/** An exceeded quota, and a full disk. */
 const FULL_CODES: ReadonlySet<unknown> = new Set([12501, 14031]);
-/** An unknown command, stage or operator, as MongoDB and its imitations say it. */
+/**
+ * An unknown command, stage or operator, as reported by MongoDB and by
+ * compatible servers.
+ */
 const UNSUPPORTED_CODES: ReadonlySet<unknown> = new Set(
   [59, 115, 168, 238, 303, 304, 40324],
 );
-/** An expression of ours met a stored field of another type. */
+/** One of our pipelines met a stored field of an unexpected type. */
 const WRONG_TYPE_CODES: ReadonlySet<unknown> = new Set(
   [14, 16554, 28651, 40390],
 );
-/** The driver passes these on unwrapped when they come during a write. */
+/**
+ * Socket errors. During a write, the driver throws them without wrapping them
+ * in a `MongoError`.
+ */
 const BROKEN_SOCKET =
   /^(EPIPE|ECONN(RESET|ABORTED)|ENOTCONN|ETIMEDOUT|E(HOST|NET)(UNREACH|DOWN)|ERR_STREAM_\w+|ERR_SOCKET_CLOSED\w*)$/;
 const NO_CONNECTION = /\b(ECONNREFUSED|ENOTFOUND|EAI_AGAIN|query(Srv|Txt))\b/;
-/** All that a client learns when the server turns its certificate down. */
+/**
+ * A server that rejects the client's certificate just closes the connection, so
+ * these words are the only sign.
+ */
 const HUNG_UP = /\b(closed|ECONNRESET|EPIPE)\b/;
 const TLS_TROUBLE =
   /certificate|\b(tls|ssl)\b|UnknownIssuer|NotValidForName|fatal alert|corrupt message/i;
@@ -68,8 +83,9 @@ export function codeOf(error: unknown): unknown {
 }
 
 /**
- * For `catch`: what was never made holds no documents. `$collStats` fails
- * there, and so does a pipeline that joins collections on a MongoDB 5.0 router.
+ * A `catch` handler that treats a collection that does not exist as empty.
+ * `$collStats` fails on such a collection, and so does a pipeline that joins
+ * one on a MongoDB 5.0 router.
  */
 export function noneIfMissing(error: unknown): never[] {
   if (codeOf(error) === NAMESPACE_NOT_FOUND) return [];
@@ -86,24 +102,26 @@ export function isDuplicate(error: unknown): boolean {
     (writeErrors ?? []).every((each) => codeOf(each) === DUPLICATE_KEY);
 }
 
-/** Whether the same request may succeed in a moment. */
+/** Whether the error is transient, so that a retry may succeed. */
 export function isPassing(error: unknown, everAnswered: boolean): boolean {
   if (BROKEN_SOCKET.test(String(codeOf(error)))) return true;
   if (!(error instanceof MongoError)) return false;
   if (error instanceof MongoServerSelectionError) return everAnswered;
   if (isTlsTrouble(error.message) && !everAnswered) return false;
   if (error.hasErrorLabel("RetryableError")) return true;
-  // A server that labels an overload also says whether to try again.
+  // A server that labels overloads also adds "RetryableError" when a retry is
+  // safe, and that label is absent here.
   if (error instanceof MongoServerError && error.hasErrorLabel(OVERLOADED)) {
     return false;
   }
-  // A bulk write wraps whatever interrupted it; two upserts may race.
+  // A bulk write wraps the error that interrupted it, so check the inner error
+  // too. A duplicate key is transient when two upserts race.
   const inner = (error as { errorResponse?: unknown }).errorResponse;
   return error instanceof MongoNetworkError || PASSING_CODES.has(error.code) ||
     error.code === DUPLICATE_KEY || isPassing(inner, everAnswered);
 }
 
-/** Whether the server said no, and would say so again. */
+/** Whether the server rejected the request, and a retry would not help. */
 export function isRefusal(error: unknown): boolean {
   return error instanceof MongoServerError && !isPassing(error, true);
 }
@@ -119,7 +137,10 @@ export function lacksMajority(error: unknown): boolean {
   return codeOf(error) === WRITE_CONCERN_FAILED;
 }
 
-/** A server that was replaced, as by a restore, may not know the client's time. */
+/**
+ * Whether the server rejected the client's cluster time. This happens after the
+ * server was replaced, as by a restore.
+ */
 export function isAheadOfServer(error: unknown): boolean {
   return isRefusal(error) && codeOf(error) !== UNAUTHORIZED &&
     (UNKNOWN_TIME_CODES.has(codeOf(error)) ||
@@ -142,7 +163,10 @@ export function isWriteBlock(error: unknown): boolean {
   return codeOf(error) === USER_WRITES_BLOCKED;
 }
 
-/** Doubles with each failure, and is random so that clients do not return together. */
+/**
+ * The pause before retrying an overloaded server. It doubles with each failure,
+ * and is randomised so that clients do not all retry together.
+ */
 export function overloadPauseMs(
   { errorResponse }: MongoServerError,
   failures: number,
@@ -155,7 +179,9 @@ export function overloadPauseMs(
   return longest * (1 + Math.random()) / 2;
 }
 
-/** The URI leads to one member, which is not the primary. */
+/**
+ * The error for a URI that leads to a single member that is not the primary.
+ */
 export function notPrimary(
   { hosts }: Target,
   primary?: string,
@@ -169,7 +195,9 @@ export function notPrimary(
   );
 }
 
-/** Too few members of the replica set are up to make a write durable. */
+/**
+ * The error for a replica set with too few members up to make a write durable.
+ */
 export function noMajority(
   { hosts }: Target,
   symptom = "has a primary, but cannot confirm a write",
@@ -182,15 +210,22 @@ export function noMajority(
   );
 }
 
-/** Hosts are left out: one may be called "tls.example.com". */
+/**
+ * Whether a message is about TLS. Host names are ignored, since one may be
+ * called "tls.example.com".
+ */
 function isTlsTrouble(message: string): boolean {
   return !NO_CONNECTION.test(message) &&
     TLS_TROUBLE.test(message.replace(/\S+:\d+\b/g, ""));
 }
 
-/** The driver gives only the positions of the options that it does not know. */
+/**
+ * Replaces the positions of unknown URI options in the driver's message with
+ * the options' names.
+ */
 function withOptionNames(message: string, { address }: Target): string {
-  // What looks like an option may be the rest of a secret with an "&" in it.
+  // If a secret in the URI contains "&", its remainder looks like an option's
+  // name. Do not print that.
   if (/password=|properties=/i.test(address)) return message;
   const names = [...new URLSearchParams(address.split("?")[1]).keys()];
   return message.replace(
@@ -200,7 +235,10 @@ function withOptionNames(message: string, { address }: Target): string {
   );
 }
 
-/** The driver passes on what its sockets, files and name look-ups throw. */
+/**
+ * Whether the driver threw the error. That includes the socket, file and DNS
+ * errors that it does not wrap.
+ */
 function isFromDriver(error: unknown): boolean {
   if (error instanceof MongoError) return true;
   if (!(error instanceof Error) || error instanceof DatastoreError) {
@@ -217,7 +255,8 @@ export function explain(error: unknown, target: Target): unknown {
   const inner = (error as { errorResponse?: unknown }).errorResponse;
   if (inner instanceof MongoError) return explain(inner, target);
 
-  // Judged before redaction: a short password may be part of any word.
+  // Classify by the unredacted message. Redacting a short password could alter
+  // the words that we look for.
   const said = messageOf(error);
   const detail = printable(
     redact(withOptionNames(said, target), target).slice(0, 300),
@@ -238,7 +277,8 @@ export function explain(error: unknown, target: Target): unknown {
         "in which the user was created.",
     );
   }
-  // Atlas has one code for all that it refuses.
+  // Atlas uses one error code for every refusal, so only the message tells them
+  // apart.
   const atlasSays = (words: RegExp): boolean =>
     code === ATLAS_ERROR && words.test(said);
   if (

@@ -1,4 +1,7 @@
-/** The check behind `swamp datastore status`. */
+/**
+ * The health check behind `swamp datastore status`, and behind the admin
+ * operations that monitor a store.
+ */
 import {
   Long,
   MongoServerError,
@@ -28,21 +31,30 @@ import { checkCollections, missingViewsNote } from "../committing/setup.ts";
 import { mongo, Store } from "../store.ts";
 
 const DEADLINE_MS = 4500;
-/** Connecting, logging in and all checks, with room to spare. */
+/**
+ * A generous count of the round trips needed to connect, log in and run all
+ * checks.
+ */
 const ROUND_TRIPS = 20;
 const LONGEST_DEADLINE_MS = 30_000;
 const MAJORITY_WAIT_MS = 2500;
 const OLDEST_SERVER = 5;
-/** `serve` may ask every second, and a server's version seldom changes. */
+/**
+ * How long the server's version and features are cached. `swamp serve` may
+ * check the health every second.
+ */
 const RECHECK_SERVER_MS = 60_000;
-/** A server that restarts is given this long to take connections again. */
+/**
+ * How long to wait before reporting refused connections, in case the server is
+ * restarting.
+ */
 const REFUSED_MS = 1500;
-/** For a monitor's readings, once the server has answered. */
+/** The time limit for the `read` of `whileAnswering`. */
 const READING_MS = 10_000;
 const IMMUTABLE_FIELD = 66;
 const MATCHES_NOTHING = { _id: { $in: [] } };
 
-/** Never throws, and changes nothing. */
+/** Checks that the store can be used. Never throws, and changes nothing. */
 export async function verify(config: Config, repoDir: string): Promise<Health> {
   const started = performance.now();
   const details: Record<string, string> = {};
@@ -68,7 +80,10 @@ export async function verify(config: Config, repoDir: string): Promise<Health> {
   };
 }
 
-/** Rejects when time is up. A server that is far away gets more of it. */
+/**
+ * Rejects when the health check has taken too long. A server with slow round
+ * trips gets more time.
+ */
 async function deadline(store: Store): Promise<never> {
   const { connection, target, signal } = mongo(store);
   const { client } = connection;
@@ -105,7 +120,10 @@ async function deadline(store: Store): Promise<never> {
   );
 }
 
-/** One request after another: a second connection would cost more round trips. */
+/**
+ * Runs the checks one after another. Parallel requests would open a second
+ * connection, which costs more round trips than it saves.
+ */
 async function examine(
   store: Store,
   details: Record<string, string>,
@@ -161,7 +179,10 @@ async function versionOf(store: Store): Promise<string> {
   );
 }
 
-/** An update of nothing is still refused to a reader, and by a full store. */
+/**
+ * Whether this login may write. The fallback is an update that matches no
+ * document, which a read-only login and a full store still refuse.
+ */
 async function mayWrite(store: Store): Promise<boolean> {
   try {
     await store.request(async () => {
@@ -178,13 +199,14 @@ async function mayWrite(store: Store): Promise<boolean> {
 }
 
 /**
- * A server that blocks writes refuses only those that change a document. So this
- * inserts one in a transaction, which the second statement aborts by failing.
- * Returns false if that showed nothing, as on a server without transactions.
+ * Tests whether the server blocks writes, which shows only when a write would
+ * change a document. So this inserts a document in a transaction, and aborts
+ * the transaction with a second statement that must fail. Returns false if the
+ * test was inconclusive, as on a server without transactions.
  */
 async function rehearseWrite(store: Store): Promise<boolean> {
   const { client } = mongo(store).connection;
-  // It has neither transactions nor a way to block writes.
+  // A standalone server has neither transactions nor a way to block writes.
   if (client.kind === "standalone") return false;
   const q = { _id: newId() };
   try {
@@ -210,7 +232,10 @@ async function rehearseWrite(store: Store): Promise<boolean> {
   }
 }
 
-/** Servers that imitate MongoDB claim its version, but lack some of these. */
+/**
+ * Tries the pipeline stages that we need. Some MongoDB-compatible servers
+ * report a recent version but lack them.
+ */
 async function tryStages(store: Store, writable: boolean): Promise<void> {
   const into = mongo(store).revisions.collectionName;
   const nothing = { $match: MATCHES_NOTHING };
@@ -226,8 +251,9 @@ async function tryStages(store: Store, writable: boolean): Promise<void> {
 }
 
 /**
- * Checks the server's health, then runs `read` with what is wrong, if the server
- * may still answer. Unlike other requests, these do not wait out an outage.
+ * Runs the health check and then `read`, which receives any problem that the
+ * check found. Throws the problem instead if the check could not read the head.
+ * Unlike other requests, these fail quickly during an outage.
  */
 export async function whileAnswering(
   { config, target, signal }: Store,
@@ -248,7 +274,7 @@ export async function whileAnswering(
     const problem = healthy
       ? undefined
       : new DatastoreError(details!.problem as ErrorCode, message);
-    // The health check counts the commits once it has read the head.
+    // `commits` is set only if the health check got as far as reading the head.
     if (problem && !details!.commits) throw problem;
     const late = sleep(READING_MS, store.signal).then(() => {
       throw new DatastoreError(

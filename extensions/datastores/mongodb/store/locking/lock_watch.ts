@@ -1,8 +1,11 @@
-/** Has the server tell a waiter when its turn at a lock has come. */
+/** Uses a change stream to wake a waiter when its turn at a lock has come. */
 import type { AggregationCursor } from "npm:mongodb@7.10.1";
 import { mongo, type Store } from "../store.ts";
 
-/** Only a hint: the waiter also polls, so a watch that fails costs time alone. */
+/**
+ * A watch only shortens the wait. The waiter also polls, so a failed watch does
+ * no harm.
+ */
 export class TurnWatch {
   #events?: AggregationCursor;
   #stopped = false;
@@ -15,14 +18,15 @@ export class TurnWatch {
     private readonly nonce: string,
   ) {}
 
-  /** Whether the server is following the lock for this waiter. */
+  /** Whether the change stream is running. */
   get isOpen(): boolean {
     return !!this.#events?.id && !this.#events.closed;
   }
 
   /**
-   * A standalone server has no change streams, and a router's can lag by
-   * seconds. A watch occupies a connection, so half are left for other work.
+   * Starts the watch, on a replica set only: a standalone server has no change
+   * streams, and a sharded cluster's can lag by seconds. Each watch occupies a
+   * connection, so watches may use at most half of the pool.
    */
   startIfPossible(): void {
     const { connection } = mongo(this.store);
@@ -34,7 +38,10 @@ export class TurnWatch {
     this.#follow().catch(() => {}).finally(() => connection.lockWatches--);
   }
 
-  /** Ends `pause` early, with true, if the lock is free and this waiter is next. */
+  /**
+   * Waits for `pause`. Returns true, and early, if the lock is free and this
+   * waiter is next.
+   */
   async turnDuring(pause: Promise<void>): Promise<boolean> {
     await new Promise<void>((resolve, reject) => {
       this.#wake = resolve;

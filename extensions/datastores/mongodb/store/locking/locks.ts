@@ -1,4 +1,7 @@
-/** The requests of the lock protocol. Each is atomic and uses server time. */
+/**
+ * The requests of the lock protocol. Each changes a lock atomically, and uses
+ * the server's clock.
+ */
 import type { Document } from "npm:mongodb@7.10.1";
 import { DatastoreError, quote } from "../../base/errors.ts";
 import { isDuplicate, noneIfMissing } from "../connection/failures.ts";
@@ -92,8 +95,9 @@ function claimOf(claimant: Claimant): Document {
 }
 
 /**
- * Joins the queue or keeps a place in it, drops expired claims and those in
- * `dead`, and takes the lock if it is free and nobody is ahead.
+ * In one update: joins the queue or renews the place in it, drops expired
+ * claims and those whose nonce is in `dead`, and takes the lock if it is free
+ * and nobody is ahead.
  */
 export async function claimLock(
   store: Store,
@@ -184,7 +188,9 @@ function without(nonce: string): Document {
   return { $filter: { input: "$waiters", cond } };
 }
 
-/** The lock as it is, or `null` if it was never asked for. */
+/**
+ * The lock's state; `null` if it has no document, which means that it is free.
+ */
 export function readLock(store: Store, key: string): Promise<LockState | null> {
   return store.request(() =>
     mongo(store).locks.findOne<TimedLockDocument>({ _id: key }, {
@@ -193,7 +199,9 @@ export function readLock(store: Store, key: string): Promise<LockState | null> {
   ).then((state) => state && toLockState(state));
 }
 
-/** Those of the locks that were ever asked for. */
+/**
+ * The state of each of these locks that has a document. The others are free.
+ */
 export function readLocks(store: Store, keys: string[]): Promise<LockState[]> {
   const options = { projection: STATE, batchSize: keys.length + 1 };
   return store.request(() =>
@@ -202,7 +210,7 @@ export function readLocks(store: Store, keys: string[]): Promise<LockState[]> {
   ).then((states) => states.map(toLockState));
 }
 
-/** `readLock`, which learns the store's format in the same request. */
+/** Like `readLock`, and checks the store's format in the same request. */
 export async function readLockAndFormat(
   store: Store,
   key: string,
@@ -214,7 +222,10 @@ export async function readLockAndFormat(
   return state;
 }
 
-/** `readLock`, which reads the head of the lock's namespace in the same request. */
+/**
+ * Like `readLock`, and reads the head for the lock's namespace in the same
+ * request.
+ */
 export async function readLockAndHead(
   store: Store,
   key: string,
@@ -279,14 +290,14 @@ function toLockState(document: TimedLockDocument): LockState {
   );
 }
 
-/** Extends a hold; false if the lock has passed on. */
+/** Renews a hold. Returns false if `nonce` no longer holds the lock. */
 export async function renewLock(
   store: Store,
   key: string,
   nonce: string,
 ): Promise<boolean> {
-  // Expiry is judged by `$$NOW`, which on a cluster is the router's clock,
-  // while `$currentDate` is the shard's.
+  // Renew by the clock that judges expiry, which is `$$NOW`. On a sharded
+  // cluster that is the router's clock, and `$currentDate` is the shard's.
   const renewal = mongo(store).connection.client.kind === "sharded cluster"
     ? [{ $set: { "holder.renewedAt": "$$NOW" } }]
     : { $currentDate: { "holder.renewedAt": true as const } };
@@ -296,7 +307,7 @@ export async function renewLock(
   return matchedCount === 1;
 }
 
-/** Gives up a hold, unless the lock has passed on. */
+/** Releases the lock, if `nonce` still holds it. */
 export async function releaseLock(
   store: Store,
   key: string,
@@ -309,7 +320,7 @@ export async function releaseLock(
   );
 }
 
-/** Gives up each lock's hold, or the place in its queue. */
+/** Removes `nonce` from each lock, whether it is the holder or a waiter. */
 export async function leaveLocks(
   store: Store,
   keys: readonly string[],
@@ -327,7 +338,10 @@ export async function leaveLocks(
   );
 }
 
-/** Takes the lock from a holder that may still try to commit. */
+/**
+ * Takes the lock from the holder `nonce`, and stops any commit that the holder
+ * has under way. Returns false if `nonce` did not hold the lock.
+ */
 export async function revokeLock(
   store: Store,
   key: string,
@@ -335,7 +349,8 @@ export async function revokeLock(
 ): Promise<boolean> {
   let repeated = false;
   const { matchedCount } = await store.request(() => {
-    // After a lost reply, the note of the first attempt counts as success.
+    // An earlier attempt may have succeeded and lost its reply. It then left
+    // the nonce in `unfenced`, so a retry accepts that too.
     const filter = repeated
       ? { _id: key, $or: [{ "holder.nonce": nonce }, { unfenced: nonce }] }
       : { _id: key, "holder.nonce": nonce };
@@ -352,7 +367,10 @@ export async function revokeLock(
   return matchedCount === 1;
 }
 
-/** Stops a former holder's commit, then notes that this is done. */
+/**
+ * Moves the fence so that the former holder `nonce` cannot commit, and then
+ * clears the lock's `unfenced`.
+ */
 export async function fenceOut(
   store: Store,
   key: string,
@@ -366,7 +384,7 @@ export async function fenceOut(
   );
 }
 
-/** A holder of a lock, or a waiter for it. */
+/** A lock's holder or waiter, as shown to the user. */
 export interface LockUse {
   key: string;
   state: "held" | "expired" | "waiting";
@@ -375,7 +393,10 @@ export interface LockUse {
   since: string;
 }
 
-/** By key, each lock's holder and then its waiters. */
+/**
+ * Lists each lock's holder and then its unexpired waiters, sorted by the lock's
+ * key.
+ */
 export async function locksInUse(store: Store): Promise<LockUse[]> {
   const locks = await store.request(() =>
     mongo(store).locks.find<TimedLockDocument>({}, {

@@ -1,4 +1,7 @@
-/** A namespace's catalog for other repos, made from the versions that the store has. */
+/**
+ * Builds a namespace's data catalog for other repos, from the versions in the
+ * store.
+ */
 import type { Document } from "npm:mongodb@7.10.1";
 import { MAX_PARSED_BYTES } from "../../base/documents.ts";
 import { DamagedContentError, quote } from "../../base/errors.ts";
@@ -17,7 +20,7 @@ import { bytesOfBody, fetchEachBody, transferBatches } from "./content.ts";
 import type { Revision } from "../format.ts";
 import type { Store } from "../store.ts";
 
-/** The rows of each namespace that has any. */
+/** The catalog of each namespace that has stored versions or exported rows. */
 export async function readCatalogs(
   store: Store,
   namespaces: readonly string[],
@@ -29,7 +32,8 @@ export async function readCatalogs(
     const { files } = await readChanges(store, { scope, namespace, after: 0 });
     const stored = await storedRows(store, namespace, files);
     const exported = await exportedRows(store, files.get(exportPath));
-    // Of two rows for one version, the store's is up to date.
+    // If a version has both a stored and an exported row, prefer the stored
+    // row, which is always current.
     const described = new Set(stored.map(keyOf));
     const others = exported?.filter((row) => !described.has(keyOf(row))) ?? [];
     if (!stored.length && !exported) continue;
@@ -78,8 +82,9 @@ async function storedRows(
 }
 
 /**
- * An item that was deleted or renamed has no rows. Each workflow step has a latest
- * version of its own; a newer swamp works out both of its flags from those.
+ * One item's catalog rows; none if the item was deleted or renamed. The newest
+ * version of each workflow step gets `is_latest`. Newer swamp releases derive
+ * both of their "latest" flags from that.
  */
 function rowsOfItem(versions: Document[], latest?: number): Document[] {
   versions.sort((a, b) => a.version - b.version);
@@ -94,7 +99,7 @@ function rowsOfItem(versions: Document[], latest?: number): Document[] {
   return rows;
 }
 
-/** What was last passed to `exportCatalog`, if anything. */
+/** The rows that were last passed to `exportCatalog`, if any. */
 async function exportedRows(
   store: Store,
   file?: Revision | null,
@@ -104,13 +109,13 @@ async function exportedRows(
       const rows = JSON.parse(new TextDecoder().decode(bytes));
       if (Array.isArray(rows)) return rows;
     } catch {
-      // The warning below covers it.
+      // Invalid JSON gets the warning below too.
     }
     warn(`Skipped ${path}: it is not a JSON array.`);
   }
 }
 
-/** A damaged file is named, and stops no other. */
+/** Yields each file with its bytes. Skips a damaged file with a warning. */
 async function* contentsOf(
   store: Store,
   files: Iterable<Revision>,

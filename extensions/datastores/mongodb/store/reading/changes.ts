@@ -1,4 +1,7 @@
-/** Reads the store as of one commit: all of a scope, or what changed in it. */
+/**
+ * Reads the files in a scope as of one commit: all of them, or those that
+ * changed since an earlier commit.
+ */
 import { storeBusy } from "../../base/errors.ts";
 import {
   below,
@@ -30,18 +33,21 @@ import {
 } from "./listing.ts";
 import type { Store } from "../store.ts";
 
-/** Up to this many revisions bring their inline content with them. */
+/** A listing of up to this many revisions may include their inline content. */
 export const MOST_WITH_BYTES = 256;
 const ATTEMPTS = 20;
 
 /** Which part of the store to read. */
 interface ChangeQuery extends HeadQuery, Scoped {
-  /** The commit that the reader has seen; 0 lists every file. */
+  /** List only changes after this commit; 0 lists every file. */
   after: number;
   /** The commit to read as of; by default the newest. */
   asOf?: number;
   withBytes?: boolean;
-  /** Allows a list of every file in one directory to come as `pages`. */
+  /**
+   * Lets a complete listing be returned as `pages`. The scope must be one
+   * directory.
+   */
   inPages?: { withBytes?: boolean };
 }
 
@@ -50,9 +56,12 @@ export interface Changes {
   head: Head | null;
   /** Each path's revision; `null` for a deleted one. */
   files: Map<string, Revision | null>;
-  /** Whether `files` lists the whole scope, so that all else is deleted. */
+  /**
+   * True if the whole scope was listed, so that an unlisted path does not
+   * exist. False if only changes were listed.
+   */
   complete: boolean;
-  /** If present, it has the files, and `files` is empty. */
+  /** If present, the files come in these pages, and `files` is empty. */
   pages?: AsyncIterable<Page>;
 }
 
@@ -81,7 +90,10 @@ function tipsIn(
   });
 }
 
-/** One request when the reader has a cursor and little has changed. */
+/**
+ * Lists what `query` asks for. Takes one request if `after` is set and little
+ * has changed.
+ */
 export async function readChanges(
   store: Store,
   query: ChangeQuery,
@@ -114,8 +126,9 @@ export async function readFiles(
     bytes: 1,
   });
   if (!head) return new Map();
-  // Stamps change only between a commit's swap and the stamp on its record. So
-  // with no such commit before the listing or during it, live means committed.
+  // Stamps are written only while a commit is unpublished. If no commit was
+  // unpublished before or during the listing, the live revisions are exactly
+  // the committed state. Otherwise read again, as of one head.
   const wasQuiet = unpublishedCommits(head).length === 0 &&
     isIntact(trailer, head, head.commit) &&
     newestTipIn(trailer, paths)?.push === newestIn(head, paths)?.push;

@@ -1,4 +1,4 @@
-/** Reads revisions' bytes. Nothing leaves here without matching its hash. */
+/** Reads revisions' bytes, and checks all of them against their hashes. */
 import { Buffer } from "node:buffer";
 import { DamagedContentError } from "../../base/errors.ts";
 import {
@@ -14,13 +14,19 @@ import { type ChunkRef, fetchChunks, TRANSFER_BYTES } from "../chunks.ts";
 import { bytesOf, INLINE_BYTES, type Revision } from "../format.ts";
 import { mongo, type Store } from "../store.ts";
 
-/** A file's bytes: at hand when small, else streamed. */
+/** A file's bytes: in memory if the file is small, otherwise a stream. */
 export type Body = Uint8Array | AsyncIterable<Uint8Array>;
 
-/** A revision's inline bytes, or the list of its chunks. */
+/**
+ * A revision's inline bytes, the list of its chunks, or the reason why neither
+ * can be used.
+ */
 type Located = Uint8Array | ChunkRef[] | DamagedContentError;
 
-/** The bodies of revisions that add up to a few megabytes of small files. */
+/**
+ * Fetches the revisions' bodies. Files of up to one chunk are all held in
+ * memory, so split a long list with `transferBatches`.
+ */
 export async function fetchBodies(
   store: Store,
   revisions: readonly Revision[],
@@ -32,8 +38,8 @@ export async function fetchBodies(
 }
 
 /**
- * Like `fetchBodies`, but a damaged revision gives its error in place of its body.
- * A streamed body throws when it gets to the damage.
+ * Like `fetchBodies`, but returns a damaged revision's error in place of its
+ * body. A streamed body still throws when it reaches the damage.
  */
 export async function fetchEachBody(
   store: Store,
@@ -42,7 +48,8 @@ export async function fetchEachBody(
   const stored = await locateContent(store, revisions);
   const isWhole = (content: Located): content is [ChunkRef] =>
     Array.isArray(content) && content.length === 1;
-  // If one of these is damaged, each is streamed, and fails by itself.
+  // Fetch all single-chunk files together. If one is damaged, stream each
+  // separately, so that only the damaged one fails.
   const whole = await fetchChunks(store, stored.filter(isWhole).flat())
     .catch((error) => {
       if (!(error instanceof DamagedContentError)) throw error;
@@ -69,7 +76,7 @@ export function transferBatches<T>(
   );
 }
 
-/** A body as a stream, whichever form it has. */
+/** A body as an iterable of pieces, whichever form it has. */
 export function piecesOf(
   body: Body,
 ): Iterable<Uint8Array> | AsyncIterable<Uint8Array> {

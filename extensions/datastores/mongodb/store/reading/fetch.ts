@@ -16,17 +16,21 @@ type RevisionLookup = (path: string) => Promise<Revision | null | undefined>;
 interface Batch {
   paths: string[];
   files: Promise<Changes["files"]>;
-  /** Ends the request once every caller has given up. */
+  /**
+   * A caller calls this when it stops waiting. The request is aborted once all
+   * callers have.
+   */
   giveUp(): void;
 }
 
 /**
- * swamp reads a run's versions back side by side. A request for each would open
- * a connection for each, and log in on it. No look-up joins a request that has
- * been sent, so every answer is read after its call.
+ * Combines concurrent look-ups into one request. swamp reads a run's versions
+ * back in parallel, and a request for each would open and log in on a
+ * connection for each. A look-up never joins a request that was already sent,
+ * so its answer is never older than its call.
  */
 export class Lookups {
-  /** By namespace. */
+  /** The batch that still accepts look-ups, for each namespace. */
   readonly #unsent = new Map<string | undefined, Batch>();
 
   constructor(private readonly open: StoreOpener) {}
@@ -91,7 +95,8 @@ export async function fetchContent(
       onFetched?.(revision);
       return bytes;
     } catch (error) {
-      // It may have been replaced and collected in between.
+      // The revision may have been replaced and collected since the look-up. So
+      // look again, and give up only if the same revision fails twice.
       const again = failed === revision.id;
       if (!(error instanceof DamagedContentError) || again) throw error;
       failed = revision.id;

@@ -1,4 +1,7 @@
-/** Reads a store of @keeb/mongodb-datastore. It never writes there. */
+/**
+ * Reads a store of the other MongoDB datastore, @keeb/mongodb-datastore, for
+ * `import`. Never writes to it.
+ */
 import { createHash } from "node:crypto";
 import type { Collection, Document } from "npm:mongodb@7.10.1";
 import { DatastoreError, quote } from "../../base/errors.ts";
@@ -24,48 +27,66 @@ const NOT_DELETED = { deletedAt: null };
 const ABSENT = "its content is not in the source";
 const CORRUPT = "its content fails its hash";
 
-/** A live path of a source. Only that source knows what its `hash` is of. */
+/**
+ * A file in an import source. Each source defines `hash` in its own way, so
+ * compare with `isSame`.
+ */
 export interface SourceFile {
   path: string;
   hash: string;
   size: number;
 }
 
-/** Content that was verified, or why there is none. */
+/** Verified content, or the reason why it could not be loaded. */
 export type Loaded = Upload | string;
 
-/** What `import` reads. The files that it hands back may have another `path`. */
+/**
+ * What `import` reads from. `import` may change a file's `path` before it
+ * passes the file to `load` or `isSame`.
+ */
 export interface ImportSource {
-  /** For the log. */
+  /** The source's name in the commit log. */
   readonly name: string;
-  /** How many files it has. Refuses a source that cannot be used. */
+  /** The number of files. Throws if the source cannot be used. */
   count(): Promise<number>;
-  /** An item's files come together, with `latest` after the versions. */
+  /**
+   * Yields every file. An item's files come together, with `latest` after the
+   * versions.
+   */
   files(): AsyncIterable<SourceFile>;
   /** The hash of each path at or below `places`; `null` for a deleted one. */
   hashesWithin(places: Iterable<string>): Promise<Map<string, string | null>>;
   load(files: readonly SourceFile[]): Promise<Loaded[]>;
   isSame(file: SourceFile, stored: Content): Promise<boolean>;
-  /** By namespace, the id of the repo that owns it there. */
+  /** Maps each namespace to the id of the repo that owns it in the source. */
   owners?(): Map<string, string>;
 }
 
 type SourceDocument = Document & { _id: string };
 
-/** The two collections of one repo. */
+/**
+ * One repo's store in @keeb/mongodb-datastore: a collection of paths and a
+ * collection of blobs.
+ */
 export class Source implements ImportSource {
   readonly #paths: Collection<SourceDocument>;
   readonly #blobs: Collection<SourceDocument>;
   readonly #pieces = new Map<string, Promise<Uint8Array | undefined>>();
   readonly #large = new Map<string, Loaded>();
 
-  /** `server` gives the connection and the database; `name` is `t_…_r_…`. */
+  /**
+   * `server` supplies the connection and the database. `name` is the
+   * collections' prefix, `t_<tenant>_r_<namespace>`.
+   */
   constructor(private readonly server: Store, readonly name: string) {
     this.#paths = mongo(server).db.collection(`${name}_paths`);
     this.#blobs = mongo(server).db.collection(`${name}_blobs`);
   }
 
-  /** How many files it has. A mistyped name must not pass for an empty store. */
+  /**
+   * Throws if the collection does not exist, so that a mistyped name is not
+   * taken for an empty store.
+   */
   async count(): Promise<number> {
     const { server } = this;
     const collections = await server.request(() =>
@@ -92,7 +113,7 @@ export class Source implements ImportSource {
     );
   }
 
-  /** Its live files, in the order of their paths. */
+  /** Yields the files that are not deleted, sorted by path. */
   async *files(): AsyncGenerator<SourceFile> {
     const pages = pagesById(this.server, this.#paths, { $gt: "" }, {
       filter: NOT_DELETED,
@@ -119,7 +140,10 @@ export class Source implements ImportSource {
     return hashes;
   }
 
-  /** Small files come into memory; large ones are read again when staged. */
+  /**
+   * Loads small files into memory. Large files are only verified here, and are
+   * read again when they are staged.
+   */
   async load(files: readonly SourceFile[]): Promise<Loaded[]> {
     if (files.length === 0) return [];
     const $in = files.filter((it) => isWellFormed(it) && it.size <= CHUNK_BYTES)
@@ -142,7 +166,10 @@ export class Source implements ImportSource {
     return loaded;
   }
 
-  /** The source hashes a file whole, so a file of several chunks must be read. */
+  /**
+   * The source's hash is of the whole file, which equals ours only for a single
+   * chunk. A larger file must be read to compare it.
+   */
   async isSame(file: SourceFile, stored: Content): Promise<boolean> {
     if (!isWellFormed(file) || file.size !== stored.size) return false;
     if (file.size <= CHUNK_BYTES) return file.hash === stored.hash;
@@ -210,7 +237,7 @@ export class Source implements ImportSource {
   }
 }
 
-/** Whether a path's record can be acted on. */
+/** Whether the source's record of a file has a valid hash and size. */
 function isWellFormed({ hash, size }: SourceFile): boolean {
   return isHash(hash) && Number.isSafeInteger(size) && size >= 0 &&
     size <= MAX_FILE_BYTES;

@@ -1,4 +1,7 @@
-/** Readings that are not of files: the store's health and size, its locks, records and views. */
+/**
+ * Reads for the admin operations: the store's size, its number of conflicts,
+ * and queries on its views.
+ */
 import { Buffer } from "node:buffer";
 import { BSON, type Document, MongoServerError } from "npm:mongodb@7.10.1";
 import { JsonWriter } from "../../base/documents.ts";
@@ -11,7 +14,10 @@ import { type ViewName, viewPipelines } from "../views/definitions.ts";
 
 const OF_FILES = ["revisions", "chunks"];
 const OTHERS = ["heads", "locks", "control", "storage", "namespaces"];
-/** Inside the time after which a connection gives a reply up. */
+/**
+ * Shorter than the connection's reply time-out, so that the server ends a slow
+ * query first.
+ */
 const MAX_QUERY_MS = 25_000;
 /** BadValue, FailedToParse, TypeMismatch and InvalidPipelineOperator. */
 const BAD_QUERY_CODES = [2, 9, 14, 168];
@@ -24,7 +30,7 @@ export interface Size {
   quotaBytes: number;
 }
 
-/** Summed over all shards. */
+/** The store's size, summed over all shards. */
 export async function sizeOf(store: Store): Promise<Size> {
   const size = { diskBytes: 0, quotaBytes: 0 };
   for (const name of [...OF_FILES, ...OTHERS]) {
@@ -48,7 +54,7 @@ export async function sizeOf(store: Store): Promise<Size> {
   return size;
 }
 
-/** How many kept conflicts there are. It reads only an index. */
+/** Counts the kept conflicts, from an index alone. */
 export function countConflicts(store: Store): Promise<number> {
   const filter = { space: CONFLICT_SPACE, from: { $gt: STAGED } };
   return store.request(() => mongo(store).revisions.countDocuments(filter));
@@ -65,8 +71,8 @@ export async function storePrefixes(store: Store): Promise<string[]> {
 }
 
 /**
- * Runs a user's filter on a view, now or as it stood after the commit `asOf`.
- * Gives each field as JSON in UTF-8, which takes a tenth of the memory of objects.
+ * Runs a user's query on a view, now or as of the commit `asOf`. Returns each
+ * field as UTF-8 JSON, which takes a tenth of the memory of parsed objects.
  */
 export function findInView(
   store: Store,
@@ -99,7 +105,10 @@ export function findInView(
   });
 }
 
-/** The view's own pipeline, over the revisions that were live after `asOf`. */
+/**
+ * The view's pipeline, rewritten to read the revisions that were live as of
+ * `asOf`.
+ */
 function pastView(revisions: string, view: ViewName, asOf: number): Document[] {
   const rewind = (stage: Document): Document | Document[] => {
     const [[operator, operand]] = Object.entries(stage);
@@ -111,7 +120,8 @@ function pastView(revisions: string, view: ViewName, asOf: number): Document[] {
     if (operand.foreignField !== "modelId") {
       return { [operator]: { ...operand, pipeline } };
     }
-    // No index has past models by their id, so all are read, and only once.
+    // The index on `modelId` covers only live revisions. So read all past
+    // models once, and filter them for each run.
     const { from, as } = operand;
     const models = [pipeline[0], { $project: { modelId: 1, modelName: 1 } }];
     const cond = { $eq: ["$$this.modelId", "$modelId"] };
@@ -122,7 +132,8 @@ function pastView(revisions: string, view: ViewName, asOf: number): Document[] {
   };
   const [rows, ...rest] = viewPipelines(revisions)[view].flatMap(rewind);
   if (view !== "data") return [rows, ...rest];
-  // The stored `isLatest` describes the present, so the item's `latest` is read.
+  // The stored `isLatest` is only right for the present. Compute it from the
+  // item's `latest` file as of `asOf`.
   return [
     rows,
     { $set: { latest: { $concat: ["$item", "/latest"] } } },
@@ -131,7 +142,8 @@ function pastView(revisions: string, view: ViewName, asOf: number): Document[] {
         from: revisions,
         localField: "latest",
         foreignField: "path",
-        // `latest` has a revision for each version; the index leads to the one.
+        // `latest` has a revision for each version. Sorting by `until` lets the
+        // index find the right one without reading the others.
         pipeline: [
           {
             $match: {
@@ -153,7 +165,10 @@ function pastView(revisions: string, view: ViewName, asOf: number): Document[] {
   ];
 }
 
-/** Turns a failure that the query caused into bad input, not a server's fault. */
+/**
+ * Reports an error that the user's query caused as bad input. Rethrows any
+ * other error.
+ */
 function blameQuery(error: unknown): never {
   const code = error instanceof MongoServerError ? Number(error.code) : 0;
   if (isTimeLimit(error)) {
@@ -163,7 +178,7 @@ function blameQuery(error: unknown): never {
         "model, name, isLatest or time, which have indexes for the present.",
     );
   }
-  // The parsers of operators have codes of their own, from 14000 up.
+  // Each query operator's parser has its own error codes, from 14000 up.
   if (
     BAD_QUERY_CODES.includes(code) || code >= 14_000 ||
     error instanceof BSON.BSONError

@@ -25,17 +25,26 @@ import type { Snapshot, StoredRevision } from "./snapshot.ts";
 import { mongo, type Store } from "../store.ts";
 
 const COMMITS_IN_REQUEST = 5000;
-/** How many of a commit's deletions are looked at to tell whether they are moves. */
+/**
+ * How many of a commit's deletions are sampled to decide whether the commit was
+ * a migration.
+ */
 const SAMPLE = 500;
 
-/** One migration. The root's namespace is "". */
+/** A migration, and the commit that carried it out. */
 interface CommittedMigration extends Migration {
   commit: number;
 }
 
-/** A migration that leads to a lineage's namespace. */
+/**
+ * A migration that brought files into the lineage's namespace, directly or
+ * through other namespaces.
+ */
 interface IncomingMigration extends CommittedMigration {
-  /** What `from` had up to this commit went to another namespace. */
+  /**
+   * The commit of an earlier migration that took the files in `from` elsewhere,
+   * or -1. Files from before that commit belong to another lineage.
+   */
   after: number;
 }
 
@@ -43,10 +52,10 @@ type FileHistory = StoredRevision[];
 
 /** The migrations in the history window that brought files into one namespace. */
 export class Lineage {
-  /** The other namespaces that its files were in. */
+  /** The namespaces that this namespace's files were in before. */
   readonly former: string[];
 
-  /** `moves` starts with the oldest. */
+  /** `moves` is sorted oldest first. */
   private constructor(
     readonly namespace: string,
     private readonly moves: readonly IncomingMigration[],
@@ -63,7 +72,8 @@ export class Lineage {
         names.add(move.from);
         moves.unshift({ ...move, after: -1 });
       } else if (move.from !== namespace) {
-        // Repos may pass through the root one after another.
+        // This migration took another repo's files out of a namespace that ours
+        // used later, such as the root. Exclude those files.
         const later = moves.filter(({ from, commit }) =>
           from === move.from && commit > move.commit
         );
@@ -78,8 +88,9 @@ export class Lineage {
   }
 
   /**
-   * Today's name of what was at `path` until `commit`, or just before it moved.
-   * What a migration left behind keeps its name.
+   * Follows `path` through the migrations to its present path. `commit` is the
+   * last commit at which the file was at `path`; by default the first migration
+   * that can move it. A file that no migration moved keeps its path.
    */
   presentPath(path: string, commit?: number): string {
     for (const move of this.moves) {
@@ -91,7 +102,10 @@ export class Lineage {
     return path;
   }
 
-  /** Where else the files at or below `path` were, just after the commit `asOf`. */
+  /**
+   * The paths in former namespaces that held the files at or below `path`, as
+   * of the commit `asOf`.
+   */
   formerPlaces(path: string, asOf: number): string[] {
     return this.moves.filter(({ after, commit }) =>
       after <= asOf && asOf < commit
@@ -99,7 +113,10 @@ export class Lineage {
       .flatMap(({ from }) => this.#placesIn(from, path));
   }
 
-  /** Like `Snapshot.histories`, with earlier revisions under today's paths. */
+  /**
+   * Like `Snapshot.histories`, but includes revisions from before a migration,
+   * under their present paths.
+   */
   async *histories(
     snapshot: Snapshot,
     path: string,
@@ -127,8 +144,9 @@ export class Lineage {
   }
 
   /**
-   * The kept conflicts under today's paths. One may outlast the record of its
-   * migration: then its directory has no live file, and this namespace has its item.
+   * The kept conflicts, under their present paths. A conflict can outlive the
+   * record of its migration. It is then taken to have moved here if its old
+   * directory has no live file and this namespace has its item.
    */
   async conflicts(snapshot: Snapshot): Promise<StoredRevision[]> {
     const known = new Map<string, boolean>();
@@ -159,7 +177,10 @@ export class Lineage {
       : [...SWAMP_DIRECTORIES].sort();
   }
 
-  /** Those revisions in `places` that have another path today, or those that do not. */
+  /**
+   * Yields the histories in `places`, under their present paths. `haveMoved`
+   * selects the revisions that a migration has moved, or those that none has.
+   */
   async *#renamed(
     snapshot: Snapshot,
     places: readonly string[],
@@ -178,7 +199,10 @@ export class Lineage {
   }
 }
 
-/** `path` in the namespace `to`, if a migration from `from` takes it along. */
+/**
+ * The path that a migration from `from` to `to` gives `path`; `undefined` if
+ * the migration does not move it.
+ */
 function moved(path: string, from: string, to: string): string | undefined {
   const { namespace, rest } = locate(path, from);
   const movesAlong = from || swampDirectoryOf(path);
@@ -191,7 +215,11 @@ function withPath(revision: StoredRevision, path: string): StoredRevision {
   return { ...revision, path, content };
 }
 
-/** A move is stored as a deletion and a write, and the file lived through it. */
+/**
+ * Merges a file's histories from several namespaces. A migration is stored as a
+ * deletion and a write in one commit; the deletion is dropped, since the file
+ * only moved.
+ */
 function joinedUp(history: FileHistory): FileHistory {
   const isDeletion = (it: StoredRevision): boolean => !it.content && !it.purged;
   const writes = new Set(
@@ -203,7 +231,7 @@ function joinedUp(history: FileHistory): FileHistory {
     );
 }
 
-/** Every migration in the window, from the oldest on. */
+/** Every migration in the history window, oldest first. */
 async function migrationsIn(snapshot: Snapshot): Promise<CommittedMigration[]> {
   const { store, head } = snapshot;
   if (!head) return [];
@@ -227,7 +255,10 @@ async function migrationsIn(snapshot: Snapshot): Promise<CommittedMigration[]> {
   return moves.sort((a, b) => a.commit - b.commit);
 }
 
-/** The migrations that commits after `commit` have recorded, from the oldest on. */
+/**
+ * The migrations that published commits after `commit` have recorded, oldest
+ * first.
+ */
 export async function migrationsAfter(
   store: Store,
   commit: number,
@@ -252,7 +283,11 @@ function recordedMigrations(
   return migrations.filter((it) => [it?.from, it?.to].every(isRootOrName));
 }
 
-/** Earlier releases moved files only into or out of the root. This reads just an index. */
+/**
+ * The commits in the range `from` that changed both the root and a namespace.
+ * Earlier releases did not record migrations, and moved files only into or out
+ * of the root, so these commits are the candidates.
+ */
 async function commitsAcrossSpaces(
   store: Store,
   head: Head,
@@ -275,8 +310,9 @@ async function commitsAcrossSpaces(
 }
 
 /**
- * An earlier release's migration has no record. It deleted most of one namespace,
- * and wrote files with the same names and content in another.
+ * Detects the migrations in a commit of an earlier release, which did not
+ * record them. Such a commit deleted most of one namespace, and wrote files
+ * with the same names and content in another.
  */
 async function unrecordedMigrations(
   snapshot: Snapshot,
@@ -295,7 +331,8 @@ async function unrecordedMigrations(
       const source = sources.get(namespace) ?? { deleted: 0, sample: [] };
       sources.set(namespace, source);
       source.deleted++;
-      // Unrelated repos can have these in common.
+      // These files prove nothing, because unrelated repos can have identical
+      // ones.
       if (isLatestFile(path) || isDerived(path)) continue;
       if (source.sample.length < SAMPLE) source.sample.push(path);
     }

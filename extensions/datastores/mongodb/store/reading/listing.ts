@@ -38,7 +38,7 @@ const TRAILER_ID = "trailer";
 export interface Scoped {
   /** The files or directories of interest; "" is everything. */
   scope: readonly string[];
-  /** The spaces whose part of the head is wanted; by default all. */
+  /** Read the head's last commit for only these spaces; by default for all. */
   spaces?: readonly string[];
   namespace?: string;
 }
@@ -46,11 +46,14 @@ export interface Scoped {
 /** Which revisions of a scope to list. */
 interface RevisionQuery {
   match: Document;
-  /** The stages that read the head before the revisions. */
+  /**
+   * Pipeline stages that read the head before the revisions, in the same
+   * request.
+   */
   leading?: Document[];
   /** The stages that sort and limit the matches. */
   narrowing?: Document[];
-  /** The projection of inline content. */
+  /** Includes inline content: 1 for all, or an expression that picks some. */
   bytes?: Document | 1;
   /** Needed when `match` selects revisions that are not stamped yet. */
   commitOf?: CommitNumbering;
@@ -66,12 +69,15 @@ interface ListedRevision {
 /** Part of the head, read again after the revisions to detect changes during a listing. */
 type Trailer = Pick<HeadDocument, "store" | "horizon" | "spaces">;
 
-/** What the request gave. */
+/** The result of `list`. */
 export interface RevisionListing {
   head: Head | null;
   entries: ListedRevision[];
-  /** How many documents came, and the last path that is text, even if ignored. */
+  /**
+   * The number of revisions that the server returned, including ignored ones.
+   */
   count: number;
+  /** The last string path that the server returned, even if it was ignored. */
   lastPath?: string;
   /** The head, as read after the revisions. */
   trailer?: Trailer;
@@ -82,12 +88,16 @@ export function spacesOf(scope: readonly string[]): string[] | undefined {
   return scope.includes("") ? undefined : [...new Set(scope.map(spaceOf))];
 }
 
-/** Matches the revisions that `commit` shows. */
+/** Matches the revisions that were live as of `commit`. */
 export function shownBy(commit: number): Document {
   return { from: { $gt: STAGED, $lte: commit }, until: { $gt: commit } };
 }
 
-/** The collector moves the head first, so a trailer shows what it may have removed. */
+/**
+ * Whether a listing as of `asOf` is complete: the store was not replaced, and
+ * the collector removed nothing that it needs. The collector raises the horizon
+ * before it removes anything, so the trailer shows this.
+ */
 export function isIntact(
   trailer: Trailer | undefined,
   head: Head,
@@ -96,7 +106,10 @@ export function isIntact(
   return trailer?.store === head.store && trailer.horizon <= asOf;
 }
 
-/** In one request and in this order: `leading`, the revisions, the head again. */
+/**
+ * Reads, in one request and in this order: the head if `leading` is given, the
+ * revisions, and the trailer.
+ */
 export function list(
   store: Store,
   query: Scoped,
@@ -115,7 +128,8 @@ export function list(
         store: 1,
         horizon: 1,
         spaces: onlySpaces(query.spaces),
-        // True in every collation but the one of bytes, which ranges rely on.
+        // Detects a collation, under which "_" sorts before "0". Our path
+        // ranges need plain byte order.
         collated: { $lt: ["_", "0"] },
       },
     },
@@ -156,7 +170,10 @@ export function list(
   });
 }
 
-/** MongoDB runs the parts of a union in turn, but does not promise to. */
+/**
+ * MongoDB returns the parts of a `$unionWith` in order, but does not promise
+ * to. This is the error if it ever does not.
+ */
 function outOfOrder(): DatastoreError {
   return new DatastoreError(
     "unsupported",
@@ -171,7 +188,10 @@ export function union(coll: string, pipeline: Document[]): Document {
   return { $unionWith: { coll, pipeline } };
 }
 
-/** Matches the revisions in a scope, by whichever index is the narrower. */
+/**
+ * Matches the revisions in a scope. A scope of whole spaces is matched by
+ * `space` alone, and any other also by `path`.
+ */
 export function scopeFilter(scope: readonly string[]): Document {
   const spaces = spacesOf(scope);
   if (!spaces) return { space: FILE_SPACES };
@@ -195,15 +215,24 @@ function isSyncable(path: unknown, query: Scoped): boolean {
 }
 
 const FILES_IN_PAGE = 2000;
-/** Most files are this small, and need no second request. */
+/**
+ * Includes the content of files up to 4 KiB. Most files are that small, and
+ * then need no second request.
+ */
 const SMALL_BYTES = {
   $cond: [{ $lte: ["$size", 4096] }, "$bytes", "$$REMOVE"],
 };
 
-/** Some files. A version's two share a page, and `latest` sorts after them. */
+/**
+ * One page of a listing. A version's two files are always in the same page, and
+ * an item's `latest` never comes before its versions.
+ */
 export type Page = Map<string, Revision | null>;
 
-/** As of `head`, whose commits must all be published. Reads one page ahead. */
+/**
+ * Lists one directory in pages as of `head`, which must have no unpublished
+ * commit. Reads one page ahead.
+ */
 export async function* pagesOf(
   store: Store,
   query: Scoped,
@@ -221,12 +250,14 @@ export async function* pagesOf(
       narrowing: [{ $sort: { path: 1 } }, { $limit: FILES_IN_PAGE }, ...more],
       bytes: withBytes ? SMALL_BYTES : undefined,
     });
-    // It is awaited later, or abandoned because the reader failed.
+    // Prevents an unhandled rejection if the reader stops before it awaits this
+    // page.
     listing.catch(() => {});
     return listing;
   };
 
-  // No range of paths holds these, but they must not go unreported.
+  // A damaged revision whose path is not a string falls in no page's range.
+  // List such revisions with the first page, so that they are reported.
   const notText = union(mongo(store).revisions.collectionName, [{
     $match: {
       ...scopeFilter(query.scope),

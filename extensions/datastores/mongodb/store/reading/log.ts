@@ -1,4 +1,4 @@
-/** Questions about past commits. */
+/** Reads the commit log: which commits exist, and what each one changed. */
 import type { Document } from "npm:mongodb@7.10.1";
 import type { Content } from "../../base/hashing.ts";
 import { batches } from "../../base/pacing.ts";
@@ -21,10 +21,13 @@ import type { Snapshot } from "./snapshot.ts";
 import { mongo, type Store } from "../store.ts";
 
 const PAGE = 1000;
-/** A model's name is on most of its versions, or on none. */
+/**
+ * How many revisions to search for a model's name. The name is on most of a
+ * model's versions or on none, so a few are enough.
+ */
 const REVISIONS_TO_FIND_NAME = 200;
 
-/** One commit. */
+/** One entry of the commit log. */
 export interface CommitRecord {
   commit: number;
   push: string;
@@ -40,7 +43,10 @@ export interface FileChange {
   path: string;
 }
 
-/** Those since `after`, newest first. An unpublished commit has its number and time in the head. */
+/**
+ * Yields the commits after `after` that are in the history window, newest
+ * first.
+ */
 export async function* commitsOf(
   { store, head }: Snapshot,
   after = 0,
@@ -89,7 +95,10 @@ function toRecord({ _id, from, at, by, note }: RevisionDocument): CommitRecord {
   };
 }
 
-/** The last commit up to `time` and the first after it, as far as they exist. */
+/**
+ * The last commit at or before `time` and the first one after it. Either may be
+ * missing.
+ */
 export async function commitsAround(
   snapshot: Snapshot,
   time: Date,
@@ -102,7 +111,7 @@ export async function commitsAround(
   return later;
 }
 
-/** In pages, what one push did. */
+/** Yields the file changes of one push, in pages. */
 export async function* changesOfPush(
   store: Store,
   push: string,
@@ -117,7 +126,10 @@ export async function* changesOfPush(
   }
 }
 
-/** Finds models' names. A path has only the id, and a deletion has nothing else. */
+/**
+ * Looks up and caches models' names. A path contains only the model's id, and a
+ * deletion stores only the path.
+ */
 export class ModelNames {
   readonly #known = new Map<string, string>();
   readonly #reports = new Map<string, boolean>();
@@ -128,8 +140,8 @@ export class ModelNames {
   ) {}
 
   /**
-   * The name of the model that owns `path`, or else its type and id. A model of
-   * another namespace has that in front.
+   * The name of the model that owns `path`, or its type and id if no name is
+   * stored. A model of another namespace is prefixed with that namespace.
    */
   async of(path: string): Promise<string | undefined> {
     const model = modelOf(path, this.namespace);
@@ -142,7 +154,10 @@ export class ModelNames {
     return joinPath(prefix, name ?? `${modelType}/${modelId}`);
   }
 
-  /** Whether swamp wrote `item` as a report. Without the views' fields, its name decides. */
+  /**
+   * Whether swamp wrote `item` as a report. Checks the item's name, and also
+   * its `type` tag if the store has parsed its tags.
+   */
   async isReport(item: string): Promise<boolean> {
     if (!isReport(item)) return false;
     if (!this.#reports.has(item)) {
@@ -173,7 +188,10 @@ export class ModelNames {
   }
 }
 
-/** The record of each revision's commit, as far as that is in the window. */
+/**
+ * The commit record for each revision; `undefined` where the collector has
+ * removed it.
+ */
 export async function recordsOf(
   store: Store,
   revisionIds: readonly string[],
@@ -193,7 +211,10 @@ function dateOrNull(value: unknown): Date | null {
   return value instanceof Date && !Number.isNaN(+value) ? value : null;
 }
 
-/** The commit that was the newest at a server time, if history reaches back. */
+/**
+ * The commit that was the newest at `time` on the server's clock; `undefined`
+ * if that is before the history window.
+ */
 export async function commitAt(
   store: Store,
   head: Head,
@@ -216,14 +237,14 @@ export async function commitAt(
   return commit >= head.horizon ? commit : undefined;
 }
 
-/** What a path once held. Nothing is known of content that was purged. */
+/** A replaced revision. A purged one has no hash or size. */
 interface PastRevision {
   path: string;
   commit: number;
   content: Content | "purged";
 }
 
-/** The revisions of `paths` that a commit up to `asOf` replaced. */
+/** The stored revisions of `paths` that a later commit has replaced. */
 export async function replacedRevisions(
   store: Store,
   paths: Iterable<string>,

@@ -1,4 +1,7 @@
-/** Lists what a shallow cache holds. The server picks it, so that no history crosses the wire. */
+/**
+ * Lists the files that a shallow cache holds. The server selects them, so older
+ * versions never cross the network.
+ */
 import type { Document } from "npm:mongodb@7.10.1";
 import { batches } from "../../base/pacing.ts";
 import { isWithin } from "../../base/paths.ts";
@@ -27,9 +30,10 @@ const PATHS_IN_REQUEST = 5000;
 const DIRECTORIES_IN_REQUEST = 200;
 
 /**
- * The files of `query` as of `head`, with only `depth` versions of each item and
- * `depth` runs of each method and workflow, and what swamp needs beside those:
- * docs/namespaces.md lists it. Throws `SourceChanged` if history was collected meanwhile.
+ * The files of `query` as of `head`, limited to the newest `depth` versions of
+ * each item and `depth` runs of each method and workflow. Also includes the
+ * older files that swamp needs, which docs/namespaces.md lists. Throws
+ * `SourceChanged` if the collector removed needed history meanwhile.
  */
 export async function readNewest(
   store: Store,
@@ -37,7 +41,8 @@ export async function readNewest(
   head: Head,
   depth: number,
 ): Promise<Map<string, Revision>> {
-  // The server can rank only stamped revisions. Later ones are laid over its choice.
+  // The server can rank only stamped revisions. So select as of the last commit
+  // before any unpublished one, and apply the later commits at the end.
   const unstamped = unpublishedCommits(head).map(({ commit }) => commit - 1);
   const asOf = Math.min(head.commit, ...unstamped);
   const files = new Map<string, Revision>();
@@ -121,8 +126,9 @@ export async function readNewest(
 }
 
 /**
- * The paths of the records of the workflow runs that wrote `files`. swamp deletes data
- * that was to live as long as a run, if it finds no record of that run.
+ * The paths of the records of the workflow runs that wrote `files`. A shallow
+ * cache needs these: swamp deletes data whose lifetime is tied to a run if it
+ * cannot find the run's record.
  */
 export async function recordsBehind(
   store: Store,
@@ -148,7 +154,10 @@ export async function recordsBehind(
   return records;
 }
 
-/** The parts of a revision's path that `pattern` captures. */
+/**
+ * A MongoDB expression for the groups that `regex` captures in a revision's
+ * path.
+ */
 function captured(regex: RegExp): Document {
   return {
     $let: {
@@ -158,7 +167,11 @@ function captured(regex: RegExp): Document {
   };
 }
 
-/** Without the views' fields a record has no status, and counts as unfinished. */
+/**
+ * Pipeline stages that find each method's and workflow's newest `depth` runs,
+ * and its unfinished runs. A record pushed with `queryable` off has no status,
+ * and counts as unfinished.
+ */
 function newestRuns(depth: number): Document[] {
   const ifOpen = (value: string): Document => ({
     $addToSet: { $cond: [{ $in: ["$status", FINISHED] }, "$$REMOVE", value] },
@@ -187,8 +200,10 @@ function newestRuns(depth: number): Document[] {
 }
 
 /**
- * A row for each item and workflow step, since swamp counts each step's newest version
- * as the latest. Each number comes up to twice, once for each file of its version.
+ * Pipeline stages that give the newest version numbers for each item and
+ * workflow step. Steps are kept apart, because swamp treats each step's newest
+ * version as a latest one. Each number appears up to twice, once for each of
+ * its version's files.
  */
 function newestVersions(depth: number, resumableRuns: unknown[]): Document[] {
   const isPinned = { $in: ["$run", { $literal: resumableRuns }] };

@@ -1,7 +1,8 @@
 /**
- * Goes through the revisions a page at a time. A filter that matches little
- * could make the server read the whole store before it answers, so each request
- * here covers a fixed number of index entries, whatever matches.
+ * Scans collections a page at a time. A filter that matches little could make
+ * the server read the whole store before it answers. So each request of
+ * `scanById` and `scanByPath` covers a fixed number of index entries, however
+ * few match.
  */
 import type { Collection, Document, Filter } from "npm:mongodb@7.10.1";
 import { below, type RevisionDocument } from "../format.ts";
@@ -40,7 +41,10 @@ export async function* pagesById<T extends { _id: string }>(
   }
 }
 
-/** Every document in the order of its id, or only those of one push. */
+/**
+ * Yields the documents in `revisions` by id, in pages. `push` and `match`
+ * restrict which.
+ */
 export async function* scanById(
   store: Store,
   projection: Document,
@@ -63,7 +67,8 @@ export async function* scanById(
       : page;
   }
   if (push) return;
-  // An id that is not text lies outside every range above, so it needs its own request.
+  // A damaged id that is not a string lies outside the range above, so it needs
+  // its own request.
   const malformed = { $and: [{ _id: { $not: range } }, match ?? {}] };
   yield await find(store, malformed, projection, { hint: { _id: 1 } });
 }
@@ -73,7 +78,10 @@ export function rangesWithin(path: string): TextRange[] {
   return path ? [{ $gte: path, $lte: path }, below(path)] : [{ $gte: "" }];
 }
 
-/** In the order of their paths, with all documents of a path in one group. */
+/**
+ * Yields the documents in `ranges` by path, in pages. All documents of one path
+ * form one group.
+ */
 export async function* scanByPath(
   store: Store,
   projection: Document,
@@ -110,7 +118,10 @@ function after(last: string, { $gte: _, ...end }: Document): Document {
   return { ...end, $gt: last };
 }
 
-/** A revision that is replaced during a scan moves in the index, and comes twice. */
+/**
+ * Groups by path, without duplicates. A revision that is replaced during a scan
+ * moves in the index, and can be returned twice.
+ */
 function groupedByPath(documents: RevisionDocument[]): RevisionDocument[][] {
   const distinct = new Map(documents.map((it) => [it._id, it])).values()
     .filter(({ path }) => typeof path === "string");

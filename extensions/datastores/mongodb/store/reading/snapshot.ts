@@ -33,10 +33,16 @@ const FIELDS = {
   workflowName: 1,
 };
 const IN_REQUEST = 2000;
-/** A longer list would cost more to send with each page than it saves. */
+/**
+ * With more hashes than this, filter on the client: sending the list with each
+ * page would cost more than it saves.
+ */
 const MOST_HASHES_IN_FILTER = 200;
 
-/** What a committed revision is. */
+/**
+ * A committed revision is a file's current state, an earlier state or a
+ * deletion, or a kept conflict.
+ */
 export type Kind = "live" | "history" | "conflict";
 
 /** A file's revision, a deletion or a kept conflict. It may be malformed. */
@@ -44,20 +50,31 @@ export interface StoredRevision {
   id: string;
   /** The file's path, also for a kept conflict. */
   path: string;
-  /** The same, unless `path` has followed a migration. */
+  /**
+   * The path in the store. It differs from `path` after `Lineage` has followed
+   * a migration.
+   */
   storedPath: string;
   kind: Kind | "staged";
   commit: number;
-  /** The commit that replaced it, or `OPEN`. */
+  /**
+   * The commit that replaced the revision, or `Number.MAX_SAFE_INTEGER` if none
+   * has.
+   */
   until: number;
   /** `null` for a deletion and for a purged revision. */
   content: Revision | null;
   purged: boolean;
-  /** The hash that it states, also if it is malformed otherwise. */
+  /**
+   * The stored hash if it is well-formed, even when the rest of the revision is
+   * not.
+   */
   statedHash: string | null;
   /** Who pushed a version's metadata or a kept conflict, if the store knows. */
   pushedBy: string | null;
-  /** The name of its model or workflow, if it has the views' fields. */
+  /**
+   * The name of the file's model or workflow, if the store has parsed the file.
+   */
   ownerName: string | null;
 }
 
@@ -71,7 +88,10 @@ export function documentOf(revision: StoredRevision): RevisionDocument {
   return (revision as RevisionWithDocument).document;
 }
 
-/** Never writes, and reads through a commit that nobody has published yet. */
+/**
+ * A read-only view of the store as of `head`. It includes commits that are not
+ * published yet.
+ */
 export class Snapshot {
   readonly #commitOf: CommitNumbering;
 
@@ -84,7 +104,9 @@ export class Snapshot {
     return new Snapshot(store, await readHead(store));
   }
 
-  /** For each file at or below `path`, its revisions from the oldest on. */
+  /**
+   * Yields the history of each file at or below `path`, oldest revision first.
+   */
   async *histories(path: string): AsyncGenerator<StoredRevision[]> {
     const pages = scanByPath(this.store, FIELDS, rangesWithin(path));
     for await (const groups of pages) yield* this.#historiesOf(groups);
@@ -127,7 +149,10 @@ export class Snapshot {
     return found;
   }
 
-  /** In pages and in no useful order, with what was written since the head. */
+  /**
+   * Yields every revision in pages, in no useful order. Includes staged
+   * revisions and those newer than the head.
+   */
   revisions(): AsyncGenerator<StoredRevision[]> {
     return scanRevisions(this.store, this.#commitOf);
   }
@@ -149,7 +174,7 @@ export class Snapshot {
     return found;
   }
 
-  /** Those of `revisions` that are still stored, as they are now. */
+  /** Reads `revisions` again, and returns those that still exist. */
   async readAgain(
     revisions: readonly StoredRevision[],
   ): Promise<StoredRevision[]> {
@@ -170,7 +195,10 @@ export class Snapshot {
     return found;
   }
 
-  /** The next revision ends a revision, also if its `until` does not say so yet. */
+  /**
+   * Turns each path's documents into its history as of the head. A revision
+   * ends where the next one starts, even if its `until` is not stamped yet.
+   */
   *#historiesOf(groups: RevisionDocument[][]): Generator<StoredRevision[]> {
     const newest = this.head?.commit ?? 0;
     for (const group of groups) {
@@ -203,7 +231,7 @@ export async function* scanRevisions(
   }
 }
 
-/** Classifies one document, without a look at its path's other revisions. */
+/** Classifies one document, without looking at its path's other revisions. */
 export function describeRevision(
   document: RevisionDocument,
   commitOf: CommitNumbering,
@@ -211,7 +239,8 @@ export function describeRevision(
   const { _id, space, from, deleted } = document;
   const id = String(_id);
   const commit = numberOr(commitOf(document), STAGED);
-  // No reader finds a document whose `from` or `until` is not a number.
+  // A document whose `from` or `until` is not a number matches no pull's
+  // filter, so it does not count as live.
   const isShown = commit > STAGED && deleted !== true;
   const until = isShown ? numberOr(document.until, commit) : commit;
   const path = String(document.path).slice(space === CONFLICT_SPACE ? 1 : 0);
@@ -251,7 +280,10 @@ export function revisionAsOf(
   return history.find((it) => it.commit <= commit && commit < it.until);
 }
 
-/** Matches the `_id` of these revisions, which need not be text. */
+/**
+ * Matches these revisions by their stored `_id`, which in a damaged document
+ * may not be a string.
+ */
 export function idsOf(revisions: readonly StoredRevision[]): { $in: string[] } {
   return { $in: revisions.map((it) => documentOf(it)._id) };
 }

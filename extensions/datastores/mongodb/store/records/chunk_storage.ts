@@ -1,4 +1,7 @@
-/** swamp's "storage/1": chunks keyed by `<namespace>/<sha256>`. */
+/**
+ * Implements swamp's "storage/1" contract: chunks keyed by
+ * `<namespace>/<sha256>`.
+ */
 import { DatastoreError, quote, throwIfAborted } from "../../base/errors.ts";
 import { isHash } from "../../base/hashing.ts";
 import { enforceLimit, MAX_STORAGE_CHUNK_BYTES } from "../../base/limits.ts";
@@ -20,7 +23,10 @@ import { pagesById } from "../reading/scan.ts";
 const PAGE = 5000;
 const TOUCH = { $currentDate: { lastModified: true } } as const;
 
-/** These chunks are swamp's: our collector never looks at them. */
+/**
+ * swamp manages these chunks itself. They are separate from our `chunks`, and
+ * our collector never removes them.
+ */
 export function createChunkStorage(open: StoreOpener): ChunkStorage {
   const writable = async (signal?: AbortSignal): Promise<Store> => {
     const store = open(signal);

@@ -23,7 +23,10 @@ import { ensureKnownFormat, newId } from "../head.ts";
 import { mongo, type Store, type StoreOpener } from "../store.ts";
 import { pagesById } from "../reading/scan.ts";
 
-/** `namespace` is asked at each call: a sync service learns it late. */
+/**
+ * `namespace` is a function, because a sync service learns its namespace only
+ * after it is created.
+ */
 export function createControlPlane(
   open: StoreOpener,
   namespace: () => string | undefined,
@@ -46,14 +49,16 @@ export function createControlPlane(
     async put(key, bytes): Promise<void> {
       const _id = idOf(key);
       const store = await writable(bytes);
-      // `writer` tells two writes of the same bytes apart.
+      // `writer` changes with every put, so `writeByLooking` can detect a put
+      // of the same bytes.
       await upsert(store, _id, { $set: { bytes, writer: newId() } });
     },
 
     async putIfAbsent(key, bytes): Promise<boolean> {
       const _id = idOf(key);
       const store = await writable(bytes);
-      // After a lost reply, `creator` tells our record from a rival's.
+      // After a retry, `creator` shows whether we or another process created
+      // the record.
       const creator = newId();
       const record = await upsert(store, _id, {
         $setOnInsert: { bytes, creator },
@@ -129,7 +134,7 @@ function checkedKey(key: string): string {
   return key;
 }
 
-/** The least text that follows every text starting with `prefix`. */
+/** The smallest string that sorts after every string starting with `prefix`. */
 function successorOf(prefix: string): string {
   const characters = [...prefix.replace(/\u{10ffff}+$/u, "")];
   const last = characters.pop()!.codePointAt(0)!;
@@ -137,23 +142,29 @@ function successorOf(prefix: string): string {
   return characters.join("") + String.fromCodePoint(next);
 }
 
-/** Enough to tell two states of a record apart, without its bytes. */
+/**
+ * A record without its bytes, which is enough to see whether it changed; `null`
+ * if there is no record.
+ */
 type Revised = Omit<RecordDocument, "bytes"> | null;
 
 /** One write to one record. */
 interface RecordWrite {
   collection: Collection<RecordDocument>;
   _id: string;
-  /** Whether the write leaves a record behind. */
+  /** Whether the record exists after the write. False for a delete. */
   creates: boolean;
   send(options: FindOneAndUpdateOptions): Promise<Revised>;
 }
 
-// Others may write a record too. If a write's reply is lost, it cannot just be
-// repeated, since that could undo what a rival did in between.
+// Leaves out the bytes, which no write needs back.
 const projection = { bytes: 0 };
 
-/** Applies the write at most once. Gives `send`'s result, or the record as it is. */
+/**
+ * Applies the write at most once. Simply repeating it after a lost reply could
+ * undo another process's write in between. Returns the result of `send`, or the
+ * current record if a retry finds it changed.
+ */
 async function writeOnce(
   store: Store,
   write: RecordWrite,
@@ -163,13 +174,15 @@ async function writeOnce(
   await store.request(() => Promise.resolve());
   if (client.kind === "standalone") return await writeByLooking(store, write);
 
-  // A retryable write: the server knows a repeat by its session and number.
+  // Use MongoDB's retryable writes: the server recognises a repeat by its
+  // session and transaction number.
   return await client.withSession((session) => {
     session.incrementTransactionNumber();
     return store.request(() =>
       write.send({ projection, session, willRetryWrite: true }).catch(
         (error) => {
-          // The next attempt has the same session, which must forget its times too.
+          // The retry reuses this session, so clear the cluster times that the
+          // server has just rejected.
           if (isAheadOfServer(error)) {
             session.operationTime = session.clusterTime = undefined;
           }
@@ -181,8 +194,9 @@ async function writeOnce(
 }
 
 /**
- * A standalone server has no retryable writes. If the record has changed since
- * before the first attempt, then the write took effect or a rival's replaced it.
+ * `writeOnce` for a standalone server, which has no retryable writes. Before a
+ * retry it reads the record. If the record has changed since before the first
+ * attempt, our write or another's took effect, and ours is not repeated.
  */
 async function writeByLooking(
   store: Store,
@@ -215,7 +229,10 @@ function unknownOutcome(_id: string): DatastoreError {
   );
 }
 
-/** Deletes a record, but not one that a rival makes afterwards. */
+/**
+ * Deletes a record. A retry does not delete a record that another process has
+ * created since.
+ */
 export async function deleteOnce(
   store: Store,
   collection: Collection<RecordDocument>,
@@ -229,7 +246,9 @@ export async function deleteOnce(
   });
 }
 
-/** The first repo to claim a name keeps it, and may claim it again. */
+/**
+ * Registers a namespace for a repo. Throws if another repo has registered it.
+ */
 export async function registerNamespace(
   store: Store,
   namespace: string,
@@ -261,7 +280,7 @@ export async function listNamespaces(store: Store): Promise<string[]> {
   return names.sort();
 }
 
-/** By namespace, the id of the repo that registered it. */
+/** Maps each namespace to the id of the repo that registered it. */
 export async function namespaceOwners(
   store: Store,
 ): Promise<Map<string, string>> {
@@ -271,12 +290,16 @@ export async function namespaceOwners(
   return new Map(owners.map(({ _id, repoId }) => [_id, repoId]));
 }
 
-/** swamp's control records and its own chunks, each with its namespace and key. One may have 8 MiB. */
+/**
+ * Yields the id and bytes of each control record and storage chunk of swamp's.
+ * Pages are small, because one record may be 8 MiB.
+ */
 export async function* controlRecords(
   store: Store,
 ): AsyncGenerator<[string, Uint8Array]> {
   for (const records of [mongo(store).control, mongo(store).storage]) {
-    // Our own records' ids start with "!", which sorts before "/" and any name.
+    // Skip our own records. Their ids start with "!", which sorts before "/"
+    // and before any namespace.
     const pages = pagesById(store, records, { $gte: "/" }, { limit: 10 });
     for await (const page of pages) {
       for (const it of page) {

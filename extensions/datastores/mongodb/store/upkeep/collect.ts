@@ -1,6 +1,7 @@
 /**
- * Removes what the history window no longer needs. Each kind of removal is
- * announced in the head first; design/invariants.md shows why that is enough.
+ * The collector: removes expired history, abandoned pushes and unused chunks.
+ * It updates the head before each kind of removal, so that readers and pushes
+ * notice. design/invariants.md explains why that is safe.
  */
 import type { Document, Filter } from "npm:mongodb@7.10.1";
 import { batches } from "../../base/pacing.ts";
@@ -26,15 +27,24 @@ import { finishPublishing } from "../committing/publish.ts";
 import { mongo, type Store } from "../store.ts";
 
 const HOUR_MS = 3_600_000;
-/** A push has at least this long before it has to start over. */
+/**
+ * The shortest length of an epoch. A push has at least this long to commit
+ * before it must start over.
+ */
 const EPOCH_MS = HOUR_MS;
 const COMMITS_BETWEEN_STEPS = 50;
 /** How many documents of each kind one step removes at most. */
 export const STEP = 2000;
-/** Left to itself, the server may go through all that is still to be removed. */
+/**
+ * Forces the `_id` index. With another index the server may scan everything
+ * that is still to be removed.
+ */
 const BY_ID = { hint: { _id: 1 } };
 
-/** What was removed. Records of commits and of deletions count as revisions. */
+/**
+ * Counts of removed documents. `revisions` includes commit records and
+ * deletions.
+ */
 export interface Removed {
   revisions: number;
   chunks: number;
@@ -42,11 +52,14 @@ export interface Removed {
 
 /** What one step removed. */
 interface Collected extends Removed {
-  /** Whether the step stopped at its bound. */
+  /** Whether the step reached its limit, so that more may be left to remove. */
   more: boolean;
 }
 
-/** Runs a step if one is due and no other machine claims it first. */
+/**
+ * Runs one step of collection if one is due, unless another machine claims it
+ * first.
+ */
 export async function collectIfDue(store: Store, head: Head): Promise<void> {
   const seen = stored(head);
   const due = +seen.now - +seen.collectedAt >= HOUR_MS ||
@@ -98,9 +111,11 @@ export async function collectStep(
 ): Promise<Collected> {
   const head = await readHead(store);
   if (!head) return { revisions: 0, chunks: 0, more: false };
-  // Afterwards, whatever a closed epoch left staged can never be committed.
+  // Publish first. Any document of a closed epoch that is still staged after
+  // this can never be committed.
   await finishPublishing(store, head);
-  // Its record stays, so that its sender can always learn what became of it.
+  // An abandoned push keeps a minimal record for ever, so that its sender can
+  // learn that it was not committed.
   await store.request(() =>
     mongo(store).revisions.updateMany(
       { space: COMMIT_SPACE, from: STAGED, epoch: { $lt: head.oldestEpoch } },
@@ -144,8 +159,9 @@ export async function collectStep(
 }
 
 /**
- * A step for a full store, which takes deletes only. It removes what the head
- * has already announced. Deletions stay, since `forgotten` cannot be raised.
+ * A step for a full store, which accepts only deletes. It removes only what the
+ * head's horizon and epoch already allow. Deletions are kept, because removing
+ * them requires an update of `forgotten`.
  */
 export async function collectWithoutUpdates(
   store: Store,
@@ -166,7 +182,10 @@ export async function collectWithoutUpdates(
   return { revisions, chunks: removed, more: revisions + removed > 0 };
 }
 
-/** Matches what was staged before `epoch`, and that `head` has not committed. */
+/**
+ * Matches the revisions that were staged before `epoch`, and that `head` does
+ * not show as committed.
+ */
 export function abandonedBefore(
   epoch: number,
   head: Head,
@@ -182,8 +201,9 @@ export function abandonedBefore(
 }
 
 /**
- * Matches the history that no reading as of `horizon` or later needs. A record
- * that was swept and has come back stays, as the evidence that `check` looks for.
+ * Matches the history that no read as of `horizon` or later needs. Spares
+ * complete commit records up to `swept`: those can only come from a backup
+ * restored over the store, and `check` needs them to report that.
  */
 export function expiredBy(
   { horizon, swept }: Pick<StoredHead, "horizon" | "swept">,
@@ -201,7 +221,10 @@ export function expiredBy(
   };
 }
 
-/** From then on, only a backup that is laid over the store can bring such a record. */
+/**
+ * Raises `swept` to the horizon once no commit record up to there remains. If
+ * such a record appears later, a backup was restored over the store.
+ */
 async function noteSwept(
   store: Store,
   head: Head,
@@ -224,7 +247,10 @@ async function noteSwept(
   );
 }
 
-/** The newest commit that is older than the window, among the next few. */
+/**
+ * The newest commit that is older than the history window, among the next
+ * `STEP` commits after the horizon.
+ */
 export async function nextHorizon(
   store: Store,
   head: StoredHead,
@@ -251,7 +277,8 @@ export async function nextHorizon(
 async function advanceHorizon(store: Store, head: StoredHead): Promise<number> {
   const next = await nextHorizon(store, head);
   if (next.horizon === head.horizon) return head.horizon;
-  // A teammate may have asked for a longer window since `head` was read.
+  // Do not advance if another client has lengthened the history window since
+  // `head` was read.
   const { matchedCount } = await store.request(() =>
     mongo(store).heads.updateOne(
       { _id: HEAD_ID, store: head.store, historyMs: { $lte: head.historyMs } },
@@ -308,7 +335,10 @@ async function deleteRevisions(
   );
 }
 
-/** Has these chunks looked at once the present epoch is closed. */
+/**
+ * Marks the chunks, so that the collector checks whether they are in use once
+ * the current epoch has closed.
+ */
 export async function suspectChunks(
   store: Store,
   head: Head,
@@ -322,13 +352,17 @@ export async function suspectChunks(
   }
 }
 
-/** Those of these stored chunks that a revision names, other than a `doomed` one. */
+/**
+ * The chunks among `hashes` that some revision uses. Revisions that match
+ * `doomed` do not count.
+ */
 export async function chunksInUse(
   store: Store,
   hashes: readonly string[],
   doomed?: Document,
 ): Promise<Set<string>> {
-  // One revision answers it, and unchanged content has thousands.
+  // Stop at the first revision that uses the chunk. Content that never changes
+  // can have thousands.
   const first = [
     ...doomed ? [{ $match: { $nor: [doomed] } }] : [],
     { $limit: 1 },
@@ -354,13 +388,17 @@ export async function chunksInUse(
   return new Set(used);
 }
 
-/** The only place where a chunk is deleted. */
+/**
+ * Deletes the marked chunks that no revision uses. No other code deletes a
+ * chunk.
+ */
 async function removeChunks(
   store: Store,
   head: StoredHead,
   keepChunks: boolean,
 ): Promise<{ examined: number; removed: number; used: string[] }> {
-  // Repeated in the delete: a push that pins a chunk meanwhile raises it.
+  // The delete checks this condition again, so it spares a chunk that a push
+  // has pinned in the meantime.
   const epoch = { $lt: head.oldestEpoch };
   const suspects = keepChunks
     ? []

@@ -1,4 +1,7 @@
-/** All the collection that is due, at once. collect.ts does the removing. */
+/**
+ * The `gc` operation: repeats the steps in collect.ts until nothing is left to
+ * remove.
+ */
 import type { Document } from "npm:mongodb@7.10.1";
 import { DatastoreError } from "../../base/errors.ts";
 import { Progress } from "../../base/notices.ts";
@@ -30,7 +33,10 @@ import { VIEW_INDEXES } from "../views/definitions.ts";
 interface CollectionResult extends Removed {
   /** The oldest commit that can be read afterwards. */
   horizon: number;
-  /** A damaged list of chunks, whose revision may need any unused chunk. */
+  /**
+   * The path of a revision whose list of chunks is damaged. If set, no chunk is
+   * removed, because that revision may need any of them.
+   */
   keepsChunksFor?: string;
 }
 
@@ -57,7 +63,10 @@ export async function previewCollection(
   return { revisions, chunks, horizon, keepsChunksFor };
 }
 
-/** Sets the store's window, and removes all that it does not need. */
+/**
+ * Sets the store's history window, and removes everything that is not needed
+ * within it.
+ */
 export async function collectAll(
   store: Store,
   seen: Head,
@@ -76,13 +85,14 @@ export async function collectAll(
     }
     await closeAndCollect(store, { keepChunks, removed });
     if (keepChunks) return;
-    // Removing a revision only marks its chunks, so it takes a second round.
+    // Removing a revision only marks its chunks. A second round is needed to
+    // delete them.
     await markEveryUnusedChunk(store);
     await closeAndCollect(store, { removed });
   };
 
-  // A full store refuses the updates by which a removal is announced. Each of
-  // these makes room for them without one.
+  // A full store refuses the head updates that must precede a removal. These
+  // two ways of freeing space need no update, so try them in turn.
   const makingRoom = [
     () => repeat(() => collectWithoutUpdates(store, keepChunks), removed),
     () => dropViewIndexes(store),
@@ -108,20 +118,25 @@ export async function closeAndCollect(
   await repeat(() => collectStep(store, keepChunks), removed);
 }
 
-/** After this, no push that is already staged can commit. */
+/**
+ * Closes every open epoch, so that no push that is already staged can commit.
+ */
 export async function closeEpochs(store: Store): Promise<void> {
   const head = await readHead(store);
   if (head) await startEpoch(store, head, head.epoch + 1);
 }
 
-/** Marks every unused chunk for the next collection, unless a damaged revision may need one. */
+/**
+ * Marks every unused chunk for the next collection. Marks none, and returns
+ * false, if some revision has a damaged list of chunks.
+ */
 export async function markUnusedChunks(store: Store): Promise<boolean> {
   if (await damagedChunkList(store) !== undefined) return false;
   await markEveryUnusedChunk(store);
   return true;
 }
 
-/** False if the store is full, and refused a write of `work`. */
+/** Awaits `work`. Returns false if it failed because the store is full. */
 export async function unlessFull(work: Promise<unknown>): Promise<boolean> {
   try {
     await work;
@@ -181,7 +196,10 @@ async function damagedChunkList(
   }
 }
 
-/** A chunk that lost its last revision without a mark would stay for ever. */
+/**
+ * The collector looks only at marked chunks, so an unused chunk that nobody
+ * marked would otherwise stay for ever.
+ */
 async function markEveryUnusedChunk(store: Store): Promise<void> {
   const { epoch } = (await readHead(store))!;
   for await (const $in of unusedChunks(store)) {
@@ -218,7 +236,10 @@ async function* chunksUnusedWithout(
   }
 }
 
-/** The views' indexes can be built again, and the views work without them. */
+/**
+ * Frees space in a full store. The views work without their indexes, which can
+ * be rebuilt later.
+ */
 async function dropViewIndexes(store: Store): Promise<void> {
   await store.request(async () => {
     for (const name of await viewIndexesOf(store)) {
@@ -227,7 +248,10 @@ async function dropViewIndexes(store: Store): Promise<void> {
   });
 }
 
-/** An earlier `gc` may have dropped the indexes, and found no room to build them again. */
+/**
+ * Whether an index of the views is missing, as after a `gc` that dropped them
+ * and had no space to rebuild them.
+ */
 async function lacksViewIndexes(store: Store, head: Head): Promise<boolean> {
   if (!head.views || !store.config.queryable) return false;
   const present = await store.request(() => viewIndexesOf(store));

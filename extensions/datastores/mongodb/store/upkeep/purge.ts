@@ -1,4 +1,6 @@
-/** Removes content that the history window would still keep. */
+/**
+ * Removes content at once, without waiting for it to leave the history window.
+ */
 import { sha256 } from "../../base/hashing.ts";
 import { batches } from "../../base/pacing.ts";
 import { isLatestFile, locate } from "../../swamp/layout.ts";
@@ -17,12 +19,16 @@ import { idsOf, type StoredRevision } from "../reading/snapshot.ts";
 import { mongo, type Store, updateRevisions } from "../store.ts";
 
 const IN_REQUEST = 2000;
-/** All that a purged revision keeps: that the path changed, and when. */
+/**
+ * The fields that a purged revision keeps. They show only that the path
+ * changed, and when.
+ */
 const KEPT = { space: 1, path: 1, from: 1, until: 1, epoch: 1 };
 
 /**
- * Strips replaced revisions, removes conflicts, and collects their chunks. False
- * if some of those chunks cannot be told from another damaged revision's.
+ * Strips the content from `replaced`, deletes `conflicts`, and collects their
+ * chunks. Returns false if chunks may remain: this happens when a purged
+ * revision and some other revision both have a damaged list of chunks.
  */
 export async function purgeRevisions(
   store: Store,
@@ -53,7 +59,8 @@ export async function purgeRevisions(
     await updateRevisions(store, [{ updateMany: { filter, update } }]);
   }
   await removeConflicts(store, head, conflicts);
-  // Again: a collector may have found them in use a moment ago.
+  // Mark the chunks again. A concurrent collector may have found them still in
+  // use and cleared the first mark.
   await suspectChunks(store, head, chunks);
   const isComplete = !hasUnlistedChunks || await markUnusedChunks(store);
   await closeAndCollect(store);
@@ -61,8 +68,9 @@ export async function purgeRevisions(
 }
 
 /**
- * A purged revision leaves with the history window, and a purged conflict at
- * once. This record stays. It has no namespace, so it holds after a migration.
+ * The id of the permanent record that `path` was purged. The purged revision
+ * cannot serve as that record, since it expires. The id omits the namespace, so
+ * that it survives a migration.
  */
 function purgeRecordOf(path: string): string {
   return `!purged/${sha256(locate(path).rest)}`;
@@ -87,7 +95,8 @@ export async function purgedAmong(
   const purged = new Set<string>();
   for (const batch of batches(paths, IN_REQUEST)) {
     const _id = { $in: batch.map(purgeRecordOf) };
-    // Earlier releases left only the purged revision, perhaps before a migration.
+    // Earlier releases wrote no purge record. So also look for the purged
+    // revision itself, at this path and at its path in the root.
     const places = new Set(batch.flatMap((it) => [it, locate(it).rest]));
     const filter = {
       path: { $in: [...places] },
@@ -112,7 +121,10 @@ export async function purgedAmong(
   return purged;
 }
 
-/** Their chunks go with a later collection, unless a revision uses them. */
+/**
+ * Deletes kept conflicts. A later collection removes their chunks, unless a
+ * revision uses them.
+ */
 export async function removeConflicts(
   store: Store,
   head: Head,
@@ -121,7 +133,8 @@ export async function removeConflicts(
   await finishPublishing(store, head);
   for (const batch of batches(conflicts, IN_REQUEST)) {
     const chunks = (await chunkListsOf(store, batch)).flatMap(chunksNamedBy);
-    // `gc` also finds chunks that nobody has marked.
+    // A full store may refuse to mark the chunks. That is fine, because `gc`
+    // also finds unmarked ones.
     await unlessFull(suspectChunks(store, head, chunks));
     await store.request(() =>
       mongo(store).revisions.deleteMany({ _id: idsOf(batch) })

@@ -22,24 +22,31 @@ import {
 } from "../views/attributes.ts";
 import { contentFields, needsContent } from "../views/fields.ts";
 
-/** The views give the absence of these fields a meaning, so a stale one must be removed. */
+/**
+ * The views treat a missing one of these fields as meaningful, so reindexing
+ * must remove old values.
+ */
 const OUTCOMES = ["attributes", "attributesError", "parseError"];
-/** Without a limit, a machine that still pushes without the fields could cause endless passes. */
+/**
+ * Limits the passes. A machine that keeps pushing with `queryable` off could
+ * otherwise cause endless ones.
+ */
 const MOST_PASSES = 4;
 
 type Update = AnyBulkWriteOperation<RevisionDocument>;
 
-/** How many revisions got other fields, and the paths that could not be read. */
+/** How many revisions changed, and the paths that could not be read. */
 interface Reindexing {
   updated: number;
   damaged: Set<string>;
 }
 
 /**
- * Covers history too, because a restore copies a revision with its fields. Such
- * a copy may be made during a pass, from a revision that the pass has not yet
- * reached. So a pass that changed anything makes staged pushes start over, and
- * is followed by one over the commits since it began.
+ * Reindexes every revision. History is included, because a restore copies an
+ * old revision with its fields. A concurrent restore may copy a revision that
+ * the pass has not reached yet. So after a pass that changed anything, staged
+ * pushes are made to start over, and another pass covers the commits made
+ * meanwhile.
  */
 export async function reindexStore(
   store: Store,
@@ -118,7 +125,8 @@ async function reindexPage(
           updateOf(it, missing.has(it.hash) ? it.fields : sharedFields(it.hash))
         ),
       ]);
-      // A chunk's new fields are those of at least one revision.
+      // A changed chunk affects at least one revision, even if that revision's
+      // own document did not change.
       result.updated += Math.max(revisions, updated);
     },
   );

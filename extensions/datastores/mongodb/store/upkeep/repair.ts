@@ -1,4 +1,7 @@
-/** Mends stored revisions in place. Only bytes with the right hash are written. */
+/**
+ * Repairs stored revisions in place. Writes only bytes that match the
+ * revision's hash.
+ */
 import { attributeFields } from "../../base/documents.ts";
 import { DamagedContentError } from "../../base/errors.ts";
 import { CHUNK_BYTES, chunkSize } from "../../base/hashing.ts";
@@ -18,7 +21,7 @@ import { reparseChunks, sharesAttributes } from "../views/attributes.ts";
 
 const IN_REQUEST = 1000;
 
-/** Gives `content` to those of `revisions` that state its hash. */
+/** Stores `content` again for those of `revisions` that have its hash. */
 export async function rewriteContent(
   store: Store,
   head: Head,
@@ -31,7 +34,8 @@ export async function rewriteContent(
     const bytes = await content.readChunk(0);
     return await setContent(store, revisions, hash, { size, bytes });
   }
-  // The collector removes chunks that no revision names, and perhaps none names these yet.
+  // Pin first. A damaged revision may not list these chunks, so the collector
+  // could remove them during the repair.
   await pinChunks(store, chunks, epoch);
   for (const [at, _id] of chunks.entries()) {
     const chunk = { path: "", hash: _id, size: chunkSize(size, at) };
@@ -44,7 +48,7 @@ export async function rewriteContent(
     );
   }
   await setContent(store, revisions, hash, { size, chunks });
-  // A chunk that was lost took the attributes with it.
+  // The chunk also held the content's parsed attributes, so restore those too.
   const hadAttributes = store.config.queryable &&
     revisions.some(({ path }) => sharesAttributes(path, size));
   if (!hadAttributes) return;
@@ -52,7 +56,10 @@ export async function rewriteContent(
   await reparseChunks(store, [{ hash, fields }], epoch);
 }
 
-/** Content of one chunk has that chunk's hash, so its list can be made again. */
+/**
+ * Rebuilds the damaged chunk list of a single-chunk revision. That is possible
+ * because the chunk has the same hash as the content.
+ */
 export async function relistChunk(
   store: Store,
   head: Head,
@@ -65,7 +72,10 @@ export async function relistChunk(
   await setContent(store, [revision], hash, { size, chunks: [hash] });
 }
 
-/** Stores the `until` that the next revision implies, where it is still open. */
+/**
+ * Writes the missing `until` of revisions that were replaced but are still
+ * stored as live.
+ */
 export async function endRevisions(
   store: Store,
   replaced: readonly StoredRevision[],
@@ -92,7 +102,10 @@ async function isSound(store: Store, chunk: ChunkRef): Promise<boolean> {
   }
 }
 
-/** Matches on the hash, which a purge removes, so a repair cannot undo a purge. */
+/**
+ * Updates only revisions that still have `hash`. A purge removes the hash, so a
+ * repair cannot undo a purge.
+ */
 async function setContent(
   store: Store,
   revisions: readonly StoredRevision[],

@@ -1,6 +1,6 @@
 /**
- * Finds what is damaged or missing, from the roots down: the head names the
- * commits, a commit counts its revisions, and a revision names its content.
+ * Finds what is damaged or missing. Checks that each commit in the head has its
+ * record, each record its revisions, and each revision its content.
  */
 import { DamagedContentError } from "../../base/errors.ts";
 import { sha256 } from "../../base/hashing.ts";
@@ -50,7 +50,10 @@ import type { Store } from "../store.ts";
 
 const LOST_WITH_COMMIT = "a commit replaced it, and that revision is missing";
 
-/** Something that is damaged or missing. A commit's finding has no path. */
+/**
+ * Something that is damaged or missing. `path` is empty if the finding is about
+ * a whole commit.
+ */
 export interface Finding {
   path: string;
   kind: Kind | "commit";
@@ -61,11 +64,17 @@ export interface Finding {
   /** Replaced revisions whose `until` still says that they are live. */
   unended?: StoredRevision[];
   isMissing?: boolean;
-  /** Whether it shows that a backup was restored into the store, and not in its place. */
+  /**
+   * Whether the finding shows that a backup was restored on top of the store's
+   * documents, instead of replacing them.
+   */
   isMixed?: boolean;
 }
 
-/** How many revisions were read, and what is wrong. */
+/**
+ * Checks the whole store. Returns the number of revisions that were read, and
+ * the findings.
+ */
 export async function verifyStore(
   snapshot: Snapshot,
 ): Promise<{ checked: number; findings: Finding[] }> {
@@ -89,8 +98,9 @@ export async function verifyStore(
 }
 
 /**
- * Hands each revision's content to `use`, perhaps twice, and returns why the
- * others cannot be read. One damaged file does not hide the next.
+ * Passes the revisions' content to `use`, in batches. Returns the reason for
+ * each revision that cannot be read. A failed batch is split and retried, so
+ * `use` may see a revision more than once.
  */
 export async function readContents(
   store: Store,
@@ -133,7 +143,7 @@ export async function unreadableAmong(
   );
 }
 
-/** Each piece is checked against its hash as it is fetched. */
+/** Reads the bodies to the end, which checks every piece against its hash. */
 async function drain(_: Revision[], bodies: Body[]): Promise<void> {
   for (const body of bodies) for await (const _ of piecesOf(body));
 }
@@ -209,13 +219,16 @@ function placeProblem(revision: StoredRevision): string | undefined {
   }
 }
 
-/** Checks that each commit in the window has its record, and the revisions that the record counts. */
+/**
+ * Checks that each commit in the history window has its record, and as many
+ * revisions as the record counts.
+ */
 class CommitCensus {
   readonly #recorded = new Set<number>();
   readonly #short = new Map<number, string>();
   #open?: { push: string; commit: number; files: number; found: number };
   #highest = 0;
-  /** The first sign of a backup that was laid over the store. */
+  /** The first sign that a backup was restored on top of the store. */
   #mixed?: Pick<Finding, "commit" | "reason">;
   readonly #commitOf: CommitNumbering;
 
@@ -223,14 +236,18 @@ class CommitCensus {
     this.#commitOf = commitNumbering(head);
   }
 
-  /** Expects the order of ids, which puts a commit's record just before its revisions. */
+  /**
+   * Call this in the order of ids, in which a commit's record comes just before
+   * its revisions.
+   */
   add(document: RevisionDocument): void {
     const { id, commit } = describeRevision(document, this.#commitOf);
     this.#highest = Math.max(this.#highest, commit);
     if (document.space === COMMIT_SPACE) {
       this.#close();
       if (commit === STAGED || commit > this.head.commit) return;
-      // A slow push makes its record anew, with no count of files, if that was collected.
+      // A record at or below `swept` comes from a backup, unless it lacks
+      // `files`. A slow push recreates its collected record without that field.
       if ("files" in document && commit <= (stored(this.head).swept ?? 0)) {
         this.#mixed ??= {
           commit,
@@ -316,7 +333,8 @@ async function verifyFiles(snapshot: Snapshot, head: Head): Promise<Finding[]> {
       if (missingFrom(item, files).length) suspects.push(item);
     }
   });
-  // With a short window, the collector can take files from under a long scan.
+  // With a short history window, the collector can remove files during a long
+  // scan. So check the incomplete items again on a new snapshot.
   const fresh = suspects.length
     ? await Snapshot.read(snapshot.store)
     : snapshot;
@@ -362,7 +380,10 @@ function gapsAndOverlaps(
   return findings;
 }
 
-/** Each data item with its live files. All paths of an item come in one run. */
+/**
+ * Yields each data item with its live files. Relies on an item's paths being
+ * adjacent in the scan.
+ */
 async function* liveItems(
   snapshot: Snapshot,
   within: string,
@@ -382,7 +403,11 @@ async function* liveItems(
   yield* open;
 }
 
-/** A `raw` that is being streamed has no metadata yet, so only the version that `latest` names must have it. */
+/**
+ * Finds the files that an item lacks. Every version needs its `raw`. Only the
+ * version that `latest` names needs its metadata, because swamp writes a
+ * streamed `raw` before the metadata.
+ */
 function missingFrom(item: string, files: Map<string, Revision>): Finding[] {
   const missing = new Map<string, Finding>();
   const require = (

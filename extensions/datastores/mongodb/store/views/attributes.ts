@@ -1,6 +1,7 @@
 /**
- * Keeps a `raw`'s attributes once for each content, in that content's chunk. So
- * every release that collects or purges the chunk takes the attributes with it.
+ * Stores a `raw` file's parsed attributes in its content's chunk, so that
+ * identical versions share one copy. Any release that collects or purges the
+ * chunk then removes the attributes too.
  */
 import type { Document } from "npm:mongodb@7.10.1";
 import { attributeFields } from "../../base/documents.ts";
@@ -10,34 +11,42 @@ import { versionDirectoryOf } from "../../swamp/layout.ts";
 import { encodeChunk, type OfferedChunk, pinChunks } from "../chunks.ts";
 import { mongo, type Store } from "../store.ts";
 
-/** Smaller attributes are not worth a request of their own. */
+/**
+ * Up to this size, attributes stay in the revision. Sharing them is not worth
+ * an extra request.
+ */
 const MOST_UNSHARED_BYTES = 4096;
 
-/** A content of one chunk, and the fields that it gives the views. */
+/** The hash of single-chunk content, and the view fields parsed from it. */
 interface Parsed {
   hash: string;
   fields: Document;
 }
 
 /**
- * Longer content has no chunk of its own. Another content could keep any of its
- * chunks alive, and with that a purged secret in the attributes.
+ * Whether the file's attributes are stored in its chunk. Content of several
+ * chunks never qualifies: another file could share any of those chunks, and so
+ * keep a purged secret alive in the attributes.
  */
 export function sharesAttributes(path: string, size: number): boolean {
   return size > MOST_UNSHARED_BYTES && size <= CHUNK_BYTES &&
     path.endsWith("/raw") && versionDirectoryOf(path) !== undefined;
 }
 
-/** What a revision has in place of its attributes. */
+/** The fields that a revision gets when its attributes are in its chunk. */
 export function sharedFields(hash: string): Document {
   return {
     chunks: [hash],
-    // Shown by an earlier release's pipeline, and if the chunk has lost them.
+    // Users see this only in an earlier release's view, or if the chunk has
+    // lost its attributes.
     attributesError: "the attributes were not found: update, then run reindex",
   };
 }
 
-/** Pins the chunks, and parses and uploads those that the store has not parsed. */
+/**
+ * Pins the chunks. Parses and uploads those that the store lacks, or has
+ * without attributes.
+ */
 export async function ensureParsedChunks(
   store: Store,
   chunks: readonly OfferedChunk[],
@@ -81,8 +90,8 @@ export async function putParsedChunks(
 }
 
 /**
- * Gives the fields to those chunks that exist, and pins them. It makes no chunk,
- * so content that was purged meanwhile does not come back.
+ * Pins the chunks that exist, and replaces their parsed fields. Never creates a
+ * chunk, so it cannot bring purged content back.
  */
 export async function reparseChunks(
   store: Store,

@@ -9,7 +9,10 @@ export type ViewName = typeof VIEW_NAMES[number];
 /** Raise this when a pipeline changes, so that the next push replaces the views. */
 export const VIEWS_VERSION = 2;
 
-/** The rows of "models" have no view: they give runs their model's name. */
+/**
+ * A revision's `view` field. "models" is not a view of its own: the runs view
+ * looks up model names in it.
+ */
 type RowKind = ViewName | "models";
 
 function rows(view: RowKind, filter?: Document): Document {
@@ -17,8 +20,8 @@ function rows(view: RowKind, filter?: Document): Document {
 }
 
 /**
- * Partial, so that history and other files cost them nothing. The views share
- * them, since each index is paid for by every write.
+ * The indexes are partial, so history and files without view fields add no
+ * entries. The views share them, because every index slows writes.
  */
 export const VIEW_INDEXES: IndexDescription[] = [
   ["namespace", "isLatest", "startedAt"],
@@ -34,14 +37,18 @@ export const VIEW_INDEXES: IndexDescription[] = [
 ].map((fields) => ({
   name: `view_${fields[0]}`,
   key: Object.fromEntries(["view", ...fields].map((field) => [field, 1])),
-  // The one on `modelName` holds every row, for queries with no other index.
+  // The index on `modelName` covers every live row, to serve queries that no
+  // other index fits.
   partialFilterExpression: {
     [fields[0] === "modelName" ? "view" : fields[0]]: { $exists: true },
     ...LIVE,
   },
 }));
 
-/** Fields keep their stored names, so that a filter reaches the indexes. */
+/**
+ * A view's final projection. Fields keep their stored names, so that a user's
+ * filter can use the indexes.
+ */
 function showing(fields: string, computed?: Document): Document {
   const kept = fields.split(" ").map((field) => [field, 1]);
   return {
@@ -71,8 +78,10 @@ export function viewPipelines(revisions: string): Record<ViewName, Document[]> {
 }
 
 /**
- * A run's record names its model only in the data that it produced, so a failed
- * run has to look the name up. The others stay apart, for the index on the name.
+ * The stages that give each run its model's name. A run's record has the name
+ * only if the run produced data, so a failed run needs a look-up. Runs that
+ * have the name skip the look-up, so that a filter on the name can use its
+ * index.
  */
 function namedRuns(revisions: string): Document[] {
   const lookingUp = [

@@ -1,4 +1,4 @@
-/** Which fields a file's revision carries for the views. Pure. */
+/** Computes the fields that a file's revision stores for the views. No I/O. */
 import type { Document } from "npm:mongodb@7.10.1";
 import { attributeFields, MAX_PARSED_BYTES } from "../../base/documents.ts";
 import { nameOf, parentOf } from "../../base/paths.ts";
@@ -21,7 +21,10 @@ const OUTPUT = /^outputs\/(.+)\/([^/]+)\/[^/]+\.yaml$/s;
 const DEFINITION = /^definitions-evaluated\/.+\.yaml$/s;
 const WORKFLOW_RUN = /^workflow-runs\/([^/]+)\/workflow-run-([^/]+)\.yaml$/s;
 
-/** The fields that follow from the path alone, and so change in a move. */
+/**
+ * The fields that depend only on the path. They are computed again when a file
+ * moves.
+ */
 export function placeFields(path: string, namespace?: string): Document {
   if (!path.endsWith(".yaml")) return {};
   const place = { namespace: locate(path, namespace).namespace };
@@ -45,7 +48,10 @@ export function needsContent(
   return size <= MAX_PARSED_BYTES && readerOf(path, namespace) !== undefined;
 }
 
-/** Never throws. Without `bytes`, the file counts as too large to parse. */
+/**
+ * The fields that are parsed from the content. Never throws. Without `bytes`,
+ * the file counts as too large to parse.
+ */
 export function contentFields(
   path: string,
   bytes: Uint8Array | undefined,
