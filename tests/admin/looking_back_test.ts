@@ -225,7 +225,7 @@ teamTest(
     );
     await assert.rejects(
       admin(a, "conflicts", { ...args, path: "files/x" }),
-      /2 kept sides/,
+      /2 kept conflicts/,
     );
     const { id } = (await admin(a, "conflicts")).conflicts.find(({ bytes }) =>
       bytes > 1

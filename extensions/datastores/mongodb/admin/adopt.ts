@@ -5,8 +5,6 @@ import { sameContent } from "../base/hashing.ts";
 import { MIB } from "../base/limits.ts";
 import { checkedPath, directoriesAbove, nameOf } from "../base/paths.ts";
 import {
-  bytesOfBody,
-  fetchBodies,
   type Lineage,
   pushOf,
   readContents,
@@ -18,7 +16,7 @@ import {
   uploadOf,
   type Write,
 } from "../store/mod.ts";
-import { clashWith, latestNaming, renumbered } from "../swamp/item.ts";
+import { clashWith, latestNaming, renumberingWrites } from "../swamp/item.ts";
 import {
   filesOfVersion,
   isLatestFile,
@@ -26,6 +24,7 @@ import {
   versionDirectoryOf,
 } from "../swamp/layout.ts";
 import { type AdminPlan, modelLocksOf } from "./committing.ts";
+import { bytesOf } from "./differences.ts";
 import { badInput } from "./operation.ts";
 import { ownFiles } from "./selection.ts";
 import type { Site } from "./site.ts";
@@ -45,7 +44,7 @@ export interface AdoptionPlan extends AdminPlan {
 }
 
 /** Equal for the files of one losing side: a version's two, kept by one push. */
-export function sideOf({ id, path }: StoredRevision): string {
+export function conflictGroupOf({ id, path }: StoredRevision): string {
   return `${pushOf(id)}/${versionDirectoryOf(path) ?? path}`;
 }
 
@@ -104,22 +103,24 @@ function checkAdoptable(kept: readonly StoredRevision[], site: Site): void {
 }
 
 /** One item, or one file outside any item, as the store has it. */
-interface Place {
+interface StoredItem {
   store: Store;
   item: string;
   live: ReadonlyMap<string, Revision>;
   histories: StoredRevision[][];
 }
 
-type Planned = Pick<AdoptionPlan, "writes" | "adoptions">;
+type ItemAdoption = Pick<AdoptionPlan, "writes" | "adoptions">;
 
 async function adoptFile(
-  { store, item: path, live }: Place,
+  { store, item: path, live }: StoredItem,
   kept: readonly StoredRevision[],
-): Promise<Planned> {
+): Promise<ItemAdoption> {
   if (kept.length > 1) {
     throw badInput(
-      `${quote(path)} has ${kept.length} kept sides, and only one can be the ` +
+      `${
+        quote(path)
+      } has ${kept.length} kept conflicts, and only one can be the ` +
         "file. Give one id that `conflicts` lists.",
     );
   }
@@ -130,9 +131,9 @@ async function adoptFile(
 }
 
 async function adoptVersions(
-  place: Place,
+  place: StoredItem,
   kept: readonly StoredRevision[],
-): Promise<Planned> {
+): Promise<ItemAdoption> {
   const { store, item, live, histories } = place;
   const numberOf = (path: string): number =>
     Number(nameOf(versionDirectoryOf(path) ?? "0"));
@@ -144,31 +145,34 @@ async function adoptVersions(
 
   const writes: Write[] = [];
   const adoptions: Adoption[] = [];
-  for (const side of Map.groupBy(inOrder, sideOf).values()) {
-    const path = versionDirectoryOf(side[0].path)!;
+  for (const group of Map.groupBy(inOrder, conflictGroupOf).values()) {
+    const path = versionDirectoryOf(group[0].path)!;
     // A file that both sides had with the same bytes was not kept.
     const [metadata, raw] = filesOfVersion(path).map((file) =>
-      side.find((it) => it.path === file) ?? revisionAsOf(
+      group.find((it) => it.path === file) ?? revisionAsOf(
         histories.find(([first]) => first.path === file) ?? [],
-        side[0].commit,
+        group[0].commit,
       )
     );
     if (!metadata?.content || !raw?.content) {
       throw badInput(
-        `The store has only one file of the losing ${quote(path)}, so it ` +
+        `The store has only one file of the kept version ${
+          quote(path)
+        }, so it ` +
           "cannot become a version. Get its bytes with `conflicts get`.",
       );
     }
-    const record = await bytesOf(store, metadata.content);
-    const contentsAs = async (version: number): Promise<Write[]> => {
-      const [path, rawPath] = filesOfVersion(`${item}/${version}`);
-      const content = await uploadOf(path, renumbered(record, version));
-      const { pushedBy } = side[0];
-      return [{ path, content, pushedBy }, {
-        path: rawPath,
-        content: raw.content,
-      }];
+    const rejected = {
+      metadata: await bytesOf(store, metadata.content),
+      raw: raw.content,
+      pushedBy: group[0].pushedBy,
     };
+    const contentsAs = (version: number): Promise<Write[]> =>
+      renumberingWrites<Write["content"]>(
+        `${item}/${version}`,
+        rejected,
+        uploadOf,
+      );
     // An adoption that was cut off after its commit must not be made twice.
     let version: number | undefined;
     for (const candidate of versions) {
@@ -203,8 +207,4 @@ async function contentOf(
   const damage = (await readContents(store, [content])).get(content);
   if (damage) throw new DamagedContentError(from, damage);
   return content;
-}
-
-async function bytesOf(store: Store, revision: Revision): Promise<Uint8Array> {
-  return await bytesOfBody((await fetchBodies(store, [revision]))[0]);
 }

@@ -23,7 +23,7 @@ import type { Site } from "./site.ts";
 
 const NAMED_IN_SUMMARY = 5;
 
-type Problem = Pick<Finding, "path" | "kind" | "commit" | "reason"> & {
+type CheckProblem = Pick<Finding, "path" | "kind" | "commit" | "reason"> & {
   repaired: boolean;
 };
 
@@ -33,7 +33,7 @@ export interface Checked extends Report {
   /** How many problems remain. */
   damaged: number;
   repaired: number;
-  problems: Problem[];
+  problems: CheckProblem[];
 }
 
 /** Verifies commits, live files, history and kept conflicts. */
@@ -70,7 +70,7 @@ export const check: Operation<{ repair: boolean; maxFiles: number }, Checked> =
         !existsSync(site.cachePath);
       return {
         ok: left.length === 0,
-        summary: `Checked ${counted(checked, "revision")}` +
+        summary: `Checked ${counted(checked, "stored file")}` +
           (mended.size ? ` and repaired ${mended.size}. ` : ". ") +
           verdict(left) +
           (lacksCache ? ` There is no cache at ${site.cachePath}.` : ""),

@@ -1,6 +1,5 @@
 /** How the operations commit: under the locks that a run would take. */
-import { existsSync, rmSync } from "node:fs";
-import { join } from "node:path";
+import { existsSync } from "node:fs";
 import { messageOf } from "../base/errors.ts";
 import { firstNameOf, isWithin } from "../base/paths.ts";
 import { withCache } from "../cache/cache.ts";
@@ -16,13 +15,8 @@ import {
   type Write,
 } from "../store/mod.ts";
 import { bearingOn } from "../swamp/item.ts";
-import {
-  CATALOG_IN_REPO,
-  globalLockKey,
-  locate,
-  modelOf,
-  ModelPlace,
-} from "../swamp/layout.ts";
+import { globalLockKey, locate, modelOf, ModelPlace } from "../swamp/layout.ts";
+import { removeCatalog } from "../swamp/repo.ts";
 import { createSyncService } from "../sync/service.ts";
 import type { Site } from "./site.ts";
 
@@ -122,16 +116,6 @@ export async function pullHere(
   } catch (error) {
     return `Each cache gets the files ${nextPull}; pulling them here failed: ` +
       messageOf(error);
-  }
-}
-
-/**
- * `swamp data query` reads a catalog that keeps the rows of versions that have
- * gone. swamp builds a missing catalog anew, whatever its schema is by then.
- */
-function removeCatalog(repoDir: string): void {
-  for (const suffix of ["", "-wal", "-shm"]) {
-    rmSync(join(repoDir, CATALOG_IN_REPO + suffix), { force: true });
   }
 }
 

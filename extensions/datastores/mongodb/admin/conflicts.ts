@@ -12,8 +12,8 @@ import {
   type Store,
   type StoredRevision,
 } from "../store/mod.ts";
-import { checkedNamespace, isLatestFile, locate } from "../swamp/layout.ts";
-import { type Adoption, planAdoption, sideOf } from "./adopt.ts";
+import { checkedNamespace, locate } from "../swamp/layout.ts";
+import { type Adoption, conflictGroupOf, planAdoption } from "./adopt.ts";
 import { carryOut, pullHere } from "./committing.ts";
 import {
   badInput,
@@ -26,10 +26,10 @@ import {
   type Report,
 } from "./operation.ts";
 import {
+  type FileSelection,
   isNarrowed,
   select,
   selectedConflicts,
-  type Selection,
   type Selector,
   selector,
 } from "./selection.ts";
@@ -67,7 +67,7 @@ export interface Conflicts extends Report {
 /** Lists kept conflicts, writes one to a file, or adopts or dismisses some. */
 export const conflicts: Operation<ConflictsArguments, Conflicts> = {
   description:
-    "List the kept losing sides, get their bytes, adopt or dismiss them",
+    "List the changes kept after conflicts; get, adopt or dismiss them",
   example: "adopt --model web --item result --confirm",
   arguments: z.strictObject({
     action: z.enum(["list", "get", "adopt", "dismiss"]).default("list")
@@ -85,7 +85,10 @@ export const conflicts: Operation<ConflictsArguments, Conflicts> = {
   async run(store, args, site) {
     checkCombination(args);
     const snapshot = await Snapshot.read(store);
-    const selection = await select(snapshot, site, args, "");
+    const selection = await select(snapshot, site, args, {
+      whole: "",
+      latest: args.action === "dismiss" ? "file" : "item",
+    });
     const found = (await matching(snapshot, selection, args))
       .sort((a, b) => b.commit - a.commit || (a.id < b.id ? -1 : 1));
     const listed = await describe(store, found.slice(0, args.maxFiles));
@@ -106,7 +109,7 @@ export const conflicts: Operation<ConflictsArguments, Conflicts> = {
       }
       const file = resolve(site.repoDir, args.output!);
       await writeTo(file, store, found[0]);
-      summary = `Wrote the losing side to ${quote(file)}. It stays in the ` +
+      summary = `Wrote the kept file to ${quote(file)}. It stays in the ` +
         "store until it is dismissed.";
     } else if (args.action === "dismiss" && !args.confirm) {
       summary = `Would remove ${many} for good. ${NOT_CONFIRMED}`;
@@ -128,15 +131,12 @@ export const conflicts: Operation<ConflictsArguments, Conflicts> = {
 /** `adopt` takes a losing version whole, and `get` takes one of its files. */
 async function matching(
   snapshot: Snapshot,
-  selection: Selection,
+  selection: FileSelection,
   { action, id, path, namespace, all }: ConflictsArguments,
 ): Promise<StoredRevision[]> {
   if (namespace !== undefined) checkedNamespace(namespace);
   const kept = await selectedConflicts(snapshot, selection);
-  // Nothing brings a dismissed version back, so `latest` does not stand for its item.
-  const onlyLatest = action === "dismiss" && isLatestFile(path ?? "");
   const named = kept.filter((it) =>
-    (!onlyLatest || isLatestFile(it.path)) &&
     (id === undefined || it.id === id) &&
     (namespace === undefined ||
       locate(it.path, namespace).namespace === namespace)
@@ -157,14 +157,14 @@ async function matching(
     if (exact.length) return exact;
   }
   if (action !== "adopt") return named;
-  const sides = new Set(named.map(sideOf));
-  return kept.filter((it) => sides.has(sideOf(it)));
+  const groups = new Set(named.map(conflictGroupOf));
+  return kept.filter((it) => groups.has(conflictGroupOf(it)));
 }
 
 async function adopt(
   store: Store,
   site: Site,
-  selection: Selection,
+  selection: FileSelection,
   kept: readonly StoredRevision[],
   args: ConflictsArguments,
 ): Promise<Pick<Conflicts, "summary" | "adopted" | "commit">> {
@@ -179,21 +179,21 @@ async function adopt(
     )
     : { plan: await planned() };
   const adopted = plan.adoptions.slice(0, args.maxFiles);
-  const sides = counted(plan.adoptions.length, "losing side");
+  const changes = counted(plan.adoptions.length, "kept change");
   if (!args.confirm) {
     return {
-      summary: `Would adopt ${sides}. ${NOT_CONFIRMED}`,
+      summary: `Would adopt ${changes}. ${NOT_CONFIRMED}`,
       adopted,
       commit,
     };
   }
   await removeConflicts(store, (await Snapshot.read(store)).head!, kept);
   const summary = commit
-    ? `Adopted ${sides} as commit ${commit}. ${await pullHere(
+    ? `Adopted ${changes} as commit ${commit}. ${await pullHere(
       site,
       plan.writes.map(({ path }) => path),
     )}`
-    : `The store has ${sides} already, so only the kept copy was removed.`;
+    : `The store has ${changes} already, so only the kept copy was removed.`;
   return { summary, adopted, commit };
 }
 

@@ -48,10 +48,10 @@ interface DiffArguments extends Moment, Selector {
   maxFiles: number;
 }
 
-type Change = "added" | "removed" | "changed";
+type ChangeKind = "added" | "removed" | "changed";
 
 interface ItemChange extends Differences {
-  change: Change;
+  change: ChangeKind;
   model: string;
   name: string;
   /** The newest version on each side. */
@@ -61,7 +61,7 @@ interface ItemChange extends Differences {
 }
 
 /** The result of `diff`. */
-export interface Diff extends Report, Record<Change, number> {
+export interface Diff extends Report, Record<ChangeKind, number> {
   asOf: number;
   against: number;
   /** Items whose versions changed, but whose newest content did not. */
@@ -71,19 +71,19 @@ export interface Diff extends Report, Record<Change, number> {
   /** Changed files that swamp writes about each run. They are not listed. */
   runFiles: number;
   items: ItemChange[];
-  files: ({ change: Change; path: string } & Partial<Differences>)[];
+  files: ({ change: ChangeKind; path: string } & Partial<Differences>)[];
 }
 
 /** An item's newest version at one commit. */
-interface Side {
+interface NewestVersion {
   version: number;
   metadata?: StoredRevision;
   raw?: StoredRevision;
 }
 
-interface Item {
+interface ComparedItem {
   path: string;
-  sides: [Side | undefined, Side | undefined];
+  sides: [NewestVersion | undefined, NewestVersion | undefined];
   changedFiles: number;
 }
 
@@ -153,8 +153,8 @@ class Comparison {
   readonly items: Diff["items"] = [];
   readonly files: Diff["files"] = [];
   /** The items that may have more files to come. */
-  readonly #open = new Map<string, Item>();
-  readonly #complete: Item[] = [];
+  readonly #open = new Map<string, ComparedItem>();
+  readonly #complete: ComparedItem[] = [];
   readonly #names: ModelNames;
 
   constructor(
@@ -203,7 +203,10 @@ class Comparison {
       (isDerived(path, namespace) || modelOf(path, namespace) !== undefined);
   }
 
-  #addToItem(file: string, revisions: (StoredRevision | undefined)[]): Item {
+  #addToItem(
+    file: string,
+    revisions: (StoredRevision | undefined)[],
+  ): ComparedItem {
     const path = itemOf(file);
     const item = this.#open.get(path) ??
       { path, sides: [undefined, undefined], changedFiles: 0 };
@@ -230,7 +233,10 @@ class Comparison {
   async #judge(): Promise<void> {
     const items = this.#complete.splice(0);
     // swamp deletes a resource by writing one more version, which says so.
-    const [markers, reports] = [new Set<Side>(), new Set<Side>()];
+    const [markers, reports] = [
+      new Set<NewestVersion>(),
+      new Set<NewestVersion>(),
+    ];
     const all = items.flatMap(({ sides }) => sides.flatMap((it) => it ?? []));
     const records = smallContents(this.store, all, (it) => it.metadata);
     for await (const [side, bytes] of records) {
@@ -286,6 +292,6 @@ function isSame(a?: StoredRevision, b?: StoredRevision): boolean {
     (!!a?.content && !!b?.content && sameContent(a.content, b.content));
 }
 
-function changeOf(before: unknown, after: unknown): Change {
+function changeOf(before: unknown, after: unknown): ChangeKind {
   return !before ? "added" : !after ? "removed" : "changed";
 }

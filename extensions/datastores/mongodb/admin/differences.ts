@@ -4,7 +4,9 @@ import { MAX_PARSED_BYTES, UTF8 } from "../base/documents.ts";
 import { DamagedContentError } from "../base/errors.ts";
 import {
   bytesOfBody,
+  fetchBodies,
   fetchEachBody,
+  type Revision,
   type Store,
   type StoredRevision,
   transferBatches,
@@ -56,6 +58,14 @@ class ExactNumber {
       BigInt.asIntN(64, BigInt(digits)) === BigInt(digits);
     return { [isLong ? "$numberLong" : "$numberDecimal"]: digits };
   }
+}
+
+/** A revision's whole content, in memory. Throws if the content is damaged. */
+export async function bytesOf(
+  store: Store,
+  revision: Revision,
+): Promise<Uint8Array> {
+  return await bytesOfBody((await fetchBodies(store, [revision]))[0]);
 }
 
 /** Each item with its file's bytes; none if they are gone, damaged or too many to parse. */

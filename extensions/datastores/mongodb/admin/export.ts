@@ -72,19 +72,19 @@ export const exportStore: Operation<ExportArguments, Exported> = {
     const selection = await select(snapshot, site, args);
     const root = resolve(repoDir, args.to);
     const isNew = claimEmpty(root);
-    const copy = new Copy(store, root, args.maxFiles);
+    const exporter = new Exporter(store, root, args.maxFiles);
     try {
       const batch: Revision[] = [];
       await forEachHistory(snapshot, selection, async (history) => {
         const { path, content, purged } = revisionAsOf(history, asOf) ?? {};
         if (path === undefined || neverSyncs(path, namespace)) return;
-        if (purged) copy.leaveOut(path, "its content was purged");
+        if (purged) exporter.leaveOut(path, "its content was purged");
         if (content && batch.push(content) === FILES_IN_BATCH) {
-          await copy.write(batch.splice(0));
+          await exporter.write(batch.splice(0));
         }
       }, "Exporting files");
-      await copy.write(batch);
-      if (copy.counts.exported + copy.counts.missing === 0) {
+      await exporter.write(batch);
+      if (exporter.counts.exported + exporter.counts.missing === 0) {
         throw badInput(
           `There was nothing of ${selection.label} at commit ${asOf}, so ` +
             "nothing was exported. `log` lists the commits that changed it.",
@@ -92,19 +92,21 @@ export const exportStore: Operation<ExportArguments, Exported> = {
       }
       const isWholeStore = !namespace && !isNarrowed(args);
       for (const [name, repoId] of await namespaceOwners(store)) {
-        if (!isWholeStore && !copy.topEntries.has(join(root, name))) continue;
-        await copy.writeOwner(name, repoId, snapshot.head!.now);
+        if (!isWholeStore && !exporter.topEntries.has(join(root, name))) {
+          continue;
+        }
+        await exporter.writeOwner(name, repoId, snapshot.head!.now);
       }
       await checkStillKept(store, asOf);
     } catch (error) {
       // A part of the store must not pass for all of it.
-      for (const path of isNew ? [root] : copy.topEntries) {
+      for (const path of isNew ? [root] : exporter.topEntries) {
         await Deno.remove(path, { recursive: true }).catch(() => {});
       }
       throw error;
     }
 
-    const { counts, problems } = copy;
+    const { counts, problems } = exporter;
     const what = namespace || isNarrowed(args) ? selection.label : "the store";
     const summary = `Exported ${counted(counts.exported, "file")} of ${what} ` +
       `as of commit ${asOf} to ${quote(root)}.` +
@@ -135,7 +137,7 @@ function claimEmpty(root: string): boolean {
   );
 }
 
-class Copy {
+class Exporter {
   readonly counts = { exported: 0, exportedBytes: 0, missing: 0 };
   readonly problems: Exported["problems"] = [];
   /** What this export has made directly in `root`. */

@@ -59,7 +59,7 @@ export const gc: Operation<
       ? ` in place of ${seen.historyMs / DAY_MS}, for the whole team`
       : "";
     const summary = `${args.confirm ? "Removed" : "Would remove"} ` +
-      `${counted(removed.revisions, "revision")} and ` +
+      `${counted(removed.revisions, "past file")} and ` +
       `${counted(removed.chunks, "chunk")}, with a window of ${historyDays} ` +
       `days${change}.` +
       (args.confirm || !changesWindow ? windowNote(store, { historyMs }) : "") +

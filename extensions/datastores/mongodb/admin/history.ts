@@ -38,10 +38,10 @@ import {
   type Report,
 } from "./operation.ts";
 import {
+  type FileSelection,
   forEachHistory,
   isNarrowed,
   select,
-  type Selection,
   type Selector,
   selector,
 } from "./selection.ts";
@@ -68,7 +68,7 @@ interface VersionChange extends Differences {
 }
 
 /** The result of `history`. */
-export interface History extends Report {
+export interface ItemHistory extends Report {
   path: string;
   /** How many versions were compared. */
   versions: number;
@@ -87,7 +87,7 @@ interface Version {
 }
 
 /** Compares each version of one item with the one before it. */
-export const history: Operation<HistoryArguments, History> = {
+export const history: Operation<HistoryArguments, ItemHistory> = {
   description: "Show when an item or an attribute changed, and who pushed it",
   example: "--model web --item config --attribute settings.workers",
   arguments: z.strictObject({
@@ -174,7 +174,7 @@ function stepsOf(attribute: string): (string | number)[] {
 /** The live versions, and the deleted ones that the history window still has. */
 async function versionsOf(
   snapshot: Snapshot,
-  selection: Selection,
+  selection: FileSelection,
   names: ModelNames,
 ): Promise<{ path: string; versions: Version[] }> {
   const items = new Set<string>();
@@ -266,7 +266,7 @@ async function* changesOf(
   throw badInput(
     attribute
       ? `No version has the attribute ${quote(attribute)}.${nearest}`
-      : "That item has only swamp's marker of its deletion.",
+      : "That item has no version left but the one that records its deletion.",
   );
 }
 

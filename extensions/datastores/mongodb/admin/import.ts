@@ -103,7 +103,7 @@ export interface Imported extends Report {
 }
 
 /** How a source is copied in. */
-interface Options
+interface ImportOptions
   extends Pick<ImportArguments, "includePurged" | "confirm" | "maxFiles"> {
   /** For another cache of the repo: paths stay as they are, and deletions here stand. */
   isOurCache?: boolean;
@@ -144,9 +144,9 @@ export const importStore: Operation<ImportArguments, Imported> = {
       ? site.namespace
       : checkedNamespace(args.namespace);
     const source = openSource(store, { ...site, namespace }, args);
-    const job = await copyIn(store, { ...site, namespace }, source, args);
+    const importer = await copyIn(store, { ...site, namespace }, source, args);
 
-    const { counts, problems, leftOut, otherNamespaces } = job;
+    const { counts, problems, leftOut, otherNamespaces } = importer;
     const left = counts.missing + counts.differing;
     let unknown: string[] = [];
     if (source instanceof DirectorySource) {
@@ -159,7 +159,7 @@ export const importStore: Operation<ImportArguments, Imported> = {
     const summary = (foundNothing ? "The source has nothing to import. " : "") +
       `${args.confirm ? "Imported" : "Would import"} ` +
       `${counted(counts.imported, "file")}; ${counts.present} were here ` +
-      `already and ${counts.ignored} are ignored.` + job.refusalNote +
+      `already and ${counts.ignored} are ignored.` + importer.refusalNote +
       (counts.purged ? " To bring one back, name it with includePurged." : "") +
       (otherNamespaces.size
         ? " The source also has other namespaces, each of which needs an " +
@@ -174,7 +174,7 @@ export const importStore: Operation<ImportArguments, Imported> = {
           `${counts.differing} where this store has something else.`
         : "") +
       (counts.differing
-        ? " To take the source's side of an item, delete the item here " +
+        ? " To take the source's versions of an item, delete the item here " +
           "(`swamp data delete`), and import again."
         : "") +
       (counts.commits ? " Run `swamp datastore sync` to get the files." : "") +
@@ -196,18 +196,18 @@ export async function copyIn(
   store: Store,
   site: Site,
   source: ImportSource,
-  options: Options,
-): Promise<Job> {
+  options: ImportOptions,
+): Promise<Importer> {
   const total = await source.count();
   await keepOwners(store, site, source, options);
-  const job = new Job(store, site, source, options);
+  const importer = new Importer(store, site, source, options);
   await new Progress("Importing", total).during(async (progress) => {
     for await (const batch of inWholeItems(source.files())) {
-      await job.take(batch);
+      await importer.take(batch);
       progress.advance(batch.length);
     }
   });
-  return job;
+  return importer;
 }
 
 /** A namespace belongs to the same repo here as at the source. */
@@ -215,7 +215,7 @@ async function keepOwners(
   store: Store,
   { namespace }: Site,
   source: ImportSource,
-  { confirm, isOurCache }: Options,
+  { confirm, isOurCache }: ImportOptions,
 ): Promise<void> {
   const wanted = [...source.owners?.() ?? []]
     .filter(([name]) => name === namespace || (isOurCache && !namespace));
@@ -302,12 +302,12 @@ async function* inWholeItems(
 }
 
 /** One commit: the first pending files, and what the source has for each. */
-interface Step extends AdminPlan {
+interface ImportCommit extends AdminPlan {
   files: SourceFile[];
   loaded: Loaded[];
 }
 
-class Job {
+class Importer {
   readonly counts = {
     imported: 0,
     importedBytes: 0,
@@ -332,7 +332,7 @@ class Job {
     private readonly store: Store,
     private readonly site: Site,
     private readonly source: ImportSource,
-    private readonly args: Options,
+    private readonly args: ImportOptions,
   ) {
     this.#gate = new Gate(store, site, source, {
       isDotSwamp: source instanceof DirectorySource && source.isDotSwamp,
@@ -383,7 +383,7 @@ class Job {
     }
   }
 
-  async #plan(): Promise<Step> {
+  async #plan(): Promise<ImportCommit> {
     const head = await this.#compare();
     // A version's two files share a commit, and `latest` sorts after them.
     const versions = Map.groupBy(

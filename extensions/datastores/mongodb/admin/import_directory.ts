@@ -37,7 +37,7 @@ interface DirectoryFile extends SourceFile {
   isAbsent?: boolean;
 }
 
-interface Entry {
+interface WalkedPath {
   path: string;
   kind: "file" | "absent" | "link" | "special" | "ignored";
 }
@@ -156,7 +156,7 @@ export class DirectorySource implements ImportSource {
     return owners;
   }
 
-  async #read({ path, kind }: Entry): Promise<DirectoryFile> {
+  async #read({ path, kind }: WalkedPath): Promise<DirectoryFile> {
     const unusable = { path, hash: "", size: 0 };
     if (kind === "absent") {
       return { ...unusable, loaded: NOT_FETCHED, isAbsent: true };
@@ -186,7 +186,7 @@ export class DirectorySource implements ImportSource {
   }
 
   /** In the order of names, so that `latest` follows its item's versions. */
-  *#walk(directory: string): Generator<Entry> {
+  *#walk(directory: string): Generator<WalkedPath> {
     const entries = this.#list(directory);
     for (const { name, isFile, isDirectory, isSymlink } of entries) {
       const path = joinPath(directory, name);

@@ -27,12 +27,12 @@ import {
   type Report,
 } from "./operation.ts";
 import {
+  type FileSelection,
   forEachHistory,
   isNarrowed,
   isSelected,
   nearestCommits,
   select,
-  type Selection,
   type Selector,
   selector,
 } from "./selection.ts";
@@ -51,7 +51,7 @@ interface LogArguments extends Selector {
 /** Which of a commit's files to show. */
 interface EntryOptions {
   /** All, if there is none. */
-  selection?: Selection;
+  selection?: FileSelection;
   most: number;
   names: ModelNames;
 }
@@ -155,7 +155,7 @@ export const log: Operation<LogArguments, Log> = {
 
 async function commitsChanging(
   snapshot: Snapshot,
-  selection: Selection,
+  selection: FileSelection,
 ): Promise<Set<number>> {
   const commits = new Set<number>();
   await forEachHistory(snapshot, selection, (history) => {

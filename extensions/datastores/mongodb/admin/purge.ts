@@ -23,11 +23,11 @@ import {
   type Report,
 } from "./operation.ts";
 import {
+  type FileSelection,
   forEachHistory,
   isNarrowed,
   select,
   selectedConflicts,
-  type Selection,
   type Selector,
   selector,
 } from "./selection.ts";
@@ -70,12 +70,9 @@ export const purge: Operation<PurgeArguments, Purged> = {
     if (!isNarrowed(args)) {
       throw badInput("Say what to purge: model, workflow, item or path.");
     }
-    if (isLatestFile(args.path ?? "")) {
-      throw badInput(
-        "A `latest` holds only a version's number. To purge the item's past, name the item.",
-      );
-    }
-    const selection = await select(await Snapshot.read(store), site, args);
+    const selection = await select(await Snapshot.read(store), site, args, {
+      latest: "refuse",
+    });
     const label = args.path === undefined ? selection.label : quote(args.path);
     let past = await readPast(store, selection);
     const hasPast = [...past.replaced, ...past.conflicts]
@@ -105,7 +102,7 @@ export const purge: Operation<PurgeArguments, Purged> = {
           throw error;
         });
 
-    const what = `${counted(replaced.length, "past revision")} and ` +
+    const what = `${counted(replaced.length, "past file")} and ` +
       `${counted(past.conflicts.length, "kept conflict")} of ${label}`;
     const summary = [
       !doomed.length
@@ -114,7 +111,7 @@ export const purge: Operation<PurgeArguments, Purged> = {
         ? `Purged ${what}.`
         : `Would purge ${what} for good.`,
       !isComplete &&
-      "Some of its chunks may stay, because its list of them was damaged and so is another's: run check, mend or purge that one too, then run gc.",
+      "Some of the content may stay, because another file is damaged too and may share it: run check, mend or purge that file, then run gc.",
       past.hasLive &&
       "Its live content stays: if the secret is in that, delete or overwrite it first.",
       copies.length &&
@@ -144,7 +141,7 @@ export const purge: Operation<PurgeArguments, Purged> = {
  * Past content that is live at its path too has nothing to hide yet, and stays for
  * `restore`. Damaged content counts as other content, whatever hash it states.
  */
-async function readPast(store: Store, selection: Selection): Promise<Past> {
+async function readPast(store: Store, selection: FileSelection): Promise<Past> {
   const snapshot = await Snapshot.read(store);
   const conflicts = await selectedConflicts(snapshot, selection);
   const past: Past = { snapshot, hasLive: false, replaced: [], conflicts };

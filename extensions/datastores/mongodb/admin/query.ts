@@ -22,10 +22,10 @@ import {
 import {
   checkStillKept,
   commitAskedFor,
+  type FileSelection,
   isNarrowed,
   type Moment,
   select,
-  type Selection,
   type Selector,
   selector,
 } from "./selection.ts";
@@ -146,7 +146,7 @@ export const query: Operation<QueryArguments, Answer> = {
 
 /** A row's `_id` is the path of its record, which may be from before a migration. */
 function filterOf(
-  { scope, ownerId, lineage }: Selection,
+  { scope, ownerId, lineage }: FileSelection,
   view: ViewName,
   { model, workflow, item, path }: Selector,
   asOf: number,
@@ -228,7 +228,7 @@ const TYPE_WRAPPER =
   /^\$(date|number(Int|Long|Double|Decimal)|oid|binary|uuid|regularExpression)$/;
 
 /** Parses the argument called `name`, given as text or as an object. */
-export function parseDocument(
+function parseDocument(
   name: string,
   given: string | Document,
 ): Document {

@@ -7,7 +7,6 @@ import { MIB } from "../base/limits.ts";
 import { Progress } from "../base/notices.ts";
 import { batches } from "../base/pacing.ts";
 import {
-  bytesOfBody,
   fetchBodies,
   piecesOf,
   type Revision,
@@ -31,7 +30,7 @@ import {
   modelLocksOf,
   REDACTION_NOTE,
 } from "./committing.ts";
-import { fieldOf, isObject } from "./differences.ts";
+import { bytesOf, fieldOf, isObject } from "./differences.ts";
 import { pushersOf } from "./history.ts";
 import type { Secret } from "./secret.ts";
 import type { Site } from "./site.ts";
@@ -54,7 +53,7 @@ export interface Redaction {
   commits: number[];
 }
 
-interface Plan extends AdminPlan {
+interface RedactionPlan extends AdminPlan {
   redacted: string[];
   refused: string[];
 }
@@ -91,7 +90,7 @@ export async function redact(
       const batch of batches(units.values(), COMMIT_FILES, COMMIT_BYTES, sizeOf)
     ) {
       using cleaner = new Cleaner(store, secret);
-      const planned = (): Promise<Plan> =>
+      const planned = (): Promise<RedactionPlan> =>
         cleaner.plan(site, batch.map(([{ path }]) => withItsVersion(path)));
       const { plan, commit } = confirm
         ? await carryOut(store, site, REDACTION_NOTE, planned)
@@ -117,7 +116,7 @@ class Cleaner {
   }
 
   /** Each unit is one file, or a version's metadata and content. */
-  async plan(site: Site, units: readonly string[][]): Promise<Plan> {
+  async plan(site: Site, units: readonly string[][]): Promise<RedactionPlan> {
     const snapshot = await Snapshot.read(this.store);
     const live = new Map(
       (await snapshot.historiesOf(units.flat())).map((it) => it.at(-1)!)
@@ -164,9 +163,7 @@ class Cleaner {
 
   /** A small file's bytes: the cleaned ones, if there are any. */
   async #read(stored: Revision, cleaned?: Upload): Promise<Uint8Array> {
-    if (!cleaned) {
-      return await bytesOfBody((await fetchBodies(this.store, [stored]))[0]);
-    }
+    if (!cleaned) return await bytesOf(this.store, stored);
     return Buffer.concat(
       await Promise.all(cleaned.chunks.map((_, at) => cleaned.readChunk(at))),
     );

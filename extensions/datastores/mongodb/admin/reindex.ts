@@ -30,7 +30,8 @@ export const reindex: Operation<{ maxFiles: number }, Reindexed> = {
     const { updated, damaged } = await reindexStore(store, namespace);
     return {
       ok: damaged.size === 0,
-      summary: `Updated the view fields of ${counted(updated, "revision")}.` +
+      summary:
+        `Updated the view fields of ${counted(updated, "stored file")}.` +
         (damaged.size
           ? ` Could not read ${
             counted(damaged.size, "damaged file")

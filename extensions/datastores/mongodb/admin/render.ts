@@ -2,7 +2,7 @@
 import { printable } from "../base/errors.ts";
 import type { Report } from "./operation.ts";
 
-type Row = Record<string, unknown>;
+type ResultRow = Record<string, unknown>;
 type Cell = [name: string, text: string];
 
 const UNITS = ["B", "KiB", "MiB", "GiB", "TiB"];
@@ -28,7 +28,7 @@ export function outputWidth(): number {
 
 /** Works from the result's shape, so an operation needs no code for it. */
 export function render(result: Report, width: number = Infinity): string {
-  const { summary, ok: _, fields, ...rest } = result as Report & Row;
+  const { summary, ok: _, fields, ...rest } = result as Report & ResultRow;
   const figures = cellsOf(rest).map(([name, text]) => [`${name}:`, text]);
   const lists = Object.entries(rest).flatMap(([name, value]) => {
     if (!Array.isArray(value) || value.length === 0) return [];
@@ -52,8 +52,8 @@ export function render(result: Report, width: number = Infinity): string {
 
 /** One row without a table around it, for rows that come one at a time. */
 export function renderRow(row: object, width: number = Infinity): string {
-  const line = namesFirst(row as Row).map(labelled).join(GAP);
-  return [line, ...indent(linesBelow(row as Row))]
+  const line = namesFirst(row as ResultRow).map(labelled).join(GAP);
+  return [line, ...indent(linesBelow(row as ResultRow))]
     .flatMap((it) => wrapped(it, width)).join("\n");
 }
 
@@ -116,7 +116,7 @@ function labelled([name, text]: Cell): string {
 }
 
 /** A person looks for a name, and needs an id or a path only to copy it. */
-function namesFirst(row: Row): Cell[] {
+function namesFirst(row: ResultRow): Cell[] {
   const rank = ([name]: Cell): number =>
     /^(model|workflow) name$/.test(name)
       ? 0
@@ -132,14 +132,14 @@ function namesFirst(row: Row): Cell[] {
 }
 
 /** The lists inside one row of a table. */
-function linesBelow(row: Row): string[] {
+function linesBelow(row: ResultRow): string[] {
   const { items, attributes, lines } = row;
   // A commit's `items` say in a line what its `files` say in fourteen.
   if (Array.isArray(items)) return items.map(printable);
   if (Array.isArray(lines)) return lines.map(printable);
   if (!Array.isArray(attributes)) return [];
   const shown = (value: unknown): string => JSON.stringify(value) ?? "(none)";
-  const step = ({ before, after }: Row): string =>
+  const step = ({ before, after }: ResultRow): string =>
     `${shown(before)} -> ${shown(after)}`;
   if (!attributes.length && "version" in row && row.change !== "unknown") {
     return [printable(step(row))];
@@ -162,7 +162,10 @@ export function unparsed(
 }
 
 /** The `fields` of a view's document, which may lead through lists. */
-function documentCells(document: Row, fields = Object.keys(document)): Cell[] {
+function documentCells(
+  document: ResultRow,
+  fields = Object.keys(document),
+): Cell[] {
   const pick = (value: unknown, [key, ...rest]: string[]): unknown => {
     if (key === undefined) return value;
     if (Array.isArray(value)) {
@@ -190,14 +193,15 @@ function documentCells(document: Row, fields = Object.keys(document)): Cell[] {
   });
 }
 
-function isRow(value: unknown): value is Row {
+function isRow(value: unknown): value is ResultRow {
   return typeof value === "object" && value !== null;
 }
 
 /** Everything but lists, with the fields of an inner object flattened. */
-function cellsOf(row: Row, prefix = ""): Cell[] {
+function cellsOf(row: ResultRow, prefix = ""): Cell[] {
   return Object.entries(row).flatMap(([key, value]): Cell[] => {
-    const name = prefix + words(key);
+    // People who use swamp know files and versions; "revision" is the store's word.
+    const name = prefix + (key === "revisions" ? "past files" : words(key));
     if (Array.isArray(value)) return [];
     if (isRow(value)) return cellsOf(value, `${name} `);
     if (typeof value === "number" && name.endsWith("bytes")) {

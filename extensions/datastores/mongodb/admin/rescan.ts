@@ -35,7 +35,7 @@ export interface Rescanned extends Report {
 
 /** Walks the cache. A file that is merely missing is no deletion. */
 export const rescan: Operation<{ from?: string }, Rescanned> = {
-  description: "Walk this machine's cache and push what has no mark",
+  description: "Scan this machine's cache and push changes made outside swamp",
   example: "--from ~/.swamp/repos/REPO_ID",
   needsNoStore: true,
   arguments: z.strictObject({
@@ -89,7 +89,7 @@ async function walkAndPush(
       ),
   );
   let skips = skipped.length;
-  const job = source && !isSameStore
+  const importer = source && !isSameStore
     ? await copyIn(
       store,
       site,
@@ -97,20 +97,22 @@ async function walkAndPush(
       { isOurCache: true, confirm: true, maxFiles: MOST_LISTED },
     )
     : undefined;
-  if (job) {
-    pushed += job.counts.imported;
-    skips += job.counts.missing + job.counts.differing;
-    skipped.push(...job.problems.map(({ path, reason }) => ({ path, reason })));
+  if (importer) {
+    pushed += importer.counts.imported;
+    skips += importer.counts.missing + importer.counts.differing;
+    skipped.push(
+      ...importer.problems.map(({ path, reason }) => ({ path, reason })),
+    );
   }
   const tops = [...SWAMP_DIRECTORIES].map((it) => joinPath(namespace, it));
-  const foundNothing = from !== undefined && !!job && !pushed &&
-    !Object.values(job.counts).some(Boolean);
+  const foundNothing = from !== undefined && !!importer && !pushed &&
+    !Object.values(importer.counts).some(Boolean);
   const summary = [
     foundNothing && "That cache has no files of this repo's namespace.",
     `Pushed ${counted(pushed, "file")}${source ? ` from ${source}` : ""}.` +
-    (job?.refusalNote ?? ""),
+    (importer?.refusalNote ?? ""),
     skips && `Skipped ${counted(skips, "path")}.`,
-    job?.counts.commits && await pullHere(site, tops),
+    importer?.counts.commits && await pullHere(site, tops),
     !source && others.length &&
     "To push another store's files into this one, give its cache as from: " +
       `${others.join(", ")}.`,
@@ -120,7 +122,7 @@ async function walkAndPush(
     summary,
     pushed,
     ...skips && { skipped },
-    ...job?.leftOut.length && { leftOut: job.leftOut },
+    ...importer?.leftOut.length && { leftOut: importer.leftOut },
   };
 }
 

@@ -1,10 +1,7 @@
 /** `restore`: a new commit that names old content. */
 import { z } from "npm:zod@4";
-import { Progress } from "../base/notices.ts";
 import { directoriesAbove, pathProblem } from "../base/paths.ts";
 import {
-  bytesOfBody,
-  fetchBodies,
   readContents,
   recordsOf,
   type Revision,
@@ -20,6 +17,7 @@ import {
   pullHere,
   REDACTION_NOTE,
 } from "./committing.ts";
+import { bytesOf } from "./differences.ts";
 import { pushersOf } from "./history.ts";
 import {
   badInput,
@@ -38,9 +36,10 @@ import {
 import {
   checkStillKept,
   commitAskedFor,
+  type FileSelection,
+  forEachHistory,
   isNarrowed,
   select,
-  type Selection,
   type Selector,
   selector,
   withoutOwnFiles,
@@ -59,7 +58,7 @@ interface RestoreArguments extends Selector {
   maxFiles: number;
 }
 
-interface Change {
+interface RestoredFile {
   action: typeof ACTIONS[number];
   path: string;
   to?: string;
@@ -75,11 +74,11 @@ export interface Restored extends Report {
   replaced: number;
   moved: number;
   added: number;
-  changes: Change[];
+  changes: RestoredFile[];
   skipped: RestorePlan["skipped"];
 }
 
-type Plan = RestorePlan & AdminPlan & Pick<Situation, "now">;
+type RestoreCommit = RestorePlan & AdminPlan & Pick<Situation, "now">;
 
 /** Brings files back as of a commit or a time. */
 export const restore: Operation<RestoreArguments, Restored> = {
@@ -115,7 +114,7 @@ export const restore: Operation<RestoreArguments, Restored> = {
     const asOf = await commitAskedFor(snapshot, args);
     // Verified content is not read again for the next plan.
     const sound = new Set<string>();
-    const plan = (): Promise<Plan> =>
+    const plan = (): Promise<RestoreCommit> =>
       planFor(store, site, { ...selection, asOf, exact: args.exact }, sound);
     if (!args.confirm) return report(await plan(), asOf, args);
 
@@ -133,9 +132,9 @@ export const restore: Operation<RestoreArguments, Restored> = {
 async function planFor(
   store: Store,
   site: Site,
-  selection: Selection & { asOf: number; exact: boolean },
+  selection: FileSelection & { asOf: number; exact: boolean },
   sound: Set<string>,
-): Promise<Plan> {
+): Promise<RestoreCommit> {
   const snapshot = await Snapshot.read(store);
   const { scope, has, asOf, exact } = selection;
   const { nearest, ...files } = await readFiles(
@@ -156,8 +155,7 @@ async function planFor(
     above: await snapshot.liveAmong(directoriesAbove(scope)),
     exact,
     isSelected: has,
-    read: async (revision) =>
-      await bytesOfBody((await fetchBodies(store, [revision]))[0]),
+    read: (revision) => bytesOf(store, revision),
     async findDamage(revisions) {
       const unread = revisions.filter(({ id }) => !sound.has(id));
       const damage = await readContents(store, unread);
@@ -181,7 +179,7 @@ async function planFor(
 async function readFiles(
   snapshot: Snapshot,
   { namespace }: Site,
-  { scope, has, lineage }: Selection,
+  selection: FileSelection,
   asOf: number,
 ): Promise<
   Pick<Situation, "then" | "now" | "purged" | "redacted"> & {
@@ -195,29 +193,30 @@ async function readFiles(
   const purged: string[] = [];
   const successors: Revision[] = [];
   let nearest = Infinity;
-  await new Progress("Reading history").during(async (progress) => {
-    for (const within of scope) {
-      for await (const history of lineage.histories(snapshot, within)) {
-        progress.advance(1);
-        const { path, kind, content } = history.at(-1)!;
-        if (pathProblem(path) || neverSyncs(path, namespace)) continue;
-        if (kind === "live" && content) now.set(path, content);
-        for (const it of has(path) ? history : []) {
-          if (!it.content) continue;
-          const shown = it.commit > asOf ? it.commit : it.until - 1;
-          if (Math.abs(shown - asOf) < Math.abs(nearest - asOf)) {
-            nearest = shown;
-          }
+  const { has } = selection;
+  // An item's unselected versions are read too, since they decide its `latest`.
+  await forEachHistory(
+    snapshot,
+    { ...selection, has: () => true },
+    (history) => {
+      const { path, kind, content } = history.at(-1)!;
+      if (pathProblem(path) || neverSyncs(path, namespace)) return;
+      if (kind === "live" && content) now.set(path, content);
+      for (const it of has(path) ? history : []) {
+        if (!it.content) continue;
+        const shown = it.commit > asOf ? it.commit : it.until - 1;
+        if (Math.abs(shown - asOf) < Math.abs(nearest - asOf)) {
+          nearest = shown;
         }
-        const old = revisionAsOf(history, asOf);
-        if (old?.content) then.set(path, old.content);
-        if (!old?.purged) continue;
-        purged.push(path);
-        const next = history.find((it) => it.commit > asOf && !it.purged);
-        if (next?.content) successors.push(next.content);
       }
-    }
-  });
+      const old = revisionAsOf(history, asOf);
+      if (old?.content) then.set(path, old.content);
+      if (!old?.purged) return;
+      purged.push(path);
+      const next = history.find((it) => it.commit > asOf && !it.purged);
+      if (next?.content) successors.push(next.content);
+    },
+  );
   const records = await recordsOf(
     snapshot.store,
     successors.map(({ id }) => id),
@@ -229,9 +228,9 @@ async function readFiles(
   return { then, now, purged, redacted, nearest };
 }
 
-function changesOf({ writes, moves, now }: Plan): Change[] {
+function changesOf({ writes, moves, now }: RestoreCommit): RestoredFile[] {
   const targets = new Set(moves.values());
-  const changes = [...moves].map(([path, to]): Change => (
+  const changes = [...moves].map(([path, to]): RestoredFile => (
     { action: "move", path, to }
   ));
   for (const { path, content } of writes) {
@@ -246,7 +245,7 @@ function changesOf({ writes, moves, now }: Plan): Change[] {
 }
 
 function report(
-  plan: Plan,
+  plan: RestoreCommit,
   asOf: number,
   args: RestoreArguments,
   commit?: number,

@@ -1,14 +1,14 @@
 /** From the files then and now to the writes of a restore. */
-import { Buffer } from "node:buffer";
 import { DamagedContentError } from "../base/errors.ts";
 import { sameContent } from "../base/hashing.ts";
 import { nameOf, parentOf } from "../base/paths.ts";
 import { type Revision, uploadOf, type Write } from "../store/mod.ts";
 import {
   clashWith,
+  createdAt,
   latestNaming,
   newestVersion,
-  renumbered,
+  renumberingWrites,
 } from "../swamp/item.ts";
 import {
   filesOfVersion,
@@ -18,7 +18,6 @@ import {
   withItsVersion,
 } from "../swamp/layout.ts";
 
-const CREATED_AT = /^createdAt: *['"]?([^'"\r\n]+)/m;
 const CLASHES = {
   directory: "a newer directory has its name",
   file: "a newer file has the name of its directory",
@@ -57,7 +56,7 @@ export interface RestorePlan {
 
 /** Items stay whole: both files of a version, and `latest` on the newest. */
 export async function planRestore(situation: Situation): Promise<RestorePlan> {
-  const planner = new Planner(situation);
+  const planner = new RestorePlanner(situation);
   planner.goBack();
   await planner.avoidDamage();
   planner.avoidClashes();
@@ -82,7 +81,7 @@ function versionsByItem(paths: Iterable<string>): Map<string, number[]> {
   );
 }
 
-class Planner {
+class RestorePlanner {
   readonly #wanted = new Map<string, Write["content"]>();
   readonly #moves = new Map<string, string>();
   readonly #skipped: RestorePlan["skipped"] = [];
@@ -176,9 +175,7 @@ class Planner {
       for (const path of files(version)) this.#want(path, null);
     }
     for (const [from, to] of numbers) {
-      for (const [side, path] of files(from).entries()) {
-        await this.#move(path, files(to)[side], to);
-      }
+      await this.#move(`${item}/${from}`, `${item}/${to}`);
     }
     this.#renumbered.set(item, [...numbers.values()]);
   }
@@ -279,20 +276,24 @@ class Planner {
   /** swamp's marker for a deleted item has one too. `NaN` if it cannot be read. */
   async #createdAt(metadata: Revision): Promise<number> {
     try {
-      const text = Buffer.from(await this.at.read(metadata)).toString();
-      return Date.parse(CREATED_AT.exec(text)?.[1] ?? "");
+      return createdAt(await this.at.read(metadata));
     } catch (error) {
       if (error instanceof DamagedContentError) return NaN;
       throw error;
     }
   }
 
-  async #move(from: string, to: string, version: number): Promise<void> {
-    const revision = this.at.now.get(from);
-    if (!revision) return this.#want(to, null);
-    this.#moves.set(from, to);
-    if (nameOf(from) === "raw") return this.#want(to, revision);
-    const metadata = renumbered(await this.at.read(revision), version);
-    this.#want(to, await uploadOf(to, metadata));
+  async #move(from: string, to: string): Promise<void> {
+    const sources = filesOfVersion(from);
+    const [metadata, raw] = sources.map((it) => this.at.now.get(it) ?? null);
+    const writes = await renumberingWrites<Write["content"]>(
+      to,
+      { metadata: metadata && await this.at.read(metadata), raw },
+      uploadOf,
+    );
+    for (const [at, { path, content }] of writes.entries()) {
+      if (content) this.#moves.set(sources[at], path);
+      this.#want(path, content);
+    }
   }
 }

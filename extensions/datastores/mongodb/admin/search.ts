@@ -19,7 +19,7 @@ import {
   unusedChunks,
 } from "../store/mod.ts";
 import { itemOf, versionDirectoryOf, withItsVersion } from "../swamp/layout.ts";
-import { sideOf } from "./adopt.ts";
+import { conflictGroupOf } from "./adopt.ts";
 import { pullHere } from "./committing.ts";
 import {
   badInput,
@@ -33,11 +33,11 @@ import { purge, type PurgeArguments, type Purged } from "./purge.ts";
 import { redact, type Redaction } from "./redact.ts";
 import { Secret } from "./secret.ts";
 import {
+  type FileSelection,
   isNarrowed,
   isSelected,
   select,
   selectedConflicts,
-  type Selection,
   type Selector,
   selector,
 } from "./selection.ts";
@@ -54,7 +54,7 @@ const valueEnv = z.string().optional()
   .describe("The variable that holds the text, if standard input does not");
 
 /** "path" is a file's name, "control" one of swamp's control records, and "unused" a chunk of no file. */
-type PlaceKind =
+type OccurrenceKind =
   | StoredRevision["kind"]
   | "path"
   | "control"
@@ -62,10 +62,10 @@ type PlaceKind =
   | "unreadable";
 
 /** What `purge` removes without `--redact`. */
-const PAST: PlaceKind[] = ["history", "conflict", "staged", "unused"];
+const PAST: OccurrenceKind[] = ["history", "conflict", "staged", "unused"];
 
-interface Place {
-  kind: PlaceKind;
+interface Occurrence {
+  kind: OccurrenceKind;
   model: string | null;
   name: string | null;
   version: number | null;
@@ -77,14 +77,14 @@ export interface Found extends Report {
   /** How many revisions were read. */
   searched: number;
   count: number;
-  places: Place[];
+  places: Occurrence[];
 }
 
 /** The result of `purge` by value. `copies` are the places that keep the text. */
 export interface PurgedValue extends Omit<Purged, "copies"> {
   redacted: number;
   commits: number[];
-  copies: Place[];
+  copies: Occurrence[];
 }
 
 /** Reads all content, and lists the places that have a text. */
@@ -99,13 +99,13 @@ export const search: Operation<
   async run(store, args, site) {
     const secret = await Secret.read(args.valueEnv, site.repoDir);
     return await masking(secret, async () => {
-      const finder = await Finder.open(store, site, secret, args);
-      const { searched, places } = await finder.find();
+      const searcher = await SecretSearch.open(store, site, secret, args);
+      const { searched, places } = await searcher.find();
       const summary = places.length
         ? `Found ${counted(places.length, "place")}: ${byKind(places)}.` +
           advice(places)
-        : `The value is nowhere in ${finder.where}: searched ` +
-          `${counted(searched, "revision")}.`;
+        : `The value is nowhere in ${searcher.where}: searched ` +
+          `${counted(searched, "stored file")}.`;
       return {
         ok: places.length === 0,
         summary,
@@ -195,8 +195,8 @@ async function purgeValue(
   args: ValueArguments,
 ): Promise<PurgedValue> {
   const { confirm } = args;
-  const finder = await Finder.open(store, site, secret, args);
-  let found = await finder.find();
+  const searcher = await SecretSearch.open(store, site, secret, args);
+  let found = await searcher.find();
   const { places } = found;
   let redaction: Redaction | undefined;
   let here = "";
@@ -210,7 +210,7 @@ async function purgeValue(
   if (confirm) {
     // Now no restore or push that is under way can still commit a copy.
     await closeAndCollect(store);
-    found = await finder.find();
+    found = await searcher.find();
   }
   const { snapshot } = found;
   const redacted = new Set(redaction?.redacted);
@@ -233,7 +233,7 @@ async function purgeValue(
       replaced,
       conflicts,
     );
-    left = (await finder.find()).places;
+    left = (await searcher.find()).places;
   }
 
   const isInVain = !doomed.length && !redacted.size &&
@@ -242,11 +242,11 @@ async function purgeValue(
     ? ["Redacted", "Purged"]
     : ["Would redact", "Would purge"];
   const summary = [
-    !places.length && `The value is nowhere in ${finder.where}.`,
+    !places.length && `The value is nowhere in ${searcher.where}.`,
     redacted.size && `${redacts} ${counted(redacted.size, "live file")}.`,
     isInVain
       ? "There is nothing to purge."
-      : `${purges} ${counted(replaced.length, "past revision")} and ` +
+      : `${purges} ${counted(replaced.length, "past file")} and ` +
         `${counted(conflicts.length, "kept conflict")}.`,
     redaction?.refused.size &&
     `${
@@ -259,7 +259,7 @@ async function purgeValue(
       }: ` +
         `${byKind(left)}.${advice(left, args.redact)}`
       : confirm && !isInVain &&
-        `A new search finds it nowhere in ${finder.where}.`,
+        `A new search finds it nowhere in ${searcher.where}.`,
     !isComplete &&
     "Some chunks may stay, because a list of chunks is damaged: " +
       "run check, mend or purge that file, then run gc.",
@@ -269,7 +269,7 @@ async function purgeValue(
       ? "Backups, the oplog and caches may still hold it."
       : NOT_CONFIRMED),
   ].filter(Boolean).join(" ");
-  const wasAskedFor = ({ kind }: Place): boolean =>
+  const wasAskedFor = ({ kind }: Occurrence): boolean =>
     args.redact || kind !== "live";
   return {
     ok: isComplete && !isInVain && !left.some(wasAskedFor),
@@ -292,16 +292,16 @@ async function purgeValue(
  * metadata goes with its content, whose checksum would let a short secret be guessed.
  */
 async function pastCopies(
-  { snapshot, revisions }: Findings,
+  { snapshot, revisions }: SearchPass,
   outgoing: ReadonlySet<string>,
 ): Promise<Record<"replaced" | "conflicts", StoredRevision[]>> {
   const { kept = [], files = [] } = Object.groupBy(
     revisions.filter(({ kind }) => kind !== "staged"),
     ({ kind }) => kind === "conflict" ? "kept" : "files",
   );
-  const sides = new Set(kept.map(sideOf));
+  const groups = new Set(kept.map(conflictGroupOf));
   const conflicts = (await snapshot.conflicts()).filter((it) =>
-    sides.has(sideOf(it))
+    groups.has(conflictGroupOf(it))
   );
 
   const ids = new Set(files.map(({ id }) => id));
@@ -322,21 +322,21 @@ async function pastCopies(
   return { replaced, conflicts };
 }
 
-interface Findings {
+interface SearchPass {
   snapshot: Snapshot;
   searched: number;
   revisions: StoredRevision[];
-  places: Place[];
+  places: Occurrence[];
 }
 
-class Finder {
+class SecretSearch {
   readonly #verdicts = new Map<string, boolean>();
 
   private constructor(
     private readonly store: Store,
     private readonly secret: Secret,
     /** Without one, every namespace is searched. */
-    private readonly selection?: Selection,
+    private readonly selection?: FileSelection,
   ) {}
 
   static async open(
@@ -344,22 +344,22 @@ class Finder {
     site: Site,
     secret: Secret,
     args: Selector,
-  ): Promise<Finder> {
+  ): Promise<SecretSearch> {
     const selection = isNarrowed(args)
       ? await select(await Snapshot.read(store), site, args)
       : undefined;
-    return new Finder(store, secret, selection);
+    return new SecretSearch(store, secret, selection);
   }
 
   get where(): string {
     return this.selection?.label ?? "the store";
   }
 
-  async find(): Promise<Findings> {
+  async find(): Promise<SearchPass> {
     const { store, secret } = this;
     const snapshot = await Snapshot.read(store);
-    const places = new Map<string, Place>();
-    const note = (kind: PlaceKind, path: string): unknown =>
+    const places = new Map<string, Occurrence>();
+    const note = (kind: OccurrenceKind, path: string): unknown =>
       places.set(`${path}\0${kind}`, {
         kind,
         model: null,
@@ -475,8 +475,8 @@ async function masking<R>(secret: Secret, work: () => Promise<R>): Promise<R> {
 async function named(
   store: Store,
   site: Site,
-  places: Place[],
-): Promise<Place[]> {
+  places: Occurrence[],
+): Promise<Occurrence[]> {
   const names = new ModelNames(store, site.namespace);
   for (const place of places.filter(({ kind }) => kind !== "control")) {
     const directory = versionDirectoryOf(place.path);
@@ -488,8 +488,8 @@ async function named(
   return places;
 }
 
-function byKind(places: readonly Place[]): string {
-  const words: Record<PlaceKind, string> = {
+function byKind(places: readonly Occurrence[]): string {
+  const words: Record<OccurrenceKind, string> = {
     live: "live",
     history: "in history",
     conflict: "in kept conflicts",
@@ -503,8 +503,8 @@ function byKind(places: readonly Place[]): string {
     .map(([kind, { length }]) => `${length} ${words[kind]}`).join(", ");
 }
 
-function advice(places: readonly Place[], hasRedacted = false): string {
-  const has = (...kinds: PlaceKind[]): boolean =>
+function advice(places: readonly Occurrence[], hasRedacted = false): string {
+  const has = (...kinds: OccurrenceKind[]): boolean =>
     places.some(({ kind }) => kinds.includes(kind));
   return [
     has("live") && !hasRedacted

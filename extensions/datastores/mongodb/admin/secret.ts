@@ -30,7 +30,7 @@ const NAMED_ESCAPES: Record<string, string> = {
 };
 
 /** The first byte of a match, and the one after its last. */
-export type Range = [start: number, end: number];
+export type ByteRange = [start: number, end: number];
 
 /** It shows its value to nothing: no field, message or error has it. */
 export class Secret {
@@ -97,7 +97,7 @@ export class Secret {
   }
 
   /** Its places in a body, in order, also those that span two pieces. */
-  async *rangesIn(body: Body): AsyncGenerator<Range> {
+  async *rangesIn(body: Body): AsyncGenerator<ByteRange> {
     let [text, offset] = ["", 0];
     for await (const piece of piecesOf(body)) {
       text += latin1(piece);
@@ -122,7 +122,7 @@ export class Secret {
   }
 
   /** What takes a match's place. It is as long, so that sizes and offsets hold. */
-  coverFor([start, end]: Range): Uint8Array {
+  coverFor([start, end]: ByteRange): Uint8Array {
     // A number has to stay one in JSON, and digits after a zero stay text in YAML.
     const [, zero, first] = /^(0?)(\d)/.exec(this.#value) ?? [];
     const text = this.isDigits
@@ -140,7 +140,7 @@ export class Secret {
     return Buffer.from(bytes, "latin1").toString();
   }
 
-  #rangesOf(text: string): IteratorObject<Range> {
+  #rangesOf(text: string): IteratorObject<ByteRange> {
     return text.matchAll(this.#pattern)
       .map(({ index, 0: match }) => [index, index + match.length]);
   }

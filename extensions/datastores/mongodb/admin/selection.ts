@@ -54,7 +54,7 @@ export const selector: Record<keyof Selector, z.ZodOptional<z.ZodString>> = {
 };
 
 /** Some files under today's paths, inside a scope that holds their items whole. */
-export interface Selection {
+export interface FileSelection {
   /** For messages and the log. */
   label: string;
   scope: string[];
@@ -64,13 +64,26 @@ export interface Selection {
   lineage: Lineage;
 }
 
+interface SelectOptions {
+  /** The namespace to select if the selector is empty; "" for the whole store. */
+  whole?: string;
+  /**
+   * What the path of a `latest` file selects. An operation that removes content for
+   * good must not widen the path to its item: it takes only the file, or refuses.
+   */
+  latest?: "item" | "file" | "refuse";
+}
+
 /** Whether `args` narrow an operation to some files. */
 export function isNarrowed({ model, workflow, item, path }: Selector): boolean {
   return [model, workflow, item, path].some((it) => it !== undefined);
 }
 
 /** Whether `path` is selected. Unlike `has`, this also answers for a path outside the scope. */
-export function isSelected({ has, scope }: Selection, path: string): boolean {
+export function isSelected(
+  { has, scope }: FileSelection,
+  path: string,
+): boolean {
   return has(path) && scope.some((within) => isWithin(path, within));
 }
 
@@ -79,8 +92,8 @@ export async function select(
   snapshot: Snapshot,
   site: Site,
   args: Selector,
-  whole: string = site.namespace,
-): Promise<Selection> {
+  { whole = site.namespace, latest = "item" }: SelectOptions = {},
+): Promise<FileSelection> {
   const { model, workflow, item, path } = args;
   if (path !== undefined && isNarrowed({ model, workflow, item })) {
     throw badInput("Give either path, or names such as model, not both.");
@@ -90,7 +103,7 @@ export async function select(
   }
   const lineage = await Lineage.of(snapshot, site.namespace);
   if (path !== undefined) {
-    return await ofPath(snapshot, lineage, typedPath(path));
+    return await ofPath(snapshot, lineage, typedPath(path), latest);
   }
   if (isNarrowed(args)) return await ofNames(snapshot, lineage, args);
   const label = whole ? `namespace ${whole}` : "everything";
@@ -100,7 +113,7 @@ export async function select(
 /** The history of each selected file, in the order of paths, with progress shown. */
 export async function forEachHistory(
   snapshot: Snapshot,
-  { scope, has, lineage }: Selection,
+  { scope, has, lineage }: FileSelection,
   take: (history: StoredRevision[]) => unknown,
   label = "Reading history",
 ): Promise<void> {
@@ -117,7 +130,7 @@ export async function forEachHistory(
 /** The kept conflicts in a selection, under today's paths. */
 export async function selectedConflicts(
   snapshot: Snapshot,
-  selection: Selection,
+  selection: FileSelection,
 ): Promise<StoredRevision[]> {
   const conflicts = await selection.lineage.conflicts(snapshot);
   return conflicts.filter(({ path, storedPath }) =>
@@ -130,7 +143,13 @@ async function ofPath(
   snapshot: Snapshot,
   lineage: Lineage,
   typed: string,
-): Promise<Selection> {
+  latest: SelectOptions["latest"],
+): Promise<FileSelection> {
+  if (latest === "refuse" && isLatestFile(typed)) {
+    throw badInput(
+      "A `latest` holds only a version's number. To remove the item's past, name the item.",
+    );
+  }
   const path = await placeMeant(snapshot, lineage, typed);
   const { namespace } = locate(`${path}/`, lineage.namespace);
   if (namespace !== lineage.namespace) {
@@ -147,7 +166,10 @@ async function ofPath(
     lineage,
   };
   if (!first.done || (await selectedConflicts(snapshot, selection)).length) {
-    return selection;
+    const isOnlyLatest = latest === "file" && isLatestFile(path);
+    return isOnlyLatest
+      ? { ...selection, has: (it) => it === path }
+      : selection;
   }
 
   const nearest = new Nearest(typed);
@@ -181,7 +203,7 @@ async function placeMeant(
 }
 
 /** A model or a workflow that has files, now or in history. */
-interface Owner extends ModelRef {
+interface DataOwner extends ModelRef {
   names: Set<string>;
   items: Set<string>;
   /** A record that has its name. */
@@ -192,7 +214,7 @@ async function ofNames(
   snapshot: Snapshot,
   lineage: Lineage,
   { model, workflow, item }: Selector,
-): Promise<Selection> {
+): Promise<FileSelection> {
   const { namespace } = lineage;
   let owners = await ownersIn(snapshot, lineage, workflow !== undefined);
   const labels = Object.entries({ model, workflow, item })
@@ -241,9 +263,9 @@ async function ownersIn(
   snapshot: Snapshot,
   lineage: Lineage,
   ofWorkflows: boolean,
-): Promise<Owner[]> {
+): Promise<DataOwner[]> {
   const { namespace } = lineage;
-  const owners = new Map<string, Owner>();
+  const owners = new Map<string, DataOwner>();
   const scope = (ofWorkflows ? ["data/workflow", "workflow-runs"] : ["data"])
     .map((directory) => joinPath(namespace, directory));
   const all = { label: "", scope, has: () => true, lineage };
@@ -281,10 +303,10 @@ export function workflowOf(
 
 async function ownerNamed(
   store: Store,
-  owners: readonly Owner[],
+  owners: readonly DataOwner[],
   kind: string,
   wanted: string,
-): Promise<Owner> {
+): Promise<DataOwner> {
   // What was pushed without the views' fields has its name only in its content.
   const unnamed = owners.filter(({ names, record }) => !names.size && record);
   const records = smallContents(store, unnamed, ({ record }) => record);
@@ -294,7 +316,7 @@ async function ownerNamed(
     if (name) owner.names.add(name);
   }
 
-  const idOf = (it: Owner): string => `${it.modelType}/${it.modelId}`;
+  const idOf = (it: DataOwner): string => `${it.modelType}/${it.modelId}`;
   const named = owners.filter((it) =>
     it.names.has(wanted) || [it.modelId, idOf(it)].includes(wanted)
   );
@@ -329,7 +351,10 @@ export function ownFiles({ self, namespace }: Site): (path: string) => boolean {
 }
 
 /** `selection` without the running model's files. */
-export function withoutOwnFiles(selection: Selection, site: Site): Selection {
+export function withoutOwnFiles(
+  selection: FileSelection,
+  site: Site,
+): FileSelection {
   const isOwn = ownFiles(site);
   return { ...selection, has: (file) => selection.has(file) && !isOwn(file) };
 }

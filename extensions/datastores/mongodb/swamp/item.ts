@@ -4,7 +4,12 @@
  */
 import { Buffer } from "node:buffer";
 import { type ChunkedContent, sha256 } from "../base/hashing.ts";
-import { directoriesAbove, isCovered, parentOf } from "../base/paths.ts";
+import {
+  directoriesAbove,
+  isCovered,
+  nameOf,
+  parentOf,
+} from "../base/paths.ts";
 import { filesOfVersion, itemOf } from "./layout.ts";
 
 const VERSION_LINE = /^version: *\d+(?=\r?$)/m;
@@ -36,6 +41,29 @@ export function latestNaming(version: number): Latest {
 /** A version's `metadata.yaml`, for the same version under another number. */
 export function renumbered(metadata: Uint8Array, version: number): Uint8Array {
   return asBytes(asText(metadata).replace(VERSION_LINE, `version: ${version}`));
+}
+
+/**
+ * The two writes that put a version into `directory`, whose name is the version's new
+ * number. `upload` turns the rewritten metadata into content. A file that the version
+ * lacks gets `null` as its content. Without `pushedBy`, the store credits this user.
+ */
+export async function renumberingWrites<Content>(
+  directory: string,
+  version: {
+    metadata: Uint8Array | null;
+    raw: Content | null;
+    pushedBy?: string | null;
+  },
+  upload: (path: string, bytes: Uint8Array) => Promise<Content>,
+): Promise<
+  { path: string; content: Content | null; pushedBy?: string | null }[]
+> {
+  const { metadata, raw, pushedBy } = version;
+  const [path, rawPath] = filesOfVersion(directory);
+  const content = metadata &&
+    await upload(path, renumbered(metadata, Number(nameOf(directory))));
+  return [{ path, content, pushedBy }, { path: rawPath, content: raw }];
 }
 
 /** "json" includes JSON Lines. */

@@ -21,18 +21,18 @@ const MAX_ALIASES = 100;
 const OVERHEAD_BYTES = 32;
 
 /** A place in a parsed record. Anything of the wrong type reads as absent. */
-class Node {
+class RecordNode {
   constructor(
     readonly value: unknown,
     readonly budget: { bytes: number },
   ) {}
 
-  at(key: string): Node {
+  at(key: string): RecordNode {
     const found = isMapping(this.value) && Object.hasOwn(this.value, key);
     return this.#child(found ? (this.value as Document)[key] : undefined);
   }
 
-  items(): Node[] {
+  items(): RecordNode[] {
     if (!Array.isArray(this.value)) return [];
     return this.value.map((item) => this.#child(item));
   }
@@ -64,11 +64,11 @@ class Node {
     return { status: this.text("status"), startedAt, completedAt, durationMs };
   }
 
-  #child(value: unknown): Node {
+  #child(value: unknown): RecordNode {
     const length = typeof value === "string" ? value.length : 0;
     this.budget.bytes -= OVERHEAD_BYTES + 3 * length;
     if (this.budget.bytes < 0) throw new Unrepresentable("it is too large");
-    return new Node(value, this.budget);
+    return new RecordNode(value, this.budget);
   }
 }
 
@@ -78,13 +78,13 @@ function isMapping(value: unknown): value is Document {
 
 function parsed(
   bytes: Uint8Array | undefined,
-  pick: (record: Node) => Document,
+  pick: (record: RecordNode) => Document,
 ): Document {
   if (!bytes) return { parseError: tooLarge("the YAML record") };
   try {
     const record = parseYaml(UTF8.decode(bytes), MAX_ALIASES);
     if (!isMapping(record)) throw new Unrepresentable("it is not a mapping");
-    return pick(new Node(record, { bytes: 2 * MAX_PARSED_BYTES }));
+    return pick(new RecordNode(record, { bytes: 2 * MAX_PARSED_BYTES }));
   } catch (error) {
     const reason = messageOf(error).split("\n")[0].slice(0, 200).toWellFormed();
     return { parseError: `the YAML record cannot be read: ${reason}` };

@@ -1,8 +1,10 @@
 /** What a repo's `.swamp.yaml` says about its datastore, read as swamp reads it. */
+import { rmSync } from "node:fs";
 import { join } from "node:path";
 import { DatastoreError } from "../base/errors.ts";
 import { DATASTORE_TYPE } from "../config/schema.ts";
 import { EXPRESSION, readTextFile, readVariable } from "../config/variables.ts";
+import { CATALOG_IN_REPO } from "./layout.ts";
 import { parseYaml } from "./yaml.ts";
 
 /** The parts of `.swamp.yaml` that swamp does not hand to a datastore. */
@@ -105,4 +107,14 @@ export function defaultCachePath(repoDir: string): string {
   const swampHome = Deno.env.get("SWAMP_HOME") || join(home, ".swamp");
   const { repoId = "unknown" } = readRepoMarker(repoDir);
   return join(swampHome, "repos", String(repoId));
+}
+
+/**
+ * Makes swamp rebuild the catalog that `swamp data query` reads, which would otherwise
+ * keep listing deleted versions. Removing the file works for any schema of the catalog.
+ */
+export function removeCatalog(repoDir: string): void {
+  for (const suffix of ["", "-wal", "-shm"]) {
+    rmSync(join(repoDir, CATALOG_IN_REPO + suffix), { force: true });
+  }
 }
