@@ -11,14 +11,20 @@ const CLI = new URL(
   import.meta.url,
 );
 
-/** swamp itself needs 2.8 or later, and no older one was tested. */
+/**
+ * Whether `deno` is 2.8 or later. swamp needs that too, and no older version was
+ * tested.
+ */
 function isUsable(deno) {
   const { stdout } = spawnSync(deno, ["--version"], { encoding: "utf8" });
   const [, major, minor] = /^deno (\d+)\.(\d+)/.exec(stdout ?? "") ?? [];
   return Number(major) * 1000 + Number(minor) >= 2008;
 }
 
-/** The executable itself: the package's own script would pass no signal on. */
+/**
+ * The path of the Deno binary that npm installed. Its wrapper script would not
+ * forward signals.
+ */
 function installedDeno() {
   const { platform, arch } = process;
   const target = `${platform}-${arch}${platform === "linux" ? "-glibc" : ""}`;
@@ -36,7 +42,8 @@ function installedDeno() {
 }
 
 const deno = isUsable("deno") ? "deno" : installedDeno();
-// These parse one large JSON after another, and V8 would let the garbage pile up.
+// These operations parse many large JSON files. The V8 flag below frees that memory
+// sooner.
 const parsesMuch = ["diff", "history", "query"].includes(process.argv[2]);
 const child = spawn(deno, [
   ...["run", "--quiet", "--allow-all", "--no-config", "--no-lock"],
@@ -48,7 +55,8 @@ const child = spawn(deno, [
   stdio: "inherit",
   env: {
     ...process.env,
-    // An npm script that calls this leaves the directory of its own caller here.
+    // The command line resolves paths from INIT_CWD. An enclosing npm script may
+    // have set it elsewhere.
     INIT_CWD: process.cwd(),
     DENO_NO_PACKAGE_JSON: "1",
     DENO_NO_UPDATE_CHECK: "1",
@@ -57,7 +65,8 @@ const child = spawn(deno, [
 });
 for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) {
   process.on(signal, () => {
-    // On Windows the console tells the child itself, and `kill` allows no clean-up.
+    // On Windows the console signals the child directly, and `kill` would end it
+    // without clean-up.
     if (process.platform !== "win32") child.kill(signal);
   });
 }

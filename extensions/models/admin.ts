@@ -79,7 +79,10 @@ function methodOf(name: OperationName): Method {
   };
 }
 
-/** The model, as swamp loads it. swamp reads `type` from this text. */
+/**
+ * The model that swamp loads. swamp finds `type` by scanning this source, so keep
+ * it a literal.
+ */
 export const model = {
   type: "@peat/mongodb-datastore/admin",
   version: "2026.12.24.1",

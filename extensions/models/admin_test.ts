@@ -4,7 +4,7 @@ import { commit } from "../../tests/admin/support.ts";
 import { teamTest } from "../../tests/support/team.ts";
 import { model } from "./admin.ts";
 
-/** What swamp hands a method, in a repo on the team's store. */
+/** The context that swamp passes to a method, in a repo that uses the team's store. */
 function contextIn({ dir, config }) {
   const datastore = { type: "@peat/mongodb-datastore", config };
   Deno.writeTextFileSync(

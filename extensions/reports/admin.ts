@@ -32,9 +32,10 @@ async function execute(context: ReportContext): Promise<ReportResult> {
     .getContent(modelType, modelId, handle.name, handle.version);
   if (!bytes) return { markdown: "", json: {} };
   const result = JSON.parse(new TextDecoder().decode(bytes));
-  // swamp indents a block by four columns.
+  // Leave room for the four columns by which swamp indents a code block.
   const table = render(result, outputWidth() - 4);
-  // Stored text must not be able to end the block and be read as Markdown.
+  // Make the fence longer than any run of backticks, so that stored text cannot
+  // close the block.
   const longest = table.matchAll(/`+/g)
     .reduce((most, [run]) => Math.max(most, run.length), 2);
   const fence = "`".repeat(longest + 1);
@@ -44,7 +45,10 @@ async function execute(context: ReportContext): Promise<ReportResult> {
   };
 }
 
-/** The report, as swamp loads it. swamp reads `name` from this text. */
+/**
+ * The report that swamp loads. swamp finds `name` by scanning this source, so keep
+ * it a literal.
+ */
 export const report = {
   name: "@peat/mongodb-datastore/result",
   description: "The result of an admin operation, as a table",

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { report } from "./admin.ts";
 
-Deno.test("stored text cannot end the report's block or steer a terminal", async () => {
+Deno.test("stored text cannot close the report's code block or send terminal escapes", async () => {
   const result = { ok: true, summary: "Done.", paths: ["````\x1b[2J"] };
   const bytes = new TextEncoder().encode(JSON.stringify(result));
   const { markdown } = await report.execute({

@@ -1,4 +1,4 @@
-// `history`, `status`, and how `diff` and `query` answer.
+// `history`, `status`, and the output of `diff` and `query`.
 import assert from "node:assert/strict";
 import { differences } from "../../extensions/datastores/mongodb/admin/differences.ts";
 import {
@@ -15,7 +15,7 @@ const ITEM = "data/t/id/config";
 const between = (...values) =>
   differences(...values.map((value) => ({ value, isJson: true }))).attributes;
 
-Deno.test("an insertion into a list hides no other change", () => {
+Deno.test("diff matches list elements, so an insertion hides no later change", () => {
   const packages = Array.from(
     { length: 100 },
     (_, n) => ({ arch: "x", pkg: `p${n}`, v: `1.${n}` }),
@@ -38,7 +38,7 @@ Deno.test("an insertion into a list hides no other change", () => {
 });
 
 teamTest(
-  "diff shows text by lines, and knows a report by its metadata",
+  "diff shows text by lines, and recognises a report by its metadata, not its name",
   async (team) => {
     const a = team.machine();
     const tags = (type) => `tags: {type: ${type}}\n`;
@@ -70,7 +70,7 @@ teamTest(
 );
 
 teamTest(
-  "history says who changed an attribute, also past the window",
+  "history says who changed an attribute, even before the history window",
   async (team) => {
     const a = team.machine();
     for (
@@ -129,7 +129,7 @@ teamTest(
 );
 
 teamTest(
-  "history counts a deleted version, but none from before the item started over",
+  "history includes a deleted version, but none from before the whole item was deleted",
   async (team) => {
     const a = team.machine();
     const versions = async () =>
@@ -153,7 +153,7 @@ teamTest(
 );
 
 teamTest(
-  "status fails past each limit, and for a store that is missing or down",
+  "status fails when a limit is exceeded, and when the store is missing or down",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];
     const alerts = async (args, machine = a) =>
@@ -226,7 +226,7 @@ teamTest(
 );
 
 teamTest(
-  "a query of the past reads a few documents for each version",
+  "a query of a past commit reads only a few documents per version",
   async (team) => {
     const a = team.machine();
     const VERSIONS = 30;
@@ -247,7 +247,7 @@ teamTest(
 );
 
 teamTest(
-  "a query of past failed runs reads the models' names once",
+  "a query of past runs by model name reads only a few documents per run",
   async (team) => {
     const a = team.machine();
     const RUNS = 30;
@@ -269,27 +269,30 @@ teamTest(
   },
 );
 
-teamTest("a long answer stays unparsed, and is printed whole", async (team) => {
-  const a = team.machine();
-  const rows = Array.from(
-    { length: 5000 },
-    (_, id) => ({ id, text: "é🔑\u009b" }),
-  );
-  await commit(a, version(ITEM, 1, JSON.stringify(rows)));
-  const result = await admin(a, "query");
-  assert.ok(unparsed(result.documents[0], "attributes"));
-  assert.deepEqual(result.documents[0].attributes, rows);
-  assert.ok(render(result).length < 1000);
-  const { out } = await cli(
-    team.dir,
-    ["query", "--json"],
-    selecting(team.config),
-  );
-  assert.deepEqual(JSON.parse(out), JSON.parse(JSON.stringify(result)));
-  assert.doesNotMatch(out, /\u009b/);
-});
+teamTest(
+  "a large query result is kept unparsed, cut in the table and complete in JSON",
+  async (team) => {
+    const a = team.machine();
+    const rows = Array.from(
+      { length: 5000 },
+      (_, id) => ({ id, text: "é🔑\u009b" }),
+    );
+    await commit(a, version(ITEM, 1, JSON.stringify(rows)));
+    const result = await admin(a, "query");
+    assert.ok(unparsed(result.documents[0], "attributes"));
+    assert.deepEqual(result.documents[0].attributes, rows);
+    assert.ok(render(result).length < 1000);
+    const { out } = await cli(
+      team.dir,
+      ["query", "--json"],
+      selecting(team.config),
+    );
+    assert.deepEqual(JSON.parse(out), JSON.parse(JSON.stringify(result)));
+    assert.doesNotMatch(out, /\u009b/);
+  },
+);
 
-/** Also gives how many documents the server read for `work`. */
+/** Runs `work`, and returns its answer and how many documents the server read. */
 async function profiled({ db }, work) {
   await db.command({ profile: 2 });
   const answer = await work();

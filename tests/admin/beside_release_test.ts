@@ -1,4 +1,5 @@
-// The operations on what the first release wrote, and beside its caches.
+// The operations on a store that the first release wrote, and with that release's
+// caches.
 import assert from "node:assert/strict";
 import { testsBeside } from "../formats/release.ts";
 import { modelDir, modelNamed } from "../support/host.ts";

@@ -58,7 +58,7 @@ teamTest(
 );
 
 teamTest(
-  "tables are safe to print, and damage fails the command",
+  "output escapes terminal control characters, and check exits with 1 on damage",
   async (team) => {
     const env = selecting(team.config);
     await commit(team.machine(), { "files/\x1b[2Jx": "x".repeat(2048) });
@@ -86,29 +86,37 @@ teamTest(
   },
 );
 
-teamTest("misuse is explained, and no password is repeated", async (team) => {
-  const uri = team.config.uri.replace("//", "//me:hunter2@");
-  const env = selecting(team.config);
-  await commit(team.machine(), { "files/x": "x" });
-  const cases = [
-    [["frobnicate"], env, 2, /not an operation. Use one of stats/],
-    [["gc", "--history-days", ""], env, 2, /needs a value/],
-    [["gc", "--confirm=no"], env, 2, /true or false/],
-    [["log", "--limit", "many", "--json"], env, 2, /limit.*"code":"bad_input"/],
-    [["conflicts", "dismiss"], env, 2, /what to dismiss/],
-    [["import", uri], env, 2, /without a flag/],
-    [["import", `--source-uri=${uri}`], env, 2, /--source-uri-env/],
-    [["stats"], {}, 1, /\.swamp\.yaml does not select/],
-    [["stats"], { SWAMP_DATASTORE: `${TYPE}:{"uri":${uri}}` }, 1, /not JSON/],
-    [["stats"], selecting({ uri }), 1, /rejected the credentials/],
-  ];
-  for (const [args, variables, code, message] of cases) {
-    const outcome = await cli(team.dir, args, variables);
-    assert.deepEqual([outcome.code, outcome.out], [code, ""], args.join(" "));
-    assert.match(outcome.err, message);
-    assert.doesNotMatch(outcome.err, /hunter2/);
-  }
-});
+teamTest(
+  "misuse is explained, and no error prints a password",
+  async (team) => {
+    const uri = team.config.uri.replace("//", "//me:hunter2@");
+    const env = selecting(team.config);
+    await commit(team.machine(), { "files/x": "x" });
+    const cases = [
+      [["frobnicate"], env, 2, /not an operation. Use one of stats/],
+      [["gc", "--history-days", ""], env, 2, /needs a value/],
+      [["gc", "--confirm=no"], env, 2, /true or false/],
+      [
+        ["log", "--limit", "many", "--json"],
+        env,
+        2,
+        /limit.*"code":"bad_input"/,
+      ],
+      [["conflicts", "dismiss"], env, 2, /what to dismiss/],
+      [["import", uri], env, 2, /without a flag/],
+      [["import", `--source-uri=${uri}`], env, 2, /--source-uri-env/],
+      [["stats"], {}, 1, /\.swamp\.yaml does not select/],
+      [["stats"], { SWAMP_DATASTORE: `${TYPE}:{"uri":${uri}}` }, 1, /not JSON/],
+      [["stats"], selecting({ uri }), 1, /rejected the credentials/],
+    ];
+    for (const [args, variables, code, message] of cases) {
+      const outcome = await cli(team.dir, args, variables);
+      assert.deepEqual([outcome.code, outcome.out], [code, ""], args.join(" "));
+      assert.match(outcome.err, message);
+      assert.doesNotMatch(outcome.err, /hunter2/);
+    }
+  },
+);
 
 Deno.test("the manual names every operation and flag", () => {
   const manual = Deno.readTextFileSync(
@@ -124,7 +132,7 @@ Deno.test("the manual names every operation and flag", () => {
 });
 
 Deno.test({
-  name: "the read role can look at everything, and readWrite can do the rest",
+  name: "the read role can read and preview, and changes need readWrite",
   sanitizeOps: false,
   sanitizeResources: false,
   async fn() {

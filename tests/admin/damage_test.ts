@@ -26,7 +26,10 @@ function version(number, raw, day, more = "") {
   };
 }
 
-/** Commit 1 has two versions, and commit 3 two others under their numbers. */
+/**
+ * Commit 1 writes versions 1 and 2, commit 2 deletes the item, and commit 3 reuses
+ * both numbers.
+ */
 async function reuseNumbers(machine, change = {}) {
   await commit(machine, { ...version(1, "a", 10), ...version(2, "b", 11) });
   await commit(machine, { [ITEM]: null });
@@ -51,7 +54,7 @@ for (
   })
 ) {
   teamTest(
-    `a restore keeps newer versions when the last is ${what}`,
+    `a restore keeps newer versions when the newest one's metadata is ${what}`,
     async (team) => {
       const a = team.machine();
       await reuseNumbers(a, change);
@@ -61,13 +64,16 @@ for (
   );
 }
 
-teamTest("a restore undoes a garbled record in place", async (team) => {
-  const a = team.machine();
-  await commit(a, version(1, "a", 10));
-  await commit(a, { [`${ITEM}/1/metadata.yaml`]: "{{{" });
-  await admin(a, "restore", { path: ITEM, commit: 1, confirm: true });
-  assert.deepEqual(await storedFiles(team), version(1, "a", 10));
-});
+teamTest(
+  "a restore replaces garbled metadata without renumbering the version",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, version(1, "a", 10));
+    await commit(a, { [`${ITEM}/1/metadata.yaml`]: "{{{" });
+    await admin(a, "restore", { path: ITEM, commit: 1, confirm: true });
+    assert.deepEqual(await storedFiles(team), version(1, "a", 10));
+  },
+);
 
 teamTest(
   "a restore neither moves nor overwrites a damaged newer version",
@@ -88,7 +94,7 @@ teamTest(
 );
 
 teamTest(
-  "a restore brings back all but what is damaged, and names that",
+  "a restore brings back the undamaged files, and lists the damaged ones",
   async (team) => {
     const a = team.machine();
     const [flipped, lost] = [noise(50_000), noise(50_000)];
@@ -159,14 +165,15 @@ teamTest(
       assert.equal(done.revisions, 1, path);
     }
     assert.equal(await chunks(team).countDocuments(), 0);
-    // The document with the malformed id no longer counts as its commit's.
+    // Commit 2 is now one file short, because the malformed id no longer links that
+    // file to it.
     assert.deepEqual(await problemsOf(a), ["commit 2"]);
     assert.deepEqual(await storedFiles(team), { keep: "keep" });
   },
 );
 
 teamTest(
-  "check names a lost version, also once its commit has expired",
+  "check reports a lost version, even after its commit has left the history window",
   async (team) => {
     const a = team.machine();
     const web = modelNamed("web");
@@ -191,7 +198,7 @@ teamTest(
 );
 
 teamTest(
-  "check finds lost revisions and records, and a head that is behind",
+  "check finds lost revisions, lost commit records, and a head older than the last commit",
   async (team) => {
     const a = team.machine();
     for (const text of ["1", "2", "3"]) await commit(a, { x: text, y: text });
@@ -214,7 +221,7 @@ teamTest(
 );
 
 teamTest(
-  "check takes neither commits nor a collection beside it for damage",
+  "check reports no damage while commits and garbage collection run beside it",
   async (team) => {
     const a = team.machine({ historyDays: 0 });
     const relay = team.relay();
@@ -258,7 +265,7 @@ teamTest(
 );
 
 teamTest(
-  "gc keeps the chunks that a damaged list no longer names",
+  "gc removes no chunk while a file's list of chunks is damaged",
   async (team) => {
     const a = team.machine();
     await commit(a, { "files/x": noise(2 * MIB) });
@@ -273,7 +280,7 @@ teamTest(
 );
 
 teamTest(
-  "purge takes damaged past content, also under the live content's hash",
+  "purge removes damaged past content even if its hash equals the live content's",
   async (team) => {
     const a = team.machine();
     await commit(a, { "files/x": "same" });
@@ -290,7 +297,7 @@ teamTest(
 );
 
 teamTest(
-  "a purge that is cut short has named the copies, or still can",
+  "an interrupted purge warns of the copies that remain",
   async (team) => {
     const a = team.machine();
     await commit(a, { "files/key": "secret", "logs/copy": "secret" });
@@ -315,7 +322,7 @@ teamTest(
 );
 
 teamTest(
-  "a copy that a restore stages during a reindex gets its view fields",
+  "a version that is restored during a reindex appears in the views",
   async (team) => {
     const plain = team.machine({ queryable: false });
     await commit(plain, version(1, "a", 10));

@@ -1,4 +1,5 @@
-// The way out of a database that has reached its limit, which a relay imitates.
+// Recovering from a database that has reached its size limit. A relay imitates the
+// limit.
 import assert from "node:assert/strict";
 import { modelNamed } from "../support/host.ts";
 import { noise, teamTest } from "../support/team.ts";
@@ -12,13 +13,16 @@ const revisions = (team) => team.db.collection("swamp_revisions");
 const indexNames = async (team) =>
   (await revisions(team).indexes()).map(({ name }) => name).sort();
 
-/** An index's real size changes only at a checkpoint, so each counts as a page. */
+/**
+ * The database's size. Each index counts as one page, since its real size changes
+ * only at a checkpoint.
+ */
 async function used(team) {
   const { dataSize, indexes } = await team.db.stats();
   return dataSize + 4096 * indexes;
 }
 
-/** A machine for which the store is `excess` bytes past its limit. */
+/** A machine that sees the store as `excess` bytes over its limit. */
 async function overLimit(team, excess) {
   const limit = await used(team) - excess;
   const relay = team.relay({
@@ -31,7 +35,7 @@ async function overLimit(team, excess) {
 }
 
 teamTest(
-  "gc frees a full store of its history, and leaves the views indexed",
+  "gc frees a full store by removing history, and keeps the views' indexes",
   async (team) => {
     const a = team.machine();
     await a.runModel(modelNamed("web"));
@@ -52,7 +56,7 @@ teamTest(
 );
 
 teamTest(
-  "gc deletes only what was released while the store takes no update",
+  "when the store refuses every update, gc removes only abandoned uploads",
   async (team) => {
     const a = team.machine();
     await commit(a, { "files/x": "old" });
@@ -77,7 +81,7 @@ teamTest(
 );
 
 teamTest(
-  "a full store lets conflicts go, and keeps no half of a push",
+  "a full store allows dismissing conflicts, and keeps nothing of a refused push",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];
     await commit(a, { "files/x": "winner" });

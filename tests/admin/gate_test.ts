@@ -23,7 +23,7 @@ function write(directory: string, files): string {
   return directory;
 }
 
-/** Each brings the files into the store of `a`, the one by `import` and the other by `rescan`. */
+/** Two ways to bring `files` into the store of the machine `a`. */
 const WAYS = {
   import: (a, files, site) =>
     admin(a, "import", {
@@ -60,7 +60,7 @@ for (const [name, bringIn] of Object.entries(WAYS)) {
   );
 
   teamTest(
-    `${name} brings back nothing that was purged, even after the window`,
+    `${name} brings back nothing that was purged, even after the history window has passed`,
     async (team) => {
       const a = team.machine();
       const files = {
@@ -80,7 +80,7 @@ for (const [name, bringIn] of Object.entries(WAYS)) {
   );
 
   teamTest(
-    `${name} commits no half version, and works out latest`,
+    `${name} leaves out a version that lacks a file, and repairs an invalid \`latest\``,
     async (team) => {
       const a = team.machine();
       const two = (item) => ({
@@ -150,7 +150,7 @@ for (const [name, bringIn] of Object.entries(WAYS)) {
 }
 
 teamTest(
-  "import leaves in a repo's .swamp what a newer swamp keeps there",
+  "import from a repo's .swamp skips the files that a newer swamp keeps local",
   async (team) => {
     const a = team.machine();
     const shared = {
@@ -182,21 +182,25 @@ teamTest(
   },
 );
 
-teamTest("import takes purged content that a person names", async (team) => {
-  const a = team.machine();
-  const files = { "files/a": "a", "files/b": "b" };
-  await commit(a, files);
-  await commit(a, { files: null });
-  await admin(a, "purge", { path: "files", confirm: true });
-  // The first release left only the purged revisions.
-  await team.db.collection("swamp_control").deleteMany({});
-  const from = write(join(team.dir, "old"), files);
-  await admin(a, "import", { from, includePurged: "files/b", confirm: true });
-  assert.deepEqual(await storedFiles(team), { "files/b": "b" });
-});
+teamTest(
+  "import takes purged content at the path given as includePurged",
+  async (team) => {
+    const a = team.machine();
+    const files = { "files/a": "a", "files/b": "b" };
+    await commit(a, files);
+    await commit(a, { files: null });
+    await admin(a, "purge", { path: "files", confirm: true });
+    // Imitate the first release, which left purged revisions but no separate record
+    // of the purge.
+    await team.db.collection("swamp_control").deleteMany({});
+    const from = write(join(team.dir, "old"), files);
+    await admin(a, "import", { from, includePurged: "files/b", confirm: true });
+    assert.deepEqual(await storedFiles(team), { "files/b": "b" });
+  },
+);
 
 teamTest(
-  "a version whose content another store has lost stays out whole",
+  "import leaves out a whole version if the source has lost its content",
   async (team) => {
     await writeSource(team.db, { ...version(ITEM, 1, "lost"), "files/x": "x" });
     await team.db.collection("t_default_r_old_blobs").deleteOne({ size: 4 });
@@ -211,7 +215,7 @@ teamTest(
 );
 
 teamTest(
-  "rescan undoes no deletion, and takes no cache unasked into a used store",
+  "rescan --from undoes no deletion, and plain rescan copies no other cache into a store with data",
   async (team) => {
     const a = team.machine();
     await commit(a, { ...version(ITEM, 1, "1"), "files/x": "old" });

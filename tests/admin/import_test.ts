@@ -112,30 +112,36 @@ teamTest(
   },
 );
 
-teamTest("import overwrites nothing, and mixes no two items", async (team) => {
-  const a = team.machine();
-  const item = `${modelDir(web)}/result`;
-  const ours = {
-    "files/both": "ours",
-    "files/dir/x": "ours",
-    "files/file": "ours",
-    [`${item}/1/raw`]: "ours",
-  };
-  await commit(a, ours);
-  await writeSource(team.db, {
-    "files/both": "theirs",
-    "files/dir": "theirs",
-    "files/file/x": "theirs",
-    "files/new": "theirs",
-    "files/new/stale": "theirs",
-    [`${item}/1/raw`]: "theirs",
-    [`${item}/2/raw`]: "theirs",
-    [`${item}/latest`]: "2",
-  });
-  const done = await admin(a, "import", IMPORT);
-  assert.deepEqual([done.ok, done.imported, done.differing], [false, 1, 7]);
-  assert.deepEqual(await storedFiles(team), { ...ours, "files/new": "theirs" });
-});
+teamTest(
+  "import overwrites nothing, and never merges two different items of one name",
+  async (team) => {
+    const a = team.machine();
+    const item = `${modelDir(web)}/result`;
+    const ours = {
+      "files/both": "ours",
+      "files/dir/x": "ours",
+      "files/file": "ours",
+      [`${item}/1/raw`]: "ours",
+    };
+    await commit(a, ours);
+    await writeSource(team.db, {
+      "files/both": "theirs",
+      "files/dir": "theirs",
+      "files/file/x": "theirs",
+      "files/new": "theirs",
+      "files/new/stale": "theirs",
+      [`${item}/1/raw`]: "theirs",
+      [`${item}/2/raw`]: "theirs",
+      [`${item}/latest`]: "2",
+    });
+    const done = await admin(a, "import", IMPORT);
+    assert.deepEqual([done.ok, done.imported, done.differing], [false, 1, 7]);
+    assert.deepEqual(await storedFiles(team), {
+      ...ours,
+      "files/new": "theirs",
+    });
+  },
+);
 
 teamTest("an interrupted import continues where it stopped", async (team) => {
   const files = Object.fromEntries(
@@ -168,7 +174,7 @@ teamTest("an interrupted import continues where it stopped", async (team) => {
 });
 
 teamTest(
-  "import reads another server, into the repo's namespace",
+  "import reads from another server, and writes into the repo's namespace",
   async (team) => {
     const a = team.machine({ namespace: "red" });
     const relay = team.relay();
@@ -193,7 +199,7 @@ teamTest(
 );
 
 teamTest(
-  "import names the stores it can see when given a wrong one",
+  "import lists the available source stores when given a wrong name",
   async (team) => {
     const a = team.machine();
     await writeSource(team.db, { x: "x" });
@@ -211,7 +217,7 @@ teamTest(
 );
 
 teamTest(
-  "import prefers the namespace's file to the root's, and takes no other namespace",
+  "import prefers the source's namespaced file to its root file, and skips other namespaces",
   async (team) => {
     const a = team.machine({ namespace: "red" });
     const item = "data/type/id/item";
@@ -244,7 +250,7 @@ teamTest(
 );
 
 teamTest(
-  "import lists a long item once, unless somebody else changes it",
+  "import lists an item with many versions once, and again only if someone else changes it",
   async (team) => {
     const item = "data/type/id/item";
     await writeSource(
@@ -261,7 +267,7 @@ teamTest(
         if (body.aggregate === "swamp_revisions") listings++;
         if (name !== "insert" || ++inserts !== 3) return;
         assert.equal(listings, 1);
-        // The last of the item's paths, which no commit has reached yet.
+        // Version 999 sorts last by path, so the import has not committed it yet.
         await commit(team.machine(), { [`${item}/999/raw`]: "ours" });
       },
     });

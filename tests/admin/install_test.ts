@@ -70,7 +70,7 @@ teamTest(
 );
 
 teamTest(
-  "without a Deno on PATH, the launcher starts the installed one itself",
+  "without Deno on PATH, the launcher starts the Deno that npm installed",
   ({ dir }) => {
     const modules = join(dir, "node_modules");
     for (const name of ["package.json", "bin", "extensions"]) {
@@ -92,7 +92,8 @@ teamTest(
       });
     assert.throws(start, { status: 1, stderr: /Install Deno/ });
 
-    // As npm lays out Deno's package. There is no npx here, so no registry is asked.
+    // Lay out Deno's package as npm would. PATH has no npx, so nothing can be
+    // downloaded.
     const libc = process.platform === "linux" ? "-glibc" : "";
     const binary = join(
       modules,

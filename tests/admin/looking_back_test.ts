@@ -17,7 +17,7 @@ const [web, db] = [modelNamed("web"), modelNamed("db")];
 const RESULT = `${modelDir(web)}/result`;
 
 teamTest(
-  "diff shows items that came and went, and only the attributes that differ",
+  "diff shows added and removed items, and only the attributes that differ",
   async (team) => {
     const a = team.machine();
     const was = { same: 1, host: { up: true, ports: [80] }, gone: null };
@@ -69,7 +69,7 @@ teamTest(
 );
 
 teamTest(
-  "diff takes swamp's marker for a removal, and equal content for no change",
+  "diff shows swamp's deletion marker as a removal, and a new version with equal content as no change",
   async (team) => {
     const a = team.machine();
     const [x, y, z] = ["x", "y", "z"].map((name) => `data/t/id/${name}`);
@@ -95,39 +95,46 @@ teamTest(
   },
 );
 
-teamTest("a query of the past answers as each view did then", async (team) => {
-  const a = team.machine();
-  const ask = async (args = {}) => {
-    const answers = [];
-    for (const view of ["data", "runs", "workflow_runs"]) {
-      answers.push(
-        (await admin(a, "query", { view, sort: { _id: 1 }, ...args }))
-          .documents,
-      );
+teamTest(
+  "a query of a past commit returns what each view returned at that commit",
+  async (team) => {
+    const a = team.machine();
+    const ask = async (args = {}) => {
+      const answers = [];
+      for (const view of ["data", "runs", "workflow_runs"]) {
+        answers.push(
+          (await admin(a, "query", { view, sort: { _id: 1 }, ...args }))
+            .documents,
+        );
+      }
+      return answers;
+    };
+    const run = "workflow-runs/w/workflow-run-1.yaml";
+    const seen = [];
+    for (
+      const step of [
+        () => a.runModel(web, { attributes: { n: 1 } }),
+        () => commit(a, { [run]: "status: running\n" }),
+        () => a.runModel(web, { attributes: { n: 2 } }),
+        () =>
+          commit(a, {
+            [run]: "status: failed\n",
+            [RESULT]: null,
+            outputs: null,
+          }),
+      ]
+    ) {
+      await step();
+      seen.push(await ask());
     }
-    return answers;
-  };
-  const run = "workflow-runs/w/workflow-run-1.yaml";
-  const seen = [];
-  for (
-    const step of [
-      () => a.runModel(web, { attributes: { n: 1 } }),
-      () => commit(a, { [run]: "status: running\n" }),
-      () => a.runModel(web, { attributes: { n: 2 } }),
-      () =>
-        commit(a, { [run]: "status: failed\n", [RESULT]: null, outputs: null }),
-    ]
-  ) {
-    await step();
-    seen.push(await ask());
-  }
-  for (const [at, answers] of seen.entries()) {
-    assert.deepEqual(await ask({ commit: at + 1 }), answers);
-  }
-  const filter = { name: "result", isLatest: true };
-  const { documents } = await admin(a, "query", { filter, commit: 2 });
-  assert.deepEqual(documents.map((it) => it.attributes), [{ n: 1 }]);
-});
+    for (const [at, answers] of seen.entries()) {
+      assert.deepEqual(await ask({ commit: at + 1 }), answers);
+    }
+    const filter = { name: "result", isLatest: true };
+    const { documents } = await admin(a, "query", { filter, commit: 2 });
+    assert.deepEqual(documents.map((it) => it.attributes), [{ n: 1 }]);
+  },
+);
 
 teamTest(
   "no operation looks further back than the history window",
@@ -172,7 +179,7 @@ teamTest(
 );
 
 teamTest(
-  "a losing version is adopted as its item's next version",
+  "adopting a conflicting version makes it the item's next version",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];
     await commit(a, version(RESULT, 1, '{"by":"a"}', "id: a\n"));
@@ -210,7 +217,7 @@ teamTest(
 );
 
 teamTest(
-  "a losing file replaces the live one, and one of several must be named",
+  "adopting a conflicting file replaces the live file, and needs an id if there are several",
   async (team) => {
     const [a, b, c] = [team.machine(), team.machine(), team.machine()];
     const large = noise(5 * MIB);
@@ -258,7 +265,7 @@ teamTest("conflicts can be dismissed for one namespace", async (team) => {
 });
 
 teamTest(
-  "a restore is in its own machine's cache at once, and the next pull counts it",
+  "a restore updates this machine's cache at once, and the next pull counts those files",
   async (team) => {
     const a = team.machine();
     await commit(a, version(RESULT, 1, "1"));

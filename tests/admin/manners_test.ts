@@ -15,7 +15,7 @@ import { admin, cli, commit, selecting, startCli } from "./support.ts";
 
 const web = modelNamed("web");
 
-Deno.test("each operation's help fits, names what its flags take, and has a valid example", () => {
+Deno.test("each operation's help fits 80 columns, names its flags' values, and has a valid example", () => {
   for (
     const [name, { example, arguments: schema }] of Object.entries(COMMANDS)
   ) {
@@ -39,7 +39,7 @@ Deno.test("each operation's help fits, names what its flags take, and has a vali
 });
 
 teamTest(
-  "every table fits, loses nothing, and follows its summary",
+  "every table fits the width, keeps ids whole, and comes after the summary",
   async (team) => {
     const a = team.machine();
     await a.runModel(web, { attributes: { n: "x".repeat(200) } });
@@ -79,7 +79,7 @@ teamTest(
 );
 
 teamTest(
-  "the command works from inside a repo, and takes COLUMNS",
+  "the command works from a subdirectory of a repo, and obeys COLUMNS",
   async (team) => {
     const a = team.machine();
     await a.runModel(web);
@@ -147,7 +147,7 @@ teamTest("SIGTERM releases the locks of a restore", async (team) => {
 });
 
 teamTest(
-  "log --follow ends with its reader, and with a launcher that is killed",
+  "log --follow ends when its pipe is closed, and when its launcher is killed",
   async (team) => {
     const a = team.machine();
     await commit(a, { "files/x": "1" });
@@ -168,7 +168,8 @@ teamTest(
 
     const second = await following();
     second.child.kill("SIGKILL");
-    // The pipe stays open for as long as Deno lives.
+    // The pipe closes only when Deno exits, so this loop hangs if Deno is left
+    // running.
     while (!(await second.reader.read()).done);
   },
 );

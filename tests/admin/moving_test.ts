@@ -1,4 +1,4 @@
-// `import --from`, the notice of earlier data, and `export`.
+// `import --from`, the warning about data that is not yet imported, and `export`.
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { join } from "node:path";
@@ -10,7 +10,7 @@ import { admin, commit, fingerprint, MIB, storedFiles } from "./support.ts";
 const web = modelNamed("web");
 const RESULT = `${modelDir(web)}/result`;
 
-/** A repo that ran `web` before it selected this datastore. */
+/** Makes the machine's repo look as if it ran `web` before switching to this datastore. */
 function withEarlierRuns(machine, runs = 2): string {
   const cachePath = join(machine.repoDir, ".swamp");
   layDownRuns({ cachePath }, web, runs);
@@ -56,7 +56,7 @@ teamTest(
 );
 
 teamTest(
-  "status and the first pull tell of earlier data until it is imported",
+  "status and the first pull warn of the repo's earlier data until it is imported",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];
     withEarlierRuns(a);
@@ -94,7 +94,7 @@ teamTest(
 );
 
 teamTest(
-  "import names what a lazy cache lacks, and a later one completes it",
+  "import lists the files that a lazy cache lacks, and a later import adds them",
   async (team) => {
     const a = team.machine();
     const local = withEarlierRuns(a);
@@ -142,7 +142,7 @@ teamTest(
   },
 );
 
-teamTest("import names a directory that it does not know", async (team) => {
+teamTest("import names an unknown directory that it skips", async (team) => {
   const from = join(team.dir, "shared");
   layDownRuns({ cachePath: from }, web, 1);
   for (const path of ["notes/x", "secrets/k"]) writeAtomically(from, path, "x");
@@ -151,7 +151,7 @@ teamTest("import names a directory that it does not know", async (team) => {
 });
 
 teamTest(
-  "import refuses a foreign directory or a link that leads out",
+  "import refuses a directory that is not swamp's, or that has a link to the outside",
   async (team) => {
     const a = team.machine();
     const local = withEarlierRuns(a);

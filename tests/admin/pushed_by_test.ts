@@ -13,7 +13,7 @@ async function pushers(team) {
 }
 
 teamTest(
-  "a restore keeps who pushed a version, also one that it renumbers",
+  "a restore keeps who pushed each version, even a version that it renumbers",
   async (team) => {
     const a = team.machine();
     await as("ann", () => a.runModel(web));
@@ -27,20 +27,23 @@ teamTest(
   },
 );
 
-teamTest("a push replaces the views of an earlier release", async (team) => {
-  const a = team.machine();
-  await as("ann", () => a.runModel(web));
-  await team.db.command({
-    collMod: "swamp_data",
-    viewOn: "swamp_revisions",
-    pipeline: [{ $match: { view: "data" } }, { $project: { name: 1 } }],
-  });
-  await team.db.collection("swamp_heads").updateOne({}, {
-    $unset: { viewsVersion: "" },
-  });
-  await as("bob", () => a.runModel(web));
-  assert.deepEqual(await pushers(team), ["ann", "bob"]);
-});
+teamTest(
+  "a push upgrades an earlier release's views, so that they show pushedBy",
+  async (team) => {
+    const a = team.machine();
+    await as("ann", () => a.runModel(web));
+    await team.db.command({
+      collMod: "swamp_data",
+      viewOn: "swamp_revisions",
+      pipeline: [{ $match: { view: "data" } }, { $project: { name: 1 } }],
+    });
+    await team.db.collection("swamp_heads").updateOne({}, {
+      $unset: { viewsVersion: "" },
+    });
+    await as("bob", () => a.runModel(web));
+    assert.deepEqual(await pushers(team), ["ann", "bob"]);
+  },
+);
 
 /** The first release did not store `pushedBy`. */
 function forgetPushers(team) {

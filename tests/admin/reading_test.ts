@@ -73,14 +73,15 @@ teamTest(
     }]);
     assert.ok(stats.diskBytes > 0);
     const { dataSize, indexSize } = await team.db.stats();
-    // The views' definitions are a collection too, and indexes grow at checkpoints.
+    // Only bounds can be checked: `dataSize` includes the views' definitions, and
+    // index sizes change at checkpoints.
     assert.ok(stats.quotaBytes > dataSize);
     assert.ok(stats.quotaBytes <= dataSize + indexSize);
   },
 );
 
 teamTest(
-  "stats shows held locks, and a window that is not the config's",
+  "stats shows held locks, and notes when the history window differs from the config's",
   async (team) => {
     const [a, b] = [team.machine({ historyDays: 30 }), team.machine()];
     await commit(a, { "files/x": "x" });
@@ -96,7 +97,7 @@ teamTest(
 );
 
 teamTest(
-  "log lists commits by path and time, unpublished ones too",
+  "log filters by path and time, and includes a commit whose push was killed before publishing",
   async (team) => {
     const a = team.machine();
     await commit(a, { "files/a/1": "1", "files/ab": "1" });
@@ -172,20 +173,23 @@ teamTest("query filters, sorts and limits a view", async (team) => {
   assert.equal((await admin(a, "query", { view: "runs" })).count, 3);
 });
 
-teamTest("query rounds no number, going in or coming out", async (team) => {
-  const a = team.machine();
-  await a.runModel(web);
-  await commit(a, {
-    [RAW]: '{"n": 9007199254740993, "d": 1e400, "__proto__": {"x": 1}}',
-  });
-  const find = (n) => admin(a, "query", { filter: `{"attributes.n": ${n}}` });
-  assert.equal((await find("9007199254740992")).count, 0);
-  assert.equal((await find('{"$numberLong": "9007199254740993"}')).count, 1);
-  assert.equal(
-    JSON.stringify((await find("9007199254740993")).documents[0].attributes),
-    '{"n":{"$numberLong":"9007199254740993"},"d":{"$numberDecimal":"1E+400"},"__proto__":{"x":1}}',
-  );
-});
+teamTest(
+  "query keeps large numbers exact, in filters and in results",
+  async (team) => {
+    const a = team.machine();
+    await a.runModel(web);
+    await commit(a, {
+      [RAW]: '{"n": 9007199254740993, "d": 1e400, "__proto__": {"x": 1}}',
+    });
+    const find = (n) => admin(a, "query", { filter: `{"attributes.n": ${n}}` });
+    assert.equal((await find("9007199254740992")).count, 0);
+    assert.equal((await find('{"$numberLong": "9007199254740993"}')).count, 1);
+    assert.equal(
+      JSON.stringify((await find("9007199254740993")).documents[0].attributes),
+      '{"n":{"$numberLong":"9007199254740993"},"d":{"$numberDecimal":"1E+400"},"__proto__":{"x":1}}',
+    );
+  },
+);
 
 teamTest(
   "query refuses JavaScript, private collections and bad filters",
@@ -214,7 +218,7 @@ teamTest(
 );
 
 teamTest(
-  "reindex gives the views what a queryable push would have",
+  "after reindex, the views equal those of a store that was always queryable",
   async (team) => {
     const off = team.machine({ queryable: false });
     const on = team.machine();

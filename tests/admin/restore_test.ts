@@ -70,7 +70,7 @@ teamTest("a restore changes nothing until it is confirmed", async (team) => {
 });
 
 teamTest(
-  "runs after a mistaken delete move up behind the restored ones",
+  "a restore renumbers versions written after a delete to follow the restored ones",
   async (team) => {
     const a = team.machine();
     await runs(a, "one", "two", "three");
@@ -102,7 +102,7 @@ teamTest(
 );
 
 teamTest(
-  "more new versions than old ones all survive a restore",
+  "a restore keeps all newer versions, even when they outnumber the restored ones",
   async (team) => {
     const a = team.machine();
     await runs(a, "same");
@@ -119,7 +119,7 @@ teamTest(
 );
 
 teamTest(
-  "one file of a version brings the version back, and latest stays newest",
+  "restoring one file of a version restores the version, and `latest` still names the newest",
   async (team) => {
     const a = team.machine();
     await runs(a, "one", "two");
@@ -140,7 +140,7 @@ teamTest(
 );
 
 teamTest(
-  "one version of a deleted item gets a latest of its own",
+  "restoring one version of a deleted item points `latest` at that version",
   async (team) => {
     const a = team.machine();
     await runs(a, "one", "two");
@@ -237,7 +237,7 @@ teamTest(
 );
 
 teamTest(
-  "purged content is reported, and never restored as a deletion",
+  "a restore lists purged files as skipped, and leaves their live files alone",
   async (team) => {
     const a = team.machine();
     await runs(a, "secret");
@@ -262,7 +262,7 @@ teamTest(
 );
 
 teamTest(
-  "a restore waits for the model's run, and plans after it",
+  "a restore waits for a run of the model, and takes that run's writes into account",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];
     await runs(a, "one");
@@ -306,27 +306,30 @@ teamTest("a restore that lost a model's lock commits nothing", async (team) => {
   assert.deepEqual(await storedFiles(team), a.files());
 });
 
-teamTest("a restore plans again when a push gets in first", async (team) => {
-  const [a, b] = [team.machine(), team.machine()];
-  await commit(a, { "files/x": "old", "files/y": "old" });
-  await commit(a, { "files/x": null, "files/y": null });
-  const global = a.lock();
-  await global.acquire();
-  const restoring = admin(b, "restore", {
-    all: true,
-    commit: 1,
-    confirm: true,
-  });
-  await untilWaiting(a, ".datastore.lock");
-  await commit(a, { "files/x/inner": "new" });
-  await global.release();
-  assert.equal((await restoring).skipped.length, 1);
-  assert.deepEqual(await storedFiles(team), {
-    "files/x/inner": "new",
-    "files/y": "old",
-  });
-  assert.equal((await admin(a, "stats")).staged.files, 0);
-});
+teamTest(
+  "a restore plans again when another push commits first",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    await commit(a, { "files/x": "old", "files/y": "old" });
+    await commit(a, { "files/x": null, "files/y": null });
+    const global = a.lock();
+    await global.acquire();
+    const restoring = admin(b, "restore", {
+      all: true,
+      commit: 1,
+      confirm: true,
+    });
+    await untilWaiting(a, ".datastore.lock");
+    await commit(a, { "files/x/inner": "new" });
+    await global.release();
+    assert.equal((await restoring).skipped.length, 1);
+    assert.deepEqual(await storedFiles(team), {
+      "files/x/inner": "new",
+      "files/y": "old",
+    });
+    assert.equal((await admin(a, "stats")).staged.files, 0);
+  },
+);
 
 teamTest(
   "the running admin model is neither locked nor restored",
@@ -343,7 +346,7 @@ teamTest(
   },
 );
 
-teamTest("everything means the repo's own namespace", async (team) => {
+teamTest("restore --all covers only the repo's own namespace", async (team) => {
   const [a, b] = ["red", "blue"].map((namespace) =>
     team.machine({ namespace })
   );
@@ -358,18 +361,21 @@ teamTest("everything means the repo's own namespace", async (team) => {
   assert.equal((await resultsInView(team)).length, 2);
 });
 
-teamTest("a restore sees a commit that nobody has published", async (team) => {
-  const a = team.machine();
-  await commit(a, { "files/x": "old" });
-  await commitUnpublished(team, { "files/x": null });
-  const args = { path: "files/x", commit: 1 };
-  assert.equal((await admin(a, "restore", args)).added, 1);
-  assert.equal(
-    (await admin(a, "restore", { ...args, confirm: true })).commit,
-    3,
-  );
-  assert.deepEqual(await storedFiles(team), { "files/x": "old" });
-});
+teamTest(
+  "a restore sees a commit whose push was killed before publishing",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, { "files/x": "old" });
+    await commitUnpublished(team, { "files/x": null });
+    const args = { path: "files/x", commit: 1 };
+    assert.equal((await admin(a, "restore", args)).added, 1);
+    assert.equal(
+      (await admin(a, "restore", { ...args, confirm: true })).commit,
+      3,
+    );
+    assert.deepEqual(await storedFiles(team), { "files/x": "old" });
+  },
+);
 
 teamTest("a restore refuses what it cannot do, and says why", async (team) => {
   const a = team.machine();

@@ -36,7 +36,7 @@ async function covered(secret, text) {
   return after.toString();
 }
 
-Deno.test("a value is covered however JSON or YAML writes it", async () => {
+Deno.test("a value is redacted in every form that JSON or YAML gives it", async () => {
   const key = Array.from({ length: 200 }, (_, n) => hashOf(`${n}`)).join("\n");
   const json = JSON.stringify;
   const ascii = (it) =>
@@ -78,7 +78,7 @@ Deno.test("a value is covered however JSON or YAML writes it", async () => {
   assert.equal(await new Secret("a.c").isIn(Buffer.from("abc")), false);
 });
 
-Deno.test("a value is found once, wherever the pieces of a file end", async () => {
+Deno.test("each match is found exactly once, however the file is split into pieces", async () => {
   const text = Buffer.from(`${"x".repeat(900)}${VALUE}`.repeat(5));
   for (const size of [1, 7, 601, 907, 915]) {
     const pieces = async function* () {
@@ -207,7 +207,7 @@ teamTest(
 );
 
 teamTest(
-  "what cannot be cleaned or searched is named, without the value",
+  "purge lists what it cannot redact or read, and does not print the value",
   async (team) => {
     const a = team.machine();
     await commit(a, {
@@ -267,7 +267,8 @@ teamTest("a secret in a chunk that no file uses is found", async (team) => {
   await commit(loser, { "files/both": VALUE.padEnd(50_000) });
   await admin(a, "conflicts", { action: "dismiss", all: true, confirm: true });
   const chunks = team.db.collection("swamp_chunks");
-  // A full store refuses the update that would hand it to the collector.
+  // Imitate a full store, which refuses the update that flags the chunk for garbage
+  // collection.
   await chunks.updateMany({}, { $unset: { epoch: "" } });
 
   const { ok, places } = await withValue(a, "search", VALUE);
@@ -278,18 +279,24 @@ teamTest("a secret in a chunk that no file uses is found", async (team) => {
   assert.equal(await chunks.countDocuments(), 0);
 });
 
-teamTest("redacted text stays text to swamp's YAML reader", async (team) => {
-  const a = team.machine();
-  const tags = "tags:\n  account: 012345678901\n  other: 087654321\n";
-  await commit(a, version(ITEM, 1, "{}", tags));
-  assert.equal((await withValue(a, "purge", "012345678901", REDACT)).ok, true);
-  // Without its 8, the second would be an octal number.
-  await withValue(a, "purge", "87654321", REDACT);
-  assert.deepEqual(parseYaml(a.read(`${ITEM}/1/metadata.yaml`)).tags, {
-    account: "099999999999",
-    other: "099999999",
-  });
-});
+teamTest(
+  "a redacted YAML string of digits is still a string to swamp",
+  async (team) => {
+    const a = team.machine();
+    const tags = "tags:\n  account: 012345678901\n  other: 087654321\n";
+    await commit(a, version(ITEM, 1, "{}", tags));
+    assert.equal(
+      (await withValue(a, "purge", "012345678901", REDACT)).ok,
+      true,
+    );
+    // `other` must keep an 8 or a 9, or YAML would read it as an octal number.
+    await withValue(a, "purge", "87654321", REDACT);
+    assert.deepEqual(parseYaml(a.read(`${ITEM}/1/metadata.yaml`)).tags, {
+      account: "099999999999",
+      other: "099999999",
+    });
+  },
+);
 
 teamTest("a redacted version keeps its number in a restore", async (team) => {
   const a = team.machine();
@@ -322,7 +329,7 @@ teamTest("lazy and shallow caches lose a redacted text too", async (team) => {
   assert.equal((await withValue(a, "search", VALUE)).ok, true);
 });
 
-teamTest("a secret in a chunk of swamp's own is found", async (team) => {
+teamTest("a secret in swamp's own chunk storage is found", async (team) => {
   const a = team.machine();
   await commit(a, { "files/x": "clean" });
   await a.provider().storage().put("red", hashOf(VALUE), Buffer.from(VALUE));
@@ -330,29 +337,32 @@ teamTest("a secret in a chunk of swamp's own is found", async (team) => {
   assert.deepEqual(places.map(({ kind }) => kind), ["control"]);
 });
 
-teamTest("JSON that is too large to parse stays JSON", async (team) => {
-  const a = team.machine();
-  const stored = {
-    padding: '"\\\x01'.repeat(MIB / 2),
-    text: `${VALUE} "${VALUE}"`,
-    number: -1234.5678,
-    lines: "\nothing",
-    pin: 12345678,
-  };
-  await commit(a, version(ITEM, 1, JSON.stringify(stored)));
-  for (const value of ["1234.5678", "nothing", VALUE, "12345678"]) {
-    const { ok } = await withValue(a, "purge", value, REDACT);
-    assert.equal(ok, value === VALUE || value === "12345678");
-  }
-  assert.deepEqual(JSON.parse(a.read(`${ITEM}/1/raw`)), {
-    ...stored,
-    text: 'REDACTED_______ "REDACTED_______"',
-    pin: 99999999,
-  });
-});
+teamTest(
+  "JSON that is too large to parse is still valid after redaction",
+  async (team) => {
+    const a = team.machine();
+    const stored = {
+      padding: '"\\\x01'.repeat(MIB / 2),
+      text: `${VALUE} "${VALUE}"`,
+      number: -1234.5678,
+      lines: "\nothing",
+      pin: 12345678,
+    };
+    await commit(a, version(ITEM, 1, JSON.stringify(stored)));
+    for (const value of ["1234.5678", "nothing", VALUE, "12345678"]) {
+      const { ok } = await withValue(a, "purge", value, REDACT);
+      assert.equal(ok, value === VALUE || value === "12345678");
+    }
+    assert.deepEqual(JSON.parse(a.read(`${ITEM}/1/raw`)), {
+      ...stored,
+      text: 'REDACTED_______ "REDACTED_______"',
+      pin: 99999999,
+    });
+  },
+);
 
 teamTest(
-  "a redaction changes no model's name, and merges no keys",
+  "redaction refuses to change a model's name, or to make two keys equal",
   async (team) => {
     const a = team.machine();
     const keys = JSON.stringify({ "secret-aaaa": 1, "secret-bbbb": 2 });
@@ -371,7 +381,7 @@ teamTest(
 );
 
 teamTest(
-  "a selection finds a conflict whose migration is forgotten",
+  "search by item finds a conflict from before a migration that has left the history window",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];
     await commit(a, version(ITEM, 1, '"a"', "id: a\n"));
@@ -434,7 +444,7 @@ for (
 }
 
 teamTest(
-  "purge by name refuses standard input, unless told to take it as the text",
+  "purge by name refuses text on standard input, unless --value-stdin is given",
   async (team) => {
     const a = team.machine();
     for (const raw of ['"harmless"', `"${VALUE}"`, '"live"']) {
@@ -446,7 +456,7 @@ teamTest(
     const refused = await cli(team.dir, args, env, VALUE);
     assert.equal(refused.code, 2);
     assert.match(refused.err, /--value-stdin/);
-    // The command that writes the text may not have written it yet.
+    // An open pipe is refused too, since the text may be yet to come.
     const waiting = startCli(team.dir, args, env, "piped");
     assert.equal((await waiting.output()).code, 2);
     await waiting.stdin.close();

@@ -1,4 +1,4 @@
-// One way to say what: names, paths and times, also across a migration.
+// Selecting by name, path and time, including across a namespace migration.
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { modelDir, modelNamed } from "../support/host.ts";
@@ -9,7 +9,10 @@ const [web, db] = [modelNamed("web"), modelNamed("db")];
 const RESULT = `${modelDir(web)}/result`;
 const INFRA = { namespace: "infra" };
 
-/** Moves every file in one commit that has no record of it, as the first release did. */
+/**
+ * Moves the files in one commit that does not record the migration, as the first
+ * release did.
+ */
 async function migrate(team, machine, from: string, to: string) {
   const moves = Object.entries(machine.files()).filter(([path]) =>
     path.startsWith(from)
@@ -67,7 +70,7 @@ teamTest(
 );
 
 teamTest(
-  "what matches nothing is an error that names the nearest",
+  "a selection or time that matches nothing is an error that suggests the nearest matches",
   async (team) => {
     const a = team.machine({ ...INFRA, queryable: false });
     await a.runModel(web);
@@ -126,7 +129,7 @@ teamTest(
 );
 
 teamTest(
-  "a selection follows the repo across a migration, and back",
+  "a selection follows the repo's files into a namespace and back out",
   async (team) => {
     const a = team.machine();
     await as("ann", () => a.runModel(web, { attributes: { n: 1 } }));
@@ -183,7 +186,7 @@ teamTest(
 );
 
 teamTest(
-  "a commit's record names a migration, and a few moved files are none",
+  "moving a few files counts as a migration only if the commit records one",
   async (team) => {
     const a = team.machine();
     await commit(a, { "files/a": "a", "files/b": "b", "files/c": "c" });
@@ -226,7 +229,7 @@ for (const isExpired of [false, true]) {
 }
 
 teamTest(
-  "purge takes a deleted version beside a live one, and no latest for a copy",
+  "purge removes a deleted version beside a live one, and lists no `latest` file as a copy",
   async (team) => {
     const a = team.machine();
     await commit(a, {
@@ -245,7 +248,7 @@ teamTest(
 );
 
 teamTest(
-  "a repo's history leaves out another repo that was in the root before it",
+  "a repo's history excludes another repo that used the root earlier",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];
     const item = (id) => `data/t/${id}/config`;
@@ -277,7 +280,7 @@ teamTest(
 );
 
 teamTest(
-  "an old path that was used again after a migration stands for itself",
+  "a path that was reused after a migration selects the new file, not the moved one",
   async (team) => {
     const a = team.machine();
     await commit(a, { "files/x": "first" });
@@ -319,39 +322,48 @@ teamTest("query finds the method runs of a workflow", async (team) => {
   assert.deepEqual(documents.map((it) => it.runId), ["step"]);
 });
 
-teamTest("dismissing latest leaves the kept versions", async (team) => {
-  const [a, loser] = [team.machine(), team.machine()];
-  const item = "data/t/id/config";
-  await commit(a, { ...version(item, 1, "1"), ...version(item, 2, "2") });
-  await commit(loser, version(item, 1, "lost", "id: other\n"));
-  const dismiss = (path) =>
-    admin(a, "conflicts", { action: "dismiss", path, confirm: true });
-  await assert.rejects(dismiss(`${item}/latest`), /No kept conflict matches/);
-  assert.equal((await dismiss(item)).dismissed, 2);
-});
+teamTest(
+  "dismissing an item's `latest` file does not dismiss the item's kept versions",
+  async (team) => {
+    const [a, loser] = [team.machine(), team.machine()];
+    const item = "data/t/id/config";
+    await commit(a, { ...version(item, 1, "1"), ...version(item, 2, "2") });
+    await commit(loser, version(item, 1, "lost", "id: other\n"));
+    const dismiss = (path) =>
+      admin(a, "conflicts", { action: "dismiss", path, confirm: true });
+    await assert.rejects(dismiss(`${item}/latest`), /No kept conflict matches/);
+    assert.equal((await dismiss(item)).dismissed, 2);
+  },
+);
 
-teamTest("purge does not take an item's past for its latest", async (team) => {
-  const a = team.machine();
-  const item = "data/t/id/config";
-  await commit(a, { ...version(item, 1, "1"), ...version(item, 2, "2") });
-  await commit(a, { [`${item}/1`]: null });
-  const purge = (path) => admin(a, "purge", { path, confirm: true });
-  await assert.rejects(purge(`${item}/latest`), /name the item/);
-  assert.equal((await purge(item)).revisions, 2);
-});
+teamTest(
+  "purge refuses the path of `latest`, and does not widen it to the item",
+  async (team) => {
+    const a = team.machine();
+    const item = "data/t/id/config";
+    await commit(a, { ...version(item, 1, "1"), ...version(item, 2, "2") });
+    await commit(a, { [`${item}/1`]: null });
+    const purge = (path) => admin(a, "purge", { path, confirm: true });
+    await assert.rejects(purge(`${item}/latest`), /name the item/);
+    assert.equal((await purge(item)).revisions, 2);
+  },
+);
 
-teamTest("history leaves out versions that were taken back", async (team) => {
-  const a = team.machine();
-  const item = "data/t/id/config";
-  for (const n of [1, 2, 3]) await commit(a, version(item, n, `{"w":${n}}`));
-  await commit(a, { [`${item}/3`]: null, [`${item}/latest`]: "2" });
-  const { changes } = await admin(a, "history", { path: item });
-  assert.deepEqual(changes.map((it) => it.version), [2, 1]);
-  await assert.rejects(
-    admin(a, "history", { path: `${item}/2` }),
-    /all versions of an item/,
-  );
-});
+teamTest(
+  "history leaves out deleted versions above the newest live one",
+  async (team) => {
+    const a = team.machine();
+    const item = "data/t/id/config";
+    for (const n of [1, 2, 3]) await commit(a, version(item, n, `{"w":${n}}`));
+    await commit(a, { [`${item}/3`]: null, [`${item}/latest`]: "2" });
+    const { changes } = await admin(a, "history", { path: item });
+    assert.deepEqual(changes.map((it) => it.version), [2, 1]);
+    await assert.rejects(
+      admin(a, "history", { path: `${item}/2` }),
+      /all versions of an item/,
+    );
+  },
+);
 
 teamTest("log shows a migration as a migration", async (team) => {
   const a = team.machine();

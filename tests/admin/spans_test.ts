@@ -1,11 +1,12 @@
 import assert from "node:assert/strict";
-// swamp's version, and so another copy than the datastore's, as in a bundle.
+// swamp's version of the API. It is a separate copy from the datastore's, as in a
+// real bundle.
 import { trace } from "npm:@opentelemetry/api@1.9.1";
 import { modelNamed } from "../support/host.ts";
 import { teamTest } from "../support/team.ts";
 
 teamTest(
-  "pull, push and lock reach the host's tracer, with no content",
+  "pull, push and lock send spans to swamp's tracer, without any content",
   async (team) => {
     const ended = [];
     const tracer = {

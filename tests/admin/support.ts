@@ -15,7 +15,10 @@ export const LAUNCHER = join(
   "../../bin/swamp-mongodb.mjs",
 );
 
-/** `site` can add the machine's `namespace`, or the running model as `self`. */
+/**
+ * Runs an operation. `site` can add the machine's `namespace`, or the running model
+ * as `self`.
+ */
 export function admin(machine: Machine, name, args = {}, site = {}) {
   const { repoDir, cachePath } = machine;
   const config = parseConfig(machine.config);
@@ -90,7 +93,7 @@ export async function cli(
   return { code, out: decoder.decode(stdout), err: decoder.decode(stderr) };
 }
 
-/** The variable by which the command line uses this config. */
+/** The environment variable that makes the command line use `config`. */
 export function selecting(config) {
   return {
     SWAMP_DATASTORE: `@peat/mongodb-datastore:${JSON.stringify(config)}`,
@@ -127,12 +130,15 @@ export async function storedFiles(team: Team) {
   return machine.files();
 }
 
-/** Changes whenever any document of the database does. */
+/** A value that changes whenever any document in the database changes. */
 export async function fingerprint(db: Team["db"]) {
   return (await db.command({ dbHash: 1 })).collections;
 }
 
-/** Leaves `files` committed but unpublished, as a kill at that moment would. */
+/**
+ * Commits `files`, then stops before the push publishes its revisions, as if killed
+ * at that moment.
+ */
 export async function commitUnpublished(team: Team, files) {
   const stop = new AbortController();
   const relay = team.relay({
@@ -154,7 +160,10 @@ export async function commitUnpublished(team: Team, files) {
   });
 }
 
-/** Leaves a push staged, as a kill before its commit would. */
+/**
+ * Uploads a file without committing it, as a push that is killed before its commit
+ * would.
+ */
 export async function abandonPush(team: Team, path: string, content) {
   const machine = team.machine();
   await machine.save(path, content);

@@ -72,7 +72,7 @@ cliTest(
 );
 
 cliTest(
-  "the model's results are swamp data, and damage fails its check",
+  "the model stores its results as swamp data, and its check method fails on damage",
   async (team) => {
     const a = await team.repo({ settings: { namespace: "red" } });
     await a.json("model", "create", TYPE, "admin");
@@ -105,7 +105,7 @@ cliTest(
 );
 
 cliTest(
-  "a repo moves in with the command that status gives, and out again",
+  "a repo is imported with the command that `datastore status` suggests, and exported again",
   async (team) => {
     const a = await team.repo({ via: "nowhere" });
     await a.json("model", "create", "command/shell", "web");
@@ -144,7 +144,7 @@ cliTest(
 );
 
 cliTest(
-  "after a rollback, swamp's own queries show the good version",
+  "after an exact restore, `swamp data query` shows the restored version",
   async (team) => {
     const a = await team.repo({ datastoreOnly: true });
     await a.json("model", "create", "command/shell", "web");
@@ -170,7 +170,7 @@ cliTest(
 );
 
 cliTest(
-  "a secret that a workflow leaked is redacted, and swamp reads on",
+  "a secret that a workflow leaked is redacted, and swamp still reads the data",
   async (team) => {
     const a = await team.repo({ datastoreOnly: true });
     const value = 'it\'s a "made-up" token';

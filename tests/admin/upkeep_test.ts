@@ -20,7 +20,7 @@ import {
 const revisions = (team) => team.db.collection("swamp_revisions");
 const chunks = (team) => team.db.collection("swamp_chunks");
 
-/** Two machines write `path`, and the second loses. */
+/** Two machines write `path`. The second machine's content becomes a kept conflict. */
 async function conflictOn(team, path, losing) {
   const [winner, loser] = [team.machine(), team.machine()];
   await Promise.all([winner.pull(), loser.pull()]);
@@ -38,7 +38,7 @@ async function storeHolds(team, text) {
 }
 
 teamTest(
-  "a conflict's bytes come back, and stay until dismissed",
+  "`conflicts get` returns a conflict's bytes, which stay in the store until dismissed",
   async (team) => {
     const losing = noise(2 * MIB + 1);
     const a = await conflictOn(team, "files/x", losing);
@@ -74,7 +74,7 @@ teamTest(
 );
 
 teamTest(
-  "conflicts touches only conflicts, and only those named",
+  "`conflicts` refuses a live file's id, an unspecific dismiss and damaged content",
   async (team) => {
     const a = await conflictOn(team, "files/x", noise(2 * MIB));
     const { _id: id } = await revisions(team).findOne({ path: "files/x" });
@@ -186,27 +186,30 @@ teamTest(
   },
 );
 
-teamTest("rescan pushes unmarked files, and deletes nothing", async (team) => {
-  const a = team.machine();
-  await commit(team.machine(), {
-    "files/kept": "kept",
-    "files/edited": "before",
-  });
-  await a.sync();
-  a.write("files/by-hand", "new");
-  a.write("files/edited", "after");
-  a.write("secrets/key", "never");
-  a.remove("files/kept");
-  assert.equal(await a.push(), 0);
-  assert.equal((await admin(a, "rescan")).pushed, 2);
-  assert.deepEqual(await storedFiles(team), {
-    "files/by-hand": "new",
-    "files/edited": "after",
-    "files/kept": "kept",
-  });
-  const cachePath = join(team.dir, "nowhere");
-  await assert.rejects(admin(a, "rescan", {}, { cachePath }), /no cache at/);
-});
+teamTest(
+  "rescan pushes files that were changed by hand, and deletes nothing",
+  async (team) => {
+    const a = team.machine();
+    await commit(team.machine(), {
+      "files/kept": "kept",
+      "files/edited": "before",
+    });
+    await a.sync();
+    a.write("files/by-hand", "new");
+    a.write("files/edited", "after");
+    a.write("secrets/key", "never");
+    a.remove("files/kept");
+    assert.equal(await a.push(), 0);
+    assert.equal((await admin(a, "rescan")).pushed, 2);
+    assert.deepEqual(await storedFiles(team), {
+      "files/by-hand": "new",
+      "files/edited": "after",
+      "files/kept": "kept",
+    });
+    const cachePath = join(team.dir, "nowhere");
+    await assert.rejects(admin(a, "rescan", {}, { cachePath }), /no cache at/);
+  },
+);
 
 teamTest(
   "rescan fills a new store from a cache that synced elsewhere",
@@ -220,7 +223,7 @@ teamTest(
   },
 );
 
-teamTest("gc removes what its dry run foretold", async (team) => {
+teamTest("gc removes exactly what its preview counted", async (team) => {
   const a = team.machine();
   const shared = noise(MIB);
   await commit(a, { "files/x": Buffer.concat([shared, noise(MIB)]) });
@@ -250,7 +253,7 @@ teamTest("gc removes what its dry run foretold", async (team) => {
 });
 
 teamTest(
-  "a shorter window in one config does not shorten gc's",
+  "gc keeps the store's history window when this config asks for a shorter one",
   async (team) => {
     const [a, hasty] = [team.machine(), team.machine({ historyDays: 0 })];
     await commit(a, { "files/x": "old" });
@@ -266,7 +269,7 @@ teamTest(
 );
 
 teamTest(
-  "a push that gc overtakes starts over and loses nothing",
+  "a push whose upload gc removes starts over and loses nothing",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];
     const bytes = noise(2 * MIB);
@@ -296,7 +299,7 @@ teamTest("purge leaves no trace of a secret in the store", async (team) => {
   const untouched = await fingerprint(team.db);
   const preview = await admin(a, "purge", { path: item });
   assert.deepEqual(await fingerprint(team.db), untouched);
-  // The loser's version is kept whole, so it is two conflicts.
+  // Both files of the conflicting version are kept, which makes two conflicts.
   assert.deepEqual([preview.revisions, preview.conflicts], [6, 2]);
   assert.equal(await storeHolds(team, "hunter2"), true);
 

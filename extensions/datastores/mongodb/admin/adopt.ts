@@ -1,4 +1,4 @@
-/** `conflicts adopt`: the writes that bring kept losing sides back. */
+/** `conflicts adopt`: plans the writes that make kept conflicts live again. */
 import { MAX_PARSED_BYTES } from "../base/documents.ts";
 import { DamagedContentError, quote } from "../base/errors.ts";
 import { sameContent } from "../base/hashing.ts";
@@ -29,10 +29,13 @@ import { badInput } from "./operation.ts";
 import { ownFiles } from "./selection.ts";
 import type { Site } from "./site.ts";
 
-/** Small content passes through memory, so that the views get its fields. */
+/**
+ * Files small enough to parse are loaded, to fill the query views. This caps their
+ * total size.
+ */
 const MOST_BYTES_IN_MEMORY = 128 * MIB;
 
-/** A kept version or file, and the path that it gets. */
+/** A kept version or file, and the path that adopting gives it. */
 export interface Adoption {
   path: string;
   to: string;
@@ -43,12 +46,18 @@ export interface AdoptionPlan extends AdminPlan {
   adoptions: Adoption[];
 }
 
-/** Equal for the files of one losing side: a version's two, kept by one push. */
+/**
+ * A key that is equal for kept files that belong together: the two files of one
+ * version from one push.
+ */
 export function conflictGroupOf({ id, path }: StoredRevision): string {
   return `${pushOf(id)}/${versionDirectoryOf(path) ?? path}`;
 }
 
-/** A version becomes its item's next one, and any other file replaces the live one. */
+/**
+ * A kept version becomes its item's next version. Any other kept file replaces the
+ * live file.
+ */
 export async function planAdoption(
   store: Store,
   site: Site,
@@ -102,7 +111,7 @@ function checkAdoptable(kept: readonly StoredRevision[], site: Site): void {
   throw badInput("That is too much to adopt at once. Give a narrower path.");
 }
 
-/** One item, or one file outside any item, as the store has it. */
+/** What the store has of one item, or of one file that belongs to no item. */
 interface StoredItem {
   store: Store;
   item: string;
@@ -139,7 +148,7 @@ async function adoptVersions(
     Number(nameOf(versionDirectoryOf(path) ?? "0"));
   const versions = new Set(live.keys().map(numberOf));
   let newest = versions.values().reduce((a, b) => Math.max(a, b), 0);
-  // `latest` follows from the versions, so a kept one has nothing to bring back.
+  // Ignore a kept `latest` file: `latest` is worked out from the versions below.
   const inOrder = kept.filter(({ path }) => !isLatestFile(path))
     .sort((a, b) => a.commit - b.commit || numberOf(a.path) - numberOf(b.path));
 
@@ -147,7 +156,8 @@ async function adoptVersions(
   const adoptions: Adoption[] = [];
   for (const group of Map.groupBy(inOrder, conflictGroupOf).values()) {
     const path = versionDirectoryOf(group[0].path)!;
-    // A file that both sides had with the same bytes was not kept.
+    // The push may not have kept a file that was equal to the store's. Take that
+    // file from history.
     const [metadata, raw] = filesOfVersion(path).map((file) =>
       group.find((it) => it.path === file) ?? revisionAsOf(
         histories.find(([first]) => first.path === file) ?? [],
@@ -173,7 +183,8 @@ async function adoptVersions(
         rejected,
         uploadOf,
       );
-    // An adoption that was cut off after its commit must not be made twice.
+    // An earlier adoption may have been killed after its commit. Reuse the version
+    // that it made.
     let version: number | undefined;
     for (const candidate of versions) {
       const [, rawPath] = filesOfVersion(`${item}/${candidate}`);
@@ -194,7 +205,10 @@ async function adoptVersions(
   return { writes, adoptions };
 }
 
-/** Verified content for `path`. The server copies a file that is too large to parse. */
+/**
+ * Verified content to write at `path`. A file too large to parse is copied on the
+ * server.
+ */
 async function contentOf(
   store: Store,
   path: string,

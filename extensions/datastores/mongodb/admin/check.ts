@@ -1,4 +1,4 @@
-/** `check`: reads everything that the store promises. */
+/** `check`: verifies that everything in the store is present and matches its hash. */
 import { existsSync } from "node:fs";
 import { z } from "npm:zod@4";
 import { quote } from "../base/errors.ts";
@@ -84,7 +84,8 @@ export const check: Operation<{ repair: boolean; maxFiles: number }, Checked> =
 
 function verdict(left: readonly Finding[]): string {
   if (!left.length) return "Nothing is damaged.";
-  // The other findings follow from this one, and their remedies would mislead.
+  // A backup restored over existing data also causes the other findings, whose
+  // advice would mislead.
   if (left.some(({ isMixed }) => isMixed)) {
     return "A backup was restored into this store without replacing it, so " +
       "deleted files may be back and machines may disagree. Restore it again " +
@@ -114,7 +115,7 @@ function named(findings: readonly Finding[]): string {
     (rest > 0 ? ` and ${rest} more` : "");
 }
 
-/** Returns the findings that no longer hold. */
+/** Repairs what can be repaired, and returns those findings. */
 async function repair(
   snapshot: Snapshot,
   site: Site,
@@ -143,7 +144,10 @@ async function repair(
   );
 }
 
-/** Looks at each revision's own path, and at live paths with the same hash. */
+/**
+ * Repairs damaged revisions from this machine's cache. Looks for the right bytes at
+ * each revision's own path, and at live paths with the same hash.
+ */
 async function rewriteFromCache(
   snapshot: Snapshot,
   { cachePath, signal }: Site,
@@ -167,7 +171,8 @@ async function rewriteFromCache(
         if (!file) continue;
         await rewriteContent(snapshot.store, snapshot.head!, revisions, file);
       } catch (error) {
-        // The revision then stays damaged, and is reported so.
+        // The cached file changed meanwhile. The revision stays damaged, and is
+        // reported.
         if (!(error instanceof SourceChanged)) throw error;
       }
     }

@@ -13,7 +13,10 @@ import { siteOf } from "./site.ts";
 
 const FAILED = 1;
 const MISUSED = 2;
-/** After this, a clean-up that waits for the server is given up. Its locks run out. */
+/**
+ * How long clean-up may take after a signal. Locks that are still held then expire
+ * by themselves.
+ */
 const CLEAN_UP_MS = 10_000;
 const CLOSING_MS = 500;
 const PARENT_CHECK_MS = 1000;
@@ -21,11 +24,11 @@ const PIECE_BYTES = 32 * 1024;
 
 type Ending = "SIGINT" | "SIGTERM" | "SIGHUP" | "SIGPIPE";
 
-/** Ends the operation as an error would, so that it cleans up and releases its locks. */
+/** Turns a signal into an abort, so that the operation cleans up and releases its locks. */
 class Stop {
   readonly #controller = new AbortController();
   readonly signal = this.#controller.signal;
-  /** As a shell reports a command that the signal killed. */
+  /** 128 plus the signal's number, as shells report it. */
   exitCode?: number;
 
   constructor() {
@@ -33,7 +36,8 @@ class Stop {
       ? ["SIGINT"]
       : ["SIGINT", "SIGTERM", "SIGHUP"];
     for (const it of endings) Deno.addSignalListener(it, () => this.by(it));
-    // A launcher that is killed outright can pass nothing on.
+    // The Node launcher cannot forward SIGKILL, so stop when the launcher is no
+    // longer our parent.
     const launcher = Number(Deno.env.get("SWAMP_MONGODB_LAUNCHER"));
     if (launcher !== Deno.ppid) return;
     setInterval(
@@ -44,7 +48,7 @@ class Stop {
 
   by(ending: Ending): void {
     if (this.signal.aborted) return;
-    // A reader that has seen enough is no failure.
+    // A closed pipe, as with `| head`, is not a failure.
     this.exitCode = ending === "SIGPIPE"
       ? undefined
       : 128 + constants.signals[ending];
@@ -81,7 +85,8 @@ async function main([first, ...words]: string[], stop: Stop): Promise<number> {
     print(usage(name, width));
     return 0;
   }
-  // `deno task` moves to the directory of deno.json, and notes where it was.
+  // `deno task` changes to the directory of deno.json, and puts the user's
+  // directory in INIT_CWD.
   const here = resolve(Deno.env.get("INIT_CWD") ?? ".");
   const repo = repoDir ?? (Deno.env.get("SWAMP_REPO_DIR") || repoAround(here));
   const site = {
@@ -96,7 +101,10 @@ async function main([first, ...words]: string[], stop: Stop): Promise<number> {
   return result.ok ? 0 : FAILED;
 }
 
-/** Like swamp, this looks no further up than the top of a git checkout. */
+/**
+ * The nearest directory with a `.swamp.yaml`. Like swamp, stops at the top of a git
+ * checkout.
+ */
 function repoAround(start: string): string {
   for (let directory = start;; directory = dirname(directory)) {
     if (existsSync(join(directory, ".swamp.yaml"))) return directory;
@@ -106,7 +114,10 @@ function repoAround(start: string): string {
   }
 }
 
-/** A query's documents may be large, so they are printed a little at a time. */
+/**
+ * The result as JSON, in pieces: a query's documents may be too large to join in
+ * memory.
+ */
 function* jsonPieces(result: Report): Generator<string> {
   const { documents, ...rest } = result as Report & {
     documents?: Record<string, unknown>[];
@@ -131,7 +142,10 @@ function* jsonPieces(result: Report): Generator<string> {
   yield "\n  ]\n}\n";
 }
 
-/** JSON leaves some of the characters that steer a terminal unescaped. */
+/**
+ * Like `JSON.stringify`, but also escapes the terminal control characters that JSON
+ * allows.
+ */
 function asJson(value: unknown, indent?: number): string {
   return JSON.stringify(value, null, indent).split("\n").map(printable).join(
     "\n",
@@ -142,7 +156,7 @@ function asJson(value: unknown, indent?: number): string {
 function complain(thrown: unknown): number {
   const error = messageOf(thrown);
   const code = thrown instanceof DatastoreError ? thrown.code : undefined;
-  // Any other error is a fault of this program, and its stack is the clue.
+  // An error without a code is a bug in this program, so print its stack.
   const text = code
     ? [error]
     : String((thrown as Error)?.stack ?? error).split("\n");
@@ -159,7 +173,8 @@ if (import.meta.main) {
   const code = await main(Deno.args, stop).catch((error) =>
     stop.signal.aborted ? stop.exitCode ?? 0 : complain(error)
   );
-  // The driver would first finish its search for a server that is down.
+  // Limit the wait: closing would otherwise last until the driver gives up on a
+  // server that is down.
   await Promise.race([closeConnections(), sleep(CLOSING_MS)]);
   Deno.exit(code);
 }

@@ -1,4 +1,4 @@
-/** How the operations commit: under the locks that a run would take. */
+/** Commits an admin operation's writes, under the locks that a swamp run would take. */
 import { existsSync } from "node:fs";
 import { messageOf } from "../base/errors.ts";
 import { firstNameOf, isWithin } from "../base/paths.ts";
@@ -20,18 +20,24 @@ import { removeCatalog } from "../swamp/repo.ts";
 import { createSyncService } from "../sync/service.ts";
 import type { Site } from "./site.ts";
 
-/** What the log says of a redaction's commit. */
+/** The note on a redaction's commit. `restore` recognises a redaction by this note. */
 export const REDACTION_NOTE = "redact";
 
 /** What an operation would commit. */
 export interface AdminPlan {
   head: Head | null;
   writes: Write[];
-  /** The locks that must be held from the plan's reading until its commit. */
+  /**
+   * The keys of the locks to hold from before the plan reads the store until the
+   * commit.
+   */
   modelLocks?: ReadonlySet<string>;
 }
 
-/** The plan that was carried out, and its commit unless it had no writes. */
+/**
+ * Plans and commits, planning again if another commit interferes. Returns the final
+ * plan, and the commit's number unless the plan had no writes.
+ */
 export async function carryOut<P extends AdminPlan>(
   store: Store,
   site: Site,
@@ -44,7 +50,8 @@ export async function carryOut<P extends AdminPlan>(
     const transaction = await Transaction.prepare(store, async (previous) => {
       const made = await plan(previous);
       const { head, writes, modelLocks = [] } = made;
-      // A run may end while this waits for its lock.
+      // Plan again after taking a lock: a run may have committed while we waited
+      // for the lock.
       if (await models.take(modelLocks)) return PLAN_AGAIN;
       const paths = writes.map(({ path }) => path);
       const scope = [...new Set(paths.map(firstNameOf))];
@@ -62,7 +69,8 @@ export async function carryOut<P extends AdminPlan>(
         unverified: true,
         isVoidedBy: (changes) => bearingOn(paths, changes.keys()).length > 0,
       });
-      // After an error the swap may still be on its way, so the count stays.
+      // If `swap` throws, the commit may still reach the server, so the count must
+      // stay raised.
       for (const lease of heldLocks) lease.swapsInDoubt--;
       await globals.release();
       return committed ? { plan: made, commit: committed.commit } : PLAN_AGAIN;
@@ -72,7 +80,7 @@ export async function carryOut<P extends AdminPlan>(
   }
 }
 
-/** The locks of the models that `writes` change. */
+/** The keys of the locks of the models that `writes` change. */
 export function modelLocksOf(
   writes: readonly Write[],
   site: Site,
@@ -84,9 +92,9 @@ export function modelLocksOf(
 }
 
 /**
- * Pulls a commit's files into this machine's cache, because swamp's reading
- * commands never pull. Gives a sentence for the summary, and never throws: the
- * commit stands either way.
+ * Pulls a commit's files into this machine's cache, because swamp's read-only
+ * commands never pull. Returns a sentence for the summary. Never throws, since the
+ * commit has succeeded either way.
  */
 export async function pullHere(
   site: Site,
@@ -105,7 +113,8 @@ export async function pullHere(
   try {
     const pulled = await createSyncService({ config, repoDir, cachePath })
       .pullChanged({ namespace, signal, subdirs: [...tops.add("data")] });
-    // swamp did not see this pull, so its next one has to count these files.
+    // swamp does not know of this pull, so add these files to the count that its
+    // next pull reports.
     await withCache(
       cachePath,
       signal,
@@ -119,7 +128,7 @@ export async function pullHere(
   }
 }
 
-/** Some locks, always taken in sorted order, so that two takers cannot deadlock. */
+/** A set of locks, always taken in sorted order so that two processes cannot deadlock. */
 class Locks {
   readonly #held = new Map<string, Lock>();
 
@@ -129,7 +138,10 @@ class Locks {
     return [...this.#held.values()].map(({ lease }) => lease!);
   }
 
-  /** Adds `keys` to the locks held. False if all of them were held already. */
+  /**
+   * Releases the held locks, then takes them again together with `keys`. Returns
+   * false, and does nothing, if all of `keys` are held already.
+   */
   async take(keys: Iterable<string>): Promise<boolean> {
     const wanted = new Set([...this.#held.keys(), ...keys]);
     if (wanted.size === this.#held.size) return false;
@@ -139,7 +151,8 @@ class Locks {
     const maxWaitMs = Number(Deno.env.get("SWAMP_LOCK_TIMEOUT_MS")) ||
       undefined;
     for (const lockKey of [...wanted].sort()) {
-      // Only the wait ends with the signal: a release must still get through.
+      // Give the signal only to `acquire`: releasing must still work after an
+      // abort.
       const lock = new Lock(open, { lockKey, maxWaitMs }, site.repoDir);
       await lock.acquire(site.signal);
       this.#held.set(lockKey, lock);
@@ -147,7 +160,7 @@ class Locks {
     return true;
   }
 
-  /** A lock that cannot be released runs out by itself. */
+  /** Ignores failures, since a lock that is not released expires by itself. */
   async release(): Promise<void> {
     const held = [...this.#held.values()];
     this.#held.clear();

@@ -1,4 +1,7 @@
-/** `conflicts`: the losing sides that pushes kept. */
+/**
+ * `conflicts`: when two machines change one file, the store keeps the later push's
+ * content aside as a conflict. This operation lists and resolves those conflicts.
+ */
 import { open, rm } from "node:fs/promises";
 import { resolve } from "node:path";
 import { z } from "npm:zod@4";
@@ -47,7 +50,7 @@ interface ConflictsArguments extends Selector {
 
 interface Conflict {
   id: string;
-  /** Unknown once its commit has left the history window. */
+  /** When the conflict was pushed; `null` once that commit has left the history window. */
   at: string | null;
   by: string;
   bytes: number;
@@ -59,7 +62,7 @@ export interface Conflicts extends Report {
   count: number;
   dismissed: number;
   conflicts: Conflict[];
-  /** For `adopt`: where each side goes, and the commit if one was made. */
+  /** For `adopt`: where each kept version or file goes. */
   adopted?: Adoption[];
   commit?: number | null;
 }
@@ -128,7 +131,10 @@ export const conflicts: Operation<ConflictsArguments, Conflicts> = {
   },
 };
 
-/** `adopt` takes a losing version whole, and `get` takes one of its files. */
+/**
+ * The conflicts that the arguments name. For `adopt`, naming one file of a version
+ * names both.
+ */
 async function matching(
   snapshot: Snapshot,
   selection: FileSelection,

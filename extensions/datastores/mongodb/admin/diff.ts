@@ -54,7 +54,10 @@ interface ItemChange extends Differences {
   change: ChangeKind;
   model: string;
   name: string;
-  /** The newest version on each side. */
+  /**
+   * The number of the item's newest version at the first commit (`after`: at the
+   * second).
+   */
   before: number | null;
   after: number | null;
   path: string;
@@ -68,7 +71,10 @@ export interface Diff extends Report, Record<ChangeKind, number> {
   rewritten: number;
   /** Changed files that belong to no item. */
   otherFiles: number;
-  /** Changed files that swamp writes about each run. They are not listed. */
+  /**
+   * Changed run records, reports and evaluated definitions. These are counted, and
+   * not listed.
+   */
   runFiles: number;
   items: ItemChange[];
   files: ({ change: ChangeKind; path: string } & Partial<Differences>)[];
@@ -140,7 +146,10 @@ function momentOf(against?: number | string): Moment {
   return /^\d+$/.test(text) ? { commit: Number(text) } : { time: text };
 }
 
-/** Takes histories in the order of their paths, and holds few items at a time. */
+/**
+ * Compares two commits. `take` must get the files' histories in path order, so that
+ * only a few items need to be in memory at a time.
+ */
 class Comparison {
   readonly counts = {
     added: 0,
@@ -152,7 +161,7 @@ class Comparison {
   };
   readonly items: Diff["items"] = [];
   readonly files: Diff["files"] = [];
-  /** The items that may have more files to come. */
+  /** The items of which `take` may still get more files. */
   readonly #open = new Map<string, ComparedItem>();
   readonly #complete: ComparedItem[] = [];
   readonly #names: ModelNames;
@@ -191,7 +200,10 @@ class Comparison {
     await this.#judge();
   }
 
-  /** Whoever asks for a path, an item or a workflow wants to see all of it. */
+  /**
+   * Run records and reports are hidden, unless the user selected a path, an item or
+   * a workflow.
+   */
   get #hidesRuns(): boolean {
     const { path, item, workflow } = this.args;
     return (path ?? item ?? workflow) === undefined;
@@ -232,7 +244,8 @@ class Comparison {
 
   async #judge(): Promise<void> {
     const items = this.#complete.splice(0);
-    // swamp deletes a resource by writing one more version, which says so.
+    // swamp deletes a resource by adding a version whose metadata marks the item as
+    // deleted.
     const [markers, reports] = [
       new Set<NewestVersion>(),
       new Set<NewestVersion>(),

@@ -12,26 +12,29 @@ import {
   transferBatches,
 } from "../store/mod.ts";
 
-/** These keep a result small, however large the content is. */
+/** Limits that keep a result small, however large the content is. */
 const MOST_ATTRIBUTES = 50;
 const MOST_LINES = 50;
 const LONGEST_VALUE = 500;
 const DEEPEST = 100;
-/** Matching two lists takes time with the square of this. */
+/**
+ * The most insertions and deletions to look for between two lists. The time grows
+ * with its square.
+ */
 const MOST_EDITS = 2000;
-/** Tried first as the field that tells a list's elements apart. */
+/** The fields to try first as the identifier of a list's elements. */
 const LIKELY_KEYS = ["id", "name", "key"];
 const MOST_KEYS_TRIED = 12;
 const PLAIN_KEY = /^[\w-]+$/;
 
-/** A side that lacks the attribute has no field here. */
+/** `before` is absent for an added attribute, and `after` for a removed one. */
 export interface AttributeChange {
   attribute: string;
-  /** The list element that it is in, such as `name=openssl`. */
+  /** Identifies the list element that contains the attribute, such as `name=openssl`. */
   element?: string;
   before?: unknown;
   after?: unknown;
-  /** For text of several lines. */
+  /** The changed lines, if the attribute is text of several lines. */
   lines?: string[];
 }
 
@@ -39,16 +42,19 @@ export interface AttributeChange {
 export interface Differences {
   note?: string;
   attributes: AttributeChange[];
-  /** For text: each line that went or came, with its sign and number. */
+  /** For text: each removed or added line, such as `-2: old` or `+2: new`. */
   lines?: string[];
 }
 
-/** A file's content as a value: parsed JSON, or else text. Otherwise, why not. */
+/**
+ * A file's content as parsed JSON or as text, or the reason why the file cannot be
+ * compared.
+ */
 export type Reading =
   | { value: unknown; isJson: boolean; problem?: undefined }
   | { problem: string; value?: undefined; isJson?: undefined };
 
-/** A number that a double would round, shown as in Extended JSON. */
+/** A number that JavaScript would round. It is printed in MongoDB's Extended JSON form. */
 class ExactNumber {
   constructor(readonly digits: string) {}
 
@@ -68,7 +74,10 @@ export async function bytesOf(
   return await bytesOfBody((await fetchBodies(store, [revision]))[0]);
 }
 
-/** Each item with its file's bytes; none if they are gone, damaged or too many to parse. */
+/**
+ * Yields each of `items` with the bytes of its file, fetched in batches. The bytes
+ * are `undefined` if the file is missing, damaged or too large to parse.
+ */
 export async function* smallContents<T>(
   store: Store,
   items: Iterable<T>,
@@ -97,7 +106,7 @@ export async function* smallContents<T>(
   }
 }
 
-/** `bytes` are what `smallContents` gave for `file`. */
+/** Parses `bytes`, which `smallContents` returned for `file`. */
 export function readingOf(file?: StoredRevision, bytes?: Uint8Array): Reading {
   if (!file?.content) return { problem: file ? "purged" : "no content" };
   if (file.content.size > MAX_PARSED_BYTES) return { problem: "too large" };
@@ -108,7 +117,8 @@ export function readingOf(file?: StoredRevision, bytes?: Uint8Array): Reading {
   } catch {
     return { problem: "not text" };
   }
-  // A reviver makes parsing several times slower.
+  // A reviver makes parsing several times slower, so use one only if a number may
+  // be rounded.
   const mayRound = /[\s:,[]-?\d{16}|^-?\d{16}|\d[eE]\+?\d{3}[\s,\]}]/.test(
     text,
   );
@@ -131,7 +141,10 @@ function keepExact(
   return isRounded ? new ExactNumber(source) : value;
 }
 
-/** `name` is the attribute that the two values are, if they are not the whole content. */
+/**
+ * Compares two contents. To compare one attribute's values, give the attribute's
+ * `name`.
+ */
 export function differences(
   before: Reading,
   after: Reading,
@@ -156,7 +169,7 @@ export function differences(
     : { attributes };
 }
 
-/** The name of the field `key` of the attribute `name`. */
+/** The full name of the field `key` inside the attribute `name`, such as `host.port`. */
 export function fieldName(name: string, key: string): string {
   return PLAIN_KEY.test(key)
     ? `${name}${name && "."}${key}`
@@ -169,16 +182,17 @@ export function isObject(value: unknown): value is Record<string, unknown> {
     Object.getPrototypeOf(value) === Object.prototype;
 }
 
-/** A field of a JSON object; never one that every object inherits. */
+/** A JSON object's own field. Inherited names such as `constructor` count as absent. */
 export function fieldOf(value: unknown, key: string): unknown {
   if (isObject(value) && Object.hasOwn(value, key)) return value[key];
 }
 
-/** `value` as plain JSON, or the start of its text if that is long. */
+/** `value` as plain JSON, or the start of its text if the text is long. */
 export function shortened(value: unknown): unknown {
   const text = typeof value === "string" ? value : JSON.stringify(value);
   if (text.length <= LONGEST_VALUE) return JSON.parse(JSON.stringify(value));
-  // A slice would keep the whole text in memory.
+  // Copy the characters, because V8 keeps the whole text in memory for as long as a
+  // slice lives.
   return [...text.slice(0, LONGEST_VALUE).toWellFormed(), "…"].join("");
 }
 
@@ -222,7 +236,10 @@ function* changes(
   }
 }
 
-/** A quick test that allocates nothing. Where it says no, `changes` takes a closer look. */
+/**
+ * A fast test that allocates nothing. It may call equal values unequal; `changes`
+ * then decides.
+ */
 function isEqual(a: unknown, b: unknown, depth: number): boolean {
   if (a === b) return true;
   if (depth >= DEEPEST) return false;
@@ -238,7 +255,10 @@ function isEqual(a: unknown, b: unknown, depth: number): boolean {
   return true;
 }
 
-/** The field that is unique in each list, and that most elements have in common. */
+/**
+ * The field that best identifies the elements of two lists: its values are unique
+ * within each list, and it matches the most elements between the lists.
+ */
 function keyOf(before: unknown[], after: unknown[]): string | undefined {
   const shortest = Math.min(before.length, after.length);
   if (!isObject(before[0]) || Math.max(before.length, after.length) < 2) return;
@@ -264,7 +284,10 @@ function keyOf(before: unknown[], after: unknown[]): string | undefined {
   return best.key;
 }
 
-/** The positions of the elements to compare; -1 where a list lacks the other's. */
+/**
+ * Pairs of positions to compare, one in each list. -1 means that the element is not
+ * in that list.
+ */
 function* pairs(
   before: unknown[],
   after: unknown[],
@@ -300,7 +323,7 @@ interface Hunk {
 function hunks(before: string[], after: string[]): Hunk[] {
   const edits = diffArrays(before, after, { maxEditLength: MOST_EDITS });
   if (!edits) {
-    // So much differs that entries are compared by their position.
+    // The lists differ too much to align, so compare entries at the same position.
     const longer = before.length > after.length ? before : after;
     return longer.keys().filter((at) => before[at] !== after[at]).map((at) => ({
       from: at,

@@ -1,4 +1,7 @@
-/** `export`: the store's files, as a directory that swamp opens as a filesystem datastore. */
+/**
+ * `export`: writes the store's files to a directory that swamp can use as a
+ * filesystem datastore.
+ */
 import { dirname, join, resolve } from "node:path";
 import { z } from "npm:zod@4";
 import { DamagedContentError, messageOf, quote } from "../base/errors.ts";
@@ -51,7 +54,10 @@ export interface Exported extends Report {
   problems: { path: string; reason: string }[];
 }
 
-/** Writes the repo's namespace, or the whole store, as of one commit. */
+/**
+ * Writes the selected files as of one commit. The default is the repo's namespace,
+ * or else the whole store.
+ */
 export const exportStore: Operation<ExportArguments, Exported> = {
   description: "Write the files to a directory, as a filesystem datastore",
   example: "--to ../backup --time 2h",
@@ -99,7 +105,7 @@ export const exportStore: Operation<ExportArguments, Exported> = {
       }
       await checkStillKept(store, asOf);
     } catch (error) {
-      // A part of the store must not pass for all of it.
+      // Remove the partial export, so that nobody mistakes it for a complete one.
       for (const path of isNew ? [root] : exporter.topEntries) {
         await Deno.remove(path, { recursive: true }).catch(() => {});
       }
@@ -115,7 +121,10 @@ export const exportStore: Operation<ExportArguments, Exported> = {
   },
 };
 
-/** Makes sure that `root` is an empty directory. True if it had to be created. */
+/**
+ * Makes sure that `root` is an empty directory. Returns true if `root` had to be
+ * created.
+ */
 function claimEmpty(root: string): boolean {
   try {
     if (Deno.readDirSync(root)[Symbol.iterator]().next().done) return false;
@@ -140,7 +149,7 @@ function claimEmpty(root: string): boolean {
 class Exporter {
   readonly counts = { exported: 0, exportedBytes: 0, missing: 0 };
   readonly problems: Exported["problems"] = [];
-  /** What this export has made directly in `root`. */
+  /** The files and directories that this export has created directly in `root`. */
   readonly topEntries = new Set<string>();
 
   constructor(
@@ -163,7 +172,10 @@ class Exporter {
     }
   }
 
-  /** A filesystem datastore keeps a namespace's owner in this file. */
+  /**
+   * Writes the file in which a filesystem datastore records which repo owns a
+   * namespace.
+   */
   async writeOwner(namespace: string, repoId: string, at: Date): Promise<void> {
     const path = `${namespace}/${NAMESPACE_MANIFEST}`;
     const manifest = { namespace, repoId, registeredAt: at.toISOString() };
@@ -179,7 +191,10 @@ class Exporter {
     }
   }
 
-  /** Returns the reason, if this one file cannot be written. */
+  /**
+   * Writes one file. Returns the reason if only this file cannot be written; throws
+   * if the export must stop.
+   */
   async #save(
     path: string,
     body: Body | DamagedContentError,
@@ -190,7 +205,8 @@ class Exporter {
       if (body instanceof DamagedContentError) throw body;
       this.topEntries.add(join(this.root, path.split("/")[0]));
       Deno.mkdirSync(dirname(absolute), { recursive: true });
-      // A disk that ignores case may take two paths for one.
+      // Never overwrite: on a case-insensitive disk, two paths may name the same
+      // file.
       using file = Deno.openSync(absolute, { write: true, createNew: true });
       isCreated = true;
       for await (const piece of piecesOf(body)) writeAll(file, piece);

@@ -6,14 +6,20 @@ import { OPERATIONS } from "./operations.ts";
 import { wrapped } from "./render.ts";
 import { purgeByValue, search } from "./search.ts";
 
-/** The model's operations, and those that take a secret. */
+/**
+ * The model's operations, plus those that take a secret and so exist only on the
+ * command line.
+ */
 export const COMMANDS: Readonly<Record<string, Operation>> = {
   ...OPERATIONS,
   purge: purgeByValue,
   search,
 };
 
-/** What the help calls each flag's value; any other is a number. */
+/**
+ * The placeholder that the help shows for each flag's value. Flags not listed take
+ * a number.
+ */
 const TAKES: Record<string, string> = {
   action: "action",
   against: "commit or time",
@@ -65,7 +71,7 @@ function typeOf(schema: z.ZodType): string {
     : schema.def.type;
 }
 
-/** Returns `name`, or refuses it. */
+/** Returns `name` if it is an operation's name, and throws otherwise. */
 export function checkedName(name: string): string {
   if (Object.hasOwn(COMMANDS, name)) return name;
   const shown = /^[\w-]+$/.test(name) ? quote(name) : "That";
@@ -80,7 +86,7 @@ function shapeOf(name: string): Record<string, z.ZodType> {
   return { ...COMMANDS[name].arguments.shape, ...COMMON };
 }
 
-/** No error repeats a value: it may be a URI pasted in the wrong place. */
+/** Errors never quote a flag's value, which could be a URI with a password in it. */
 export function parseFlags(
   name: string,
   words: readonly string[],
@@ -113,7 +119,8 @@ export function parseFlags(
       continue;
     }
     const text = attached ?? (rest[0]?.startsWith("--") ? "" : rest.shift());
-    // An unset shell variable must not turn into 0, or into "everything".
+    // Refuse an empty value: an unset shell variable must not come to mean 0 or
+    // "everything".
     if (!text?.trim()) throw badInput(`${flag} needs a value.`);
     values[key] = type === "number" ? Number(text) : text;
   }

@@ -1,4 +1,7 @@
-/** `gc`: all the collection that is due, at once. */
+/**
+ * `gc`: does all pending garbage collection now. Ordinary pushes do it a little at
+ * a time.
+ */
 import { z } from "npm:zod@4";
 import { quote } from "../base/errors.ts";
 import {
@@ -20,13 +23,13 @@ import {
 /** The result of `gc`. */
 export interface Garbage extends Report, Removed {
   confirmed: boolean;
-  /** The store's window, and the oldest commit to restore, afterwards. */
+  /** The store's history window after this run. */
   historyDays: number;
   configuredHistoryDays: number;
   oldestCommit: number;
 }
 
-/** Removes expired history, killed pushes and unused chunks. */
+/** Removes expired history, the uploads of killed pushes, and unused chunks. */
 export const gc: Operation<
   { historyDays?: number; confirm: boolean },
   Garbage

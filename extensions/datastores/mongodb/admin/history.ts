@@ -46,7 +46,7 @@ import {
   selector,
 } from "./selection.ts";
 
-/** One step of a name such as `hosts[0].tags["a.b"]`. */
+/** Matches one part of an attribute's name: `hosts`, `[0]`, `.tags` or `["a.b"]`. */
 const STEP = /(?:^|\.)([^.[\]]+)|\[(\d+)\]|\[("(?:[^"\\]|\\.)*")\]/gy;
 
 interface HistoryArguments extends Selector {
@@ -54,14 +54,17 @@ interface HistoryArguments extends Selector {
   limit: number;
 }
 
-/** A side that lacks the attribute has no field here. */
+/** `before` is absent for an added value, and `after` for a removed one. */
 interface VersionChange extends Differences {
   version: number;
   /** When swamp wrote the version. */
   at: string | null;
-  /** Who pushed it, if the store knows. */
+  /** Who pushed the version, if the store knows. */
   by: string | null;
-  /** "oldest" is the first version that the store still has, where that is not 1. */
+  /**
+   * "oldest" replaces "added" when earlier versions are gone, so that the value may
+   * be older.
+   */
   change: "oldest" | "added" | "changed" | "removed" | "unknown";
   before?: unknown;
   after?: unknown;
@@ -79,7 +82,7 @@ export interface ItemHistory extends Report {
 
 interface Version {
   version: number;
-  /** The revisions of its metadata, from the oldest on. */
+  /** The revisions of the version's `metadata.yaml`, oldest first. */
   metadata: StoredRevision[];
   raw?: StoredRevision;
   createdAt?: Date;
@@ -163,7 +166,7 @@ function stepsOf(attribute: string): (string | number)[] {
       );
     }
   } catch {
-    // A quoted key has a wrong escape.
+    // A quoted key has an invalid escape. The error below covers that too.
   }
   throw badInput(
     `${quote(attribute)} is not an attribute's name. Write it as diff does: ` +
@@ -171,7 +174,10 @@ function stepsOf(attribute: string): (string | number)[] {
   );
 }
 
-/** The live versions, and the deleted ones that the history window still has. */
+/**
+ * The selected item's live versions, and its deleted versions that are still in the
+ * history window.
+ */
 async function versionsOf(
   snapshot: Snapshot,
   selection: FileSelection,
@@ -179,7 +185,8 @@ async function versionsOf(
 ): Promise<{ path: string; versions: Version[] }> {
   const items = new Set<string>();
   const versions = new Map<number, Version>();
-  // After an item's deletion, swamp starts again at version 1.
+  // The commit that last deleted the whole item. swamp then numbers versions from 1
+  // again.
   let startedOver = 0;
   await forEachHistory(snapshot, selection, (all) => {
     const [{ path }] = all;
@@ -217,7 +224,8 @@ async function versionsOf(
   }
   const kept = [...versions.values()].sort((a, b) => a.version - b.version)
     .filter(({ raw }) => raw && raw.until > startedOver);
-  // A deleted version above the live ones was taken back, and is not the last change.
+  // Drop deleted versions above the newest live one: they were undone, so none is
+  // the last change.
   const end = kept.findLastIndex(({ raw }) => raw!.kind === "live") + 1;
   if (kept.length) return { path, versions: end ? kept.slice(0, end) : kept };
   throw badInput(
@@ -228,7 +236,10 @@ async function versionsOf(
 
 type VersionDifference = Omit<VersionChange, "version" | "at" | "by">;
 
-/** From the oldest on, with two versions in memory. Refuses an attribute that none has. */
+/**
+ * Yields the changes, oldest first, comparing two versions at a time. Throws if no
+ * version has the attribute.
+ */
 async function* changesOf(
   store: Store,
   versions: readonly Version[],
@@ -270,7 +281,10 @@ async function* changesOf(
   );
 }
 
-/** Offers `nearest` the names that exist where `steps` lead nowhere. */
+/**
+ * The value that `steps` lead to. If a step is missing, offers the existing names
+ * to `nearest`.
+ */
 function valueAt(
   value: unknown,
   steps: readonly (string | number)[],

@@ -59,7 +59,7 @@ import {
 import { ownFiles } from "./selection.ts";
 import type { Site } from "./site.ts";
 
-/** What one commit holds, roughly; an interruption loses no more than this. */
+/** The rough size of one commit, which is the most work that an interruption loses. */
 const COMMIT_FILES = 1000;
 const COMMIT_BYTES = 32 * MIB;
 const SUPERSEDED =
@@ -85,11 +85,11 @@ export interface Imported extends Report {
   commits: number;
   /** Files that this store has already, with the same bytes. */
   present: number;
-  /** Files that never sync, such as secrets, or that are another namespace's. */
+  /** Files that never sync, such as secrets, or that belong to another namespace. */
   ignored: number;
-  /** Those of the ignored files that the repo keeps to itself. */
+  /** How many of the ignored files the repo keeps out of the datastore. */
   local: number;
-  /** Files at whose path this store's content was purged. */
+  /** Files left out because this store has purged content at the same path. */
   purged: number;
   missing: number;
   differing: number;
@@ -105,7 +105,11 @@ export interface Imported extends Report {
 /** How a source is copied in. */
 interface ImportOptions
   extends Pick<ImportArguments, "includePurged" | "confirm" | "maxFiles"> {
-  /** For another cache of the repo: paths stay as they are, and deletions here stand. */
+  /**
+   * Set when the source is another cache of this repo. Paths then keep their
+   * namespace, and files that this store has deleted or replaced are not brought
+   * back.
+   */
   isOurCache?: boolean;
 }
 
@@ -191,7 +195,7 @@ export const importStore: Operation<ImportArguments, Imported> = {
   },
 };
 
-/** Passes a source's files through the gate, and commits them if `confirm` is set. */
+/** Checks a source's files with `Gate`, and commits those that pass if `confirm` is set. */
 export async function copyIn(
   store: Store,
   site: Site,
@@ -210,7 +214,10 @@ export async function copyIn(
   return importer;
 }
 
-/** A namespace belongs to the same repo here as at the source. */
+/**
+ * Registers the source's namespace for the repo that owns it there. Throws if
+ * another repo owns it here.
+ */
 async function keepOwners(
   store: Store,
   { namespace }: Site,
@@ -261,7 +268,7 @@ function openSource(
     const directory = resolve(site.repoDir, args.from);
     return new DirectorySource(directory, site.namespace, signal);
   }
-  // This store's login is never sent to another server.
+  // Drop this store's login, which must never be sent to another server.
   const target = uriEnv
     ? resolveTarget({
       ...config,
@@ -276,14 +283,20 @@ function openSource(
   return new Source(new Store(config, target, signal), name);
 }
 
-/** The namespace of one of swamp's files; "" at the root, and for any other file. */
+/**
+ * The namespace of `path`; "" if the path has none, or is not in one of swamp's
+ * directories.
+ */
 function namespaceOf(path: string): string {
   return swampDirectoryOf(path) || isDerived(path)
     ? locate(path).namespace
     : "";
 }
 
-/** An item is judged as a whole, so no batch ends inside one. */
+/**
+ * Batches the files without splitting an item, since an item's files are accepted
+ * or left out together.
+ */
 async function* inWholeItems(
   files: AsyncIterable<SourceFile>,
 ): AsyncGenerator<SourceFile[]> {
@@ -301,7 +314,10 @@ async function* inWholeItems(
   if (batch.length) yield batch;
 }
 
-/** One commit: the first pending files, and what the source has for each. */
+/**
+ * One commit of an import. `loaded` has each file's content, or the reason why it
+ * is missing.
+ */
 interface ImportCommit extends AdminPlan {
   files: SourceFile[];
   loaded: Loaded[];
@@ -323,7 +339,10 @@ class Importer {
   readonly leftOut: Imported["leftOut"] = [];
   readonly #gate: Gate;
   readonly otherNamespaces = new Set<string>();
-  /** The files of the present batch that this store lacked at `#comparedAt`. */
+  /**
+   * The files of the current batch that this store lacked as of the commit
+   * `#comparedAt`.
+   */
   #pending: Admitted[] = [];
   #comparedAt = 0;
   #ownCommit?: number;
@@ -341,7 +360,7 @@ class Importer {
     });
   }
 
-  /** What the gate kept out, as sentences to append. */
+  /** Sentences for the summary, about the local and purged files that were left out. */
   get refusalNote(): string {
     const { local, purged } = this.counts;
     return (local
@@ -385,7 +404,8 @@ class Importer {
 
   async #plan(): Promise<ImportCommit> {
     const head = await this.#compare();
-    // A version's two files share a commit, and `latest` sorts after them.
+    // Keep a version's two files in one commit. `latest` comes after its item's
+    // versions.
     const versions = Map.groupBy(
       this.#pending.slice(0, 2 * COMMIT_FILES + 2),
       (it) => versionDirectoryOf(it.path) ?? it.path,
@@ -406,8 +426,9 @@ class Importer {
   }
 
   /**
-   * Brings `#pending` up to date. A long item takes many commits, so it is read
-   * again only if somebody else has changed it.
+   * Drops from `#pending` what the store has by now. An item with many versions
+   * takes many commits, so the item is listed again only if someone else has
+   * changed it.
    */
   async #compare(): Promise<Head | null> {
     const paths = this.#pending.map(({ path }) => path);
@@ -438,10 +459,14 @@ class Importer {
     return changes.head;
   }
 
-  /** The files that are to come, under their paths in this store. */
+  /**
+   * Gives each file its path in this store, and drops the files that are not to be
+   * imported.
+   */
   async #place(batch: readonly SourceFile[]): Promise<SourceFile[]> {
     const { namespace } = this.site;
-    // swamp is writing the running model's log into the repo's .swamp right now.
+    // Skip the admin model's own files: swamp is still writing this run's log into
+    // the source.
     const isOwn = ownFiles(this.site);
     const placed: SourceFile[] = [];
     const moved = new Set<SourceFile>();
@@ -466,7 +491,8 @@ class Importer {
       }
     }
 
-    // After a migration, a source can have a file at its root and in the namespace.
+    // After a migration, the source may have an item both at its root and in the
+    // namespace. The copy in the namespace wins.
     const newer = await this.source.hashesWithin(
       new Set(moved.values().map(({ path }) => itemOf(path))),
     );
@@ -480,14 +506,17 @@ class Importer {
     });
   }
 
-  /** The pending files to import; the rest are counted. An item that differs is left out whole. */
+  /**
+   * Returns the pending files that the store lacks, and counts the others. If one
+   * file of an item differs from the store's, the whole item is left out.
+   */
   async #absentFrom(
     stored: Changes["files"],
     above: readonly string[],
   ): Promise<Admitted[]> {
     const live = [...stored.keys()].filter((path) => stored.get(path));
     const clashInStore = clashWith(live.concat(above));
-    // If the source has a file and a directory of one name, the file is imported.
+    // If the source has a file and a directory with the same name, the file wins.
     const clashInSource = clashWith(
       this.#pending.map(({ path }) => path).filter((it) => !clashInStore(it)),
     );
@@ -506,8 +535,9 @@ class Importer {
         this.counts.present++;
         continue;
       }
-      // Every run rewrites a derived file, so the store's is as good. So is its
-      // `latest`, if the source has no say in it and no version to add.
+      // Two differences are harmless, and the store's file stays. Every run
+      // rewrites a derived file. And a `latest` that we computed, or took from
+      // another cache, matters only if we also import a version of its item.
       const isBehind = isLatestFile(path) &&
         (isWorkedOut || this.args.isOurCache) &&
         itemOf(absent.at(-1)?.path ?? "") !== itemOf(path);

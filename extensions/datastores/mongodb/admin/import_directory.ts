@@ -1,4 +1,7 @@
-/** A directory in swamp's layout, as the source of an import. It is only read. */
+/**
+ * A directory in swamp's layout, as the source of an import. The directory is never
+ * changed.
+ */
 import { basename, sep } from "node:path";
 import { messageOf, quote } from "../base/errors.ts";
 import { type Content, sameContent } from "../base/hashing.ts";
@@ -27,13 +30,16 @@ import { badInput } from "./operation.ts";
 
 const NOT_FETCHED = "its content is not in the directory; if that is a lazy " +
   "cache, fetch everything with its own datastore first";
-/** Unlike `data` or `logs`, these names are unlikely in anyone else's directory. */
+/** Names that identify a directory as swamp's. `data` or `logs` could be anyone's. */
 const TELLTALE_NAME =
   /^(auto-definitions|(definitions|workflows)-evaluated|workflow-runs|\.datastore-.*|\.namespace\.json)$/;
 
 interface DirectoryFile extends SourceFile {
   loaded: Loaded;
-  /** A `raw` that only its `metadata.yaml` tells of. */
+  /**
+   * Set for a `raw` that is missing although its version has a `metadata.yaml`, as
+   * in a lazy cache.
+   */
   isAbsent?: boolean;
 }
 
@@ -44,18 +50,21 @@ interface WalkedPath {
 
 /** A repo's `.swamp/`, a filesystem datastore or a datastore's cache. */
 export class DirectorySource implements ImportSource {
-  /** The directory, without links. */
+  /** The directory's real path, with symbolic links resolved. */
   readonly root: string;
   readonly isDotSwamp: boolean;
   readonly #disk: Disk;
   readonly #namespaces: ReadonlySet<string>;
   readonly #filter: SyncFilter;
-  /** Files and whole directories that were passed over. */
+  /** How many files and directories were skipped. A directory counts as one. */
   ignored = 0;
-  /** Those of them that a later swamp may have written. */
+  /** The skipped paths that we do not recognise. A newer swamp may have written them. */
   readonly unknown: string[] = [];
 
-  /** Refuses a directory that is not swamp's. Of one of our caches, all that syncs is taken. */
+  /**
+   * Throws if the directory is not swamp's. With `isOurCache`, every file that can
+   * sync is taken, even outside swamp's own directories.
+   */
   constructor(
     readonly name: string,
     namespace: string,
@@ -89,7 +98,10 @@ export class DirectorySource implements ImportSource {
     }
   }
 
-  /** Refuses a link that leads out, before anything is committed. */
+  /**
+   * Counts the files. Throws for a link that leaves the directory, before anything
+   * is committed.
+   */
   async count(): Promise<number> {
     let files = 0;
     for (const { path, kind } of this.#walk("")) {
@@ -131,7 +143,10 @@ export class DirectorySource implements ImportSource {
     return Promise.resolve(files.map(({ loaded }) => loaded));
   }
 
-  /** Content that the directory lacks is not missed if the store has it. */
+  /**
+   * A `raw` that the directory lacks counts as equal to the store's, since nothing
+   * is lost.
+   */
   isSame(file: DirectoryFile, stored: Content): Promise<boolean> {
     return Promise.resolve(file.isAbsent || sameContent(file, stored));
   }
@@ -162,7 +177,8 @@ export class DirectorySource implements ImportSource {
       return { ...unusable, loaded: NOT_FETCHED, isAbsent: true };
     }
     if (kind === "link" && isLatestFile(path)) {
-      // Until March 2026, swamp linked to the newest version. The link is not followed.
+      // Until March 2026, `latest` was a link to the newest version. Take the
+      // number from the link's target.
       const target = basename(Deno.readLinkSync(this.#disk.absolute(path)));
       if (isVersionDirectory(`${itemOf(path)}/${target}`)) {
         const loaded = latestNaming(Number(target));
@@ -176,7 +192,8 @@ export class DirectorySource implements ImportSource {
       const size = statIfPresent(this.#disk.absolute(path))?.size ?? 0;
       const file = await LocalFile.read(this.#disk, path, size, this.signal);
       if (!file) return { ...unusable, loaded: "it has just been removed" };
-      // A batch may hold a long item, so the upload reads each file again.
+      // A batch may hold very many versions, so free the bytes. The upload reads
+      // the file again.
       file.bytes = undefined;
       return { path, hash: file.hash, size: file.size, loaded: file };
     } catch (error) {
@@ -185,7 +202,7 @@ export class DirectorySource implements ImportSource {
     }
   }
 
-  /** In the order of names, so that `latest` follows its item's versions. */
+  /** Walks in name order, so that `latest` comes after its item's versions. */
   *#walk(directory: string): Generator<WalkedPath> {
     const entries = this.#list(directory);
     for (const { name, isFile, isDirectory, isSymlink } of entries) {
@@ -203,7 +220,10 @@ export class DirectorySource implements ImportSource {
     }
   }
 
-  /** Beside swamp's data lie extensions, logins and the like, which must stay. */
+  /**
+   * Whether to import `path`. Extensions, logins and the like lie beside swamp's
+   * data, and stay local.
+   */
   #syncs(path: string, isDirectory: boolean): boolean {
     const [first, second] = path.split("/");
     const top = this.#namespaces.has(first) ? second : first;
@@ -215,7 +235,10 @@ export class DirectorySource implements ImportSource {
       : this.#filter.hasFile(path);
   }
 
-  /** A repo's `.swamp` always has more than data in it, so that is no news. */
+  /**
+   * Whether to tell the user of an ignored path. In a repo's `.swamp`, other files
+   * are normal.
+   */
   #isUnknown(ignored: string): boolean {
     return !this.isDotSwamp && this.#filter.hasFile(ignored);
   }
@@ -226,7 +249,8 @@ export class DirectorySource implements ImportSource {
     if (SWAMP_DIRECTORIES.has(name)) {
       return name === target && this.#has(`${name}/data`);
     }
-    // swamp keeps other directories of its own in a repo's .swamp.
+    // In a repo's .swamp, other directories are swamp's own, and must not be taken
+    // for namespaces.
     if (name !== target && this.isDotSwamp) return false;
     return SWAMP_DIRECTORIES.values().some((it) => this.#has(`${name}/${it}`));
   }

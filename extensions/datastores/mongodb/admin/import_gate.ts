@@ -1,4 +1,4 @@
-/** The checks that files from outside pass, in `import` and in `rescan --from`. */
+/** The checks that `import` and `rescan --from` apply to incoming files. */
 import {
   ancestorsOf,
   firstNameOf,
@@ -24,35 +24,45 @@ import {
 } from "../swamp/layout.ts";
 import type { Sharing, Site } from "./site.ts";
 
-/** What a newer swamp never shares, and so keeps in the repo's `.swamp`. */
+/** Paths that newer versions of swamp keep in the repo's `.swamp`, and never share. */
 const KEPT_IN_REPO =
   /^((audit|audit-wal|telemetry|logs|files|config\/pulled-extensions)\/|(outputs|workflow-runs)\/.*\.log$)/s;
 const HALF_A_VERSION = "the other file of its version is missing or damaged";
 const NO_SUCH_VERSION = "it names a version that is missing or damaged";
 const LONGEST_LATEST = 64;
 
-/** Why the gate keeps a file out. "replaced" is a copy of what this store has moved on from. */
+/**
+ * Why a file is left out. "replaced" means that this store had the file, and has
+ * deleted or replaced it.
+ */
 export type Refusal = "local" | "purged" | "replaced";
 
-/** A file under its path in this store. The gate may have decided its content. */
+/**
+ * A file that passed the checks, under its path in this store. `decided` overrides
+ * the source's content: it is a computed `latest`, or the reason why the file is
+ * unusable.
+ */
 export interface Admitted extends SourceFile {
   decided?: Loaded;
 }
 
-/** How strict the gate is. */
+/** The settings that differ between imports. */
 export interface GateRules {
   /** Whether the source is a repo's `.swamp`. */
   isDotSwamp: boolean;
-  /** Purged content at or below this path may come back. */
+  /** Files at or below this path are imported even if their content was purged. */
   includePurged?: string;
   /** Whether to leave out what this store once had, and has deleted or replaced. */
   skipsReplaced?: boolean;
 }
 
-/** Decides by whole versions, and gives each item a `latest` that names one. */
+/**
+ * Accepts or refuses a version's two files together, and gives each item a valid
+ * `latest`.
+ */
 export class Gate {
   readonly #isLocal: (path: string) => boolean;
-  /** Versions of the present batch whose content turned out to be unusable. */
+  /** The versions in the current batch that turned out to have an unusable file. */
   readonly #broken = new Set<string>();
 
   constructor(
@@ -65,7 +75,10 @@ export class Gate {
     this.#isLocal = (path) => isLocal(locate(path, namespace).rest);
   }
 
-  /** `files` hold their items whole. Each `latest` comes after its versions. */
+  /**
+   * `files` must include every file of their items. In the result, each `latest`
+   * follows its item's versions.
+   */
   async admit(
     files: readonly SourceFile[],
     refuse: (path: string, why: Refusal) => void,
@@ -90,7 +103,8 @@ export class Gate {
         }
       }
 
-      // As in swamp, the highest version stands in where `latest` names none.
+      // If `latest` names no usable version, point it at the highest version, as
+      // swamp does.
       const { version, isPlain } = named.get(latest) ?? {};
       const refusal = refusals.get(`${item}/${version}`) ??
         refusals.get(latest?.path ?? "");
@@ -107,7 +121,10 @@ export class Gate {
     return admitted;
   }
 
-  /** Like the source's `load`, but a version has both of its files or neither. */
+  /**
+   * Like the source's `load`, but if one file of a version is unusable, so is the
+   * other.
+   */
   async load(files: readonly Admitted[]): Promise<Loaded[]> {
     const undecided = files.filter(({ decided }) => decided === undefined);
     const fetched = (await this.source.load(undecided)).values();
@@ -125,7 +142,10 @@ export class Gate {
     });
   }
 
-  /** By version or lone file. */
+  /**
+   * The reasons for refusal, keyed by a version's directory or by the path of any
+   * other file.
+   */
   async #refusals(files: readonly SourceFile[]): Promise<Map<string, Refusal>> {
     const { store, source, rules: { includePurged, skipsReplaced } } = this;
     const refusals = new Map<string, Refusal>();
@@ -169,7 +189,10 @@ export class Gate {
     return refusals;
   }
 
-  /** The version that each `latest` names, and whether swamp would write it so. */
+  /**
+   * The version that each `latest` file names. `isPlain` is false if the file must
+   * be rewritten for swamp to read it.
+   */
   async #namedVersions(
     files: readonly SourceFile[],
   ): Promise<
@@ -183,12 +206,14 @@ export class Gate {
       const [at, loaded] of (await this.source.load(latestFiles)).entries()
     ) {
       if (typeof loaded === "string") continue;
-      // An editor on Windows may have saved it as UTF-16.
+      // Keep only ASCII, since an editor on Windows may have saved the file as
+      // UTF-16.
       const ascii = (await loaded.readChunk(0)).filter((it) =>
         it > 0 && it < 128
       );
       const text = new TextDecoder().decode(ascii).trim();
-      // While an item's first write is pending, swamp's `latest` holds 0.
+      // Accept 0 too: swamp puts 0 in `latest` while it writes an item's first
+      // version.
       if (!/^\d{1,15}$/.test(text)) continue;
       const version = Number(text);
       const isPlain = version === (loaded.version ?? 0);
@@ -208,7 +233,10 @@ function latestOf(item: string, version: number): Admitted {
   return { path: `${item}/latest`, hash, size, decided };
 }
 
-/** Whether the repo keeps a path to itself. The path has no namespace. */
+/**
+ * Returns a test of whether the repo keeps a path out of the datastore. Give it
+ * paths without a namespace.
+ */
 function localTest(
   { directories, exclude = [] }: Sharing,
   isDotSwamp: boolean,

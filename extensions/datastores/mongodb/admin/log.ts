@@ -48,9 +48,9 @@ interface LogArguments extends Selector {
   maxFiles: number;
 }
 
-/** Which of a commit's files to show. */
+/** Which of a commit's files to show, and how many. */
 interface EntryOptions {
-  /** All, if there is none. */
+  /** Without a selection, all files are shown. */
   selection?: FileSelection;
   most: number;
   names: ModelNames;
@@ -58,13 +58,13 @@ interface EntryOptions {
 
 interface LogEntry {
   commit: number;
-  /** `null` if its record is malformed. */
+  /** `null` if the commit's record is malformed. */
   at: string | null;
   by: string;
   note: string | null;
   written: number;
   deleted: number;
-  /** The same changes for a person, such as "web: log 4, result 4". */
+  /** The commit's changes in readable lines, such as "web: log 4, result 4". */
   items: string[];
   files: FileChange[];
   /** Present only if the commit moved files to another namespace. */
@@ -277,7 +277,7 @@ async function migrationLines(
   return [...lines, ...await digest.lines()];
 }
 
-/** Prints `shown` from the oldest on, then each new commit, until the signal fires. */
+/** Prints `shown`, oldest first, and then each new commit until the signal aborts. */
 async function follow(
   snapshot: Snapshot,
   shown: readonly LogEntry[],
@@ -298,9 +298,15 @@ async function follow(
   }
 }
 
-/** One commit's changes in a few lines: one for each model, and for each other file. */
+/**
+ * Summarises one commit: a line for each model, and a line for each file that
+ * belongs to no model.
+ */
 class Digest {
-  /** By model, then by action and item: the lowest and the highest version. */
+  /**
+   * For each model: one of its paths, and the range of versions for each action on
+   * each item.
+   */
   readonly #models = new Map<
     string,
     { file: string; items: Map<string, number[]> }

@@ -15,16 +15,16 @@ import type { Site } from "./site.ts";
 export interface Report {
   /** The outcome in a sentence or two. */
   summary: string;
-  /** False if the operation ran, and found or left something wrong. */
+  /** False if the operation found or left a problem, or found nothing to act on. */
   ok: boolean;
 }
 
-/** One operation, for the model and the command line alike. */
+/** One operation. Both the swamp model and the command line are built from these. */
 export interface Operation<A = unknown, R extends Report = Report> {
   description: string;
   /** The flags of a typical call, for the help. */
   example: string;
-  /** Every other operation refuses a store that does not exist. */
+  /** Set if the operation can run before the store exists. Other operations then fail. */
   needsNoStore?: true;
   arguments: z.ZodType<A> & { shape: Record<string, z.ZodType> };
   run(store: Store, args: A, site: Site): Promise<R>;
@@ -36,25 +36,34 @@ export interface Tally {
   bytes: number;
 }
 
-/** The argument without which a destructive operation only looks. */
+/**
+ * The argument that a destructive operation needs. Without it, the operation only
+ * previews.
+ */
 export const confirm: z.ZodDefault<z.ZodBoolean> = z.boolean().default(false)
   .describe("Do it; without this, only show what would be done");
 
-/** The argument that keeps a result small enough to read and to store. */
+/**
+ * The argument that limits a result's lists, so that the result is small enough to
+ * read and store.
+ */
 export const maxFiles: z.ZodDefault<z.ZodNumber> = z.number().int().min(0)
   .default(100).describe("The most files to list; counts are always complete");
 
-/** A path as a person types it: a shell completes a directory with a slash. */
+/**
+ * Validates a path that a user typed, and drops the trailing slash that shell
+ * completion adds.
+ */
 export function typedPath(path: string): string {
   return checkedPath(path.replace(/(?<=[^/])\/$/, ""));
 }
 
-/** A refusal of what was asked for. */
+/** The error for invalid arguments. The command line exits with 2 for it. */
 export function badInput(message: string): DatastoreError {
   return new DatastoreError("bad_input", message);
 }
 
-/** The refusal of a store that has no head. */
+/** The error for a store that nothing was ever pushed to. It suggests similar prefixes. */
 export async function missingStore(store: Store): Promise<DatastoreError> {
   await checkHeadNotLost(store);
   const { config: { prefix }, target: { database, hosts } } = store;
@@ -69,7 +78,10 @@ export async function missingStore(store: Store): Promise<DatastoreError> {
   );
 }
 
-/** Keeps the few names that are most like one that matched nothing. */
+/**
+ * Collects the three names most similar to a name that matched nothing, to suggest
+ * in the error.
+ */
 export class Nearest {
   #best: { name: string; distance: number }[] = [];
 
@@ -77,7 +89,8 @@ export class Nearest {
 
   offer(name: string): void {
     if (this.#best.some((it) => it.name === name)) return;
-    // What is left of the longer one without the start and the end that both have.
+    // The distance is the share of the longer name that is outside the common
+    // prefix and suffix.
     const [a, b] = [name.toLowerCase(), this.wanted.toLowerCase()];
     const shorter = Math.min(a.length, b.length);
     let [start, end] = [0, 0];
@@ -88,7 +101,7 @@ export class Nearest {
       .sort((x, y) => x.distance - y.distance).slice(0, 3);
   }
 
-  /** A sentence to append, or none. */
+  /** A sentence to append to the error; "" if there is nothing to suggest. */
   toString(): string {
     const names = this.#best.map(({ name }) => quote(name));
     return names.length ? ` Nearest: ${names.join(", ")}.` : "";
@@ -109,7 +122,7 @@ const AGE = /^(\d{1,5})([smhd])$/;
 const INSTANT =
   /^(\d{4}-\d\d-\d\d)(T\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d))?$/;
 
-/** In milliseconds. */
+/** An age such as `90m` or `3d`, in milliseconds. */
 export function parseAge(text: string): number {
   const [, count, unit] = AGE.exec(text) ?? [];
   if (unit) return +count * UNIT_MS[unit as keyof typeof UNIT_MS];
@@ -118,11 +131,14 @@ export function parseAge(text: string): number {
   );
 }
 
-/** An age counts back from `now`, the server's clock. */
+/**
+ * Parses a timestamp, a day or an age. An age counts back from `now`, the server's
+ * time.
+ */
 export function parseTime(text: string, now: Date): Date {
   if (AGE.test(text)) return new Date(+now - parseAge(text));
   const day = INSTANT.exec(text)?.[1];
-  // Date would take 30 February for a day in March.
+  // Check that the day exists: `Date` would turn 30 February into a day in March.
   const exists = day && new Date(day).toJSON()?.startsWith(day);
   if (exists && !Number.isNaN(Date.parse(text))) return new Date(text);
   throw badInput(
@@ -131,7 +147,10 @@ export function parseTime(text: string, now: Date): Date {
   );
 }
 
-/** A sentence, if the store's window is not the one that this config asks for. */
+/**
+ * A sentence for the summary if the store's history window differs from this
+ * config's; otherwise "".
+ */
 export function windowNote(
   store: Store,
   head: Pick<Head, "historyMs">,

@@ -62,7 +62,10 @@ export function perform<N extends OperationName>(
   >;
 }
 
-/** The same for any operation, also one that only the command line has. */
+/**
+ * Like `perform`, but takes the operation itself, which may exist only on the
+ * command line.
+ */
 export async function runChecked(
   name: string,
   operation: Operation,

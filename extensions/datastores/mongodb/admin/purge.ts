@@ -1,4 +1,4 @@
-/** `purge`: takes past content out of the store for good. */
+/** `purge`: permanently removes past content from the store. */
 import { z } from "npm:zod@4";
 import { quote } from "../base/errors.ts";
 import { sameContent, sha256 } from "../base/hashing.ts";
@@ -32,13 +32,16 @@ import {
   selector,
 } from "./selection.ts";
 
-/** The result of `purge`. It names no hash: a short secret's can be guessed. */
+/**
+ * The result of `purge`. It has no hashes, since a short secret can be guessed from
+ * its hash.
+ */
 export interface Purged extends Report {
   confirmed: boolean;
   revisions: number;
   conflicts: number;
   paths: string[];
-  /** Where the same bytes stay in the store. */
+  /** The other places in the store that still have the same bytes. */
   copies: { path: string; kind: Kind }[];
 }
 
@@ -51,12 +54,15 @@ export interface PurgeArguments extends Selector {
 interface Past {
   snapshot: Snapshot;
   hasLive: boolean;
-  /** Includes those that were purged before. */
+  /** The selection's past revisions, including those that are purged already. */
   replaced: StoredRevision[];
   conflicts: StoredRevision[];
 }
 
-/** Strips replaced revisions, and removes conflicts, leftovers and chunks. */
+/**
+ * Erases the content of the selection's past revisions, and removes its conflicts
+ * and unused chunks.
+ */
 export const purge: Operation<PurgeArguments, Purged> = {
   description: "Remove past content for good, for a leaked secret",
   example: "--model web --item result --confirm",
@@ -84,13 +90,15 @@ export const purge: Operation<PurgeArguments, Purged> = {
       );
     }
     if (args.confirm) {
-      // Now no restore or push that is under way can still commit a copy.
+      // Make pushes and restores that are under way start over, so that none
+      // commits a copy afterwards.
       await closeAndCollect(store);
       past = await readPast(store, selection);
     }
     const replaced = past.replaced.filter(({ purged }) => !purged);
     const doomed = [...replaced, ...past.conflicts];
-    // The copies are found by hash, and the purge removes the hashes.
+    // Find the copies first: they are found by hash, and the purge erases the
+    // hashes.
     const copies = await copiesOf(past.snapshot, doomed);
     const head = past.snapshot.head!;
     const isComplete = !args.confirm ||
@@ -138,8 +146,9 @@ export const purge: Operation<PurgeArguments, Purged> = {
 };
 
 /**
- * Past content that is live at its path too has nothing to hide yet, and stays for
- * `restore`. Damaged content counts as other content, whatever hash it states.
+ * Finds what to purge. A past revision that equals its path's live content is
+ * spared: purging it would hide nothing, and `restore` may need it. A damaged
+ * revision is never spared, since its bytes may differ from its hash.
  */
 async function readPast(store: Store, selection: FileSelection): Promise<Past> {
   const snapshot = await Snapshot.read(store);
@@ -167,7 +176,8 @@ async function copiesOf(
   doomed: readonly StoredRevision[],
 ): Promise<Purged["copies"]> {
   const ids = new Set(doomed.map(({ id }) => id));
-  // Many files are empty, and many a `latest` has the same number.
+  // Empty files and `latest` files often match by chance, so they do not count as
+  // copies.
   const hashes = doomed.filter(({ path }) => !isLatestFile(path))
     .flatMap(({ statedHash }) => statedHash ?? [])
     .filter((hash) => hash !== sha256(""));

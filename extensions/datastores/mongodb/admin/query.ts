@@ -30,7 +30,7 @@ import {
   selector,
 } from "./selection.ts";
 
-/** What a table shows of each view, unless `fields` is given. */
+/** The default columns of each view's table. */
 const COLUMNS: Record<ViewName, string> = {
   data: "modelName name version createdAt pushedBy namespace attributes",
   runs: "modelName method status startedAt durationMs namespace error",
@@ -38,7 +38,7 @@ const COLUMNS: Record<ViewName, string> = {
 };
 const DATE_FIELD = /^(createdAt|(steps\.(\d+\.)?)?(started|completed)At)$/;
 const COMPARISON = /^\$(eq|ne|gte?|lte?|n?in|not|and|n?or|elemMatch)$/;
-/** A longer field stays text until it is read. */
+/** A field with more bytes than this is kept as JSON text, and parsed only when read. */
 const LONGEST_PARSED = 16 * 1024;
 
 interface QueryArguments extends Moment, Selector {
@@ -57,7 +57,7 @@ export interface Answer extends Report {
   count: number;
   /** Whether more documents match than `limit` allows. */
   more: boolean;
-  /** The columns of its table. */
+  /** The fields to show as the table's columns. */
   fields: string[];
   documents: Document[];
 }
@@ -144,7 +144,10 @@ export const query: Operation<QueryArguments, Answer> = {
   },
 };
 
-/** A row's `_id` is the path of its record, which may be from before a migration. */
+/**
+ * The selection as a MongoDB filter. A document's `_id` is its file's path at the
+ * time, so paths from before a migration must match too.
+ */
 function filterOf(
   { scope, ownerId, lineage }: FileSelection,
   view: ViewName,
@@ -152,10 +155,12 @@ function filterOf(
   asOf: number,
 ): Document {
   const isOfModel = view === "data" || model !== undefined;
-  // The scope of one version is its whole item.
+  // If `path` names one version, the scope still covers the whole item, so filter
+  // by version too.
   const version = [path ?? "", versionDirectoryOf(path ?? "") ?? ""]
     .map((it) => it.replace(/\/$/, "")).find(isVersionDirectory);
-  // The runs of a workflow's steps are among their models' files.
+  // swamp stores a workflow's method runs under `outputs/`, and not under the
+  // workflow.
   const present = view === "runs" && workflow !== undefined
     ? [joinPath(lineage.namespace, "outputs")]
     : scope;
@@ -181,14 +186,17 @@ function projectionOf(fields: readonly string[]): Document {
         "them, such as modelName,attributes.exitCode.",
     );
   }
-  // MongoDB refuses a field beside one that holds it.
+  // MongoDB refuses a projection that has both `a` and `a.b`.
   const outermost = fields.filter((field) =>
     !fields.some((other) => field.startsWith(`${other}.`))
   );
   return { _id: 0, ...Object.fromEntries(outermost.map((it) => [it, 1])) };
 }
 
-/** MongoDB would compare a date with text and match nothing, so text becomes a date. */
+/**
+ * Turns strings that are compared with a date field into dates. As strings they
+ * would match nothing.
+ */
 function withDates(value: unknown, field: string, now: Date): unknown {
   if (typeof value === "string") {
     return DATE_FIELD.test(field) ? parseTime(value, now) : value;
@@ -203,7 +211,10 @@ function withDates(value: unknown, field: string, now: Date): unknown {
   );
 }
 
-/** Parsed JSON takes many times the memory of its text, so long content is parsed at each use. */
+/**
+ * Builds a result document. Parsed JSON takes many times the memory of its text, so
+ * a long field becomes a getter that parses on each read.
+ */
 function documentOf(fields: ReadonlyMap<string, Buffer>): Document {
   const document = {};
   for (const [name, json] of fields) {
@@ -268,7 +279,8 @@ function revive(
   if (typeof value !== "object" || value === null) return value;
   const [only, ...others] = Object.keys(value);
   if (others.length || !TYPE_WRAPPER.test(only)) return value;
-  // The inner wrapper of a canonical date has been converted already.
+  // In `{$date: {$numberLong: ...}}`, the inner object has already been turned into
+  // a Long.
   const { $date } = value as Document;
   const typed = $date instanceof Long
     ? new Date($date.toNumber())

@@ -39,7 +39,10 @@ const COMMIT_FILES = 500;
 const COMMIT_BYTES = 32 * MIB;
 const [QUOTE, BACKSLASH, U] = Buffer.from('"\\u');
 const CHECKSUM = /^(checksum: *['"]?)[0-9a-f]{64}/m;
-/** swamp finds a record by these fields, or refuses one in which they are wrong. */
+/**
+ * Fields that redaction must not change: swamp looks records up by them, or
+ * validates them.
+ */
 const NEEDED_FIELD =
   /^(id|\w+(Id|At)|name|version|type|status|lifetime|lifecycle|size|contentType|ownerDefinition)$/;
 const NEEDED_TAGS = ["modelName", "specName", "type"];
@@ -47,7 +50,7 @@ const NEEDED_TAGS = ["modelName", "specName", "type"];
 /** What was redacted, or would be. */
 export interface Redaction {
   redacted: string[];
-  /** The files that swamp could no longer read, and that stay as they are. */
+  /** Files left unchanged, because redacting them would make them unreadable. */
   refused: Set<string>;
   written: string[];
   commits: number[];
@@ -61,11 +64,14 @@ interface RedactionPlan extends AdminPlan {
 /** Content without the secret. */
 interface Cleaned {
   content: Upload;
-  /** As swamp's metadata states it. */
+  /** The SHA-256 of the whole content, for `checksum` in the version's metadata. */
   checksum: string;
 }
 
-/** Without `confirm`, it only works out what it would do. */
+/**
+ * Redacts the `live` files in batches. Without `confirm`, only works out what would
+ * change.
+ */
 export async function redact(
   store: Store,
   site: Site,
@@ -106,7 +112,7 @@ export async function redact(
 }
 
 class Cleaner {
-  /** Large files wait here for their upload, already without the secret. */
+  /** The temporary files that hold large redacted content until it is uploaded. */
   readonly #drafts = new DisposableStack();
 
   constructor(private readonly store: Store, private readonly secret: Secret) {}
@@ -115,7 +121,7 @@ class Cleaner {
     this.#drafts.dispose();
   }
 
-  /** Each unit is one file, or a version's metadata and content. */
+  /** Plans one commit. Each of `units` is one path, or the two paths of a version. */
   async plan(site: Site, units: readonly string[][]): Promise<RedactionPlan> {
     const snapshot = await Snapshot.read(this.store);
     const live = new Map(
@@ -161,7 +167,7 @@ class Cleaner {
     return { head: snapshot.head, writes, modelLocks, redacted, refused };
   }
 
-  /** A small file's bytes: the cleaned ones, if there are any. */
+  /** A small file's bytes: from `cleaned` if given, and otherwise from the store. */
   async #read(stored: Revision, cleaned?: Upload): Promise<Uint8Array> {
     if (!cleaned) return await bytesOf(this.store, stored);
     return Buffer.concat(
@@ -169,7 +175,10 @@ class Cleaner {
     );
   }
 
-  /** `undefined` if it does not hold the secret. */
+  /**
+   * The file's content with the secret overwritten; `undefined` if the file does
+   * not contain the secret.
+   */
   async #cleaned(
     stored: Revision,
     format?: ContentFormat,
@@ -191,7 +200,10 @@ class Cleaner {
     return { content: await uploadOf(path, after), checksum };
   }
 
-  /** Reads the file twice, so that the secret never reaches the disk. */
+  /**
+   * Redacts a large file into a temporary file. One stream finds the matches and a
+   * second is copied with them overwritten, so the secret never reaches the disk.
+   */
   async #cleanedOnDisk(
     stored: Revision,
     format?: ContentFormat,
@@ -252,13 +264,19 @@ class Cleaner {
   }
 }
 
-/** A position in JSON that is too large to parse. */
+/** Tracks whether a position is inside a string, in JSON that is too large to parse. */
 class JsonCursor {
   #inString = false;
-  /** How many more bytes the present escape has, as far as is known. */
+  /**
+   * How many bytes of the current escape sequence remain. A `u` extends the
+   * sequence by four.
+   */
   #escaped = 0;
 
-  /** Whether any letter can stand here. */
+  /**
+   * Whether the position is inside a string and outside an escape, where any letter
+   * is valid.
+   */
   get isInText(): boolean {
     return this.#inString && this.#escaped === 0;
   }
@@ -328,13 +346,19 @@ function isStillReadable(
     );
 }
 
-/** Two redacted keys can become one, and a parser then drops an entry. */
+/**
+ * Counts keys and elements at all depths. If redaction makes two keys equal, the
+ * count drops.
+ */
 function countKeys(value: unknown): number {
   if (typeof value !== "object" || value === null) return 0;
   return Object.values(value).reduce((sum, it) => sum + 1 + countKeys(it), 0);
 }
 
-/** Without quotes, other digits can turn YAML's text into a number. */
+/**
+ * Whether every string is still a string. In YAML, changing an unquoted string's
+ * digits can make it a number.
+ */
 function keepsText(before: unknown, after: unknown): boolean {
   if (typeof before === "string") return typeof after === "string";
   if (typeof before !== "object" || before === null) return true;

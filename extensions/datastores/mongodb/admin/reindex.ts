@@ -1,4 +1,4 @@
-/** `reindex`: gives the views what was pushed without them. */
+/** `reindex`: fills the query views for data that was pushed with `queryable: false`. */
 import { z } from "npm:zod@4";
 import { DatastoreError } from "../base/errors.ts";
 import { reindexStore } from "../store/mod.ts";
@@ -6,7 +6,7 @@ import { counted, maxFiles, type Operation, type Report } from "./operation.ts";
 
 /** The result of `reindex`. */
 export interface Reindexed extends Report {
-  /** How many revisions got other view fields than they had. */
+  /** How many revisions had their view fields changed. */
   updated: number;
   damaged: string[];
 }

@@ -14,7 +14,10 @@ const NARROWEST = 20;
 const WIDE =
   /[\p{Emoji_Presentation}\u1100-\u115f\u2e80-\ua4cf\uac00-\ud7a3\uf900-\ufaff\ufe30-\ufe6f\uff00-\uff60\u{20000}-\u{3fffd}]/gu;
 
-/** The width for output: `COLUMNS`, or else a terminal's. A pipe has no limit. */
+/**
+ * The output's width: `COLUMNS`, or else the terminal's width. Output to a pipe has
+ * no limit.
+ */
 export function outputWidth(): number {
   const columns = Number(Deno.env.get("COLUMNS"));
   if (columns > 0) return Math.max(columns, NARROWEST);
@@ -26,7 +29,10 @@ export function outputWidth(): number {
   }
 }
 
-/** Works from the result's shape, so an operation needs no code for it. */
+/**
+ * The layout follows from the result's shape, so no operation needs rendering code
+ * of its own.
+ */
 export function render(result: Report, width: number = Infinity): string {
   const { summary, ok: _, fields, ...rest } = result as Report & ResultRow;
   const figures = cellsOf(rest).map(([name, text]) => [`${name}:`, text]);
@@ -50,14 +56,17 @@ export function render(result: Report, width: number = Infinity): string {
     .join("\n\n");
 }
 
-/** One row without a table around it, for rows that come one at a time. */
+/** Renders one row on its own, for `log --follow`. */
 export function renderRow(row: object, width: number = Infinity): string {
   const line = namesFirst(row as ResultRow).map(labelled).join(GAP);
   return [line, ...indent(linesBelow(row as ResultRow))]
     .flatMap((it) => wrapped(it, width)).join("\n");
 }
 
-/** A line in pieces that fit, broken at spaces where it has any. Nothing is cut off. */
+/**
+ * Wraps a line to `width`, at spaces where possible. `hanging` is the indent of the
+ * later lines.
+ */
 export function wrapped(
   line: string,
   width: number,
@@ -80,7 +89,10 @@ export function wrapped(
   return lines.map((it) => it.trimEnd()).filter(Boolean);
 }
 
-/** The columns that do not fit go below their row, where they can be copied whole. */
+/**
+ * Lays out a table. A column that does not fit goes below each row, uncut, so that
+ * it can be copied.
+ */
 function table(cells: Cell[][], below: string[][], width: number): string[] {
   const rows = cells.map((row) => new Map(row));
   const hasValue = (text?: string): boolean => !!text && text !== "-";
@@ -115,7 +127,7 @@ function labelled([name, text]: Cell): string {
   return `${name}: ${text}`;
 }
 
-/** A person looks for a name, and needs an id or a path only to copy it. */
+/** A row's cells, with names first and ids and paths last: readers scan for names. */
 function namesFirst(row: ResultRow): Cell[] {
   const rank = ([name]: Cell): number =>
     /^(model|workflow) name$/.test(name)
@@ -124,17 +136,18 @@ function namesFirst(row: ResultRow): Cell[] {
           !("to" in row)
       ? 2
       : 1;
-  // These two are any JSON value in a version's change, and go below it.
+  // In a row of `history`, `before` and `after` can be any JSON value, so they go
+  // below the row.
   const { before: _, after: __, ...rest } = row;
   return cellsOf("version" in row ? rest : row).sort((a, b) =>
     rank(a) - rank(b)
   );
 }
 
-/** The lists inside one row of a table. */
+/** The detail lines to print below one row of a table. */
 function linesBelow(row: ResultRow): string[] {
   const { items, attributes, lines } = row;
-  // A commit's `items` say in a line what its `files` say in fourteen.
+  // For a commit, show `items`, which summarises the much longer `files`.
   if (Array.isArray(items)) return items.map(printable);
   if (Array.isArray(lines)) return lines.map(printable);
   if (!Array.isArray(attributes)) return [];
@@ -152,7 +165,10 @@ function linesBelow(row: ResultRow): string[] {
   }).map(printable);
 }
 
-/** The JSON of a field of a query's document, if that is too long to be kept parsed. */
+/**
+ * The JSON text of a field that `query` left unparsed for its size; `undefined` for
+ * any other field.
+ */
 export function unparsed(
   document: object,
   field: string,
@@ -161,7 +177,10 @@ export function unparsed(
   return (get as { json?: Uint8Array } | undefined)?.json;
 }
 
-/** The `fields` of a view's document, which may lead through lists. */
+/**
+ * The cells for `fields` of a query's document. A dotted name that crosses a list
+ * gives a list.
+ */
 function documentCells(
   document: ResultRow,
   fields = Object.keys(document),
@@ -182,7 +201,8 @@ function documentCells(
       : pick(document, field.split(".")) ?? "";
     if (isRow(value)) value = value.$date ?? value.$numberLong ?? value;
     const text = typeof value === "string" ? value : JSON.stringify(value);
-    // A slice would keep the whole text in memory.
+    // Copy the characters, because V8 keeps the whole text in memory for as long as
+    // a slice lives.
     const short = text.length > LONGEST_CELL
       ? [...text.slice(0, LONGEST_CELL).toWellFormed(), "…"].join("")
       : text;
@@ -197,7 +217,10 @@ function isRow(value: unknown): value is ResultRow {
   return typeof value === "object" && value !== null;
 }
 
-/** Everything but lists, with the fields of an inner object flattened. */
+/**
+ * A cell for each field that is not a list. The fields of a nested object get cells
+ * of their own.
+ */
 function cellsOf(row: ResultRow, prefix = ""): Cell[] {
   return Object.entries(row).flatMap(([key, value]): Cell[] => {
     // People who use swamp know files and versions; "revision" is the store's word.

@@ -1,4 +1,4 @@
-/** `rescan`: pushes what reached a cache without a mark. */
+/** `rescan`: pushes the files in a cache that swamp never reported as changed. */
 import { resolve } from "node:path";
 import { z } from "npm:zod@4";
 import { quote } from "../base/errors.ts";
@@ -29,11 +29,17 @@ export interface Rescanned extends Report {
   pushed: number;
   /** The paths that cannot sync, if there are any, each with its remedy. */
   skipped?: { path: string; reason: string }[];
-  /** The other cache's files that are local to the repo, or were purged. */
+  /**
+   * The other cache's files that were left out because the repo keeps them local,
+   * or they were purged.
+   */
   leftOut?: { path: string; reason: string }[];
 }
 
-/** Walks the cache. A file that is merely missing is no deletion. */
+/**
+ * Scans the whole cache. A file that is missing from the cache is not deleted from
+ * the store.
+ */
 export const rescan: Operation<{ from?: string }, Rescanned> = {
   description: "Scan this machine's cache and push changes made outside swamp",
   example: "--from ~/.swamp/repos/REPO_ID",
@@ -76,8 +82,8 @@ async function walkAndPush(
     ? site.cachePath
     : existingCache(site);
 
-  // No lock: the walk needs a process that holds none, and the commit is
-  // atomic and checked for conflicts either way.
+  // Take no lock: a push scans the whole cache only if its process holds no lock.
+  // The commit is atomic and checked for conflicts even so.
   let pushed = await serviceOf(cachePath).pushChanged({ namespace, signal });
   const skipped = await withCache(
     cachePath,
@@ -134,14 +140,18 @@ function namedSource(path: string, others: readonly string[]): string {
   );
 }
 
-/** On a store that is empty in every namespace, `rescan` asks for the files of the one before. */
+/**
+ * The cache to copy from when `from` is not given. If the store is empty in every
+ * namespace and the repo has just one other cache, the user has switched stores and
+ * wants that cache's files.
+ */
 async function impliedSource(
   store: Store,
   { namespace }: Site,
   others: readonly string[],
 ): Promise<string | undefined> {
   if (others.length !== 1) return undefined;
-  // The admin model may have been run before, and leaves its results.
+  // Results from earlier runs of the admin model do not count as data.
   const isData = (path: string): boolean =>
     !isWithin(path, namespace) ||
     (!isDerived(path, namespace) &&
@@ -152,7 +162,7 @@ async function impliedSource(
   return others[0];
 }
 
-/** Whether the cache was used with this very store, at another address. */
+/** Whether the cache was last used with this same store, reached at another address. */
 async function belongsTo(store: Store, cachePath: string): Promise<boolean> {
   const owner = ownerOf(cachePath);
   const head = await readHead(store, { spaces: [] });

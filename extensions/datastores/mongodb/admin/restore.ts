@@ -1,4 +1,4 @@
-/** `restore`: a new commit that names old content. */
+/** `restore`: makes a new commit that brings back earlier content. */
 import { z } from "npm:zod@4";
 import { directoriesAbove, pathProblem } from "../base/paths.ts";
 import {
@@ -46,7 +46,7 @@ import {
 } from "./selection.ts";
 import type { Site } from "./site.ts";
 
-/** In the order of listing: what takes live content away comes first. */
+/** The order in which changes are listed. Changes that remove live content come first. */
 const ACTIONS = ["delete", "replace", "move", "add"] as const;
 
 interface RestoreArguments extends Selector {
@@ -112,7 +112,8 @@ export const restore: Operation<RestoreArguments, Restored> = {
     const snapshot = await Snapshot.read(store);
     const selection = withoutOwnFiles(await select(snapshot, site, args), site);
     const asOf = await commitAskedFor(snapshot, args);
-    // Verified content is not read again for the next plan.
+    // The ids of revisions already verified, so that planning again does not read
+    // them again.
     const sound = new Set<string>();
     const plan = (): Promise<RestoreCommit> =>
       planFor(store, site, { ...selection, asOf, exact: args.exact }, sound);
@@ -175,7 +176,11 @@ async function planFor(
   return { ...plan, head: snapshot.head, now: files.now, modelLocks };
 }
 
-/** `nearest` is the commit closest to `asOf` that has a selected file. */
+/**
+ * Reads the files in scope as of `asOf` (`then`) and as they are now. `nearest` is
+ * the commit closest to `asOf` at which a selected file existed, for the error
+ * message.
+ */
 async function readFiles(
   snapshot: Snapshot,
   { namespace }: Site,

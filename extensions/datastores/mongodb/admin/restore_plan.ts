@@ -1,4 +1,7 @@
-/** From the files then and now to the writes of a restore. */
+/**
+ * Works out a restore's writes from the files at the target commit ("then") and the
+ * live files ("now").
+ */
 import { DamagedContentError } from "../base/errors.ts";
 import { sameContent } from "../base/hashing.ts";
 import { nameOf, parentOf } from "../base/paths.ts";
@@ -23,19 +26,22 @@ const CLASHES = {
   file: "a newer file has the name of its directory",
 };
 
-/** Whether a live version is the one that had its number then. */
+/**
+ * Whether a live version is the same one that had its number then, or a newer one
+ * that reuses the number.
+ */
 type Identity = "same" | "newer" | "unknown";
 
-/** The two states, and what was asked for. */
+/** The planner's input: the files then and now, and what the user asked for. */
 export interface Situation {
   asOf: number;
   then: ReadonlyMap<string, Revision>;
   now: ReadonlyMap<string, Revision>;
-  /** Live files that stand where the scope needs a directory. */
+  /** Live files whose paths the restore would need as parent directories. */
   above: readonly string[];
-  /** The paths whose content as of then was purged. */
+  /** The paths whose content at `asOf` has since been purged. */
   purged: readonly string[];
-  /** For those of them that were redacted, what the redaction wrote. */
+  /** For each purged path that was redacted, the revision that the redaction wrote. */
   redacted: ReadonlyMap<string, Revision>;
   exact: boolean;
   isSelected(path: string): boolean;
@@ -54,7 +60,10 @@ export interface RestorePlan {
   hasDamage: boolean;
 }
 
-/** Items stay whole: both files of a version, and `latest` on the newest. */
+/**
+ * Keeps items consistent: a version gets both its files or neither, and `latest`
+ * names the newest version.
+ */
 export async function planRestore(situation: Situation): Promise<RestorePlan> {
   const planner = new RestorePlanner(situation);
   planner.goBack();
@@ -88,7 +97,7 @@ class RestorePlanner {
   readonly #versionsThen: Map<string, number[]>;
   readonly #versionsNow: Map<string, number[]>;
   readonly #renumbered = new Map<string, number[]>();
-  /** The old `latest` files that differ from the live ones, and are sound. */
+  /** The `latest` files from then that differ from the live ones and are undamaged. */
   readonly #oldLatestFiles = new Map<string, Revision>();
   #hasDamage = false;
 
@@ -101,7 +110,8 @@ class RestorePlanner {
     const { then, now, exact, isSelected, purged } = this.at;
     for (const path of new Set([...then.keys(), ...now.keys()])) {
       if (!isSelected(path) || this.#isLatest(path)) continue;
-      // A version that existed then comes back as it was, never as a mix.
+      // If the version existed then, restore both its files, so that old and new
+      // files never mix.
       const existed = withItsVersion(path).some((file) => then.has(file));
       if (existed || exact) this.#want(path, then.get(path) ?? null);
     }
@@ -110,7 +120,10 @@ class RestorePlanner {
     }
   }
 
-  /** The server copies content unread, and damage must not become live. */
+  /**
+   * Skips damaged content. The server copies content without checking it, so it
+   * must be checked here.
+   */
   async avoidDamage(): Promise<void> {
     const latestFiles = this.#changedLatestFiles();
     const old = [...this.#wanted.keys()]
@@ -136,7 +149,7 @@ class RestorePlanner {
     }
   }
 
-  /** Also those of which only `latest` was lost or changed. */
+  /** The items that the restore changes, including those where only `latest` differs. */
   changedItems(): Set<string> {
     const latestFiles = this.#changedLatestFiles().map(({ path }) => path);
     const versions = [...this.#wanted.keys()].filter(versionDirectoryOf);
@@ -144,8 +157,9 @@ class RestorePlanner {
   }
 
   /**
-   * After a delete, swamp gives the numbers out again. The versions written
-   * since then move up behind the old ones, as if nothing had been deleted.
+   * After an item is deleted, swamp numbers its versions from 1 again. Renumbers
+   * those newer versions to follow the restored ones, as if nothing had been
+   * deleted.
    */
   async keepNewerVersions(item: string): Promise<void> {
     const files = (version: number): string[] =>
@@ -230,7 +244,10 @@ class RestorePlanner {
     this.#skipped.push({ path, reason });
   }
 
-  /** For each live version that must make way, its number after `last`. */
+  /**
+   * Maps each live version that has to move to its new number. `last` is the
+   * highest number then.
+   */
   async #newNumbers(
     item: string,
     last: number,
@@ -243,13 +260,17 @@ class RestorePlanner {
       if (await this.#identify(`${item}/${version}`) !== "newer") continue;
       numbers.set(version, free);
     }
-    // While the last old version lives on, the numbers were not given out again.
+    // If the last old version is still live, swamp has not reused any number, so
+    // nothing needs to move unless the restore would overwrite it.
     const overwrites = !comingBack.isDisjointFrom(numbers);
     const livesOn = await this.#identify(`${item}/${last}`) === "same";
     return livesOn && !overwrites ? new Map() : numbers;
   }
 
-  /** A streamed version changes as it grows, but keeps its time of creation. */
+  /**
+   * Compares by `createdAt` if the metadata differs: a streamed version's metadata
+   * changes as it grows.
+   */
   async #identify(directory: string): Promise<Identity> {
     const { then, now, redacted, asOf } = this.at;
     const [metadata, raw] = filesOfVersion(directory);
@@ -265,7 +286,8 @@ class RestorePlanner {
     if (!times.some(Number.isNaN)) {
       return times[0] === times[1] ? "same" : "newer";
     }
-    // Beside the old content, a record that cannot be read is damage to undo.
+    // The metadata is unreadable. If `raw` is unchanged, this is the old version
+    // with damaged metadata.
     const hasOldContent = sameContent(
       then.get(raw) ?? null,
       now.get(raw) ?? null,
@@ -273,7 +295,10 @@ class RestorePlanner {
     return hasOldContent ? "unknown" : "newer";
   }
 
-  /** swamp's marker for a deleted item has one too. `NaN` if it cannot be read. */
+  /**
+   * A version's `createdAt`, which swamp's deletion markers have too. `NaN` if it
+   * cannot be read.
+   */
   async #createdAt(metadata: Revision): Promise<number> {
     try {
       return createdAt(await this.at.read(metadata));

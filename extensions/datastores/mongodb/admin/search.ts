@@ -1,4 +1,7 @@
-/** `search`, and `purge` by value. swamp records a method's inputs, so the model has neither. */
+/**
+ * `search`, and `purge` by value. Only the command line has them, because swamp
+ * would record a secret that is given to a model's method.
+ */
 import { Buffer } from "node:buffer";
 import { fstatSync } from "node:fs";
 import { z } from "npm:zod@4";
@@ -43,9 +46,15 @@ import {
 } from "./selection.ts";
 import type { Site } from "./site.ts";
 
-/** A shorter value would take much else with it, for good. */
+/**
+ * The shortest value to purge. A shorter one would match, and destroy, unrelated
+ * content.
+ */
 const SHORTEST_PURGED = 6;
-/** Content that many revisions share is read once, while its hash is among these. */
+/**
+ * How many hashes to remember, so that content shared by many revisions is read
+ * only once.
+ */
 const MOST_HASHES_KNOWN = 200_000;
 /** How long an empty pipe on standard input may take to close. */
 const INPUT_WAIT_MS = 1000;
@@ -53,7 +62,11 @@ const INPUT_WAIT_MS = 1000;
 const valueEnv = z.string().optional()
   .describe("The variable that holds the text, if standard input does not");
 
-/** "path" is a file's name, "control" one of swamp's control records, and "unused" a chunk of no file. */
+/**
+ * Where the text is: in a revision of some kind, in a file's name ("path"), in one
+ * of swamp's control records ("control"), or in a chunk that no file uses
+ * ("unused").
+ */
 type OccurrenceKind =
   | StoredRevision["kind"]
   | "path"
@@ -80,14 +93,17 @@ export interface Found extends Report {
   places: Occurrence[];
 }
 
-/** The result of `purge` by value. `copies` are the places that keep the text. */
+/**
+ * The result of `purge` by value. `copies` lists the places that still contain the
+ * text.
+ */
 export interface PurgedValue extends Omit<Purged, "copies"> {
   redacted: number;
   commits: number[];
   copies: Occurrence[];
 }
 
-/** Reads all content, and lists the places that have a text. */
+/** Reads all content, and lists the places that contain a text. */
 export const search: Operation<
   Selector & { valueEnv?: string; maxFiles: number },
   Found
@@ -123,7 +139,7 @@ interface ValueArguments extends PurgeArguments {
   redact: boolean;
 }
 
-/** `purge` as the command line has it: by selection, or by value. */
+/** The command line's `purge`, which works by selection or by value. */
 export const purgeByValue: Operation<ValueArguments, Purged | PurgedValue> = {
   description: purge.description,
   example: "--value-env LEAKED_TOKEN --redact --confirm",
@@ -208,7 +224,8 @@ async function purgeValue(
     }
   }
   if (confirm) {
-    // Now no restore or push that is under way can still commit a copy.
+    // Make pushes and restores that are under way start over, so that none commits
+    // a copy afterwards.
     await closeAndCollect(store);
     found = await searcher.find();
   }
@@ -288,8 +305,10 @@ async function purgeValue(
 }
 
 /**
- * The matches that are past, or will be once `outgoing` files are replaced. The
- * metadata goes with its content, whose checksum would let a short secret be guessed.
+ * The matching revisions to purge: the past ones, and in a preview the live ones at
+ * `outgoing`, which redaction would replace. A version's metadata is purged with
+ * its content, because a short secret could be guessed from the metadata's
+ * checksum.
  */
 async function pastCopies(
   { snapshot, revisions }: SearchPass,
@@ -335,7 +354,7 @@ class SecretSearch {
   private constructor(
     private readonly store: Store,
     private readonly secret: Secret,
-    /** Without one, every namespace is searched. */
+    /** Without a selection, every namespace is searched. */
     private readonly selection?: FileSelection,
   ) {}
 
@@ -368,7 +387,8 @@ class SecretSearch {
         path,
       });
     const revisions: StoredRevision[] = [];
-    // A conflict may outlast the record of the migration that left it behind.
+    // Select conflicts separately: a conflict can be older than any migration that
+    // `lineage` knows of.
     const conflicts = this.selection &&
       await selectedConflicts(snapshot, this.selection);
     const kept = new Set(conflicts?.map(({ id }) => id));
@@ -407,7 +427,10 @@ class SecretSearch {
     return { snapshot, searched, revisions, places: sorted };
   }
 
-  /** A dismissed conflict, expired history or a killed push leaves chunks for a while. */
+  /**
+   * Dismissed conflicts, expired history and killed pushes leave chunks behind
+   * until these are collected.
+   */
   async #isInUnusedChunk(): Promise<boolean> {
     for await (const hashes of unusedChunks(this.store)) {
       for await (const bytes of looseContents(this.store, hashes)) {
@@ -426,7 +449,10 @@ class SecretSearch {
     return isSelected(this.selection, present);
   }
 
-  /** Finds the verdict on each file's content, and gives those that have none. */
+  /**
+   * Records in `#verdicts` whether each file contains the text. Returns the files
+   * that could not be read.
+   */
   async #read(
     snapshot: Snapshot,
     files: readonly StoredRevision[],
@@ -446,12 +472,16 @@ class SecretSearch {
     await read([
       ...new Map(unknown().map((it) => [it.content!.hash, it])).values(),
     ]);
-    // One revision of a content may be damaged or gone, and another sound.
+    // If the revision read for a hash was damaged or gone, try the other revisions
+    // with that hash.
     return await read(unknown());
   }
 }
 
-/** A path or a name may hold the value too. */
+/**
+ * Runs `work`, and hides the secret in its result or error: a path or a name may
+ * contain the secret.
+ */
 async function masking<R>(secret: Secret, work: () => Promise<R>): Promise<R> {
   try {
     const text = JSON.stringify(

@@ -1,4 +1,4 @@
-/** A text to find and to overwrite, in each way that JSON and YAML may write it. */
+/** Finds and overwrites a text, in every form that JSON or YAML may give it. */
 import { Buffer } from "node:buffer";
 import { readVariable } from "../config/variables.ts";
 import { type Body, piecesOf } from "../store/mod.ts";
@@ -6,13 +6,22 @@ import type { ContentFormat } from "../swamp/item.ts";
 import { badInput } from "./operation.ts";
 
 const LONGEST_BYTES = 16 * 1024;
-/** JSON inside JSON inside YAML doubles each backslash twice more. */
+/**
+ * The backslashes that start an escape. Each level of nesting, such as JSON in
+ * JSON, doubles them.
+ */
 const BACKSLASHES = "\\\\{1,15}";
 const LONGEST_ESCAPE = 2 * (15 + 5);
-/** YAML folds a long line at a space, and indents each line of a block. */
+/**
+ * How much extra white space may be at a gap in the value: YAML folds and indents
+ * long text.
+ */
 const MOST_SPACES = 200;
 const SPACE = `(?:[ \\t\\r\\n]|${BACKSLASHES}(?:[nrt \\r\\n]|u000[9aAdD]))`;
-/** No writer escapes letters and digits, so only a short value is sought that way too. */
+/**
+ * Only values up to this length are also matched with escaped letters and digits,
+ * which are very rare.
+ */
 const LONGEST_FULLY_ESCAPED = 256;
 const NAMED_ESCAPES: Record<string, string> = {
   '"': '"',
@@ -29,13 +38,13 @@ const NAMED_ESCAPES: Record<string, string> = {
   "\u2029": "P",
 };
 
-/** The first byte of a match, and the one after its last. */
+/** The offset of a match's first byte, and the offset just past its last byte. */
 export type ByteRange = [start: number, end: number];
 
-/** It shows its value to nothing: no field, message or error has it. */
+/** A secret text. No public field, message or error reveals the text. */
 export class Secret {
   readonly #value: string;
-  /** Matches bytes, read as Latin-1. */
+  /** Matches the value's UTF-8 bytes, in content that is decoded as Latin-1. */
   readonly #pattern: RegExp;
   readonly #longestMatch: number;
 
@@ -63,7 +72,10 @@ export class Secret {
       (this.#value.length + gaps * MOST_SPACES);
   }
 
-  /** From the variable of that name, or else from standard input. */
+  /**
+   * Reads the secret from the named variable, or from standard input if no variable
+   * is named.
+   */
   static async read(
     variable: string | undefined,
     repoDir: string,
@@ -75,7 +87,8 @@ export class Secret {
       ? undefined
       : await new Response(Deno.stdin.readable).text();
     if (value?.trim()) return new Secret(value, shortest);
-    // What was given as a variable's name may be the value itself.
+    // Do not quote the variable's name: the user may have given the secret itself
+    // by mistake.
     throw badInput(
       variable === undefined
         ? "Give the text on standard input, or name a variable that holds it " +
@@ -91,17 +104,24 @@ export class Secret {
     return syntax.test(this.#value);
   }
 
-  /** Whether its cover is digits, which can stand wherever it did. */
+  /**
+   * Whether the value is all digits. Its replacement is then digits too, and valid
+   * in a JSON number.
+   */
   get isDigits(): boolean {
     return /^\d+$/.test(this.#value);
   }
 
-  /** Its places in a body, in order, also those that span two pieces. */
+  /**
+   * Yields each match in `body`, in order, including matches that span two pieces
+   * of a stream.
+   */
   async *rangesIn(body: Body): AsyncGenerator<ByteRange> {
     let [text, offset] = ["", 0];
     for await (const piece of piecesOf(body)) {
       text += latin1(piece);
-      // A match that starts after this may go on in the next piece.
+      // A match that starts after `done` may continue in the next piece, so it has
+      // to wait.
       let done = text.length - this.#longestMatch;
       if (done <= 0) continue;
       for (const [start, end] of this.#rangesOf(text)) {
@@ -121,9 +141,14 @@ export class Secret {
     return false;
   }
 
-  /** What takes a match's place. It is as long, so that sizes and offsets hold. */
+  /**
+   * The replacement for a match. It has the same length, so sizes and offsets stay
+   * valid.
+   */
   coverFor([start, end]: ByteRange): Uint8Array {
-    // A number has to stay one in JSON, and digits after a zero stay text in YAML.
+    // Replace digits with digits, so a JSON number stays a number. Keep a leading
+    // zero and follow it with 8s or 9s, so YAML still reads a string and not an
+    // octal number.
     const [, zero, first] = /^(0?)(\d)/.exec(this.#value) ?? [];
     const text = this.isDigits
       ? zero.padEnd(end - start, first === "9" ? "8" : "9")
@@ -131,7 +156,7 @@ export class Secret {
     return Buffer.from(text);
   }
 
-  /** `text`, fit to be shown. */
+  /** `text` with each match replaced by a placeholder, so that it is safe to print. */
   masked(text: string): string {
     const bytes = latin1(Buffer.from(text)).replace(
       this.#pattern,
@@ -150,7 +175,10 @@ function latin1({ buffer, byteOffset, length }: Uint8Array): string {
   return Buffer.from(buffer, byteOffset, length).toString("latin1");
 }
 
-/** The pattern of one character, a run of white space, or a run of backslashes. */
+/**
+ * A pattern for every form of `part`: one character, a run of white space, or a run
+ * of backslashes.
+ */
 function formsOf(part: string, mayEscapeLetters: boolean): string {
   if (/^[ \t\r\n]/.test(part)) {
     return `${SPACE}{1,${part.length + MOST_SPACES}}`;

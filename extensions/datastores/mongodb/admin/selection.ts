@@ -1,4 +1,4 @@
-/** Which files, and which point of history, an operation is about. */
+/** Resolves an operation's arguments to a set of files and to a point in history. */
 import { z } from "npm:zod@4";
 import { quote } from "../base/errors.ts";
 import { Progress } from "../base/notices.ts";
@@ -30,12 +30,15 @@ import type { Site } from "./site.ts";
 
 /** swamp keeps a workflow's reports as the data of a model of this type. */
 const WORKFLOW_TYPE = "workflow";
-/** With more items than this, one scan of all data is quicker than one of each. */
+/** With more items than this, one scan of all data is faster than one scan per item. */
 const MOST_SCOPES = 20;
-/** A person's clock may be this far ahead of the server's. */
+/**
+ * A time may be this far past the server's clock before it is refused as being in
+ * the future.
+ */
 const CLOCK_SKEW_MS = 300_000;
 
-/** What a person asks for. */
+/** The user's choice of files. */
 export interface Selector {
   model?: string;
   workflow?: string;
@@ -53,9 +56,13 @@ export const selector: Record<keyof Selector, z.ZodOptional<z.ZodString>> = {
   path: z.string().optional().describe("Only this file or directory"),
 };
 
-/** Some files under today's paths, inside a scope that holds their items whole. */
+/**
+ * The files that a `Selector` chose, under their current paths. `scope` lists the
+ * paths to read, and always covers whole items. `has` says whether a path within
+ * the scope is selected.
+ */
 export interface FileSelection {
-  /** For messages and the log. */
+  /** Describes the selection in messages and commit notes, such as "model web". */
   label: string;
   scope: string[];
   has(path: string): boolean;
@@ -87,7 +94,10 @@ export function isSelected(
   return has(path) && scope.some((within) => isWithin(path, within));
 }
 
-/** Refuses a selector that matches nothing. An empty one stands for `whole`. */
+/**
+ * Resolves a selector. Throws, suggesting similar names, if the selector matches
+ * nothing.
+ */
 export async function select(
   snapshot: Snapshot,
   site: Site,
@@ -110,7 +120,10 @@ export async function select(
   return { label, scope: [whole], has: () => true, lineage };
 }
 
-/** The history of each selected file, in the order of paths, with progress shown. */
+/**
+ * Calls `take` with the history of each selected file, in path order, and shows
+ * progress.
+ */
 export async function forEachHistory(
   snapshot: Snapshot,
   { scope, has, lineage }: FileSelection,
@@ -127,7 +140,7 @@ export async function forEachHistory(
   });
 }
 
-/** The kept conflicts in a selection, under today's paths. */
+/** The kept conflicts in a selection, under their current paths. */
 export async function selectedConflicts(
   snapshot: Snapshot,
   selection: FileSelection,
@@ -138,7 +151,7 @@ export async function selectedConflicts(
   );
 }
 
-/** One file of a version stands for the version, and `latest` for the item. */
+/** Selects by path. The path of one file of a version selects the whole version. */
 async function ofPath(
   snapshot: Snapshot,
   lineage: Lineage,
@@ -175,7 +188,8 @@ async function ofPath(
   const nearest = new Nearest(typed);
   const depth = typed.split("/").length;
   for await (const [{ path }] of snapshot.histories("")) {
-    // The typed path may lack its namespace, or have one too many.
+    // Also suggest paths one level shorter and longer: the user may have added or
+    // left out the namespace.
     for (const names of [depth - 1, depth, depth + 1].filter(Boolean)) {
       nearest.offer(path.split("/", names).join("/"));
     }
@@ -186,7 +200,10 @@ async function ofPath(
   );
 }
 
-/** An old path stands for the place that its files went to, if all of them did. */
+/**
+ * Translates a path from before a migration to the current path, unless some file
+ * under the old path did not move.
+ */
 async function placeMeant(
   snapshot: Snapshot,
   lineage: Lineage,
@@ -206,7 +223,7 @@ async function placeMeant(
 interface DataOwner extends ModelRef {
   names: Set<string>;
   items: Set<string>;
-  /** A record that has its name. */
+  /** A YAML file from which the owner's name can be read. */
   record?: StoredRevision;
 }
 
@@ -258,7 +275,10 @@ async function ofNames(
   return { label, scope, has, ownerId, lineage };
 }
 
-/** Looks in history too: the definition and the live data may be gone. */
+/**
+ * The namespace's models, or its workflows. Includes those that have been deleted
+ * but are still in history.
+ */
 async function ownersIn(
   snapshot: Snapshot,
   lineage: Lineage,
@@ -292,7 +312,7 @@ async function ownersIn(
   return [...owners.values()];
 }
 
-/** The id of the workflow whose run record, log or report `path` is. */
+/** The id of the workflow that a run record, log or report belongs to. */
 export function workflowOf(
   path: string,
   namespace: string,
@@ -307,7 +327,8 @@ async function ownerNamed(
   kind: string,
   wanted: string,
 ): Promise<DataOwner> {
-  // What was pushed without the views' fields has its name only in its content.
+  // Files pushed with `queryable: false` have no name field, so read the name from
+  // their content.
   const unnamed = owners.filter(({ names, record }) => !names.size && record);
   const records = smallContents(store, unnamed, ({ record }) => record);
   for await (const [owner, bytes] of records) {
@@ -320,7 +341,7 @@ async function ownerNamed(
   const named = owners.filter((it) =>
     it.names.has(wanted) || [it.modelId, idOf(it)].includes(wanted)
   );
-  // A model may have the name of a workflow.
+  // If a model and a workflow have the same name, prefer the model.
   const models = named.filter(({ modelType }) => modelType !== WORKFLOW_TYPE);
   const found = models.length ? models : named;
   if (found.length === 1) return found[0];
@@ -340,7 +361,10 @@ async function ownerNamed(
   );
 }
 
-/** swamp holds the running model's lock, and is about to push its files. */
+/**
+ * Returns a test for the running admin model's own files. Operations leave those
+ * alone, because swamp holds the model's lock and is about to push them.
+ */
 export function ownFiles({ self, namespace }: Site): (path: string) => boolean {
   if (!self) return () => false;
   const place = new ModelPlace(self, namespace);
@@ -350,7 +374,7 @@ export function ownFiles({ self, namespace }: Site): (path: string) => boolean {
     place.owns(path) || definitions.some((it) => isWithin(path, it));
 }
 
-/** `selection` without the running model's files. */
+/** `selection` without the running admin model's own files. */
 export function withoutOwnFiles(
   selection: FileSelection,
   site: Site,
@@ -359,15 +383,16 @@ export function withoutOwnFiles(
   return { ...selection, has: (file) => selection.has(file) && !isOwn(file) };
 }
 
-/** A point of history, as a person names it. */
+/** A point in history, given as a commit or as a time. */
 export interface Moment {
   commit?: number;
   time?: string;
 }
 
 /**
- * The commit that `moment` names, or else the newest. It is inside the window.
- * Only the start of a span may be a time before the first commit.
+ * The commit that `moment` names; by default the newest. Throws if the commit is
+ * outside the history window. A time before the first commit is allowed only with
+ * `isStart`, for the start of a range.
  */
 export async function commitAskedFor(
   snapshot: Snapshot,
@@ -402,7 +427,7 @@ export async function commitAskedFor(
   );
 }
 
-/** A sentence that offers these commits, if there are any. */
+/** A sentence that suggests these commits in an error; "" if there are none. */
 export function nearestCommits(
   commits: readonly { commit: number; at: Date | null }[],
 ): string {
@@ -413,8 +438,9 @@ export function nearestCommits(
 }
 
 /**
- * Call this after reading the past. The collector raises the horizon before it
- * removes anything, so if `asOf` is still in the window, the reading was whole.
+ * Call this after reading as of a past commit. Garbage collection raises the
+ * horizon (the oldest kept commit) before it removes anything. So if `asOf` is
+ * still kept, nothing was removed during the read.
  */
 export async function checkStillKept(
   store: Store,

@@ -12,13 +12,13 @@ import {
   resolveExpressions,
 } from "../swamp/repo.ts";
 
-/** Which of its files a repo shares, as `.swamp.yaml` says. */
+/** The settings in `.swamp.yaml` that say which files go to the datastore. */
 export interface Sharing {
   directories?: string[];
   exclude?: string[];
 }
 
-/** Where an admin operation runs. */
+/** The surroundings of an admin operation: the repo, its config and its cache. */
 export interface Site {
   config: Config;
   repoDir: string;
@@ -26,14 +26,20 @@ export interface Site {
   /** The repo's namespace; "" if it has none. */
   namespace: string;
   sharing?: Sharing;
-  /** The admin model that is running, whose lock swamp holds. */
+  /**
+   * The admin model, if the operation runs as one of its methods. swamp then holds
+   * that model's lock.
+   */
   self?: ModelRef;
-  /** Shows one row of a result that never ends. Only the command line can. */
+  /** Prints one row at once, for `log --follow`. Only the command line provides this. */
   printRow?(row: object): void;
   signal?: AbortSignal;
 }
 
-/** SWAMP_DATASTORE replaces the whole of the repo's setting, namespace too. */
+/**
+ * Reads a repo's settings. SWAMP_DATASTORE replaces the repo's whole `datastore`
+ * setting, including the namespace.
+ */
 export function siteOf(directory: string): Site {
   const repoDir = resolve(directory);
   const marker = readRepoMarker(repoDir);
@@ -64,7 +70,7 @@ function sharingIn(setting: object): Sharing {
   return { directories: listOf(directories), exclude: listOf(exclude) };
 }
 
-/** The cache, for an operation that makes no sense without one. */
+/** The cache's path. Throws if this machine has no cache for the repo. */
 export function existingCache({ cachePath }: Site): string {
   if (existsSync(cachePath)) return cachePath;
   throw new DatastoreError(

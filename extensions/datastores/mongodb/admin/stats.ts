@@ -1,4 +1,4 @@
-/** What the store holds, and who holds its locks: `stats` in full, and `status` in brief. */
+/** `stats` and `status`: the store's size and locks, in full and in brief. */
 import { z } from "npm:zod@4";
 import { DatastoreError } from "../base/errors.ts";
 import { Progress } from "../base/notices.ts";
@@ -57,7 +57,10 @@ export interface Stats extends Report, Usage, Size {
   staged: Tally;
   namespaces: (Usage & { namespace: string })[];
   models: ModelUsage[];
-  /** Their run records and logs. Their reports are a model's, of the type "workflow". */
+  /**
+   * Counts run records and logs. A workflow's reports are in `models`, with the
+   * type "workflow".
+   */
   workflows: WorkflowUsage[];
   locks: LockUse[];
 }
@@ -164,22 +167,25 @@ interface StatusArguments {
 interface Figures {
   commit: number;
   lastCommitAt: string;
-  /** Since the last commit, on the server's clock. */
+  /** The time since the last commit, by the server's clock. */
   idleSeconds: number;
   diskBytes: number;
   quotaBytes: number;
   conflicts: number;
-  /** Only those that are held. */
+  /** The locks that are held. Waiters are left out. */
   locks: LockUse[];
 }
 
 /** The result of `status`. It has no figures if the store could not be read. */
 export interface Status extends Report, Partial<Figures> {
-  /** Why `ok` is false: error codes, `missing_store`, and the limits that are passed. */
+  /** Why `ok` is false: error codes, `missing_store`, and the names of exceeded limits. */
   alerts: string[];
 }
 
-/** For a monitor: a failure is a result like any other. */
+/**
+ * Made for monitoring: an unreachable store gives a result with `ok: false`, and
+ * does not throw.
+ */
 export const status: Operation<StatusArguments, Status> = {
   description:
     "Say whether the store is alive and within limits, for a monitor",

@@ -5,13 +5,13 @@ export interface LockInfo {
   holder: string;
   hostname: string;
   pid: number;
-  /** The last renewal, on the clock of the machine that asked. */
+  /** When the lock was last renewed, converted to the clock of the machine that asks. */
   acquiredAt: string;
   ttlMs: number;
   nonce: string;
 }
 
-/** Which lock is meant, and how patiently to wait for it. */
+/** Which lock to take, and how long to wait for it. */
 export interface LockOptions {
   lockKey?: string;
   namespace?: string;
@@ -20,9 +20,9 @@ export interface LockOptions {
   maxWaitMs?: number;
 }
 
-/** A lock that all machines on one store respect. */
+/** A lock shared by all machines that use one store. */
 export interface DistributedLock {
-  /** An abort ends the wait with the signal's reason, holding nothing. */
+  /** If `signal` aborts, rejects with the signal's reason and does not hold the lock. */
   acquire(signal?: AbortSignal): Promise<void>;
   release(): Promise<void>;
   withLock<T>(work: () => Promise<T>): Promise<T>;
@@ -73,16 +73,16 @@ export interface RepairOptions {
   signal?: AbortSignal;
   namespace?: string;
   dryRun?: boolean;
-  /** Asks for hashes rather than times. Files are always compared by hash. */
+  /** swamp sets this to compare by hash and not by time. We always compare by hash. */
   exact?: boolean;
 }
 
-/** How the cache's files differ from the store's. A sample has up to 20 paths. */
+/** How the cache's files differ from the store's. Each `sample` list has up to 20 paths. */
 export interface RepairResult {
-  /** Files that the store never had, and still lacks. */
+  /** Files in the cache that were never pushed. */
   unpushed: number;
   samplePaths: string[];
-  /** Files that this cache never synced, and the store has with other bytes. */
+  /** Files that this cache never synced, and that the store has with different content. */
   alreadyPresent: number;
   sampleAlreadyPresent: string[];
   locallyModified: number;
@@ -92,7 +92,7 @@ export interface RepairResult {
   sampleUnknown: string[];
   peerDeleted: number;
   samplePeerDeleted: string[];
-  /** Synced files that the store now has with other bytes. */
+  /** Synced files that have since changed in the store. */
   remoteMovedOn: number;
   uploaded: number;
   /** Whether the next ordinary push has something to send. */
@@ -108,7 +108,7 @@ export interface CatalogExport {
   rows: unknown[];
 }
 
-/** Small records that bypass the cache. */
+/** Small records that swamp reads and writes directly in the store, without the cache. */
 export interface ControlPlaneStore {
   put(key: string, data: Uint8Array): Promise<void>;
   putIfAbsent(key: string, data: Uint8Array): Promise<boolean>;
@@ -120,7 +120,10 @@ export interface ControlPlaneStore {
   list(prefix: string): Promise<string[]>;
 }
 
-/** Immutable chunks that swamp names, and collects, itself. */
+/**
+ * Storage for immutable chunks. swamp chooses their keys, and removes unused chunks
+ * itself.
+ */
 export interface ChunkStorage {
   readonly contract: "storage/1";
   capabilities(): { maxChunkBytes: number; touch: boolean };
@@ -157,7 +160,7 @@ export interface ChunkStorage {
   ): Promise<void>;
 }
 
-/** Keeps one cache and the store in step. */
+/** Syncs one cache with the store. */
 export interface SyncService {
   capabilities(): Record<string, boolean>;
   markDirty(options?: SyncOptions): Promise<void>;

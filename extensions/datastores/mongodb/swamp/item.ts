@@ -1,6 +1,6 @@
 /**
- * The rules that keep swamp's data whole. Sync, `restore` and `import` all
- * follow them from here. Pure: no disk, no store.
+ * Rules that keep swamp's data items consistent, shared by sync, `restore` and
+ * `import`. Nothing here touches the disk or the store.
  */
 import { Buffer } from "node:buffer";
 import { type ChunkedContent, sha256 } from "../base/hashing.ts";
@@ -20,7 +20,10 @@ export interface Latest extends ChunkedContent {
   readChunk(): Uint8Array;
 }
 
-/** The version that `latest` should name: the highest one that has a file. */
+/**
+ * The version that `latest` should name: the highest of `candidates` that still has
+ * a file.
+ */
 export function newestVersion(
   item: string,
   candidates: Iterable<number>,
@@ -38,7 +41,7 @@ export function latestNaming(version: number): Latest {
   return { hash, size, chunks: [hash], version, readChunk: () => bytes };
 }
 
-/** A version's `metadata.yaml`, for the same version under another number. */
+/** Rewrites a version's `metadata.yaml` to state another version number. */
 export function renumbered(metadata: Uint8Array, version: number): Uint8Array {
   return asBytes(asText(metadata).replace(VERSION_LINE, `version: ${version}`));
 }
@@ -76,8 +79,9 @@ export function statedFormat(metadata: Uint8Array): ContentFormat | undefined {
 }
 
 /**
- * A workflow run's record names each of its reports by id and version. This gives
- * the record for the report of `metadata` under another number, if it names that.
+ * A workflow run's record refers to its reports by id and version. Returns `record`
+ * with the report that `metadata` describes pointed at `version`, or `undefined` if
+ * the record does not refer to that report.
  */
 export function relinked(
   record: Uint8Array,
@@ -90,7 +94,7 @@ export function relinked(
   return asBytes(asText(record).replace(link, (_, start) => start + version));
 }
 
-/** Latin-1 takes any bytes there and back unchanged. */
+/** Decodes as Latin-1, so that `asBytes` restores any bytes exactly. */
 function asText(bytes: Uint8Array): string {
   return Buffer.from(bytes).toString("latin1");
 }
@@ -100,9 +104,9 @@ function asBytes(text: string): Uint8Array {
 }
 
 /**
- * One name cannot be both a file and a directory. The test says what keeps a
- * path from existing beside `files`: a directory of its name, or a file where
- * it needs a directory.
+ * A name cannot be both a file and a directory. Returns a test of why a path cannot
+ * exist beside `files`: "directory" if a directory has the path's name, or "file"
+ * if a file has the name of one of its parents.
  */
 export function clashWith(
   files: Iterable<string>,
@@ -116,15 +120,15 @@ export function clashWith(
 }
 
 /**
- * Those of `others` that must be decided together with `paths`: the same file,
- * a file of the same item, or one that clashes.
+ * The paths in `others` that affect any of `paths`: the same file, another file of
+ * the same item, or a file whose name clashes with a directory.
  */
 export function bearingOn(
   paths: Iterable<string>,
   others: Iterable<string>,
 ): string[] {
   let bears: (path: string) => boolean;
-  // Most often there are no others, and `paths` need not be read.
+  // Build the test lazily: `others` is usually empty, and `paths` can be long.
   return Iterator.from(others)
     .filter((path) => (bears ??= bearingTest([...paths]))(path)).toArray();
 }
@@ -151,7 +155,10 @@ export function createdAt(metadata: Uint8Array): number {
   return Date.parse(fieldOf(metadata, "createdAt") ?? "");
 }
 
-/** Whether a version only forwards to the item's new name. */
+/**
+ * Whether a version is the marker that swamp leaves under an item's old name after
+ * a rename.
+ */
 export function isRenameMarker(metadata: Uint8Array): boolean {
   return /^renamedTo:/m.test(asText(metadata));
 }
@@ -161,7 +168,10 @@ export function idOfDefinition(definition: Uint8Array): string | undefined {
   return fieldOf(definition, "id");
 }
 
-/** The last time that a run's record names, which is when swamp wrote the record. */
+/**
+ * The latest start or completion time in a run's record, which is when swamp wrote
+ * the record.
+ */
 export function timeOfRecord(record: Uint8Array): Date | undefined {
   const time = asText(record)
     .matchAll(/^[ -]*(?:startedAt|completedAt): *['"]?(\d[\w:.+-]+)/gm)
@@ -169,13 +179,19 @@ export function timeOfRecord(record: Uint8Array): Date | undefined {
   return time ? new Date(time) : undefined;
 }
 
-/** A one-word value at the top of a YAML file that swamp wrote. */
+/**
+ * A top-level field of a YAML file that swamp wrote, if the value is one word.
+ * Needs no parser.
+ */
 function fieldOf(yaml: Uint8Array, name: string): string | undefined {
   const line = new RegExp(`^${name}: *['"]?([\\w:.+-]+)['"]?\\r?$`, "m");
   return line.exec(asText(yaml))?.[1];
 }
 
-/** The number in a version floor's file. */
+/**
+ * The number in a version floor file, above which swamp numbers an item's new
+ * versions; 0 if there is none.
+ */
 export function floorIn(floor?: Uint8Array): number {
   return Number(new TextDecoder().decode(floor)) || 0;
 }

@@ -1,4 +1,4 @@
-/** What the paths in a swamp cache mean. Pure: no disk, no store. */
+/** What the paths in a swamp cache mean. Nothing here touches the disk or the store. */
 import { DatastoreError, quote } from "../base/errors.ts";
 import {
   checkedPath,
@@ -25,31 +25,37 @@ export const SWAMP_DIRECTORIES: ReadonlySet<string> = new Set([
   "workflows-evaluated",
 ]);
 
-/** The directories that a run writes to without a mark. */
+/** The directories that swamp writes to during a run without calling `markDirty`. */
 export const UNMARKED_IN_RUNS: readonly string[] = [
   "auto-definitions",
   "workflows-evaluated",
 ];
-/** Those, and the one that `model evaluate` writes to without a mark. */
+/**
+ * All directories that swamp writes to without calling `markDirty`. `model
+ * evaluate` adds one.
+ */
 export const UNMARKED_DIRECTORIES: readonly string[] = [
   ...UNMARKED_IN_RUNS,
   "definitions-evaluated",
 ];
 
-/** What one machine knows of its namespace's data. swamp writes it before each push. */
+/**
+ * swamp's export of this machine's catalog for the namespace. swamp writes it
+ * before each push.
+ */
 export const CATALOG_EXPORT = ".catalog-export.json";
 /** The rows that were last given to `exportCatalog`. */
 export const EXPORTED_ROWS = ".catalog-rows.json";
-/** swamp's index of the data, from the repo's directory. */
+/** The path of swamp's catalog, its SQLite index of the data, relative to the repo. */
 export const CATALOG_IN_REPO = ".swamp/data/_catalog.db";
 export const NAMESPACE_MANIFEST = ".namespace.json";
 export const RUNS_INDEX = ".runs-index.json";
-/** Holds a directory for each workflow run. */
+/** Has a directory for each workflow run, with the workflow as evaluated for that run. */
 export const RUN_SNAPSHOTS = "workflows-evaluated/runs";
 const CREATION_LOCKS = "auto-definitions/.auto-definition-create";
 const FLOOR_SUFFIX = "..version-floor";
 
-// Case is ignored because a disk may ignore it too.
+// These patterns ignore case, because some disks do.
 const LOCAL_TOP_NAME =
   /^(secrets|(.*-)?bundles|\.locks|\.datastore-.*|\.push-queue\.json|_index|_control|_blobs|_litestream)$/isu;
 const LOCAL_FILE_NAME =
@@ -60,8 +66,9 @@ const VERSION = /^[1-9]\d{0,14}$/;
 const IN_DATA = /^([^/]+\/)?data\/./s;
 
 /**
- * The files that pile up with each run. MongoDB reads these patterns too. They
- * capture a version's item and number, and the series that a run belongs to.
+ * Patterns for the files that accumulate with each run; they are also used in
+ * MongoDB queries. `version` captures the item and the version's number. `run`
+ * captures the prefix shared by the records of one method or workflow.
  */
 export const HISTORY = {
   version: /^((?:[^/]+\/)?data\/.+)\/([1-9]\d{0,14})\/(?:raw|metadata\.yaml)$/,
@@ -70,12 +77,18 @@ export const HISTORY = {
   snapshot: /^(?:[^/]+\/)?workflows-evaluated\/runs\/[^/]+\//,
 } as const;
 
-/** Whether a shallow cache may lack `path`. */
+/**
+ * Whether `path` accumulates with each run, so that a shallow cache (one with
+ * `depth`) may lack it.
+ */
 export function isHistory(path: string): boolean {
   return Object.values(HISTORY).some((kind) => kind.test(path));
 }
 
-/** If `record` is a workflow's run, the directory of its evaluated workflow. */
+/**
+ * For a workflow run's record, the directory with the workflow as evaluated for
+ * that run.
+ */
 export function snapshotOfRun(record: string): string | undefined {
   const [, base = "", id] =
     /^([^/]+\/)?workflow-runs\/[^/]+\/workflow-run-([^/]+)\.yaml$/.exec(
@@ -89,7 +102,7 @@ export function isNamespaceName(name: string): boolean {
   return /^[a-z0-9]([a-z0-9-]{0,62}[a-z0-9])?$/.test(name);
 }
 
-/** Returns `name`, or refuses it. */
+/** Returns `name` if it is a valid namespace, and throws otherwise. */
 export function checkedNamespace(name: string): string {
   if (typeof name === "string" && isNamespaceName(name)) return name;
   throw new DatastoreError(
@@ -100,8 +113,9 @@ export function checkedNamespace(name: string): string {
 }
 
 /**
- * Splits off the namespace. One that is named like a directory of swamp's
- * (`data`) can only be recognised when the caller says so.
+ * Splits a path into its namespace and the rest. A namespace named like one of
+ * swamp's directories, such as `data`, is recognised only if the caller passes it
+ * as `namespace`.
  */
 export function locate(
   path: string,
@@ -116,30 +130,36 @@ export function locate(
     : { namespace: "", rest: path };
 }
 
-/** Whether `path` is, or is inside, a directory that stays on its machine. */
+/** Whether `path` is, or is inside, a directory that is never synced. */
 export function inLocalDirectory(path: string, namespace?: string): boolean {
   const { rest } = locate(path, namespace);
   return LOCAL_TOP_NAME.test(firstNameOf(rest)) ||
     isWithin(rest, CREATION_LOCKS);
 }
 
-/** Whether the file at `path` stays on its machine. */
+/** Whether the file at `path` is never synced. */
 export function neverSyncs(path: string, namespace?: string): boolean {
   return LOCAL_FILE_NAME.test(nameOf(path)) || isSystemFile(path) ||
     isCatalogExport(path) || inLocalDirectory(path, namespace);
 }
 
-/** Whether `path` is swamp's catalog, which it makes anew wherever it is missing. */
+/** Whether `path` is a file of swamp's catalog, which swamp rebuilds if it is missing. */
 export function isCatalog(path: string): boolean {
   return nameOf(path).startsWith("_catalog.db");
 }
 
-/** Whether a file manager or a file system leaves such a file by itself. */
+/**
+ * Whether `path` is a file that an operating system creates by itself, such as
+ * `.DS_Store`.
+ */
 export function isSystemFile(path: string): boolean {
   return SYSTEM_FILE_NAME.test(nameOf(path));
 }
 
-/** The directory of swamp's that `path` is in, with its namespace. */
+/**
+ * The top-level swamp directory that contains `path`, with its namespace, such as
+ * `prod/data`.
+ */
 export function swampDirectoryOf(
   path: string,
   namespace?: string,
@@ -149,7 +169,10 @@ export function swampDirectoryOf(
   if (SWAMP_DIRECTORIES.has(name)) return joinPath(place.namespace, name);
 }
 
-/** Whether every machine rewrites `path`, so that the last writer wins. */
+/**
+ * Whether swamp regenerates `path` on every machine. For such a file the last
+ * writer wins.
+ */
 export function isDerived(path: string, namespace?: string): boolean {
   const { rest } = locate(path, namespace);
   return rest === CATALOG_EXPORT || rest === EXPORTED_ROWS ||
@@ -157,7 +180,7 @@ export function isDerived(path: string, namespace?: string): boolean {
     isWithin(rest, "workflows-evaluated");
 }
 
-/** Whether `path` stays on its machine, although earlier releases stored it. */
+/** Whether `path` is no longer synced, although earlier releases stored it. */
 export function noLongerSyncs(path: string): boolean {
   return nameOf(path) === ".runs-index.lock" || isCatalogExport(path) ||
     isWithin(locate(path).rest, CREATION_LOCKS);
@@ -171,17 +194,26 @@ function isIn(
   return tops.test(firstNameOf(locate(path, namespace).rest));
 }
 
-/** Whether `path` is in the directory of `managedConfig`. */
+/**
+ * Whether `path` is under `config/`, where swamp keeps definitions when
+ * `managedConfig` is on.
+ */
 export function isConfig(path: string, namespace?: string): boolean {
   return isIn(path, namespace, /^config$/);
 }
 
-/** Whether `path` is among the definitions, which may go back to earlier content. */
+/**
+ * Whether `path` is a definition. A user may change a definition back to earlier
+ * content.
+ */
 export function isDefinition(path: string, namespace?: string): boolean {
   return isIn(path, namespace, /^(config|auto-definitions|\w+-evaluated)$/);
 }
 
-/** Whether `path` is among the results of runs, which never go back. */
+/**
+ * Whether `path` is a result of a run. swamp never changes a result back to earlier
+ * content.
+ */
 export function isResult(path: string, namespace?: string): boolean {
   return isIn(path, namespace, /^(data|outputs|workflow-runs)$/);
 }
@@ -197,7 +229,10 @@ export function isRunSnapshot(directory: string): boolean {
   return `/${parentOf(directory)}`.endsWith(`/${RUN_SNAPSHOTS}`);
 }
 
-/** Whether `path` holds the number that an item's new versions stay above. */
+/**
+ * Whether `path` is a version floor: a file with the number above which swamp
+ * numbers an item's new versions.
+ */
 export function isVersionFloor(path: string): boolean {
   return path.endsWith(FLOOR_SUFFIX) && IN_DATA.test(path);
 }
@@ -206,7 +241,10 @@ function isCatalogExport(path: string): boolean {
   return nameOf(path) === CATALOG_EXPORT && isNamespaceName(parentOf(path));
 }
 
-/** If `path` is a workflow's run, where in the repo swamp lists that workflow's runs. */
+/**
+ * For a workflow run's file, the path in the repo of swamp's index of that
+ * workflow's runs.
+ */
 export function runsIndexOf(path: string): string | undefined {
   const runs = /^(?:[^/]+\/)?(workflow-runs\/[^/]+)\/[^/]+$/s.exec(path)?.[1];
   return runs && `.swamp/${runs}/${RUNS_INDEX}`;
@@ -223,13 +261,16 @@ export function isReport(item: string): boolean {
   return IN_DATA.test(item) && nameOf(item).startsWith("report-");
 }
 
-/** Whether `path` is content that a lazy cache fetches on demand. */
+/** Whether `path` is a version's content file, which a lazy cache fetches on demand. */
 export function isRaw(path: string, namespace?: string): boolean {
   return path.endsWith("/raw") &&
     isWithin(locate(path, namespace).rest, "data");
 }
 
-/** Whether `path` names the newest version of a data item. */
+/**
+ * Whether `path` is a data item's `latest` file, which holds the newest version's
+ * number.
+ */
 export function isLatestFile(path: string): boolean {
   return path.endsWith("/latest") && IN_DATA.test(parentOf(path));
 }
@@ -244,20 +285,23 @@ export function filesOfVersion(directory: string): [string, string] {
   return [`${directory}/metadata.yaml`, `${directory}/raw`];
 }
 
-/** The version directory that `path` is one of the two files of. */
+/** The version's directory, if `path` is a version's `metadata.yaml` or `raw`. */
 export function versionDirectoryOf(path: string): string | undefined {
   if (!path.endsWith("/raw") && !path.endsWith("/metadata.yaml")) return;
   const directory = parentOf(path);
   if (isVersionDirectory(directory)) return directory;
 }
 
-/** `path` and the files that only make sense together with it. */
+/** Both files of the version that `path` belongs to; just `path` for any other file. */
 export function withItsVersion(path: string): string[] {
   const version = versionDirectoryOf(path);
   return version ? filesOfVersion(version) : [path];
 }
 
-/** The data item that `path` belongs to; any other file stands alone. */
+/**
+ * The directory of the data item that `path` belongs to; `path` itself for any
+ * other file.
+ */
 export function itemOf(path: string): string {
   if (isLatestFile(path)) return parentOf(path);
   const version = versionDirectoryOf(path);
@@ -291,7 +335,10 @@ export class ModelPlace {
   readonly outputs: string;
   /** How the names of the model's outputs start. */
   readonly outputPrefix: string;
-  /** The directories that may hold its definitions, the evaluated one's first. */
+  /**
+   * The directories that may hold the model's definition, starting with the
+   * evaluated definition's.
+   */
   readonly definitions: string[];
 
   constructor(model: ModelRef, namespace?: string) {
@@ -319,7 +366,7 @@ export class ModelPlace {
   }
 }
 
-/** The model whose data or output `path` is. */
+/** The model that a data or output file belongs to. */
 export function modelOf(
   path: string,
   namespace?: string,
@@ -350,24 +397,30 @@ export function lockKeyOf(
   return joinPath(place.namespace, "data", type, id, ".lock");
 }
 
-/** The key of the lock over a whole namespace, or over the cache's top. */
+/** The key of the lock on a whole namespace, or on everything that has no namespace. */
 export function globalLockKey(namespace?: string): string {
   return namespace ? `.locks/${namespace}.lock` : ".datastore.lock";
 }
 
-/** Whether `key` is that of a lock over a namespace, or over the cache's top. */
+/** Whether `key` is one that `globalLockKey` returns. */
 export function isGlobalLockKey(key: string): boolean {
   return key === globalLockKey() || key.startsWith(".locks/");
 }
 
-/** Older swamps put the namespace into the key; both ways name one lock. */
+/**
+ * The full key of a lock in a namespace. Older versions of swamp include the
+ * namespace in `key`, and newer ones do not; both get the same lock.
+ */
 export function lockKeyIn(namespace: string, key: string): string {
   const global = globalLockKey(namespace);
   if (key === globalLockKey() || key === global) return global;
   return key.startsWith(`${namespace}/data/`) ? key : `${namespace}/${key}`;
 }
 
-/** The model that the lock with `key` protects, if it is a model's. */
+/**
+ * The model that the lock with `key` protects; `undefined` if that is not a model's
+ * lock.
+ */
 export function modelOfLock(key: string): ModelPlace | undefined {
   const [, namespace, modelType, modelId] =
     /^(?:([^/]+)\/)??data\/(.+)\/([^/]+)\/\.lock$/s.exec(key) ?? [];

@@ -1,7 +1,7 @@
 /**
- * What the views and the catalog take from swamp's YAML records.
- * Only named scalars are picked, and
- * all count against one budget, so aliases cannot blow a document up.
+ * Extracts the fields for the query views and the catalog from swamp's YAML
+ * records. Only known scalar fields are taken, within a size budget, so YAML
+ * aliases cannot make the result huge.
  */
 import type { Document } from "npm:mongodb@7.10.1";
 import {
@@ -17,10 +17,10 @@ import { messageOf } from "../base/errors.ts";
 import { parseYaml } from "./yaml.ts";
 
 const MAX_ALIASES = 100;
-/** What one picked value costs besides its text. */
+/** The bytes charged to the budget for each value, in addition to its text. */
 const OVERHEAD_BYTES = 32;
 
-/** A place in a parsed record. Anything of the wrong type reads as absent. */
+/** A value within a parsed record. A field of the wrong type reads as absent. */
 class RecordNode {
   constructor(
     readonly value: unknown,
@@ -91,10 +91,11 @@ function parsed(
   }
 }
 
-/** From a version's `metadata.yaml`. */
+/** The view fields of a version's `metadata.yaml`. */
 export function dataFields(bytes: Uint8Array | undefined): Document {
   return parsed(bytes, (metadata) => {
-    // swamp's marker for a deleted or renamed item is no version of its data.
+    // The version that marks an item as deleted or renamed has no data, so the
+    // views leave it out.
     if (metadata.text("lifecycle") === "deleted") return { view: null };
     const tags = metadata.tags();
     return {
@@ -123,7 +124,7 @@ export function catalogFields(bytes: Uint8Array | undefined): Document {
     const required = {
       id: metadata.text("id"),
       content_type: metadata.text("contentType"),
-      // To swamp, a lifetime of no length is that of the workflow.
+      // swamp treats a lifetime of zero as "workflow".
       lifetime: metadata.text("lifetime")?.replace(
         /^0+(mo|[yhmdw])$/,
         "workflow",
@@ -156,7 +157,7 @@ export function catalogFields(bytes: Uint8Array | undefined): Document {
   });
 }
 
-/** From a method run's record in `outputs/`. */
+/** The view fields of a method run's record in `outputs/`. */
 export function runFields(bytes: Uint8Array | undefined): Document {
   return parsed(bytes, (run) => {
     const provenance = run.at("provenance");
@@ -177,7 +178,10 @@ export function runFields(bytes: Uint8Array | undefined): Document {
   });
 }
 
-/** From a model's evaluated definition, which swamp writes before each run. */
+/**
+ * The view fields of a model's evaluated definition, which swamp writes before each
+ * run.
+ */
 export function modelFields(bytes: Uint8Array | undefined): Document {
   return parsed(bytes, (definition) => ({
     modelId: definition.text("id"),
@@ -185,7 +189,7 @@ export function modelFields(bytes: Uint8Array | undefined): Document {
   }));
 }
 
-/** From a workflow run's record. */
+/** The view fields of a workflow run's record. */
 export function workflowRunFields(bytes: Uint8Array | undefined): Document {
   return parsed(bytes, (run) => ({
     workflowName: run.text("workflowName"),

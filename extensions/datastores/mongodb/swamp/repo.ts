@@ -7,7 +7,7 @@ import { EXPRESSION, readTextFile, readVariable } from "../config/variables.ts";
 import { CATALOG_IN_REPO } from "./layout.ts";
 import { parseYaml } from "./yaml.ts";
 
-/** The parts of `.swamp.yaml` that swamp does not hand to a datastore. */
+/** The parts of `.swamp.yaml` (swamp's "repo marker") that we have to read ourselves. */
 export interface RepoMarker {
   repoId?: string;
   datastore?: {
@@ -18,7 +18,7 @@ export interface RepoMarker {
   };
 }
 
-/** The marker, or an empty one outside a repo. */
+/** Reads and validates `.swamp.yaml`. Outside a repo, returns an empty object. */
 export function readRepoMarker(repoDir: string): RepoMarker {
   const path = join(repoDir, ".swamp.yaml");
   const refuse = (problem: string): DatastoreError =>
@@ -45,8 +45,9 @@ export function readRepoMarker(repoDir: string): RepoMarker {
 }
 
 /**
- * swamp fills in `${{ ... }}` before a datastore sees its config, but the admin
- * operations read the file themselves. They can read a variable, and not a vault.
+ * Fills in `${{ ... }}` in the datastore's config. swamp normally does that, but
+ * the admin operations read the file themselves. Variables work here; vaults do
+ * not.
  */
 export function resolveExpressions(config: unknown, repoDir: string): unknown {
   if (typeof config !== "object" || !config || Array.isArray(config)) {
@@ -101,7 +102,7 @@ function refusal(key: string, source: string): DatastoreError {
   );
 }
 
-/** The cache that swamp gives a repo unless it is told otherwise. */
+/** The cache directory that swamp gives a repo by default. */
 export function defaultCachePath(repoDir: string): string {
   const home = Deno.env.get("HOME") ?? Deno.env.get("USERPROFILE") ?? "";
   const swampHome = Deno.env.get("SWAMP_HOME") || join(home, ".swamp");

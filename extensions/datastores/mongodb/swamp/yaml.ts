@@ -1,11 +1,14 @@
 /**
- * YAML as swamp reads it. Its library, @std/yaml, descends from js-yaml 3 and
- * forgives the same slips as version 4, such as a closing brace that is not
- * indented. Version 5 refuses those. Only the rules for numbers differ.
+ * Parses YAML as swamp does. swamp's parser, @std/yaml, descends from js-yaml 3.
+ * js-yaml 4 tolerates the same mistakes, such as an unindented closing brace, and
+ * js-yaml 5 does not. So this uses version 4, with swamp's rules for numbers.
  */
 import yaml from "npm:js-yaml@4.3.3";
 
-/** A run's record holds its inputs and outputs, which can be deep. */
+/**
+ * Generous, because a run's record includes its inputs and outputs, which can be
+ * deeply nested.
+ */
 const MAX_DEPTH = 1000;
 /** A leading zero means octal, so `017` is 15, and `09` and `0o17` are text. */
 const INTEGER = /^[-+]?(0b[01_]+|0x[\da-fA-F_]+|0[0-7_]*|[1-9][\d_]*)$/;
@@ -36,7 +39,8 @@ const SCHEMA: unknown = yaml.FAILSAFE_SCHEMA.extend({
     numberType("float", FLOAT, (it) => /inf/i.test(it) ? Infinity : Number(it)),
     types.merge,
   ],
-  // A time stays text unless it is tagged: its readers here want text.
+  // Timestamps stay strings unless they are tagged, because our callers expect
+  // strings.
   explicit: [types.timestamp, types.binary, types.omap, types.pairs, types.set],
 });
 
@@ -47,12 +51,12 @@ interface ParserState {
   result: unknown;
 }
 
-/** The value of a YAML document. An error of syntax has a `mark`, with its `line`. */
+/** Parses one YAML document. A syntax error has its line in `error.mark.line`. */
 export function parseYaml(text: string, maxAliases = Infinity): unknown {
-  // By position, since one alias can close two nodes.
+  // Count aliases by position, since the parser can report one alias twice.
   const aliases = new Set<number>();
   function listener(event: string, state: ParserState): void {
-    // Only an alias gives a value without having a kind.
+    // A node that has a value but no kind is an alias.
     if (event !== "close" || state.kind || state.result === null) return;
     if (aliases.add(state.position).size <= maxAliases) return;
     throw new Error(`it has over ${maxAliases} aliases`);
