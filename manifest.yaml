@@ -22,5 +22,5 @@ additionalFiles:
   - docs/errors.md
   - docs/namespaces.md
   - docs/queries.md
+  - docs/recipes.md
   - docs/running.md
-  - docs/where-it-runs.md
