@@ -9,7 +9,10 @@ import { MIB } from "./limits.ts";
 /** Larger files are stored and synced, but not parsed. */
 export const MAX_PARSED_BYTES = 4 * MIB;
 const MAX_BSON_BYTES = 8 * MIB;
-/** Atlas Free and Flex allow 50 levels, and a request adds some of its own. */
+/**
+ * Atlas Free and Flex allow documents nested 50 deep, and a request wraps the
+ * content in a few more levels.
+ */
 const MAX_DEPTH = 40;
 /**
  * Matches the numbers that a double may not hold exactly: those with many

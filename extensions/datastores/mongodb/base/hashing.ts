@@ -2,7 +2,10 @@
 import { createHash } from "node:crypto";
 import { MIB } from "./limits.ts";
 
-/** Fixed boundaries let an append reuse every chunk but the last. */
+/**
+ * Chunks have a fixed size, so appending to a file reuses all of its chunks but
+ * the last.
+ */
 export const CHUNK_BYTES = MIB;
 
 /** Identifies a file's bytes. */

@@ -1,4 +1,7 @@
-/** Cutting long work and long lists into steps that are bounded and can be aborted. */
+/**
+ * Batching, read-ahead and abortable waits, which keep long work bounded in
+ * memory and responsive.
+ */
 import { setImmediate } from "node:timers";
 import { abortError, throwIfAborted } from "./errors.ts";
 import { processWide } from "./process.ts";

@@ -37,7 +37,10 @@ import {
   type Timing,
 } from "./waiting.ts";
 
-/** A hold younger than this is most likely one commit, about to end. */
+/**
+ * If the global lock was granted less than this long ago, its holder is most
+ * likely making one commit and about to release it.
+ */
 const BRIEF_HOLD_MS = 400;
 const INSPECT_POLL_MS = 30;
 /**

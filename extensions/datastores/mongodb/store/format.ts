@@ -164,7 +164,10 @@ export interface Revision extends Content {
   damage?: string;
 }
 
-/** The space whose commits order the changes to `path`. */
+/**
+ * The space that `path` belongs to: its namespace, or `ROOT_SPACE` if it has
+ * none.
+ */
 export function spaceOf(path: string): string {
   const first = firstNameOf(path);
   return isNamespaceName(first) && !SWAMP_DIRECTORIES.has(first)

@@ -31,11 +31,11 @@ import { mongo, type Store } from "../store.ts";
 
 const ATTEMPTS = 200;
 
-/** A lock that must still be held when the commit is decided. */
+/** A lock that must still be held at the swap. */
 export interface HeldLock {
   key: string;
   nonce: string;
-  /** Whether the commit has stopped depending on the lock. */
+  /** Returns true if the commit may go ahead although this lock was lost. */
   isWaived?(): boolean;
 }
 

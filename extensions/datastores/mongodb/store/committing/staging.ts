@@ -59,11 +59,16 @@ const COPIED_BYTES_IN_REQUEST = 16 * TRANSFER_BYTES;
 /** New content to upload. */
 export interface Upload extends ChunkedContent {
   version?: number;
-  /** Throws `SourceChanged` rather than return bytes with another hash. */
+  /**
+   * Reads one chunk. Throws `SourceChanged` if its bytes no longer match their
+   * hash.
+   */
   readChunk(position: number): Uint8Array | Promise<Uint8Array>;
 }
 
-/** One thing that a commit does. */
+/**
+ * One change in a commit: a file written, a file deleted, or a conflict kept.
+ */
 export interface Write {
   path: string;
   /** New bytes, a stored revision to copy, or `null` to delete the path. */

@@ -93,7 +93,8 @@ export class Connection {
     try {
       this.client = new Client(target.address, {
         ...Object.fromEntries(defaults),
-        // Also on loopback, since a tunnel looks like it.
+        // Compress on loopback addresses too, since one may be a tunnel to a
+        // distant server.
         ...(!target.options.has("compressors") && SELECTIVE_COMPRESSION),
         ...FIXED_OPTIONS,
         ...clientKey,

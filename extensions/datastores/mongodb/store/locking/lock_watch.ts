@@ -70,7 +70,8 @@ export class TurnWatch {
       { $project: { _id: 1 } },
     ]);
     try {
-      // The server holds each request for a second, unless an event comes.
+      // This loop does not spin: the server waits up to a second for an event
+      // before it answers.
       while (!await events.tryNext()) {
         if (this.#stopped || events.closed) return;
       }

@@ -1,4 +1,7 @@
-/** The store and its history as of one head, for operations that scan it. */
+/**
+ * Reads the store's files and their history as of one head, for the operations
+ * that scan the store.
+ */
 import type { Document } from "npm:mongodb@7.10.1";
 import { isHash } from "../../base/hashing.ts";
 import { batches } from "../../base/pacing.ts";

@@ -170,7 +170,7 @@ async function writeOnce(
   write: RecordWrite,
 ): Promise<Revised> {
   const { client } = mongo(store).connection;
-  // Connects, so that the kind of server is known.
+  // An empty request opens the connection, after which `client.kind` is known.
   await store.request(() => Promise.resolve());
   if (client.kind === "standalone") return await writeByLooking(store, write);
 

@@ -52,7 +52,8 @@ export async function reindexStore(
   store: Store,
   namespace: string,
 ): Promise<Reindexing> {
-  // Refuses a newer format before anything is set up.
+  // Reading the head throws if the store has a newer format, before `setUp`
+  // writes anything.
   await readHead(store);
   await setUp(store);
   const result: Reindexing = { updated: 0, damaged: new Set() };
