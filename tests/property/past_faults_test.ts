@@ -34,6 +34,13 @@ const HISTORIES: Record<string, Step[][]> = {
     a(append, push),
     b({ do: "remove by hand", path: item }, add, push, drop(1), push),
   ],
+  "a version stays deleted if a pull adds another between its mark and its removal":
+    [
+      a(add, add, push),
+      b(pull),
+      a(add, push),
+      b({ ...drop(0), wide: true, between: "pull" }, push),
+    ],
   "a file that became a directory right after its write stays deleted": [
     a(write, { ...write, between: "push" }, { ...write, path: `${path}/x` }),
     a({ do: "rename", path: `${path}/x`, to: "files/b" }, push),

@@ -39,6 +39,8 @@ export class MarkWatch {
   isOver = false;
   /** The marked directory has lost subdirectories since the previous look. */
   isShrinking = false;
+  /** The names of the versions that a sync, and not swamp, has added since. */
+  readonly pulledVersions = new Set<string>();
   #links: number;
   /** Each directory at or below the path, with the names that have not gone yet. */
   readonly #listings: Map<string, Map<string, EntryKind>>;
@@ -127,11 +129,15 @@ export class MarkWatch {
    * deletion.
    */
   #hasNewVersion(disk: Disk, { info }: DiskEntry): boolean {
-    if (!this.lists) return info!.nlink! > this.before.info!.nlink!;
+    const { before, pulledVersions } = this;
+    if (!this.lists) {
+      return info!.nlink! > before.info!.nlink! + pulledVersions.size;
+    }
     const names = this.#listings.get(this.path);
     return !!names &&
       disk.list(this.path).keys().some((name) =>
-        !names.has(name) && isVersionDirectory(`${this.path}/${name}`)
+        !names.has(name) && !pulledVersions.has(name) &&
+        isVersionDirectory(`${this.path}/${name}`)
       );
   }
 }

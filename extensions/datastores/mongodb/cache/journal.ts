@@ -3,7 +3,7 @@
  * deletions.ts decides what a mark's watch has seen; this file decides when the
  * watch ends.
  */
-import { ancestorsOf, isWithin } from "../base/paths.ts";
+import { ancestorsOf, isWithin, nameOf, parentOf } from "../base/paths.ts";
 import type { ModelPlace } from "../swamp/layout.ts";
 import { MarkWatch } from "./deletions.ts";
 import { Disk, type DiskEntry, statIfPresent } from "./disk.ts";
@@ -194,6 +194,12 @@ export class Journal {
     if (open) {
       open.endsAt = Math.min(open.endsAt, performance.now() + ECHO_WATCH_MS);
     }
+  }
+
+  /** Notes that a sync has added the `version` directory to its item. */
+  notePulled(version: string): void {
+    this.#watches.get(parentOf(version))?.watch.pulledVersions
+      .add(nameOf(version));
   }
 
   /** Ends the watch on `path` without checking for removals. */

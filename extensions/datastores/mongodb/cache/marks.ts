@@ -168,6 +168,11 @@ export class MarkSet {
     this.#journal.notePull();
   }
 
+  /** Call this for each version that a sync adds, so that it is not taken for swamp's write. */
+  notePulled(version: string): void {
+    this.#journal.notePulled(version);
+  }
+
   /**
    * Starts to watch for unmarked removals under the lock `owner`. Call it once
    * a pull has restored every file that the lock covers.

@@ -399,6 +399,8 @@ class Applying {
       this.#changed++;
       if (this.options.isReported(path)) this.#unreported++;
     }
+    const version = !file.base && file.remote && versionDirectoryOf(path);
+    if (version) this.session.marks.notePulled(version);
     record(this.session, file, null, !!draft);
     const mayHideNewest = draft ? isLatestFile(path) : isRaw(path);
     if (this.options.wantsRaw && mayHideNewest && file.remote) {
