@@ -146,4 +146,15 @@ export class Reader {
     );
     return [version, content.stdout];
   }
+
+  /** The versions of a model's result that swamp's catalog lists on this machine. */
+  async queriesVersions(model: string): Promise<number[]> {
+    const filter = `modelName == "${model}" && name == "result" && version > 0`;
+    const { results } = JSON.parse(
+      await this.run(
+        `swamp data query '${filter}' --select version --json 2>/dev/null`,
+      ),
+    );
+    return results.sort((a: number, b: number) => a - b);
+  }
 }

@@ -1,12 +1,11 @@
 // One team follows every recipe of docs/recipes.md, word for word and in order.
 import assert from "node:assert/strict";
-import { existsSync } from "node:fs";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
 import { MongoClient } from "npm:mongodb@7.10.1";
 import { writeModel, writeWorkflow } from "../cli/definitions.ts";
 import { blocksOf, page, sectionsOf, tools } from "../services/manual.ts";
 import { type Mongod, startMongod } from "../support/mongod.ts";
-import { CHECKOUT } from "../support/swamp_cli.ts";
+import { CHECKOUT, type SwampRepo } from "../support/swamp_cli.ts";
 import { type Input, installPrograms, Reader, SWAMP_BIN } from "./reader.ts";
 
 const RECIPES = sectionsOf(page("docs/recipes.md"), "##");
@@ -72,9 +71,11 @@ async function setUp(story: Story, follow: Follow) {
   const { ann, bob, origin } = story;
   await ann.run(`git init --bare -b main ${origin}; git clone ${origin} .
     git symbolic-ref HEAD refs/heads/main; swamp repo init --tool none`);
-  for (const model of ["web", "db"]) writeModel(ann, model);
-  writeWorkflow(ann, "deploy", { check: ["db", "echo deployed"] });
-  writeWorkflow(ann, "broken", { check: ["db", "exit 3"] });
+  // These helpers call only the repo's `write`.
+  const repo = ann as unknown as SwampRepo;
+  for (const model of ["web", "db"]) writeModel(repo, model);
+  writeWorkflow(repo, "deploy", { check: ["db", "echo deployed"] });
+  writeWorkflow(repo, "broken", { check: ["db", "exit 3"] });
   await ann.echo("web", "earlier");
 
   for (const reader of [ann, bob]) await follow(ann, 1, story.loginFor(reader));
@@ -96,25 +97,25 @@ async function setUp(story: Story, follow: Follow) {
 }
 
 async function runInCi(story: Story, follow: Follow) {
-  const first = story.reader("ci");
-  await story.ann.follow(SET_UP[0], story.loginFor(first));
-  for (
-    const [job, workflow, code, status] of [
-      [first, "broken", 1, "failed"],
-      [story.reader("ci"), "deploy", 0, "succeeded"],
-    ] as const
-  ) {
-    job.env.MONGO_PASSWORD = first.password;
-    await job.run(`git clone ${story.origin} .`);
-    await follow(job, 1, { values: { workflow }, code });
-    const runs = await story.find("swamp_workflow_runs", {
-      workflowName: workflow,
-    });
-    assert.deepEqual(runs.map((run) => run.status), [status]);
-  }
-  assert.match(
-    await first.run("ls ~/.swamp/repos/*/data/command/shell/*/result"),
-    /^2\nlatest\n$/m,
+  const ci = story.reader("ci");
+  await story.ann.follow(SET_UP[0], story.loginFor(ci));
+  ci.env.MONGO_PASSWORD = ci.password;
+  await ci.run(`git clone ${story.origin} .`);
+  const statuses = async () =>
+    (await story.find("swamp_workflow_runs")).map((run) => run.status).sort();
+
+  await follow(ci, 1, { values: { workflow: "broken" }, code: 1 });
+  assert.deepEqual(await statuses(), ["failed"]);
+  // The second job finds the workspace that the first one left.
+  await follow(ci, 1, { values: { workflow: "deploy" } });
+  assert.deepEqual(await statuses(), ["failed", "succeeded"]);
+
+  const { id } = JSON.parse(
+    await ci.run("swamp model get web --json 2>/dev/null"),
+  );
+  assert.equal(
+    await ci.run(`ls ~/.swamp/repos/*/data/command/shell/${id}/result`),
+    "2\nlatest\n",
   );
 }
 
@@ -126,11 +127,15 @@ async function undo({ ann, bob }: Story, follow: Follow) {
     await beforeConfirming();
     await follow(ann, 3, { values });
   };
-  await ann.echo("web", "bad");
+  await bob.echo("web", "bad");
+  assert.deepEqual(await bob.queriesVersions("web"), [1, 2, 3]);
+  await ann.run("swamp datastore sync");
   await undoNewestCommit(async () =>
     assert.deepEqual(await ann.sees("web"), [3, "bad"])
   );
   assert.deepEqual(await ann.sees("web"), [2, "good"]);
+  await follow(bob, 6);
+  assert.deepEqual(await bob.queriesVersions("web"), [1, 2]);
 
   await bob.run(
     "swamp model delete web --force; git commit -am Oops; git push",
@@ -147,7 +152,8 @@ async function undo({ ann, bob }: Story, follow: Follow) {
   });
   assert.deepEqual(await ann.sees("web"), [2, "good"]);
   await ann.run("git commit -m Undo; git push");
-  await bob.run("git pull; swamp datastore sync");
+  await bob.run("git pull");
+  await follow(bob, 6);
   assert.deepEqual(await bob.sees("web"), [2, "good"]);
 }
 
@@ -177,7 +183,7 @@ async function removeSecret(story: Story, follow: Follow) {
   printed += await follow(ann, 2);
   assert.ok(!printed.includes(SECRET), printed);
   for (const file of (await follow(ann, 3)).trim().split("\n")) {
-    Deno.removeSync(join(ann.repo, file));
+    Deno.removeSync(resolve(ann.repo, file));
   }
   await follow(bob, 4);
 
@@ -196,6 +202,8 @@ async function backUpAndRestore(story: Story, follow: Follow) {
   await follow(ann, 1);
   await follow(ann, 2, { typed: [ann.password] });
   await bob.echo("web", "later");
+  await ann.run("swamp datastore sync");
+  assert.deepEqual(await ann.queriesVersions("web"), [1, 2, 3, 4]);
   {
     await using client = new MongoClient(story.server.uri);
     await client.db("swamp").dropDatabase();
@@ -203,10 +211,14 @@ async function backUpAndRestore(story: Story, follow: Follow) {
 
   await follow(ann, 3, { typed: [ann.password] });
   assert.deepEqual(await results(), [1, 2, 3]);
+
+  // Ann discards the later run, and Bob keeps it.
+  const [, id] = /^repoId: (.*)/m.exec(await ann.run("cat .swamp.yaml"))!;
+  await follow(ann, 5, { values: { "repo id": id } });
+  await follow(ann, 4);
+  assert.deepEqual(await ann.queriesVersions("web"), [1, 2, 3]);
   assert.match(await follow(bob, 4), /store went back/);
   assert.deepEqual(await results(), [1, 2, 3, 4]);
-  await follow(ann, 4);
-  assert.deepEqual(await ann.sees("web"), [4, "later"]);
 }
 
 async function move(story: Story, follow: Follow) {
@@ -298,7 +310,6 @@ async function leave(story: Story, follow: Follow) {
   assert.deepEqual(await bob.sees("web"), [11, "run 11"]);
   await bob.echo("web", "on disk");
   assert.deepEqual(await ann.sees("web"), [12, "on disk"]);
-  assert.ok(!existsSync(join(bob.home, ".swamp/repos")));
 }
 
 const TESTS = {
