@@ -15,9 +15,7 @@ async function seeds(team: Team) {
   );
 }
 
-// A file of up to 32 KiB is still stored inline in each revision, where the
-// previous release expects it.
-for (const [bytes, inline] of [[10e3, 10e3], [50e3, 0], [925e3, 0]]) {
+for (const bytes of [10e3, 50e3, 925e3]) {
   teamTest(
     `an unchanged result of ${bytes} bytes shares the stored attributes of the earlier version`,
     async (team) => {
@@ -40,9 +38,12 @@ for (const [bytes, inline] of [[10e3, 10e3], [50e3, 0], [925e3, 0]]) {
       };
       const tiny = await costOf(2, "1");
       const { stored, sent, requests } = await costOf(3, raw);
-      assert.ok(stored < inline + 2000, `${stored} bytes stored`);
+      assert.ok(stored < 2000, `${stored} bytes stored`);
       assert.equal(requests, tiny.requests + 1);
-      if (!inline) assert.ok(sent < tiny.sent + 1500, `${sent} bytes sent`);
+      // A small result is sent without first asking whether the store has it.
+      if (bytes > 32_768) {
+        assert.ok(sent < tiny.sent + 1500, `${sent} bytes sent`);
+      }
       assert.deepEqual(
         (await rows(team, "data")).map((it) => it.attributes),
         [JSON.parse(raw), 1, JSON.parse(raw)],
@@ -118,11 +119,8 @@ for (const bytes of [10e3, 50e3]) {
       await a.push();
       await team.db.collection("swamp_chunks").deleteMany({});
       assert.match((await seeds(team))[0], /not found.*reindex/);
-      // reindex is enough for a small file, whose bytes are still in its
-      // revision.
-      await (bytes < 32_768
-        ? admin(a, "reindex")
-        : admin(a, "check", { repair: true }));
+      assert.equal((await admin(a, "check")).ok, false);
+      assert.equal((await admin(a, "check", { repair: true })).ok, true);
       assert.deepEqual(await seeds(team), ["kept"]);
     },
   );

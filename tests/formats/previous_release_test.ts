@@ -3,10 +3,11 @@
 import assert from "node:assert/strict";
 import { cpSync } from "node:fs";
 import { datastore } from "../../extensions/datastores/mongodb/mod.ts";
-import { storedFiles } from "../admin/support.ts";
+import { admin, storedFiles } from "../admin/support.ts";
+import { inventory, storedBytes } from "../cost/support.ts";
 import { createHost, modelDir, modelNamed } from "../support/host.ts";
 import { filesIn } from "../support/team.ts";
-import { testsBeside } from "./release.ts";
+import { createStoreOfFormat1, testsBeside } from "./release.ts";
 
 const [web, db] = [modelNamed("web"), modelNamed("db")];
 const result = `${modelDir(web)}/result`;
@@ -85,6 +86,7 @@ releaseTest(
 releaseTest(
   "an upgraded lazy cache gets the newest JSON with its next run",
   async (team, previous) => {
+    await createStoreOfFormat1(team);
     const [writer, lazy] = [team.machine(), team.machine()];
     await writer.runModel(web);
     await previous(lazy).syncService().pullChanged({ metadataOnly: true });
@@ -130,5 +132,66 @@ releaseTest(
     const a = upgraded(team, machine, { namespace: "infra" });
     assert.deepEqual(await a.sync(), { pulled: 0, pushed: 28 });
     assert.deepEqual(await storedFiles(team), machine.files());
+  },
+);
+
+releaseTest(
+  "the previous release refuses a new store, and writes nothing to it",
+  async (team, previous) => {
+    await team.machine().runModel(web);
+    const before = await storedFiles(team);
+    await assert.rejects(previous(team.machine()).runModel(web), {
+      code: "newer_format",
+    });
+    assert.deepEqual(await storedFiles(team), before);
+  },
+);
+
+releaseTest(
+  "`upgrade` keeps every file, shuts the previous release out without losing its work, and stops copying repeated results",
+  async (team, previous) => {
+    const [machine, current] = [team.machine(), team.machine()];
+    const old = previous(machine);
+    const attributes = JSON.parse(inventory(10e3));
+    const costOfRun = async () => {
+      const before = await storedBytes(team);
+      await current.runModel(web, { attributes });
+      return await storedBytes(team) - before;
+    };
+    await old.runModel(web, { attributes });
+    await costOfRun();
+    const inFormat1 = await costOfRun();
+    assert.equal((await admin(current, "upgrade")).format, 1);
+    await old.sync();
+
+    // Both releases have a push under way as the format changes.
+    const sync = old.syncService();
+    await sync.markDirty({ relPath: "files/old" });
+    old.write("files/old", "old");
+    await current.save("files/current", "current");
+    const prepared = [
+      await sync.preparePush(),
+      await current.service.preparePush(),
+    ];
+    const done = await admin(current, "upgrade", { confirm: true });
+    assert.deepEqual([done.ok, done.format], [true, 2]);
+    await assert.rejects(sync.commitPush(prepared[0]), {
+      code: "newer_format",
+    });
+    assert.equal(await current.service.commitPush(prepared[1]), 1);
+
+    assert.ok(await costOfRun() < inFormat1 - 9e3);
+    const updated = upgraded(team, machine);
+    assert.equal((await updated.sync()).pushed, 1);
+    assert.deepEqual(await storedFiles(team), {
+      ...current.files(),
+      "files/old": "old",
+    });
+    assert.deepEqual(updated.files(), await storedFiles(team));
+    assert.equal((await admin(current, "check")).ok, true);
+    assert.equal(
+      (await admin(current, "upgrade", { confirm: true })).ok,
+      false,
+    );
   },
 );

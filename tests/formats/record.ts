@@ -20,7 +20,9 @@ await commit(a, {
 await commit(a, { "files/gone": null });
 await commit(rival, { "files/contested": "loser" });
 for (const run of [1, 2]) {
-  await a.runModel(modelNamed("web"), { attributes: { run } });
+  await a.runModel(modelNamed("web"), {
+    attributes: { run, padding: "x".repeat(9000) },
+  });
 }
 await a.sync();
 await commitUnpublished(team, { "files/unstamped": "committed" });

@@ -1,7 +1,15 @@
 // The code of an earlier release, taken from git.
+import { EventEmitter } from "node:events";
+import { parseConfig } from "../../extensions/datastores/mongodb/config/schema.ts";
+import { setUp } from "../../extensions/datastores/mongodb/store/committing/setup.ts";
+import { storeOpener } from "../../extensions/datastores/mongodb/store/store.ts";
 import { createHost } from "../support/host.ts";
 import { sharedServerUri } from "../support/mongod.ts";
-import { createTeam } from "../support/team.ts";
+import { createTeam, type Team } from "../support/team.ts";
+
+// Each test loads its own copy of a release, and each copy adds a listener to
+// every connection of the one driver.
+EventEmitter.defaultMaxListeners = 50;
 
 function git(...args: string[]) {
   const cwd = `${import.meta.dirname}/../..`;
@@ -43,4 +51,12 @@ export function testsBeside(release: string) {
         await body(team, host, admin).finally(closeConnections);
       },
     });
+}
+
+/** Sets up an empty store in the format that earlier releases can share. */
+export async function createStoreOfFormat1(team: Team): Promise<void> {
+  await setUp(storeOpener(parseConfig(team.config), team.dir)());
+  await team.db.collection("swamp_heads").updateOne({}, {
+    $set: { format: 1 },
+  });
 }

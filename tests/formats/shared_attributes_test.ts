@@ -1,12 +1,12 @@
 // Release 2026.12.24.1 predates attributes that are stored in chunks, but must
-// still work on a store that has them.
+// still work on a store of format 1 that has them.
 import assert from "node:assert/strict";
 import { admin } from "../admin/support.ts";
 import { holds, inventory } from "../cost/support.ts";
 import { modelDir, modelNamed } from "../support/host.ts";
 import { filesIn } from "../support/team.ts";
 import { rows } from "../views/items.ts";
-import { testsBeside } from "./release.ts";
+import { createStoreOfFormat1, testsBeside } from "./release.ts";
 
 const releaseTest = testsBeside("d87f8d5");
 const web = modelNamed("web");
@@ -61,6 +61,7 @@ for (const bytes of [10e3, 50e3]) {
   releaseTest(
     `the previous release restores and purges attributes of ${bytes} bytes`,
     async (team, previous, oldAdmin) => {
+      await createStoreOfFormat1(team);
       const [machine, current] = [team.machine(), team.machine()];
       for (const seed of ["leaked", "clean"]) await run(current, seed);
       const deleteLeak = async () => {
@@ -88,6 +89,7 @@ for (const bytes of [10e3, 50e3]) {
   releaseTest(
     `reindex replaces a view that the previous release made, for ${bytes} bytes`,
     async (team, _, oldAdmin) => {
+      await createStoreOfFormat1(team);
       const current = team.machine();
       await run(current, "first");
       await team.db.dropCollection("swamp_data");

@@ -67,7 +67,7 @@ teamTest(
     const a = team.machine();
     await a.save("files/x", "x");
     await a.push();
-    const cases = [[2, "newer_format", /update/], [
+    const cases = [[3, "newer_format", /update/], [
       "1",
       "damaged_store",
       /backup/,

@@ -321,7 +321,7 @@ teamTest(
   async (team) => {
     await team.machine().runModel(web);
     await team.db.collection("swamp_heads").updateOne({}, {
-      $set: { format: 2 },
+      $set: { format: 3 },
     });
     const relay = team.relay();
     const b = team.machine({ uri: relay.uri });

@@ -16,11 +16,11 @@ import {
 } from "./operation.ts";
 import { purge } from "./purge.ts";
 import { query } from "./query.ts";
-import { reindex } from "./reindex.ts";
 import { rescan } from "./rescan.ts";
 import { restore } from "./restore.ts";
 import type { Site } from "./site.ts";
 import { stats, status } from "./stats.ts";
+import { reindex, upgrade } from "./upgrade.ts";
 
 const table = {
   stats,
@@ -37,6 +37,7 @@ const table = {
   import: importStore,
   export: exportStore,
   reindex,
+  upgrade,
   query,
 };
 

@@ -9,10 +9,11 @@ import { MAX_FILE_BYTES } from "../base/limits.ts";
 import { firstNameOf, rangeBelow } from "../base/paths.ts";
 import { isNamespaceName, SWAMP_DIRECTORIES } from "../swamp/layout.ts";
 
-export const FORMAT_VERSION = 1;
+/** The format of a new store. A store of an earlier format is read and written as it is. */
+export const FORMAT_VERSION = 2;
 export const HEAD_ID = "head";
 
-/** Content up to this size is stored in its revision. */
+/** Only content up to this size can be stored in its revision. */
 export const INLINE_BYTES = 32 * 1024;
 
 /** The `from` of a document that is not stamped with a commit's number yet. */
@@ -226,16 +227,16 @@ export function bytesOf(value: unknown): Uint8Array | undefined {
   }
 }
 
-/** Throws unless the store has the format that this release reads. */
+/** Throws unless the store has a format that this release reads. */
 export function checkFormat(format: unknown): void {
-  if (format === FORMAT_VERSION) return;
+  if (format === 1 || format === FORMAT_VERSION) return;
   if (typeof format !== "number" || format < FORMAT_VERSION) {
     throw damagedStore("its head has no valid format version");
   }
   throw new DatastoreError(
     "newer_format",
     `The store has the newer format ${format}, and this release reads ` +
-      `format ${FORMAT_VERSION}. Nothing was written. Update the extension ` +
+      `formats up to ${FORMAT_VERSION}. Nothing was written. Update the extension ` +
       "with `swamp extension update`.",
   );
 }

@@ -10,6 +10,7 @@ import {
 import {
   checkFormat,
   damagedStore,
+  FORMAT_VERSION,
   HEAD_ID,
   type HeadDocument,
   pushOf,
@@ -22,6 +23,8 @@ import { mongo, type Store } from "./store.ts";
 
 /** The state of the store at one reading of its head. */
 export interface Head {
+  /** The number of the store's format. */
+  format: number;
   /** The store's random id. Another id means another store. */
   store: string;
   /** The number of the newest commit; 0 if there is none. */
@@ -231,6 +234,19 @@ export function outcomeOfPush(
 export async function moveFence(store: Store): Promise<void> {
   await store.request(() =>
     mongo(store).heads.updateOne({ _id: HEAD_ID }, { $set: { fence: newId() } })
+  );
+}
+
+/**
+ * Gives the store the newest format. That is one write, since every document of
+ * format 1 is valid in format 2. A swap names the format that it has read, so no
+ * push by an earlier release can commit afterwards.
+ */
+export async function upgradeFormat(store: Store): Promise<void> {
+  await store.request(() =>
+    mongo(store).heads.updateOne({ _id: HEAD_ID }, {
+      $max: { format: FORMAT_VERSION },
+    })
   );
 }
 

@@ -7,6 +7,7 @@ import {
   type Head,
   type HeadQuery,
   readHead as readStoredHead,
+  upgradeFormat,
 } from "./head.ts";
 import {
   type Store,
@@ -23,7 +24,13 @@ export const storeOpener: (config: Config, repoDir: string) => StoreOpener =
   mongoStoreOpener;
 
 export { looseContents } from "./chunks.ts";
-export { INLINE_BYTES, pushOf, type Revision, revisionId } from "./format.ts";
+export {
+  FORMAT_VERSION,
+  INLINE_BYTES,
+  pushOf,
+  type Revision,
+  revisionId,
+} from "./format.ts";
 export {
   awaitCurrentReads,
   commitOfPush,
@@ -33,6 +40,7 @@ export {
   type HeadReading,
   moveFence,
   outcomeOfPush,
+  upgradeFormat,
 } from "./head.ts";
 export { Store, type StoreOpener } from "./store.ts";
 

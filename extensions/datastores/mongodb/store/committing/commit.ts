@@ -7,13 +7,7 @@ import { LockLostError, storeBusy } from "../../base/errors.ts";
 import { enforceLimit, MAX_TOP_LEVEL_NAMES } from "../../base/limits.ts";
 import { mapped } from "../../base/pacing.ts";
 import { type Changes, readChanges } from "../reading/changes.ts";
-import {
-  FORMAT_VERSION,
-  HEAD_ID,
-  type HeadDocument,
-  spaceOf,
-  tipOf,
-} from "../format.ts";
+import { HEAD_ID, type HeadDocument, spaceOf, tipOf } from "../format.ts";
 import {
   awaitCurrentReads,
   type CommitRef,
@@ -184,7 +178,7 @@ function swap(
   );
   const unchanged: Document = {
     _id: HEAD_ID,
-    format: FORMAT_VERSION,
+    format: seen.format,
     store: seen.store,
     fence: stored(seen).fence,
     oldestEpoch: { $lte: epoch },

@@ -104,6 +104,8 @@ export interface StagedPush {
 }
 
 interface CommitFacts {
+  /** The store's format. */
+  format: number;
   namespace?: string;
   /** Shown in the log, to say which operation made the commit. */
   note?: string;
@@ -259,7 +261,9 @@ function chunksOf({ path, content }: Write): OfferedChunk[] {
 async function insertRevisions(
   store: Store,
   { push, epoch, writes }: StagedPush,
-  { namespace, note, migrations, files }: CommitFacts & { files: number },
+  { format, namespace, note, migrations, files }: CommitFacts & {
+    files: number;
+  },
   progress: Progress,
 ): Promise<void> {
   const unpublished = { from: STAGED, until: OPEN, epoch };
@@ -286,6 +290,8 @@ async function insertRevisions(
       if (attributes !== undefined && isShared(store, write)) {
         parsed.push({ hash, bytes, fields: { attributes } });
         delete fields.attributes;
+        // A release of format 1 reads small content only from the revision.
+        if (format > 1) delete fields.bytes;
         Object.assign(fields, sharedFields(hash));
       }
       documents.push({
@@ -455,7 +461,7 @@ async function incompleteCopies(
   const unsure = await store.request(() =>
     mongo(store).revisions.find({
       _id: { $in: ids },
-      $or: [{ source: { $exists: true } }, { size: { $gt: INLINE_BYTES } }],
+      $or: [{ source: { $exists: true } }, { bytes: { $exists: false } }],
     }, { projection: { source: 1, chunks: 1 }, batchSize: ids.length + 1 })
       .toArray()
   );

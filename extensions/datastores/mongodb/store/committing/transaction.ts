@@ -180,6 +180,7 @@ async function upload<P extends Planned>(
   const staged = writes.length
     ? await stage(store, writes, {
       epoch: stored(head!).epoch,
+      format: head!.format,
       namespace,
       note,
       migrations,

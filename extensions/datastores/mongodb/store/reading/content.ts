@@ -122,7 +122,7 @@ async function locateContent(
         const revision = wanted.get(_id)!;
         located.set(
           _id,
-          revision.size <= INLINE_BYTES
+          revision.size <= INLINE_BYTES && (bytes || !chunks)
             ? checkedInline(revision, bytesOf(bytes))
             : checkedChunkList(revision, chunks),
         );

@@ -30,9 +30,12 @@ export async function rewriteContent(
 ): Promise<void> {
   const { epoch } = stored(head);
   const { hash, size, chunks } = content;
+  const hasAttributesInChunk = store.config.queryable &&
+    revisions.some(({ path }) => sharesAttributes(path, size));
   if (size <= INLINE_BYTES) {
     const bytes = await content.readChunk(0);
-    return await setContent(store, revisions, hash, { size, bytes });
+    await setContent(store, revisions, hash, { size, bytes });
+    if (!hasAttributesInChunk) return;
   }
   // Pin first. A damaged revision may not list these chunks, so the collector
   // could remove them during the repair.
@@ -48,10 +51,7 @@ export async function rewriteContent(
     );
   }
   await setContent(store, revisions, hash, { size, chunks });
-  // The chunk also held the content's parsed attributes, so restore those too.
-  const hadAttributes = store.config.queryable &&
-    revisions.some(({ path }) => sharesAttributes(path, size));
-  if (!hadAttributes) return;
+  if (!hasAttributesInChunk) return;
   const fields = attributeFields(await content.readChunk(0));
   await reparseChunks(store, [{ hash, fields }], epoch);
 }
@@ -66,7 +66,7 @@ export async function relistChunk(
   revision: StoredRevision,
 ): Promise<void> {
   const { path, hash, size } = revision.content!;
-  if (size <= INLINE_BYTES || size > CHUNK_BYTES) return;
+  if (size > CHUNK_BYTES) return;
   await pinChunks(store, [hash], stored(head).epoch);
   if (!await isSound(store, { path, hash, size })) return;
   await setContent(store, [revision], hash, { size, chunks: [hash] });
