@@ -27,7 +27,7 @@ function contextIn({ dir, config }) {
 
 Deno.test("every operation is a method with a resource of its name", () => {
   const names =
-    "stats status log history diff restore conflicts check rescan gc purge import export reindex query"
+    "stats status log history diff restore conflicts check rescan gc purge import export reindex upgrade query"
       .split(" ");
   assert.deepEqual(Object.keys(model.methods), names);
   assert.deepEqual(Object.keys(model.resources), names);

@@ -70,7 +70,7 @@ teamTest(
 
     await assert.rejects(admin(await overLimit(team, Infinity), "gc", GC), {
       code: "store_full",
-      message: /still full after removing 1 revision.* 1 chunk/,
+      message: /still full after removing 1 past file.* 1 chunk/,
     });
     assert.equal(await a.service.commitPush(manifest), 1);
     const { checked, ok } = await admin(a, "check");

@@ -1,6 +1,6 @@
 // Files that are pushed late, or without a lock, must not undo newer changes.
 import assert from "node:assert/strict";
-import { admin, storedFiles } from "../admin/support.ts";
+import { admin, as, storedFiles } from "../admin/support.ts";
 import { interceptOnce, isSwap } from "../faults/support/requests.ts";
 import { commit } from "../faults/support/rig.ts";
 import { modelDir, modelNamed } from "../support/host.ts";
@@ -56,6 +56,20 @@ for (const hydrationStrategy of ["full", "lazy"]) {
     );
   }
 }
+
+teamTest("sorting a workflow's reports keeps who pushed each", async (team) => {
+  const [a, b] = [team.machine(), team.machine()];
+  await endRun(a, 1);
+  await endRun(b, 2);
+  await as("bob", () => b.sync());
+  await as("ann", () => a.sync());
+  const reports = await team.db.collection("swamp_data").find()
+    .sort({ version: 1 }).toArray();
+  assert.deepEqual(reports.map((it) => it.pushedBy.split("@")[0]), [
+    "ann",
+    "bob",
+  ]);
+});
 
 for (const [first, second] of [[3, 12], [12, 3]]) {
   for (const pulls of [false, true]) {

@@ -14,12 +14,18 @@ import {
   type Planned,
   readChanges,
   type Revision,
+  Snapshot,
   type Store,
   Transaction,
   uploadOf,
   type Write,
 } from "../store/mod.ts";
-import { createdAt, relinked, renumbered } from "../swamp/item.ts";
+import {
+  createdAt,
+  relinked,
+  renumbered,
+  renumberingWrites,
+} from "../swamp/item.ts";
 import {
   filesOfVersion,
   itemOf,
@@ -203,11 +209,25 @@ async function planSorting(
     ).filter(({ report, place }) => report !== place);
   if (moves.length === 0) return { head, writes: [] };
 
+  const histories = await new Snapshot(store, head)
+    .historiesOf(moves.map(({ report }) => report.path));
+  const pushers = new Map(
+    histories.map((it) => [it[0].path, it.at(-1)!.pushedBy]),
+  );
   const writes: Write[] = [];
-  for (const { report, place: { path } } of moves) {
-    const text = renumbered(report.text, numberOf({ path }));
-    writes.push({ path, content: await uploadOf(path, text) });
-    writes.push({ path: `${parentOf(path)}/raw`, content: rawOf(report)! });
+  for (const { report, place } of moves) {
+    const version = {
+      metadata: report.text,
+      raw: rawOf(report)!,
+      pushedBy: pushers.get(report.path) ?? null,
+    };
+    writes.push(
+      ...await renumberingWrites<Write["content"]>(
+        parentOf(place.path),
+        version,
+        uploadOf,
+      ),
+    );
   }
   // A run's record is committed with its report or later, so earlier commits
   // can be skipped.

@@ -267,7 +267,7 @@ async function viewIndexesOf(store: Store): Promise<string[]> {
 function stillFull({ revisions, chunks }: Removed): DatastoreError {
   return new DatastoreError(
     "store_full",
-    `The database is still full after removing ${revisions} revision(s), ` +
+    `The database is still full after removing ${revisions} past file(s), ` +
       `${chunks} chunk(s) and the views' indexes, and more can only be removed ` +
       "once it takes a write. Dismiss kept conflicts, drop other data of the " +
       "cluster or raise its limit, then run `gc` again.",
