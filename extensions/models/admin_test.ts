@@ -63,3 +63,10 @@ teamTest(
     assert.equal(written.get("check").problems[0].path, "files/x");
   },
 );
+
+// With an unchanged version, swamp keeps its old bundle of a checkout's model.
+Deno.test("the model has the version of the manifest", () => {
+  const manifest = join(import.meta.dirname!, "../../manifest.yaml");
+  const lines = Deno.readTextFileSync(manifest).split("\n");
+  assert.ok(lines.includes(`version: "${model.version}"`));
+});
