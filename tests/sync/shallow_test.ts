@@ -1,6 +1,7 @@
 // A shallow cache, one with `depth` set, holds only the newest versions and
 // runs. The older ones, which swamp cannot see there, are called "unseen".
 import assert from "node:assert/strict";
+import { DatabaseSync } from "node:sqlite";
 import { commit, commitUnpublished, storedFiles } from "../admin/support.ts";
 import { modelDir, modelNamed } from "../support/host.ts";
 import { teamTest } from "../support/team.ts";
@@ -100,7 +101,7 @@ teamTest(
 );
 
 teamTest(
-  "a shallow cache keeps an unfinished workflow run, with its evaluated workflow and the versions that it wrote",
+  "a shallow cache keeps the unfinished and the failed workflow run, with their evaluated workflows and the versions that they wrote",
   async (team) => {
     const [writer, shallow] = await pair(team);
     const files = {};
@@ -123,8 +124,10 @@ teamTest(
       Object.keys(shallow.files()).filter((it) => it.startsWith("workflow")),
       [
         "workflow-runs/w/workflow-run-r0.yaml",
+        "workflow-runs/w/workflow-run-r1.yaml",
         "workflow-runs/w/workflow-run-r2.yaml",
         "workflows-evaluated/runs/r0/evaluated-workflow.yaml",
+        "workflows-evaluated/runs/r1/evaluated-workflow.yaml",
         "workflows-evaluated/runs/r2/evaluated-workflow.yaml",
       ],
     );
@@ -325,6 +328,16 @@ function writtenBy(run, writer, version) {
   return { [path]: writer.read(path).replace("tags:\n", tag) };
 }
 
+/** The same for a version that lives only as long as its run's record. */
+function livingWith(run, writer, version) {
+  const [[path, text]] = Object.entries(writtenBy(run, writer, version));
+  const owner = `ownerDefinition:\n  workflowId: w\n  workflowRunId: ${run}\n`;
+  return {
+    [path]: text.replace("lifetime: infinite", "lifetime: workflow")
+      .replace("ownerDefinition:\n", owner),
+  };
+}
+
 /**
  * Deletes a version as swamp does: marks it, removes it, then rewrites `latest`
  * or removes the emptied item.
@@ -350,9 +363,10 @@ teamTest(
       ...record("r1", "succeeded", 1),
       ...record("r2", "succeeded", 2),
       ...record("r3", "succeeded", 3),
-      ...writtenBy("r2", writer, 12),
+      ...livingWith("r2", writer, 12),
     });
     await shallow.sync();
+    assert.deepEqual(await shallow.sync(), { pulled: 0, pushed: 0 });
     assert.deepEqual(
       Object.keys(shallow.files()).filter((it) => it.includes("workflow-run-")),
       ["r2", "r3"].map((id) => `workflow-runs/w/workflow-run-${id}.yaml`),
@@ -502,7 +516,8 @@ teamTest(
     const [writer, shallow] = await pair(team);
     await commit(writer, {
       ...record("old", "failed", 1),
-      ...record("new", "failed", 2),
+      ...record("second", "failed", 2),
+      ...record("new", "failed", 3),
       ...writtenBy("old", writer, 2),
       ...writtenBy("new", writer, 3),
       ...writtenBy("other\n  step: eu", writer, 5),
@@ -519,7 +534,7 @@ teamTest(
   async (team) => {
     const [writer, shallow] = await pair(team);
     const files = {
-      ...writtenBy("r1", writer, 12),
+      ...livingWith("r1", writer, 12),
       [`${result}/12/raw`]: writer.read(`${result}/12/raw`),
       [`${result}/latest`]: "12",
     };
@@ -546,5 +561,172 @@ teamTest(
     await shallow.push();
     await shallow.underModelLock(web, () => shallow.delete(modelDir(web)));
     assert.equal(outputsOf(await storedFiles(team), web).length, 11);
+  },
+);
+
+/** `data gc` deletes an item whose newest version lives with a run that has no record. */
+const dataGc = (machine) =>
+  machine.underGlobalLock(async () => {
+    const files = machine.files();
+    const newest =
+      files[`${result}/${files[`${result}/latest`]}/metadata.yaml`];
+    const [, run] = /workflowRunId: (\w+)/.exec(newest)!;
+    const hasRecord = `workflow-runs/w/workflow-run-${run}.yaml` in files;
+    if (!hasRecord) await machine.delete(result);
+  });
+
+const failing = (machine, work) =>
+  assert.rejects(
+    machine.underModelLock(web, async () => {
+      await work();
+      throw new Error("the push fails");
+    }),
+    /the push fails/,
+  );
+
+const deleteUnpublished = (team) =>
+  commitUnpublished(team, {
+    [`${result}/12`]: null,
+    [`${result}/latest`]: "11",
+  });
+
+/** Each makes a version of the old run r1 the newest, and returns its number. */
+const NEWEST_OF_AN_OLD_RUN = {
+  async "its own deletion is not pushed yet"(_, shallow) {
+    await failing(shallow, () => deleteVersion(shallow, 12));
+    return 11;
+  },
+  async "a teammate's deletion is not published yet"(team) {
+    await deleteUnpublished(team);
+    return 11;
+  },
+  async "its own version is not pushed yet"(_, shallow, writer) {
+    await failing(shallow, async () => {
+      await shallow.service.markDirty({ relPath: result });
+      const [metadata] = Object.values(livingWith("r1", writer, 12));
+      shallow.write(`${result}/13/raw`, writer.read(`${result}/12/raw`));
+      shallow.write(`${result}/13/metadata.yaml`, metadata);
+      shallow.write(`${result}/latest`, "13");
+    });
+    return 13;
+  },
+  async "the version was pushed without views"(team, _, writer) {
+    const plain = team.machine({ queryable: false });
+    await plain.sync();
+    await commit(plain, livingWith("r1", writer, 12));
+    return 12;
+  },
+};
+
+for (const [when, change] of Object.entries(NEWEST_OF_AN_OLD_RUN)) {
+  for (const depth of [1, 2]) {
+    teamTest(
+      `\`data gc\` at depth ${depth} keeps an item whose newest version is of an old run, when ${when}`,
+      async (team) => {
+        const [writer, shallow] = await pair(team, { depth });
+        const other = team.machine();
+        await other.sync();
+        await commit(other, {
+          ...record("r1", "succeeded", 1),
+          ...record("r2", "succeeded", 2),
+          ...record("r3", "succeeded", 3),
+          ...livingWith("r1", writer, 11),
+          ...livingWith("r3", writer, 12),
+        });
+        await shallow.sync();
+        const newest = await change(team, shallow, writer);
+        await dataGc(shallow);
+        assert.deepEqual(await countAndLatest(team), [newest, `${newest}`]);
+      },
+    );
+  }
+}
+
+teamTest(
+  "a run reuses the number of a version whose deletion is not published yet",
+  async (team) => {
+    const [, shallow] = await pair(team);
+    await deleteUnpublished(team);
+    await shallow.pull();
+    assert.equal((await shallow.runModel(web)).version, 12);
+    assert.deepEqual(await countAndLatest(team), [12, "12"]);
+    assert.deepEqual(team.warnings, []);
+  },
+);
+
+teamTest(
+  "after an unpushed deletion of the newest version, a run's pull makes the one before it the latest",
+  async (team) => {
+    const [, shallow] = await pair(team);
+    await failing(shallow, () => deleteVersion(shallow, 12));
+    const { value } = await shallow.underModelLock(web, () => [
+      versionsIn(shallow.files()).at(-1),
+      shallow.read(`${result}/latest`),
+    ]);
+    assert.deepEqual(value, [11, "11"]);
+  },
+);
+
+teamTest(
+  "a shallow cache holds a workflow's two newest failed runs, so that swamp does not take one for the only one",
+  async (team) => {
+    const [writer, shallow] = await pair(team);
+    await commit(writer, {
+      ...record("r1", "failed", 1),
+      ...record("r2", "failed", 2),
+      ...record("r3", "failed", 3),
+      ...record("r4", "succeeded", 4),
+      ...writtenBy("r2", writer, 4),
+    });
+    await shallow.sync();
+    assert.deepEqual(
+      Object.keys(shallow.files()).filter((it) => it.includes("workflow-run-")),
+      ["r2", "r3", "r4"].map((id) => `workflow-runs/w/workflow-run-${id}.yaml`),
+    );
+    assert.deepEqual(versionsIn(shallow.files()), [4, 12]);
+  },
+);
+
+teamTest(
+  "deleting a step's newest version brings that step's version before it",
+  async (team) => {
+    const [writer, shallow] = await pair(team);
+    await commit(writer, {
+      ...writtenBy("x\n  step: eu", writer, 5),
+      ...writtenBy("x\n  step: eu", writer, 6),
+    });
+    await shallow.sync();
+    await shallow.underModelLock(web, () => deleteVersion(shallow, 6));
+    assert.deepEqual(versionsIn(shallow.files()), [5, 12]);
+  },
+);
+
+teamTest(
+  "a shallow cache holds every version that was pushed without views, since any may belong to an unfinished run",
+  async (team) => {
+    const writer = team.machine({ queryable: false });
+    writer.layDownRuns(web, 3);
+    await writer.sync();
+    const shallow = team.machine({ depth: 1 });
+    await shallow.sync();
+    assert.deepEqual(versionsIn(shallow.files()), [1, 2, 3]);
+  },
+);
+
+teamTest(
+  "old versions stay in a shallow cache if their rows cannot be removed from swamp's catalog",
+  async (team) => {
+    const [writer, shallow] = await pair(team);
+    Deno.mkdirSync(`${shallow.repoDir}/.swamp/data`, { recursive: true });
+    const catalog = new DatabaseSync(
+      `${shallow.repoDir}/.swamp/data/_catalog.db`,
+    );
+    catalog.exec("CREATE TABLE catalog (of_a_later_swamp)");
+    catalog.close();
+    await shallow.runModel(web);
+    await shallow.sync();
+    await writer.sync();
+    assert.deepEqual(versionsIn(shallow.files()), [12, 13]);
+    assert.equal(outputsOf(shallow.files(), web).length, 1);
   },
 );

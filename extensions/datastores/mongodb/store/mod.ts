@@ -7,7 +7,6 @@ import {
   type Head,
   type HeadQuery,
   readHead as readStoredHead,
-  upgradeFormat,
 } from "./head.ts";
 import {
   type Store,
@@ -133,7 +132,7 @@ export {
   recordsOf,
   replacedRevisions,
 } from "./reading/log.ts";
-export { readNewest, recordsBehind } from "./reading/newest.ts";
+export { readNewest } from "./reading/newest.ts";
 export {
   type Kind,
   revisionAsOf,

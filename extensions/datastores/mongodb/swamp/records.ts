@@ -207,3 +207,21 @@ export function workflowRunFields(bytes: Uint8Array | undefined): Document {
     ),
   }));
 }
+
+/**
+ * The path, inside its namespace, of the workflow run's record that a version's
+ * lifetime depends on. `data gc` deletes the whole item if that file is missing.
+ */
+export function runRecordKeepingAlive(
+  metadata: Uint8Array,
+): string | undefined {
+  // Parsing is slow, and most data lives for a duration or for ever.
+  const text = new TextDecoder().decode(metadata);
+  if (!text || /^lifetime: ['"]?([1-9]|infinite|ephemeral)/m.test(text)) return;
+  const { workflow, run } = parsed(metadata, (record) => ({
+    workflow: record.at("ownerDefinition").text("workflowId"),
+    run: record.at("ownerDefinition").text("workflowRunId"),
+  }));
+  return workflow && run &&
+    `workflow-runs/${workflow}/workflow-run-${run}.yaml`;
+}

@@ -1,6 +1,7 @@
-/** What a repo's `.swamp.yaml` says about its datastore, read as swamp reads it. */
-import { rmSync } from "node:fs";
+/** swamp's own files in a repo: what `.swamp.yaml` says about the datastore, and the catalog. */
+import { existsSync, rmSync } from "node:fs";
 import { join } from "node:path";
+import { DatabaseSync } from "node:sqlite";
 import { DatastoreError } from "../base/errors.ts";
 import { DATASTORE_TYPE } from "../config/schema.ts";
 import { EXPRESSION, readTextFile, readVariable } from "../config/variables.ts";
@@ -117,5 +118,34 @@ export function defaultCachePath(repoDir: string): string {
 export function removeCatalog(repoDir: string): void {
   for (const suffix of ["", "-wal", "-shm"]) {
     rmSync(join(repoDir, CATALOG_IN_REPO + suffix), { force: true });
+  }
+}
+
+/**
+ * Removes the rows of these version directories from the repo's catalog. swamp's
+ * own rebuild only adds rows, so it would go on showing a version that has left
+ * the disk as the latest. Returns false if the catalog cannot be changed.
+ */
+export function removeCatalogRows(
+  repoDir: string,
+  versions: readonly string[],
+): boolean {
+  const file = join(repoDir, CATALOG_IN_REPO);
+  if (versions.length === 0 || !existsSync(file)) return true;
+  const keys = versions.map((it) => it.split("/").slice(-3).join("/"));
+  let catalog: DatabaseSync | undefined;
+  try {
+    catalog = new DatabaseSync(file);
+    catalog.exec("PRAGMA busy_timeout = 5000");
+    catalog.prepare(
+      `DELETE FROM catalog WHERE model_id || '/' || data_name || '/' || version
+        IN (SELECT value FROM json_each(?))`,
+    ).run(JSON.stringify(keys));
+    return true;
+  } catch {
+    // It is busy or read-only, or a later swamp has changed its schema.
+    return false;
+  } finally {
+    catalog?.close();
   }
 }

@@ -170,7 +170,7 @@ export async function rereadDamaged(
 async function observeUnpushed(
   session: Session,
   observation: Observation,
-  { remoteChanges, marks }: Incoming,
+  { remoteChanges, doubtful, marks }: Incoming,
 ): Promise<void> {
   const { disk, index, filter, signal } = session;
   const changed = [...observation.files.values().filter(isChangedLocally)];
@@ -184,7 +184,11 @@ async function observeUnpushed(
     (path) => itemOf(path) === path ? parentOf(path) : itemOf(path),
   );
   const scan = new Scan(session, filter, signal);
-  const incoming = [...remoteChanges.keys(), ...changed.map((it) => it.path)];
+  const incoming = [
+    ...remoteChanges.keys(),
+    ...doubtful,
+    ...changed.map((it) => it.path),
+  ];
   for (const latest of latestFilesOf(incoming)) {
     const item = itemOf(latest);
     const isMarked = (marks.bulk || isCovered(item, marks.paths)) &&

@@ -33,7 +33,7 @@ import {
   type SyncRequest,
   untilDone,
 } from "./request.ts";
-import { completeDeletions, narrow } from "./shallow.ts";
+import { completeDeletions, missingRecords, narrow } from "./shallow.ts";
 
 /** How much of the store a pull is about. */
 export interface PullOptions {
@@ -94,8 +94,7 @@ class Pull {
     const isPartial = this.#isPartial(session);
 
     let marks = session.marks.read(session);
-    const refusal = await completeDeletions(session);
-    if (refusal) warn(refusal.message);
+    await completeDeletionsOrWarn(session);
     const { depth } = session.settings();
     if (depth) index.setValue("depth", depth);
     // `depth` was dropped from the config, so list the whole store to find what
@@ -128,11 +127,19 @@ class Pull {
     // the store was being read.
     if (missing.length) marks = session.marks.read(session);
     noteAbsent(session, missing, marks);
-    if (depth) {
-      await narrow(session, news, { scope, depth, isPartial, altered });
-    }
+    const shallow = depth &&
+      { scope, depth, isPartial, altered, marks, followsPush: !!isUnasked };
+    if (shallow) await narrow(session, news, shallow);
     await rereadDamaged(session, remoteChanges, head, how);
-    await bring(remoteChanges, [...altered, ...absentIn(session, scope, lazy)]);
+    const doubtful = [...altered, ...absentIn(session, scope, lazy)];
+    await bring(remoteChanges, doubtful);
+    if (shallow) {
+      const changed = [...remoteChanges.keys(), ...doubtful];
+      await bring(await missingRecords(session, shallow, changed), []);
+      // A deletion made during this pull must not take the versions that the
+      // cursor is about to pass.
+      if (index.value("wholeDeletions")) await completeDeletionsOrWarn(session);
+    }
     await new Progress("Pulling files").during(async (progress) => {
       for await (const page of !depth && pages || []) {
         await bring(page, [], { inOneGo: true });
@@ -317,6 +324,11 @@ function noteAbsent(session: Session, gone: string[], marks: Marks): void {
       if (!isCovered(path, leaving)) index.setState(path, "absent");
     }
   });
+}
+
+async function completeDeletionsOrWarn(session: Session): Promise<void> {
+  const refusal = await completeDeletions(session);
+  if (refusal) warn(refusal.message);
 }
 
 function absentIn(

@@ -4,7 +4,7 @@
  */
 import { resolve } from "node:path";
 import { DatastoreError } from "../base/errors.ts";
-import { checkedPath, firstNameOf, joinPath, parentOf } from "../base/paths.ts";
+import { checkedPath, firstNameOf, joinPath } from "../base/paths.ts";
 import { explainCacheFailure, withCache } from "../cache/cache.ts";
 import { statIfPresent } from "../cache/disk.ts";
 import { addressOf, claim } from "../cache/location.ts";
@@ -27,6 +27,7 @@ import {
   checkedNamespace,
   EXPORTED_ROWS,
   isRaw,
+  itemOf,
   locate,
   ModelPlace,
   versionDirectoryOf,
@@ -129,13 +130,13 @@ export function createSyncService(setting: ServiceSetting): SyncService {
       namespace: prepared.request.namespace,
       models: undefined,
     };
-    // If this push deleted an item's newest version, a shallow cache must pull
-    // the version that is now the newest.
-    const lowered = request.settings().depth
-      ? prepared.job.decided.upload.filter((it) => it.correction).map((
-        { path },
-      ) => parentOf(path))
-      : [];
+    // If this push deleted a version, a shallow cache may lack the one that has
+    // become the newest.
+    const lowered = new Set(
+      (request.settings().depth ? prepared.job.decided.upload : [])
+        .filter(({ path, local }) => !local && versionDirectoryOf(path))
+        .map(({ path }) => itemOf(path)),
+    );
     const directories = [
       ...await sortReports(request, prepared.job.unsorted),
       ...lowered,

@@ -12,22 +12,28 @@ import {
   parentOf,
 } from "../base/paths.ts";
 import type { FileState } from "../cache/index.ts";
+import type { Marks } from "../cache/marks.ts";
 import { movedPath } from "../cache/moves.ts";
 import {
   type Head,
   readChanges,
   readFiles,
   readNewest,
-  recordsBehind,
   type Revision,
 } from "../store/mod.ts";
 import {
+  filesOfVersion,
   isHistory,
+  isLatestFile,
   itemOf,
+  locate,
+  namedVersion,
   snapshotOfRun,
   versionDirectoryOf,
   withItsVersion,
 } from "../swamp/layout.ts";
+import { runRecordKeepingAlive } from "../swamp/records.ts";
+import { removeCatalogRows } from "../swamp/repo.ts";
 import { cursorOf, type News } from "./catch_up.ts";
 import { scopeWithSources, viewAfter } from "./migration.ts";
 import type { Session } from "./request.ts";
@@ -145,13 +151,16 @@ export async function adoptReusedNumbers(
 }
 
 /** The pull that `narrow` works for. */
-interface ShallowPull {
+export interface ShallowPull {
   scope: readonly string[];
   depth: number;
   /** The pull has not checked every file, so it must not remove any for being old. */
   isPartial: boolean;
   /** The files that the pull has found to differ from the synced ones. */
   altered: readonly string[];
+  marks: Marks;
+  /** The cache's own push may have uncovered older versions. */
+  followsPush: boolean;
 }
 
 /**
@@ -172,19 +181,19 @@ export async function narrow(
   const uncoversOlder = [...remoteChanges].filter(([path, revision]) =>
     index.get(path) ? !revision : revision && isOldVersion(session, path)
   ).map(([path]) => path).concat(absent).some(versionDirectoryOf);
-  if (head && (!pull.isPartial || isComplete || uncoversOlder)) {
+  if (
+    head && (!pull.isPartial || pull.followsPush || isComplete || uncoversOlder)
+  ) {
     await keepNewest(session, { head, remoteChanges }, pull);
   }
-  if (!pull.isPartial) return;
-  const staying = absent.filter((path) => remoteChanges.get(path) !== null);
-  await addRunsOfVersions(session, remoteChanges, staying);
 }
 
 async function keepNewest(
   session: Session,
   { head, remoteChanges }: Pick<News, "remoteChanges"> & { head: Head },
-  { scope, depth, isPartial, altered }: ShallowPull,
+  pull: ShallowPull,
 ): Promise<void> {
+  const { scope, depth, isPartial, altered } = pull;
   const { store, disk, index, namespace } = session;
   // Ask for the whole namespace, because a run that is kept also keeps the
   // versions that it wrote.
@@ -219,43 +228,82 @@ async function keepNewest(
     disk.list(item).entries().some(([name, kind]) =>
       kind === "directory" && !index.hasDirectory(`${item}/${name}`)
     );
-  const changed = new Set(altered);
+  const staying = new Set([
+    ...altered,
+    ...recordsNeededBy(session, isPartial ? [] : itemsIn(session, pull)),
+  ]);
   const canGo = (path: string): boolean =>
     index.get(path)?.state !== "deleted" && !index.isDisputed(path) &&
     (!isOnDisk(path) ||
-      (!isPartial && !!index.get(path) && !changed.has(path)));
+      (!isPartial && !!index.get(path) && !staying.has(path)));
   const old = scope.flatMap((it) => index.pathsWithin(it))
     .filter((path) => isOld(path) && withItsVersion(path).every(canGo));
-  for (const [item, paths] of Map.groupBy(old, itemOf)) {
-    if (item !== paths[0] && hasUnpushed(item)) continue;
-    for (const path of paths) remoteChanges.set(path, null);
+  const going = [...Map.groupBy(old, itemOf)].flatMap(([item, paths]) =>
+    item !== paths[0] && hasUnpushed(item) ? [] : paths
+  );
+  const versions = going.flatMap((path) => versionDirectoryOf(path) ?? []);
+  const mayTrimVersions = (index.value("repos") ?? [])
+    .every((repoDir) => removeCatalogRows(repoDir, versions));
+  for (const path of going) {
+    if (mayTrimVersions || !versionDirectoryOf(path)) {
+      remoteChanges.set(path, null);
+    }
   }
 }
 
 /**
- * Adds the records of the workflow runs that wrote the incoming versions, even
- * if they are outside the pull's scope.
+ * The records of the workflow runs without which `data gc` would delete one of
+ * the items at `paths`. Like swamp, this goes by the newest version on disk.
  */
-async function addRunsOfVersions(
-  { store, index, namespace }: Session,
-  remoteChanges: Map<string, Revision | null>,
-  absent: readonly string[],
-): Promise<void> {
-  const coming = [
-    ...remoteChanges.keys().filter((it) => remoteChanges.get(it)),
-  ];
-  const versions = coming.concat(absent).filter(versionDirectoryOf);
-  if (versions.length === 0) return;
-  const runs = index.pathsWithin(joinPath(namespace, "workflow-runs"));
-  const known = new Set(runs.concat(coming).map(nameOf));
-  const isKnown = (run: string): boolean =>
-    known.has(`workflow-run-${run}.yaml`);
-  const records = await recordsBehind(store, [namespace], versions, isKnown);
-  for (
-    const [path, revision] of records.length
-      ? await readFiles(store, records)
-      : []
-  ) {
-    if (revision && !index.get(path)) remoteChanges.set(path, revision);
+function recordsNeededBy(
+  { disk, namespace }: Session,
+  paths: Iterable<string>,
+): Set<string> {
+  const records = new Set<string>();
+  for (const item of new Set(Iterator.from(paths).map(itemOf))) {
+    const latest = `${item}/latest`;
+    if (!isLatestFile(latest)) continue;
+    const version = namedVersion(latest, disk.readIfPresent(latest));
+    const [metadata] = filesOfVersion(`${item}/${version}`);
+    const record = version &&
+      runRecordKeepingAlive(disk.readIfPresent(metadata));
+    if (record) {
+      records.add(joinPath(locate(item, namespace).namespace, record));
+    }
   }
+  return records;
+}
+
+/** The paths of all synced items in `scope`, and of those that swamp has marked. */
+function itemsIn(
+  { index }: Session,
+  { scope, marks }: ShallowPull,
+): string[] {
+  return scope.flatMap((it) => index.watchedWithin(it)).map(({ path }) => path)
+    .concat([...marks.paths]);
+}
+
+/**
+ * The run records that the cache lacks, and that its items need now that the
+ * files in `changed` have been pulled. They may be outside the pull's scope.
+ */
+export async function missingRecords(
+  session: Session,
+  pull: ShallowPull,
+  changed: Iterable<string>,
+): Promise<Map<string, Revision>> {
+  const { store, index } = session;
+  const needed = recordsNeededBy(
+    session,
+    pull.isPartial ? changed : itemsIn(session, pull),
+  );
+  // Until a migration is pushed, the store has each record at its old path.
+  const moves = index.value("moves") ?? [];
+  const lacking = [...needed].filter((path) =>
+    (index.get(path)?.state ?? "absent") === "absent"
+  )
+    .flatMap((path) => scopeWithSources(moves, [path]));
+  const stored = lacking.length ? await readFiles(store, lacking) : new Map();
+  viewAfter(moves, stored);
+  return new Map(stored.entries().filter(([, revision]) => revision));
 }

@@ -11,6 +11,7 @@ import {
   isLatestFile,
   itemOf,
   snapshotOfRun,
+  versionDirectoryOf,
 } from "../../swamp/layout.ts";
 import { readChanges } from "./changes.ts";
 import type { Revision } from "../format.ts";
@@ -72,10 +73,10 @@ export async function readNewest(
     );
 
   const runs = await rank(HISTORY.run, newestRuns(depth));
-  const records = runs.flatMap(({ newest, open }) => [...newest, ...open]);
-  const resumable = runs.flatMap(({ openIds, failedIds }) =>
-    [...openIds, ...failedIds].filter(Boolean)
-  );
+  const held = runs.flatMap((it) => [...it.newest, ...it.resumable]);
+  const records = [...new Set(held.map(({ path }) => path))];
+  const resumable = runs.flatMap((it) => it.resumable)
+    .flatMap(({ runId }) => runId ?? []);
   const steps = await rank(HISTORY.version, newestVersions(depth, resumable));
   const items = [...Map.groupBy(steps, ({ _id }) => _id.item)].map((
     [item, rows],
@@ -92,15 +93,9 @@ export async function readNewest(
   );
   const named = [...files.values()].filter(({ path }) => isLatestFile(path))
     .map(({ path, version }) => `${itemOf(path)}/${version}`);
-  const tops = items.map(({ item, newest }) => `${item}/${newest[0]}`);
   const chosen = new Set([
     ...records,
     ...[...versions, ...named].flatMap(filesOfVersion),
-    ...await recordsBehind(
-      store,
-      query.scope,
-      new Set([...named, ...tops].flatMap(filesOfVersion)),
-    ),
   ]);
   for (const $in of batches(chosen, PATHS_IN_REQUEST)) {
     await read(query.scope, { path: { $in } });
@@ -118,40 +113,18 @@ export async function readNewest(
     asOf: head.commit,
   });
   if (later.complete) files.clear();
+  // A deleted version may uncover any older one, so take its item whole.
+  const deleted = later.files.keys()
+    .filter((path) => !later.files.get(path) && versionDirectoryOf(path));
+  const uncovered = new Set(deleted.map(itemOf));
+  for (const scope of batches(uncovered, DIRECTORIES_IN_REQUEST)) {
+    await read(scope, {});
+  }
   for (const [path, revision] of later.files) {
     if (revision) files.set(path, revision);
     else files.delete(path);
   }
   return files;
-}
-
-/**
- * The paths of the records of the workflow runs that wrote `files`. A shallow
- * cache needs these: swamp deletes data whose lifetime is tied to a run if it
- * cannot find the run's record.
- */
-export async function recordsBehind(
-  store: Store,
-  scope: readonly string[],
-  files: Iterable<string>,
-  isKnown: (run: string) => boolean = () => false,
-): Promise<string[]> {
-  const distinct = (field: string, filter: Document): Promise<string[]> =>
-    store.request(() =>
-      mongo(store).revisions.distinct(field, {
-        $and: [scopeFilter(scope), filter],
-      })
-    ) as Promise<string[]>;
-  let records: string[] = [];
-  for (const paths of batches(files, PATHS_IN_REQUEST)) {
-    const runs = await distinct("tags.workflowRunId", { path: { $in: paths } });
-    const $in = runs.filter((run) => !isKnown(run));
-    if ($in.length === 0) continue;
-    records = records.concat(
-      await distinct("path", { path: HISTORY.run, runId: { $in } }),
-    );
-  }
-  return records;
 }
 
 /**
@@ -169,31 +142,45 @@ function captured(regex: RegExp): Document {
 
 /**
  * Pipeline stages that find each method's and workflow's newest `depth` runs,
- * and its unfinished runs. A record pushed with `queryable` off has no status,
- * and counts as unfinished.
+ * and the runs that swamp could resume. A record pushed with `queryable` off has
+ * no status, and counts as unfinished.
  */
 function newestRuns(depth: number): Document[] {
-  const ifOpen = (value: string): Document => ({
-    $addToSet: { $cond: [{ $in: ["$status", FINISHED] }, "$$REMOVE", value] },
+  const run = { path: "$path", runId: "$runId" };
+  const pushIf = (condition: Document): Document => ({
+    $push: { $cond: [condition, run, "$$REMOVE"] },
   });
+  const isWorkflowRun = { $eq: ["$view", "workflow_runs"] };
   return [
-    { $project: { path: 1, status: 1, runId: 1, startedAt: 1, from: 1 } },
+    {
+      $project: {
+        path: 1,
+        view: 1,
+        status: 1,
+        runId: 1,
+        startedAt: 1,
+        from: 1,
+      },
+    },
     { $sort: { startedAt: -1, from: -1, path: -1 } },
     {
       $group: {
         _id: captured(HISTORY.run),
-        newest: { $push: "$path" },
-        open: ifOpen("$path"),
-        openIds: ifOpen("$runId"),
-        failedIds: {
-          $push: { $cond: [{ $eq: ["$status", "failed"] }, "$runId", null] },
-        },
+        newest: { $push: run },
+        open: pushIf({ $not: { $in: ["$status", FINISHED] } }),
+        failed: pushIf({
+          $and: [isWorkflowRun, { $eq: ["$status", "failed"] }],
+        }),
       },
     },
     {
-      $set: {
+      $project: {
         newest: { $slice: ["$newest", depth] },
-        failedIds: { $slice: ["$failedIds", depth] },
+        // Unless it is told which run, swamp resumes a failed one only if there
+        // is no second. So a cache that had just one would resume the wrong run.
+        resumable: {
+          $concatArrays: ["$open", { $slice: ["$failed", Math.max(2, depth)] }],
+        },
       },
     },
   ];
@@ -203,14 +190,21 @@ function newestRuns(depth: number): Document[] {
  * Pipeline stages that give the newest version numbers for each item and
  * workflow step. Steps are kept apart, because swamp treats each step's newest
  * version as a latest one. Each number appears up to twice, once for each of
- * its version's files.
+ * its version's files. A version pushed with `queryable` off does not show its
+ * run or step, so it is always included.
  */
 function newestVersions(depth: number, resumableRuns: unknown[]): Document[] {
-  const isPinned = { $in: ["$run", { $literal: resumableRuns }] };
+  const isPinned = {
+    $or: [
+      { $in: ["$run", { $literal: resumableRuns }] },
+      { $and: ["$isMetadata", { $eq: [{ $type: "$view" }, "missing"] }] },
+    ],
+  };
   return [
     {
       $project: {
         _id: 0,
+        view: 1,
         parts: captured(HISTORY.version),
         run: "$tags.workflowRunId",
         step: "$tags.step",
