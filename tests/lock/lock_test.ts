@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { setTimeout as sleep } from "node:timers/promises";
+import { LockTimeoutError } from "../../extensions/datastores/mongodb/base/errors.ts";
 import { modelDir, modelNamed } from "../support/host.ts";
 import { teamTest } from "../support/team.ts";
 
@@ -337,3 +338,12 @@ teamTest(
     });
   },
 );
+
+Deno.test("the error for a model's lock names the command that frees that lock", () => {
+  const remedyFor = (key) => new LockTimeoutError(key, null, 1).message;
+  assert.match(remedyFor(".datastore.lock"), /release --force`/);
+  assert.match(
+    remedyFor("infra/data/command/shell/id/.lock"),
+    /release --force --model command\/shell\/id`/,
+  );
+});

@@ -48,12 +48,14 @@ export class LockTimeoutError extends DatastoreError {
     const cause = holder
       ? `it is held by ${printable(`${holder.holder} (pid ${holder.pid})`)}`
       : "it was not granted in time";
+    const model = /(?:^|\/)data\/(.+)\/\.lock$/.exec(lockKey)?.[1];
+    const which = model ? ` --model ${printable(model)}` : "";
     super(
       "lock_timeout",
       `Gave up on lock "${printable(lockKey)}" after ${waitedMs} ms: ` +
         `${cause}. ` +
         "Try again, raise SWAMP_LOCK_TIMEOUT_MS, or free a stuck lock with " +
-        "`swamp datastore lock release --force`.",
+        `\`swamp datastore lock release --force${which}\`.`,
     );
   }
 }
