@@ -6,10 +6,7 @@ import { render } from "../extensions/datastores/mongodb/admin/render.ts";
 import { messageOf } from "../extensions/datastores/mongodb/base/errors.ts";
 import { parseConfig } from "../extensions/datastores/mongodb/config/schema.ts";
 import { datastore } from "../extensions/datastores/mongodb/mod.ts";
-import {
-  type Store,
-  storeOpener,
-} from "../extensions/datastores/mongodb/store/store.ts";
+import { storeOpener } from "../extensions/datastores/mongodb/store/store.ts";
 import type { Host } from "../tests/support/host.ts";
 import { startMongod } from "../tests/support/mongod.ts";
 import {
@@ -19,6 +16,9 @@ import {
   playedCast,
   realCast,
 } from "./machines.ts";
+
+/** The store with its collections, which the demo queries directly. */
+type Store = ReturnType<ReturnType<typeof storeOpener>>;
 
 const MODELS = ["web", "db"];
 // The URI is passed in an environment variable, so that no password is written

@@ -51,7 +51,7 @@ cliTest("the extension can be packaged", async (team, test) => {
     ]);
   });
 
-  await test.step("only a public repository's points are missing", async () => {
+  await test.step("`extension quality` awards every factor except the verified repository", async () => {
     const quality = await author.json("extension", "quality", "manifest.yaml");
     const missing = quality.factors.filter((it) => it.status !== "earned");
     assert.deepEqual(missing.map(({ id }) => id), ["repository-verified"]);

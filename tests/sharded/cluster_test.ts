@@ -15,12 +15,17 @@ import { createTeam, noise, type Team } from "../support/team.ts";
 import { saveVersion, versions } from "../views/items.ts";
 import { mongosBinary, SHARDS, startCluster } from "./cluster.ts";
 
-/** Push ids are random, so this many land on both sides of the split. */
+/**
+ * Push ids are random. With this many pushes, both shards get some revisions.
+ */
 const PUSHES = 24;
 
 const mongos = await mongosBinary();
 
-/** Applies the keys of design/scaling.md, with a part on each shard. */
+/**
+ * Shards the collections with the keys in design/scaling.md, and puts a range
+ * on each shard.
+ */
 async function shard({ db }: Team): Promise<void> {
   const run = (command) => db.admin().command(command);
   const [chunks, revisions] = ["chunks", "revisions"]
@@ -29,8 +34,8 @@ async function shard({ db }: Team): Promise<void> {
   await run({ shardCollection: chunks, key: { _id: "hashed" } });
   await run({ shardCollection: revisions, key: { _id: 1 } });
   await run({ split: revisions, middle: { _id: "8" } });
-  // A shard takes no range back until it has deleted its old copy, which it
-  // otherwise puts off.
+  // Wait for the old copy's deletion. A shard otherwise delays it, and accepts
+  // no range back until it is done.
   await run({
     moveChunk: revisions,
     find: { _id: "8" },
@@ -96,12 +101,12 @@ Deno.test({
     const { versionArray: [major, minor] } = await cluster.admin
       .command({ buildInfo: 1 });
 
-    await test.step("holds a store whose collections are not sharded", async () => {
+    await test.step("machines share a store whose collections are not sharded", async () => {
       await using team = await createTeam(cluster.uri);
       await assertSharesWork(team);
     });
 
-    await test.step("is refilled after its database was dropped", async () => {
+    await test.step("a cache refills the store after its database was dropped", async () => {
       await using team = await createTeam(cluster.uri);
       const machine = team.machine();
       await commit(machine, { "files/x": "kept" });
@@ -112,7 +117,7 @@ Deno.test({
     });
 
     await test.step({
-      name: "is dumped and restored as the manual says",
+      name: "the manual's dump and restore commands work",
       ignore: !tools,
       async fn() {
         await using team = await createTeam(cluster.uri);
@@ -128,7 +133,7 @@ Deno.test({
       },
     });
 
-    await test.step("uploads a chunk that only a shard's stale copy matched", async () => {
+    await test.step("a push uploads a chunk even if the server reports a match that was only a shard's stale copy", async () => {
       await using team = await createTeam(cluster.uri);
       const relay = team.relay();
       let pins = 0;
@@ -142,7 +147,7 @@ Deno.test({
       assert.equal((await admin(a, "check")).ok, true);
     });
 
-    await test.step("renews a lock by the clock of the server that holds it", async () => {
+    await test.step("a heartbeat renews a lock with the clock of the shard that holds the lock", async () => {
       await using team = await createTeam(cluster.uri);
       const renewal = Promise.withResolvers();
       const relay = team.relay();
@@ -159,7 +164,7 @@ Deno.test({
       });
     });
 
-    await test.step("stores control records and refreshes storage chunks", async () => {
+    await test.step("control records and storage chunks can be written, read and touched", async () => {
       await using team = await createTeam(cluster.uri);
       const provider = team.machine().provider();
       const [records, bytes] = [
@@ -179,12 +184,13 @@ Deno.test({
       assert.ok(+(await chunks.findOne()).lastModified > 0);
     });
 
-    await test.step("writes control records through two routers", async () => {
+    await test.step("a control record is read back correctly through either of two routers", async () => {
       await using team = await createTeam(cluster.uri);
       const { database } = team.config;
       const control = `${database}.swamp_control`;
-      // With the records on one shard and the locks on the other, a router
-      // does not hear of the other's time from the shard that it asks.
+      // Put the records and the locks on different shards, so that a router
+      // does not learn the other router's cluster time from the shard that it
+      // asks.
       await cluster.admin.command({
         enableSharding: database,
         primaryShard: SHARDS[0],
@@ -216,13 +222,14 @@ Deno.test({
         assert.deepEqual(await records.get("k"), Uint8Array.of(round));
       }
       assert.equal(routers.size, 2);
-      // A retry would hide a refusal, and give up reading its own writes.
+      // Check for refusals: a retry would hide one, and would drop the
+      // guarantee of reading one's own writes.
       assert.deepEqual(refusals, []);
       assert.equal((await healthOf(a)).healthy, true);
     });
 
     await test.step({
-      name: "applies all of a commit while a range moves between shards",
+      name: "a commit is applied completely while a range moves between shards",
       ignore: major === 5 && minor === 0,
       async fn() {
         await using team = await createTeam(cluster.uri);
@@ -239,8 +246,8 @@ Deno.test({
         await using direct = await MongoClient.connect(cluster.sets[owner].uri);
         const failPoint = (settings) => direct.db("admin").command(settings);
 
-        // The owner gets the update only once its range has gone to the other
-        // shard, which has had the update by then.
+        // Delay the update on the owning shard until its range has moved to the
+        // other shard, which by then has already run the update.
         let moving;
         relay.onRequest = async ({ body }) => {
           if (body.update !== "swamp_revisions" || moving) return;
@@ -276,8 +283,9 @@ Deno.test({
     });
 
     await test.step({
-      name: "holds a store that is spread over its shards, behind two routers",
-      // It cannot look up in a sharded collection.
+      name:
+        "machines share a store that is spread over both shards, behind two routers",
+      // MongoDB 5.0 cannot $lookup in a sharded collection.
       ignore: major === 5 && minor === 0,
       async fn() {
         await using team = await createTeam(cluster.bothRouters);

@@ -1,5 +1,5 @@
 // Repos that the real swamp CLI works in, each with a SWAMP_HOME of its own.
-import { cpSync, existsSync } from "node:fs";
+import { cpSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { stripVTControlCharacters } from "node:util";
 import { dump, load } from "npm:js-yaml@5.6.0";
@@ -99,15 +99,6 @@ export class SwampRepo {
   write(relPath: string, text: string): void {
     Deno.mkdirSync(dirname(join(this.dir, relPath)), { recursive: true });
     Deno.writeTextFileSync(join(this.dir, relPath), text);
-  }
-
-  /** Copies the other repo's models and workflows, as `git pull` would. */
-  takeDefinitionsOf(other: SwampRepo): void {
-    for (const name of ["models", "workflows"]) {
-      const [from, to] = [join(other.dir, name), join(this.dir, name)];
-      if (existsSync(to)) Deno.removeSync(to, { recursive: true });
-      cpSync(from, to, { recursive: true });
-    }
   }
 
   /** Starts a command. */

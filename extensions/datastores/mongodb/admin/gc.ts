@@ -63,8 +63,8 @@ export const gc: Operation<
       : "";
     const summary = `${args.confirm ? "Removed" : "Would remove"} ` +
       `${counted(removed.revisions, "past file")} and ` +
-      `${counted(removed.chunks, "chunk")}, with a window of ${historyDays} ` +
-      `days${change}.` +
+      `${counted(removed.chunks, "chunk")}, keeping ${historyDays} days of ` +
+      `history${change}.` +
       (args.confirm || !changesWindow ? windowNote(store, { historyMs }) : "") +
       (keepsChunksFor === undefined ? "" : " Every chunk stays, because the " +
         `list of chunks of ${quote(keepsChunksFor)} is damaged; run check.`) +

@@ -1,4 +1,4 @@
-/** The limits that docs/promises.md states, and the error for exceeding one. */
+/** The limits that docs/errors.md states, and the error for exceeding one. */
 import { DatastoreError } from "./errors.ts";
 
 export const MIB = 1024 * 1024;
