@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { ObjectId } from "npm:mongodb@7.10.1";
 import { STATE_DIRECTORY } from "../../extensions/datastores/mongodb/cache/disk.ts";
+import { createStoreOfFormat1 } from "../formats/release.ts";
 import { modelDir, modelNamed } from "../support/host.ts";
 import { noise, teamTest } from "../support/team.ts";
 import { admin, commit, hashOf, MIB, storedFiles } from "./support.ts";
@@ -338,5 +339,90 @@ teamTest(
     await admin(team.machine({ uri: relay.uri }), "reindex");
     assert.equal(restored.commit, 3);
     assert.equal((await admin(team.machine(), "query")).count, 1);
+  },
+);
+
+const RAW = { path: `${ITEM}/1/raw` };
+/** A version whose `raw` is JSON of about `size` bytes. */
+const jsonVersion = (size) =>
+  version(1, JSON.stringify({ pad: "x".repeat(size) }), 10);
+
+for (const size of [10_000, 50_000]) {
+  teamTest(
+    `gc keeps the chunk of a ${size}-byte raw that lost its list of chunks`,
+    async (team) => {
+      await commit(team.machine(), jsonVersion(size));
+      await revisions(team).updateOne(RAW, { $unset: { chunks: "" } });
+      const withoutCache = team.machine();
+      await admin(withoutCache, "gc", { confirm: true });
+      assert.equal(
+        (await admin(withoutCache, "check", { repair: true })).repaired,
+        1,
+      );
+      assert.deepEqual(await storedFiles(team), jsonVersion(size));
+    },
+  );
+
+  teamTest(
+    `purge removes the chunk of a ${size}-byte raw that lost its list of chunks`,
+    async (team) => {
+      const a = team.machine();
+      await commit(a, jsonVersion(size));
+      await admin(a, "gc", { confirm: true });
+      await revisions(team).updateOne(RAW, { $unset: { chunks: "" } });
+      await commit(a, { [ITEM]: null });
+      assert.equal(await chunks(team).countDocuments(), 1);
+      await admin(a, "purge", { path: ITEM, confirm: true });
+      assert.equal(await chunks(team).countDocuments(), 0);
+    },
+  );
+}
+
+for (
+  const [what, size, update] of [
+    ["damaged bytes beside a sound chunk", 10_000, {
+      $set: { bytes: noise(10) },
+    }],
+    ["missing bytes beside a sound chunk", 10_000, { $unset: { bytes: "" } }],
+    ["a damaged list of chunks beside sound bytes", 10_000, {
+      $set: { chunks: ["x"] },
+    }],
+    ["a list of chunks on a file that has no chunk", 10, {
+      $set: { chunks: ["x"] },
+    }],
+  ]
+) {
+  teamTest(
+    `check finds ${what} in format 1, and needs no cache for the repair`,
+    async (team) => {
+      await createStoreOfFormat1(team);
+      await commit(team.machine(), jsonVersion(size));
+      const sound = await revisions(team).findOne(RAW);
+      await revisions(team).updateOne(RAW, update);
+      const withoutCache = team.machine();
+      assert.deepEqual(await problemsOf(withoutCache), [`live ${RAW.path}`]);
+      assert.equal(
+        (await admin(withoutCache, "check", { repair: true })).ok,
+        true,
+      );
+      assert.deepEqual(await revisions(team).findOne(RAW), sound);
+    },
+  );
+}
+
+teamTest(
+  "a push that was staged in format 2 starts over if a backup of format 1 is restored",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, { "files/a": "a" });
+    for (const [path, text] of Object.entries(jsonVersion(10_000))) {
+      await a.save(path, text);
+    }
+    const manifest = await a.service.preparePush();
+    await team.db.collection("swamp_heads").updateOne({}, {
+      $set: { format: 1 },
+    });
+    await a.service.commitPush(manifest);
+    assert.ok((await revisions(team).findOne(RAW)).bytes);
   },
 );

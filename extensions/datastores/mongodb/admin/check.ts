@@ -10,8 +10,8 @@ import {
   endRevisions,
   type Finding,
   finishPublishing,
-  relistChunk,
   rewriteContent,
+  rewriteFromStore,
   Snapshot,
   SourceChanged,
   type StoredRevision,
@@ -130,7 +130,9 @@ async function repair(
   };
   await endRevisions(store, findings.flatMap(({ unended }) => unended ?? []));
   let unreadable = findings.flatMap(({ unreadable }) => unreadable ?? []);
-  for (const revision of unreadable) await relistChunk(store, head!, revision);
+  for (const revision of unreadable) {
+    await rewriteFromStore(store, head!, revision);
+  }
   unreadable = await stillUnreadable(unreadable);
   if (unreadable.length && existsSync(site.cachePath)) {
     await rewriteFromCache(snapshot, site, unreadable);

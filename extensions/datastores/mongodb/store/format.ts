@@ -305,13 +305,23 @@ export function chunksNamedBy({ chunks }: { chunks?: unknown }): string[] {
   return [chunks].flat().filter(isHash);
 }
 
+/** The projection that `hasDamagedChunkList` needs. It fetches no content. */
+export const CHUNK_LIST_FIELDS = {
+  hash: 1,
+  size: 1,
+  chunks: 1,
+  hasBytes: { $eq: [{ $type: "$bytes" }, "binData"] },
+};
+
 /**
- * Whether the document needs or has a list of chunks, and that list is missing
- * or does not match the content's hash.
+ * Whether a committed document needs or has a list of chunks, and that list is
+ * missing or does not match the content's hash. Content of any size needs a list
+ * unless the document has the bytes.
  */
 export function hasDamagedChunkList(document: Document): boolean {
-  const { hash, size, chunks } = document;
-  if (chunks === undefined && !(size > INLINE_BYTES)) return false;
+  const { hash, size, chunks, hasBytes } = document;
+  const needsList = size > INLINE_BYTES || (hash !== undefined && !hasBytes);
+  if (chunks === undefined && !needsList) return false;
   return !Array.isArray(chunks) || !chunks.every(isHash) ||
     hashOfChunks(chunks) !== hash;
 }

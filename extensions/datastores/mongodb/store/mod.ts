@@ -163,7 +163,11 @@ export {
   removeConflicts,
 } from "./upkeep/purge.ts";
 export { reindexStore } from "./upkeep/reindex.ts";
-export { endRevisions, relistChunk, rewriteContent } from "./upkeep/repair.ts";
+export {
+  endRevisions,
+  rewriteContent,
+  rewriteFromStore,
+} from "./upkeep/repair.ts";
 export {
   type Finding,
   readContents,

@@ -124,7 +124,10 @@ export async function commit(
       lockKeys: basis.heldLocks.map(({ key }) => key),
     });
     if (changes.head?.store !== head.store) return undefined;
-    if (changes.head.commit < head.commit) return undefined;
+    // A backup was restored. The push may be staged in a format that it lacks.
+    if (
+      changes.head.commit < head.commit || changes.head.format < head.format
+    ) return undefined;
     const isNews = head.commit === 0 || !changes.complete;
     head = changes.head;
 

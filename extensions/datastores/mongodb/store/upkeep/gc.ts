@@ -17,6 +17,7 @@ import {
   STEP,
 } from "./collect.ts";
 import {
+  CHUNK_LIST_FIELDS,
   hasDamagedChunkList,
   HEAD_ID,
   INLINE_BYTES,
@@ -186,10 +187,13 @@ async function damagedChunkList(
 ): Promise<string | undefined> {
   const match = {
     from: { $ne: STAGED },
-    $or: [{ size: { $gt: INLINE_BYTES } }, { chunks: { $exists: true } }],
+    $or: [{ size: { $gt: INLINE_BYTES } }, { chunks: { $exists: true } }, {
+      hash: { $exists: true },
+      bytes: { $not: { $type: "binData" } },
+    }],
     ...except && { $nor: [except] },
   };
-  const projection = { path: 1, hash: 1, size: 1, chunks: 1 };
+  const projection = { path: 1, ...CHUNK_LIST_FIELDS };
   for await (const page of scanById(store, projection, { match })) {
     const damaged = page.find(hasDamagedChunkList);
     if (damaged) return String(damaged.path).replace(/^\//, "");

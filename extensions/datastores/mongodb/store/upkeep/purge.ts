@@ -6,6 +6,7 @@ import { batches } from "../../base/pacing.ts";
 import { isLatestFile, locate } from "../../swamp/layout.ts";
 import { suspectChunks } from "./collect.ts";
 import {
+  CHUNK_LIST_FIELDS,
   chunksNamedBy,
   hasDamagedChunkList,
   OPEN,
@@ -148,7 +149,7 @@ function chunkListsOf(
 ): Promise<RevisionDocument[]> {
   return store.request(() =>
     mongo(store).revisions.find({ _id: idsOf(revisions) }, {
-      projection: { hash: 1, size: 1, chunks: 1 },
+      projection: CHUNK_LIST_FIELDS,
       batchSize: IN_REQUEST,
     }).toArray()
   );

@@ -2,6 +2,7 @@
  * Repairs stored revisions in place. Writes only bytes that match the
  * revision's hash.
  */
+import type { Document } from "npm:mongodb@7.10.1";
 import { attributeFields } from "../../base/documents.ts";
 import { DamagedContentError } from "../../base/errors.ts";
 import { CHUNK_BYTES, chunkSize } from "../../base/hashing.ts";
@@ -15,7 +16,8 @@ import {
 import { INLINE_BYTES, OPEN } from "../format.ts";
 import { type Head, stored } from "../head.ts";
 import { documentOf, idsOf, type StoredRevision } from "../reading/snapshot.ts";
-import type { Upload } from "../committing/staging.ts";
+import { fetchEachBody } from "../reading/content.ts";
+import { type Upload, uploadOf } from "../committing/staging.ts";
 import { mongo, type Store } from "../store.ts";
 import { reparseChunks, sharesAttributes } from "../views/attributes.ts";
 
@@ -34,7 +36,9 @@ export async function rewriteContent(
     revisions.some(({ path }) => sharesAttributes(path, size));
   if (size <= INLINE_BYTES) {
     const bytes = await content.readChunk(0);
-    await setContent(store, revisions, hash, { size, bytes });
+    // Beside the bytes a list of chunks is optional, so drop a damaged one.
+    const list = { $cond: [{ $eq: ["$chunks", chunks] }, chunks, "$$REMOVE"] };
+    await setContent(store, revisions, hash, { size, bytes, chunks: list });
     if (!hasAttributesInChunk) return;
   }
   // Pin first. A damaged revision may not list these chunks, so the collector
@@ -42,7 +46,7 @@ export async function rewriteContent(
   await pinChunks(store, chunks, epoch);
   for (const [at, _id] of chunks.entries()) {
     const chunk = { path: "", hash: _id, size: chunkSize(size, at) };
-    if (await isSound(store, chunk)) continue;
+    if (await soundChunk(store, chunk)) continue;
     const $set = encodeChunk(await content.readChunk(at));
     await store.request(() =>
       mongo(store).chunks.updateOne({ _id }, { $set, $max: { epoch } }, {
@@ -57,10 +61,10 @@ export async function rewriteContent(
 }
 
 /**
- * Rebuilds the damaged chunk list of a single-chunk revision. That is possible
- * because the chunk has the same hash as the content.
+ * Rewrites a revision of at most one chunk from what the store still has: the
+ * revision's own bytes, or the chunk that has the content's hash.
  */
-export async function relistChunk(
+export async function rewriteFromStore(
   store: Store,
   head: Head,
   revision: StoredRevision,
@@ -68,8 +72,12 @@ export async function relistChunk(
   const { path, hash, size } = revision.content!;
   if (size > CHUNK_BYTES) return;
   await pinChunks(store, [hash], stored(head).epoch);
-  if (!await isSound(store, { path, hash, size })) return;
-  await setContent(store, [revision], hash, { size, chunks: [hash] });
+  const [body] = await fetchEachBody(store, [revision.content!]);
+  const bytes = body instanceof Uint8Array
+    ? body
+    : await soundChunk(store, { path, hash, size });
+  if (!bytes) return;
+  await rewriteContent(store, head, [revision], await uploadOf(path, bytes));
 }
 
 /**
@@ -92,13 +100,15 @@ export async function endRevisions(
   }
 }
 
-async function isSound(store: Store, chunk: ChunkRef): Promise<boolean> {
+/** The chunk's bytes; `undefined` if the chunk is missing or damaged. */
+async function soundChunk(
+  store: Store,
+  chunk: ChunkRef,
+): Promise<Uint8Array | undefined> {
   try {
-    await fetchChunks(store, [chunk]);
-    return true;
+    return (await fetchChunks(store, [chunk])).get(chunk.hash);
   } catch (error) {
-    if (error instanceof DamagedContentError) return false;
-    throw error;
+    if (!(error instanceof DamagedContentError)) throw error;
   }
 }
 
@@ -110,11 +120,11 @@ async function setContent(
   store: Store,
   revisions: readonly StoredRevision[],
   hash: string,
-  $set: { size: number; bytes?: Uint8Array; chunks?: string[] },
+  $set: { size: number; bytes?: Uint8Array; chunks: string[] | Document },
 ): Promise<void> {
   for (const batch of batches(revisions, IN_REQUEST)) {
     await store.request(() =>
-      mongo(store).revisions.updateMany({ _id: idsOf(batch), hash }, { $set })
+      mongo(store).revisions.updateMany({ _id: idsOf(batch), hash }, [{ $set }])
     );
   }
 }

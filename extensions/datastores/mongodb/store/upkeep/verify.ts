@@ -19,8 +19,10 @@ import {
   transferBatches,
 } from "../reading/content.ts";
 import {
+  CHUNK_LIST_FIELDS,
   COMMIT_SPACE,
   CONFLICT_SPACE,
+  hasDamagedChunkList,
   INLINE_BYTES,
   OPEN,
   pushOf,
@@ -59,7 +61,7 @@ export interface Finding {
   kind: Kind | "commit";
   commit: number;
   reason: string;
-  /** The revision whose content cannot be read. */
+  /** The revision whose content cannot be read, or is stored wrongly. */
   unreadable?: StoredRevision;
   /** Replaced revisions whose `until` still says that they are live. */
   unended?: StoredRevision[];
@@ -169,9 +171,9 @@ async function verifyDocuments(
   const commitOf = commitNumbering(snapshot.head);
   const fields = {
     ...REVISION_FIELDS,
+    ...CHUNK_LIST_FIELDS,
     space: 1,
     until: 1,
-    chunks: 1,
     files: 1,
   };
 
@@ -186,7 +188,9 @@ async function verifyDocuments(
         const unseen = batch.filter((it) => !sound.has(keyOf(it)!));
         const reasons = await unreadableAmong(snapshot, unseen);
         for (const revision of unseen) {
-          const [reason, key] = [reasons.get(revision), keyOf(revision)];
+          const reason = reasons.get(revision) ??
+            layoutProblem(revision, snapshot.head!);
+          const key = keyOf(revision);
           if (reason) {
             findings.push({ ...about(revision, reason), unreadable: revision });
           } else if (key) sound.add(key);
@@ -201,6 +205,24 @@ async function verifyDocuments(
     }
   });
   return { checked, findings };
+}
+
+/**
+ * The reason, if content that this release can read is stored in a way that stops
+ * `gc` or an earlier release.
+ */
+function layoutProblem(
+  revision: StoredRevision,
+  head: Head,
+): string | undefined {
+  const document = documentOf(revision);
+  if (hasDamagedChunkList(document)) return "its list of chunks fails its hash";
+  // A commit that is newer than the head may have followed an `upgrade`.
+  const needsBytes = head.format === 1 && revision.commit <= head.commit &&
+    revision.content!.size <= INLINE_BYTES;
+  if (needsBytes && !document.hasBytes) {
+    return "its revision lacks the bytes that an earlier release reads";
+  }
 }
 
 /** The reason, if the revision is stored in a way that hides it from pulls. */
