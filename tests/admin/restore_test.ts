@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { setTimeout as sleep } from "node:timers/promises";
 import { modelDir, modelNamed } from "../support/host.ts";
 import { noise, teamTest } from "../support/team.ts";
+import { migrate } from "../sync/migrate.ts";
 import {
   admin,
   commit,
@@ -9,6 +10,8 @@ import {
   fingerprint,
   MIB,
   storedFiles,
+  version,
+  withValue,
 } from "./support.ts";
 
 const [web, db] = [modelNamed("web"), modelNamed("db")];
@@ -404,3 +407,97 @@ teamTest("a restore refuses what it cannot do, and says why", async (team) => {
   await refuses({ all: true, commit: 1 }, /only to commit 2/);
   await refuses({ all: true, time: "3d" }, /only to commit 2/);
 });
+
+for (const [early, skipped] of [['{"n":2}', 0], ['{"n"', 1]]) {
+  teamTest(
+    `a restore without exact keeps a version that had only the raw ${early} then`,
+    async (team) => {
+      const a = team.machine();
+      await commit(a, version(RESULT, 1, '{"n":1}'));
+      await commit(a, { [`${RESULT}/2/raw`]: early });
+      await commit(a, version(RESULT, 2, '{"n":2}'));
+      const before = await storedFiles(team);
+      const done = await admin(a, "restore", {
+        path: RESULT,
+        commit: 2,
+        confirm: true,
+      });
+      assert.deepEqual([await storedFiles(team), done.skipped.length], [
+        before,
+        skipped,
+      ]);
+    },
+  );
+}
+
+teamTest(
+  "a restore does not renumber a version whose copy from before a migration was purged",
+  async (team) => {
+    const [a, site] = [team.machine(), { namespace: "infra" }];
+    await runs(a, "clean", "hunter2");
+    await commit(a, { [`${RESULT}/1`]: null });
+    await migrate(a, "", "infra");
+    await a.push(site);
+    await withValue(a, "purge", "hunter2", { confirm: true }, site);
+    const { moved, added } = await admin(a, "restore", {
+      model: "web",
+      item: "result",
+      commit: 2,
+    }, site);
+    assert.deepEqual([moved, added], [0, 2]);
+  },
+);
+
+const FLOOR = `${RESULT}..version-floor`;
+
+teamTest(
+  "a restore neither lowers nor deletes a version floor",
+  async (team) => {
+    const a = team.machine();
+    await runs(a, "first");
+    await commit(a, { [FLOOR]: "1" });
+    await commit(a, { [FLOOR]: "7", [RESULT]: null });
+    for (const args of [{ commit: 2 }, { commit: 1, exact: true }]) {
+      await admin(a, "restore", { model: "web", confirm: true, ...args });
+      assert.equal((await storedFiles(team))[FLOOR], "7");
+    }
+  },
+);
+
+for (const [live, after] of [[1, 8], [5, 5]]) {
+  teamTest(
+    `a restore of version 1 below a floor of 7 leaves the newer version ${live} as ${after}`,
+    async (team) => {
+      const a = team.machine();
+      await commit(a, version(RESULT, 1, '"old"'));
+      await commit(a, { [RESULT]: null });
+      await commit(a, {
+        ...version(RESULT, live, '"new"', "id: new"),
+        [FLOOR]: "7",
+      });
+      await admin(a, "restore", { path: RESULT, commit: 1, confirm: true });
+      const files = await storedFiles(team);
+      assert.deepEqual(
+        ["1/raw", `${after}/raw`, "latest"].map((it) =>
+          files[`${RESULT}/${it}`]
+        ),
+        ['"old"', '"new"', `${after}`],
+      );
+    },
+  );
+}
+
+teamTest(
+  "an adopted version gets a number above the version floor",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    await commit(a, { ...version(RESULT, 1, '"a"', "id: a"), [FLOOR]: "7" });
+    await commit(b, version(RESULT, 1, '"b"', "id: b"));
+    await admin(a, "conflicts", {
+      action: "adopt",
+      path: RESULT,
+      confirm: true,
+    });
+    assert.equal((await storedFiles(team))[`${RESULT}/8/raw`], '"b"');
+  },
+);

@@ -16,9 +16,15 @@ import {
   uploadOf,
   type Write,
 } from "../store/mod.ts";
-import { clashWith, latestNaming, renumberingWrites } from "../swamp/item.ts";
+import {
+  clashWith,
+  floorIn,
+  latestNaming,
+  renumberingWrites,
+} from "../swamp/item.ts";
 import {
   filesOfVersion,
+  floorFileOf,
   isLatestFile,
   itemOf,
   versionDirectoryOf,
@@ -77,7 +83,7 @@ export async function planAdoption(
     const place = { store, item, live, histories };
     const planned = item === files[0].path
       ? await adoptFile(place, files)
-      : await adoptVersions(place, files);
+      : await adoptVersions(place, files, await floorOf(snapshot, item));
     const above = await snapshot.liveAmong(directoriesAbove([item]));
     const clashOf = clashWith([...live.keys(), ...above]);
     const blocked = planned.writes.find(({ path }) => clashOf(path));
@@ -92,6 +98,19 @@ export async function planAdoption(
   }
   const modelLocks = modelLocksOf(writes, site);
   return { head: snapshot.head, writes, adoptions, modelLocks };
+}
+
+/**
+ * The number that an item's new versions must stay above, or 0. A deleted floor counts
+ * too, since a restore may bring it back.
+ */
+export async function floorOf(
+  snapshot: Snapshot,
+  item: string,
+): Promise<number> {
+  const [history] = await snapshot.historiesOf([floorFileOf(item)]);
+  const floor = history?.findLast(({ content }) => content)?.content;
+  return floor ? floorIn(await bytesOf(snapshot.store, floor)) : 0;
 }
 
 function checkAdoptable(kept: readonly StoredRevision[], site: Site): void {
@@ -142,12 +161,13 @@ async function adoptFile(
 async function adoptVersions(
   place: StoredItem,
   kept: readonly StoredRevision[],
+  floor: number,
 ): Promise<ItemAdoption> {
   const { store, item, live, histories } = place;
   const numberOf = (path: string): number =>
     Number(nameOf(versionDirectoryOf(path) ?? "0"));
   const versions = new Set(live.keys().map(numberOf));
-  let newest = versions.values().reduce((a, b) => Math.max(a, b), 0);
+  let newest = versions.values().reduce((a, b) => Math.max(a, b), floor);
   // Ignore a kept `latest` file: `latest` is worked out from the versions below.
   const inOrder = kept.filter(({ path }) => !isLatestFile(path))
     .sort((a, b) => a.commit - b.commit || numberOf(a.path) - numberOf(b.path));

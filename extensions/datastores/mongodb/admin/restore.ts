@@ -10,6 +10,7 @@ import {
   type Store,
 } from "../store/mod.ts";
 import { neverSyncs } from "../swamp/layout.ts";
+import { floorOf } from "./adopt.ts";
 import {
   type AdminPlan,
   carryOut,
@@ -157,6 +158,7 @@ async function planFor(
     exact,
     isSelected: has,
     read: (revision) => bytesOf(store, revision),
+    floorOf: (item) => floorOf(snapshot, item),
     async findDamage(revisions) {
       const unread = revisions.filter(({ id }) => !sound.has(id));
       const damage = await readContents(store, unread);
@@ -187,7 +189,7 @@ async function readFiles(
   selection: FileSelection,
   asOf: number,
 ): Promise<
-  Pick<Situation, "then" | "now" | "purged" | "redacted"> & {
+  Pick<Situation, "then" | "now" | "purged" | "copies"> & {
     nearest: number;
   }
 > {
@@ -198,7 +200,7 @@ async function readFiles(
   const purged: string[] = [];
   const successors: Revision[] = [];
   let nearest = Infinity;
-  const { has } = selection;
+  const { has, lineage } = selection;
   // An item's unselected versions are read too, since they decide its `latest`.
   await forEachHistory(
     snapshot,
@@ -226,11 +228,13 @@ async function readFiles(
     snapshot.store,
     successors.map(({ id }) => id),
   );
-  const redacted = new Map(
-    successors.filter((_, at) => records[at]?.note === REDACTION_NOTE)
+  const copies = new Map(
+    successors.filter(({ commit }, at) =>
+      records[at]?.note === REDACTION_NOTE || lineage.isMigration(commit)
+    )
       .map((it) => [it.path, it]),
   );
-  return { then, now, purged, redacted, nearest };
+  return { then, now, purged, copies, nearest };
 }
 
 function changesOf({ writes, moves, now }: RestoreCommit): RestoredFile[] {

@@ -16,6 +16,7 @@ import {
 import {
   filesOfVersion,
   isLatestFile,
+  isVersionFloor,
   itemOf,
   versionDirectoryOf,
   withItsVersion,
@@ -41,11 +42,13 @@ export interface Situation {
   above: readonly string[];
   /** The paths whose content at `asOf` has since been purged. */
   purged: readonly string[];
-  /** For each purged path that was redacted, the revision that the redaction wrote. */
-  redacted: ReadonlyMap<string, Revision>;
+  /** For each purged path, the copy that a redaction or a migration made of the file. */
+  copies: ReadonlyMap<string, Revision>;
   exact: boolean;
   isSelected(path: string): boolean;
   read(revision: Revision): Promise<Uint8Array>;
+  /** The number that the item's new versions must stay above. */
+  floorOf(item: string): Promise<number>;
   /** Those of `revisions` whose content cannot be read, with the reason. */
   findDamage(revisions: Revision[]): Promise<Map<Revision, string>>;
 }
@@ -108,12 +111,22 @@ class RestorePlanner {
 
   goBack(): void {
     const { then, now, exact, isSelected, purged } = this.at;
+    const wasPurged = new Set(purged);
+    const isAddedSince = (path: string): boolean =>
+      now.has(path) && !then.has(path) && !wasPurged.has(path);
     for (const path of new Set([...then.keys(), ...now.keys()])) {
       if (!isSelected(path) || this.#isLatest(path)) continue;
-      // If the version existed then, restore both its files, so that old and new
-      // files never mix.
-      const existed = withItsVersion(path).some((file) => then.has(file));
-      if (existed || exact) this.#want(path, then.get(path) ?? null);
+      // A floor must never fall, or swamp would use a version's number twice.
+      if (isVersionFloor(path) && now.has(path)) continue;
+      const old = then.get(path) ?? null;
+      if (!exact && !old) continue;
+      // Without `exact` no live file is deleted, and old and new files of a version
+      // must never mix.
+      if (exact || !withItsVersion(path).some(isAddedSince)) {
+        this.#want(path, old);
+      } else if (!sameContent(old, now.get(path) ?? null)) {
+        this.#skip(path, "its version was incomplete then");
+      }
     }
     for (const path of purged.filter(isSelected)) {
       if (!this.#isLatest(path)) this.#skip(path, "its content was purged");
@@ -254,11 +267,14 @@ class RestorePlanner {
     comingBack: ReadonlySet<number>,
   ): Promise<Map<number, number>> {
     const numbers = new Map<number, number>();
+    let taken = last;
     for (const version of this.#versionsNow.get(item) ?? []) {
-      const free = last + 1 + numbers.size;
-      if (version >= free) break;
+      if (version > taken) break;
       if (await this.#identify(`${item}/${version}`) !== "newer") continue;
-      numbers.set(version, free);
+      if (numbers.size === 0) {
+        taken = Math.max(last, await this.at.floorOf(item));
+      }
+      numbers.set(version, ++taken);
     }
     // If the last old version is still live, swamp has not reused any number, so
     // nothing needs to move unless the restore would overwrite it.
@@ -272,9 +288,9 @@ class RestorePlanner {
    * changes as it grows.
    */
   async #identify(directory: string): Promise<Identity> {
-    const { then, now, redacted, asOf } = this.at;
+    const { then, now, copies, asOf } = this.at;
     const [metadata, raw] = filesOfVersion(directory);
-    const before = then.get(metadata) ?? redacted.get(metadata);
+    const before = then.get(metadata) ?? copies.get(metadata);
     const after = now.get(metadata);
     const newest = after ?? now.get(raw);
     if (!newest) return "unknown";

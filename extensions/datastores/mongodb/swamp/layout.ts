@@ -237,6 +237,11 @@ export function isVersionFloor(path: string): boolean {
   return path.endsWith(FLOOR_SUFFIX) && IN_DATA.test(path);
 }
 
+/** The path of an item's version floor. */
+export function floorFileOf(item: string): string {
+  return item + FLOOR_SUFFIX;
+}
+
 function isCatalogExport(path: string): boolean {
   return nameOf(path) === CATALOG_EXPORT && isNamespaceName(parentOf(path));
 }
