@@ -4,8 +4,11 @@ import { Buffer } from "node:buffer";
 import { dump, load } from "npm:js-yaml@5.6.0";
 import { BSON } from "npm:mongodb@7.10.1";
 import { Secret } from "../../extensions/datastores/mongodb/admin/secret.ts";
+import { STATE_DIRECTORY } from "../../extensions/datastores/mongodb/cache/disk.ts";
 import { parseYaml } from "../../extensions/datastores/mongodb/swamp/yaml.ts";
+import { modelNamed } from "../support/host.ts";
 import { noise, teamTest } from "../support/team.ts";
+import { migrate } from "../sync/migrate.ts";
 import {
   abandonPush,
   admin,
@@ -494,5 +497,95 @@ teamTest(
     }).output();
     assert.equal(String(Buffer.from(stdout)).match(/^Purged 1 /gm).length, 2);
     assert.match(String(Buffer.from(stderr)), /ignores standard input/);
+  },
+);
+
+Deno.test("a quote that YAML has doubled twice is found and redacted", async () => {
+  const quoted = (text) => `'${text.replaceAll("'", "''")}'`;
+  for (const value of ["made-up's", "'made-up'"]) {
+    const text = await covered(new Secret(value), quoted(quoted(value)));
+    assert.match(load(load(text)), /^REDACTED_+$/);
+  }
+});
+
+for (const cut of [2, VALUE.length >> 1, VALUE.length - 2]) {
+  teamTest(
+    `a value that two unused chunks share, cut after ${cut} bytes, is found and purged`,
+    async (team) => {
+      const [a, b] = [team.machine(), team.machine()];
+      await commit(a, { "files/big": "a" });
+      await commit(b, { "files/big": `${"y".repeat(MIB - cut)}${VALUE}z` });
+      await admin(a, "conflicts", {
+        action: "dismiss",
+        all: true,
+        confirm: true,
+      });
+      const { places } = await withValue(a, "search", VALUE);
+      assert.deepEqual(places.map(({ kind }) => kind), ["unused"]);
+      assert.equal((await withValue(a, "search", "another-value")).ok, true);
+      assert.equal(
+        (await withValue(a, "purge", VALUE, { confirm: true })).ok,
+        true,
+      );
+      assert.equal(
+        await team.db.collection("swamp_chunks").countDocuments(),
+        0,
+      );
+    },
+  );
+}
+
+const web = modelNamed("web");
+const INFRA = { namespace: "infra" };
+
+async function redactAndExpire(machine) {
+  await withValue(machine, "purge", VALUE, REDACT);
+  await commit(machine, { "files/later": "x" });
+  await admin(machine, "gc", { historyDays: 0, confirm: true });
+}
+
+for (
+  const [when, site, events] of [
+    ["the redaction has left the history", {}, redactAndExpire],
+    ["a redaction and then a migration", INFRA, async (a, b) => {
+      await withValue(a, "purge", VALUE, REDACT);
+      for (const machine of [a, b]) await migrate(machine, "", "infra");
+      await a.push(INFRA);
+    }],
+    ["a migration and then a redaction", INFRA, async (a, b) => {
+      for (const machine of [a, b]) await migrate(machine, "", "infra");
+      await a.push(INFRA);
+      await withValue(a, "purge", VALUE, REDACT, INFRA);
+    }],
+  ]
+) {
+  teamTest(
+    `a cache that lost its state does not push a redacted value back after ${when}`,
+    async (team) => {
+      const [a, b] = [team.machine(), team.machine()];
+      await a.runModel(web, { attributes: { key: VALUE } });
+      await b.sync();
+      await events(a, b);
+      b.remove(STATE_DIRECTORY);
+      await b.pull(site);
+      await b.push(site);
+      assert.deepEqual((await withValue(a, "search", VALUE)).places, []);
+    },
+  );
+}
+
+teamTest(
+  "a new version at a redacted path is kept as a conflict, and not set aside",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    await commit(a, version(ITEM, 1, `"${VALUE}"`));
+    await redactAndExpire(a);
+    await b.service.markDirty({ relPath: ITEM });
+    for (const [path, text] of Object.entries(version(ITEM, 1, '"new work"'))) {
+      b.write(path, text);
+    }
+    await b.sync();
+    const { places } = await withValue(a, "search", "new work");
+    assert.deepEqual(places.map(({ kind }) => kind), ["conflict"]);
   },
 );

@@ -5,6 +5,7 @@
 import { Buffer } from "node:buffer";
 import { fstatSync } from "node:fs";
 import { z } from "npm:zod@4";
+import { CHUNK_BYTES } from "../base/hashing.ts";
 import { Progress, warn } from "../base/notices.ts";
 import { sleep } from "../base/pacing.ts";
 import { nameOf } from "../base/paths.ts";
@@ -429,15 +430,22 @@ class SecretSearch {
 
   /**
    * Dismissed conflicts, expired history and killed pushes leave chunks behind
-   * until these are collected.
+   * until these are collected. Their order is lost, so half of the value at an edge
+   * where a file was cut counts as a match.
    */
   async #isInUnusedChunk(): Promise<boolean> {
+    let [hasCut, hasSecondHalf] = [false, false];
     for await (const hashes of unusedChunks(this.store)) {
       for await (const bytes of looseContents(this.store, hashes)) {
-        if (await this.secret.isIn(bytes)) return true;
+        const { atEnd, atStart } = this.secret.halvesAtEdges(bytes);
+        // A file is cut only after a full chunk.
+        const isFull = bytes.length === CHUNK_BYTES;
+        if ((isFull && atEnd) || await this.secret.isIn(bytes)) return true;
+        hasCut ||= isFull;
+        hasSecondHalf ||= atStart;
       }
     }
-    return false;
+    return hasCut && hasSecondHalf;
   }
 
   #isSelected({ path, kind, commit, until }: StoredRevision): boolean {

@@ -46,6 +46,8 @@ export class Secret {
   readonly #value: string;
   /** Matches the value's UTF-8 bytes, in content that is decoded as Latin-1. */
   readonly #pattern: RegExp;
+  /** Match what comes before the value's middle character, and what comes after. */
+  readonly #halves: RegExp[];
   readonly #longestMatch: number;
 
   constructor(value: string, shortest = 1) {
@@ -63,10 +65,12 @@ export class Secret {
     }
     const parts = this.#value.match(/[ \t\r\n]+|\\+|./gsu)!;
     const isShort = this.#value.length <= LONGEST_FULLY_ESCAPED;
-    this.#pattern = new RegExp(
-      parts.map((part) => formsOf(part, isShort)).join(""),
-      "g",
-    );
+    const forms = parts.map((part) => formsOf(part, isShort));
+    this.#pattern = new RegExp(forms.join(""), "g");
+    const middle = forms.length >> 1;
+    this.#halves = [forms.slice(0, middle), forms.slice(middle + 1)].map((
+      half,
+    ) => new RegExp(half.join("")));
     const gaps = parts.filter((part) => !part.trim()).length;
     this.#longestMatch = LONGEST_ESCAPE *
       (this.#value.length + gaps * MOST_SPACES);
@@ -142,6 +146,18 @@ export class Secret {
   }
 
   /**
+   * Whether the value's first half is near the end of `bytes`, and whether its second
+   * half is near the start. A cut through the value leaves one of the halves whole.
+   */
+  halvesAtEdges(bytes: Uint8Array): { atEnd: boolean; atStart: boolean } {
+    const [first, second] = this.#halves;
+    return {
+      atEnd: first.test(latin1(bytes.subarray(-this.#longestMatch))),
+      atStart: second.test(latin1(bytes.subarray(0, this.#longestMatch))),
+    };
+  }
+
+  /**
    * The replacement for a match. It has the same length, so sizes and offsets stay
    * valid.
    */
@@ -203,6 +219,7 @@ function formsOf(part: string, mayEscapeLetters: boolean): string {
   ].filter(Boolean);
   const bytes = [...Buffer.from(part)]
     .map((byte) => `\\x${byte.toString(16).padStart(2, "0")}`).join("");
-  const doubled = part === "'" ? "''|" : "";
+  // Each level of YAML's single quotes doubles a quote.
+  const doubled = part === "'" ? "'{8}|'{4}|''|" : "";
   return `(?:${doubled}${bytes}|${BACKSLASHES}(?:${escapes.join("|")}))`;
 }

@@ -290,11 +290,16 @@ async function findStaleCopies(
     }
   }
   // If the synced content was purged, an edit of it most likely still holds the
-  // secret.
-  const edits = doubtful.filter((path) =>
-    files.get(path)!.base && remoteChanges.has(path) && !verdicts.has(path)
+  // secret. So does a file that the index has forgotten, unless swamp has just
+  // written the file. The purged revision may have expired, or be at an old path.
+  const mayBeWritten = (path: string): boolean =>
+    isCovered(path, marks().paths) ||
+    (marks().bulk && !isResult(path, namespace));
+  const suspects = doubtful.filter((path) =>
+    remoteChanges.has(path) && !verdicts.has(path) &&
+    (files.get(path)!.base || !mayBeWritten(path))
   );
-  for (const path of await purgedAmong(store, edits)) {
+  for (const path of await purgedAmong(store, suspects)) {
     verdicts.set(path, "purged");
   }
 
