@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { modelDir, modelNamed } from "../support/host.ts";
 import { teamTest } from "../support/team.ts";
+import { migrate } from "../sync/migrate.ts";
 import { admin, as, commit, withValue } from "./support.ts";
 
 const web = modelNamed("web");
@@ -90,5 +91,72 @@ teamTest(
     const args = { model: "web", commit: 1, confirm: true };
     await as("eve", () => admin(a, "restore", args));
     assert.equal((await pushers(team))[1], "bob");
+  },
+);
+
+/** The value and the user of the last change to `attribute`. */
+async function lastChange(machine, attribute, site = {}) {
+  const args = { model: "web", item: "result", attribute };
+  const { changes: [{ after, by }] } = await admin(
+    machine,
+    "history",
+    args,
+    site,
+  );
+  return [after, by && by.split("@")[0]];
+}
+
+teamTest(
+  "history names who reordered a list of objects, but not who reordered keys",
+  async (team) => {
+    const a = team.machine();
+    const [deny, allow] = [{ name: "deny", port: 22 }, {
+      name: "allow",
+      port: 0,
+    }];
+    const runs = {
+      ann: [deny, allow],
+      bob: [allow, deny],
+      eve: [{ port: 0, name: "allow" }, deny],
+    };
+    for (const [user, rules] of Object.entries(runs)) {
+      await as(user, () => a.runModel(web, { attributes: { rules } }));
+    }
+    assert.deepEqual(await lastChange(a, "rules"), [[allow, deny], "bob"]);
+  },
+);
+
+teamTest(
+  "history names who edited a version by hand, and nobody once that commit has expired",
+  async (team) => {
+    const a = team.machine();
+    const raw = `${modelDir(web)}/result/1/raw`;
+    await as("ann", () => a.runModel(web, { attributes: { workers: 2 } }));
+    a.write(raw, a.read(raw).replace("2", "9"));
+    await as("bob", () => admin(a, "rescan"));
+    assert.deepEqual(await lastChange(a, "workers"), [9, "bob"]);
+    await commit(a, { "files/later": "x" });
+    await admin(a, "gc", { historyDays: 0, confirm: true });
+    assert.deepEqual(await lastChange(a, "workers"), [9, null]);
+  },
+);
+
+teamTest(
+  "a version that a migration keeps as a conflict keeps who pushed it",
+  async (team) => {
+    const site = { namespace: "infra" };
+    const [a, b] = [team.machine(), team.machine(site)];
+    await as("ann", () => a.runModel(web, { attributes: { from: "root" } }));
+    await as("bob", () => b.runModel(web, { attributes: { from: "infra" } }));
+    await migrate(a, "", "infra");
+    await as("mover", () => a.push(site));
+    const adopt = {
+      action: "adopt",
+      model: "web",
+      item: "result",
+      confirm: true,
+    };
+    await as("eve", () => admin(b, "conflicts", adopt, site));
+    assert.deepEqual(await lastChange(b, "from", site), ["root", "ann"]);
   },
 );

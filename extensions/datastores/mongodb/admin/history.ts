@@ -1,4 +1,5 @@
 /** `history`: the versions at which an item, or one of its attributes, changed. */
+import { isDeepStrictEqual } from "node:util";
 import { z } from "npm:zod@4";
 import { quote } from "../base/errors.ts";
 import { sameContent } from "../base/hashing.ts";
@@ -57,9 +58,9 @@ interface HistoryArguments extends Selector {
 /** `before` is absent for an added value, and `after` for a removed one. */
 interface VersionChange extends Differences {
   version: number;
-  /** When swamp wrote the version. */
+  /** When swamp wrote the version, or when a later edit of its content was pushed. */
   at: string | null;
-  /** Who pushed the version, if the store knows. */
+  /** Who pushed the version or that edit, if the store knows. */
   by: string | null;
   /**
    * "oldest" replaces "added" when earlier versions are gone, so that the value may
@@ -84,6 +85,9 @@ interface Version {
   version: number;
   /** The revisions of the version's `metadata.yaml`, oldest first. */
   metadata: StoredRevision[];
+  /** The revisions of the version's `raw`, oldest first. */
+  raws: StoredRevision[];
+  /** The last of `raws`. */
   raw?: StoredRevision;
   createdAt?: Date;
   isRemoval?: boolean;
@@ -197,10 +201,12 @@ async function versionsOf(
         .findLast(({ content, purged }) => !content && !purged)?.commit ?? 0;
     } else if (written.length) {
       const version = Number(nameOf(versionDirectoryOf(path)!));
-      const found = versions.get(version) ?? { version, metadata: [] };
+      const found = versions.get(version) ??
+        { version, metadata: [], raws: [] };
       versions.set(version, found);
-      if (nameOf(path) === "raw") found.raw = written.at(-1);
-      else found.metadata = written;
+      if (nameOf(path) === "raw") {
+        [found.raws, found.raw] = [written, written.at(-1)];
+      } else found.metadata = written;
     }
   });
   const [path] = items;
@@ -328,7 +334,9 @@ function changeBetween(
     return { change, ...values, attributes: [] };
   }
   const found = differences(before, after, attribute);
-  if (!found.attributes.length && !found.lines?.length) return undefined;
+  // `differences` matches a list's objects in any order, so it lists no reordering.
+  const isListed = found.attributes.length || found.lines?.length;
+  if (!isListed && isDeepStrictEqual(a, b)) return undefined;
   return { change: "changed", ...attribute && values, ...found };
 }
 
@@ -342,23 +350,44 @@ async function withAuthors(
     lineage,
     changes.map(([{ metadata, raw }]) => metadata.length ? metadata : [raw!]),
   );
-  return changes.map(([{ version, createdAt }, change], at) => ({
-    version,
-    at: (createdAt ?? pushes[at].at)?.toISOString() ?? null,
-    by: pushes[at].by,
-    ...change,
-  }));
+  const ofRaws = await firstPushesOf(
+    store,
+    lineage,
+    changes.map(([{ raws }]) => raws),
+  );
+  return changes.map(([{ version, createdAt }, change], at) => {
+    // The metadata says nothing of a `raw` that was edited or appended to later.
+    const isEdited = ofRaws[at].commit > pushes[at].commit &&
+      !ofRaws[at].isCopy;
+    const push = isEdited
+      ? ofRaws[at]
+      : { ...pushes[at], at: createdAt ?? pushes[at].at };
+    return {
+      version,
+      at: push.at?.toISOString() ?? null,
+      by: push.by,
+      ...change,
+    };
+  });
+}
+
+interface FirstPush {
+  commit: number;
+  /** Whether the commit is known to be a migration or an admin operation. */
+  isCopy: boolean;
+  at: Date | null;
+  by: string | null;
 }
 
 /**
- * When and by whom each version was first pushed, given the history of its metadata.
+ * When and by whom each file's last content was first pushed, given the file's history.
  * The first release stored no `pushedBy`, so the commit's author stands in for it.
  */
 async function firstPushesOf(
   store: Store,
   lineage: Lineage,
   histories: readonly StoredRevision[][],
-): Promise<{ at: Date | null; by: string | null }[]> {
+): Promise<FirstPush[]> {
   const originals = histories.map((history) =>
     history.find(({ content }) =>
       content && sameContent(content, history.at(-1)!.content)
@@ -367,10 +396,14 @@ async function firstPushesOf(
   const records = await recordsOf(store, originals.map(({ id }) => id));
   return records.map((record, at) => {
     // A migration, or an admin operation (whose commit has a note), only copied the version.
-    const isCopy = !record || record.note || lineage.isMigration(record.commit);
+    const { commit } = originals[at];
+    const isCopy = !!record?.note || lineage.isMigration(commit);
+    const push = isCopy ? undefined : record;
     return {
-      at: isCopy ? null : record.at,
-      by: histories[at].at(-1)!.pushedBy ?? (isCopy ? null : record.by),
+      commit,
+      isCopy,
+      at: push?.at ?? null,
+      by: histories[at].at(-1)!.pushedBy ?? push?.by ?? null,
     };
   });
 }

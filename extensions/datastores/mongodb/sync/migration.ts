@@ -25,6 +25,7 @@ import {
   migrationsAfter,
   readFiles,
   type Revision,
+  Snapshot,
   uploadOf,
   type Write,
 } from "../store/mod.ts";
@@ -34,6 +35,7 @@ import {
   isLatestFile,
   isVersionFloor,
   locate,
+  withItsVersion,
 } from "../swamp/layout.ts";
 import { type Session, writerOf } from "./request.ts";
 
@@ -105,6 +107,7 @@ export async function writesOfMigration(
 ): Promise<Write[]> {
   const { disk, problems } = session;
   const writes: Write[] = [];
+  const origins = new Map<Write, string>();
   for (const it of moving) {
     const { source, target: path, occupant } = it;
     const moves = arrives(it) || await isHigherFloor(session, it);
@@ -127,13 +130,37 @@ export async function writesOfMigration(
       continue;
     }
     if (content) {
-      writes.push({ path, content, isNew: !occupant, conflict: !moves });
+      const write = { path, content, isNew: !occupant, conflict: !moves };
+      writes.push(write);
+      if (content !== source) origins.set(write, source.path);
     }
     if (!uploaded.has(source.path)) {
       writes.push({ path: source.path, content: null });
     }
   }
+  if (origins.size) await keepPushers(session, origins);
   return writes;
+}
+
+/**
+ * Credits each write to whoever pushed the version at its old path. Unlike a copy on
+ * the server, an upload would be credited to this user.
+ */
+async function keepPushers(
+  { store }: Session,
+  origins: ReadonlyMap<Write, string>,
+): Promise<void> {
+  const metadataOf = (path: string): string => withItsVersion(path)[0];
+  const snapshot = await Snapshot.read(store);
+  const histories = await snapshot.historiesOf(
+    new Set(origins.values().map(metadataOf)),
+  );
+  const pushers = new Map(
+    histories.map((it) => [it[0].path, it.at(-1)!.pushedBy]),
+  );
+  for (const [write, path] of origins) {
+    write.pushedBy = pushers.get(metadataOf(path)) ?? null;
+  }
 }
 
 /** Returns `undefined` if the content is damaged. */

@@ -366,7 +366,7 @@ async function fieldsOf(
   if (!content) return { path, deleted: true };
   const { hash, size, version } = content;
   const fields: Document = conflict
-    ? { path: conflictPath(path), hash, size, by: userAtHost() }
+    ? { path: conflictPath(path), hash, size, by: pushedBy ?? undefined }
     : { path, hash, size, version, ...placeFields(path, namespace) };
   if (!isUpload(content)) return { ...fields, source: content.id };
   // Record `pushedBy` only on a version's metadata, the only file with `item`.
