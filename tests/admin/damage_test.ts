@@ -426,3 +426,19 @@ teamTest(
     assert.ok((await revisions(team).findOne(RAW)).bytes);
   },
 );
+
+for (const name of ["swamp_revisions", "swamp_chunks"]) {
+  teamTest(
+    `status and check fail a store without history that has lost ${name}`,
+    async (team) => {
+      const a = team.machine();
+      await commit(a, jsonVersion(50_000));
+      await admin(a, "gc", { historyDays: 0, confirm: true });
+      await team.db.collection(name).drop();
+      const { alerts, summary } = await admin(a, "status");
+      assert.deepEqual(alerts, ["damaged_store"]);
+      assert.match(summary, RegExp(name));
+      assert.equal((await admin(a, "check")).ok, false);
+    },
+  );
+}

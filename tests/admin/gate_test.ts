@@ -1,6 +1,7 @@
 // The checks that `import` and `rescan --from` share.
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
+import { cpSync } from "node:fs";
 import { join } from "node:path";
 import { modelNamed } from "../support/host.ts";
 import { writeAtomically } from "../support/run_files.ts";
@@ -243,3 +244,28 @@ teamTest(
     );
   },
 );
+
+for (const name of ["import", "rescan"]) {
+  teamTest(
+    `${name} takes a shallow cache's files, and says that older ones may be missing`,
+    async (team) => {
+      const a = team.machine();
+      for (const n of [1, 2]) await commit(a, version(ITEM, n, `${n}`));
+      for (const depth of [1, 0]) {
+        const [source, target] = [
+          team.machine({ depth }),
+          team.machine({ prefix: `to${depth}` }),
+        ];
+        await source.sync();
+        const from = `${target.cachePath}.mongodb/0123456789abcdef`;
+        cpSync(source.cachePath, from, { recursive: true });
+        const { ok, summary } = await admin(target, name, {
+          from,
+          ...name === "import" && { confirm: true },
+        });
+        assert.match(summary, depth ? / 3 files.*shallow cache/ : / 5 files/);
+        assert.equal(ok, !depth);
+      }
+    },
+  );
+}

@@ -64,6 +64,9 @@ const COMMIT_FILES = 1000;
 const COMMIT_BYTES = 32 * MIB;
 const SUPERSEDED =
   "it is at the source's root, and the namespace there has another";
+const SHALLOW =
+  " The source is a shallow cache, which may lack older versions and " +
+  "runs. To get them, sync it with its own store and MONGO_DEPTH=0, and repeat this.";
 
 interface ImportArguments {
   from?: string;
@@ -152,11 +155,12 @@ export const importStore: Operation<ImportArguments, Imported> = {
 
     const { counts, problems, leftOut, otherNamespaces } = importer;
     const left = counts.missing + counts.differing;
+    const isComplete = left === 0 && !importer.isShallow;
     let unknown: string[] = [];
     if (source instanceof DirectorySource) {
       unknown = source.unknown.slice(0, 20).map(quote);
       counts.ignored += source.ignored;
-      if (args.confirm && !left) noteImported(site.repoDir, source.root);
+      if (args.confirm && isComplete) noteImported(site.repoDir, source.root);
     }
     const foundNothing =
       counts.imported + counts.present + counts.purged + left === 0;
@@ -183,7 +187,7 @@ export const importStore: Operation<ImportArguments, Imported> = {
         : "") +
       (counts.commits ? " Run `swamp datastore sync` to get the files." : "") +
       (args.confirm || foundNothing ? "" : ` ${NOT_CONFIRMED}`);
-    const ok = !foundNothing && (!args.confirm || left === 0);
+    const ok = !foundNothing && (!args.confirm || isComplete);
     return {
       ok,
       summary,
@@ -339,6 +343,8 @@ class Importer {
   readonly leftOut: Imported["leftOut"] = [];
   readonly #gate: Gate;
   readonly otherNamespaces = new Set<string>();
+  /** Whether the source is a shallow cache, so that the import may be incomplete. */
+  readonly isShallow: boolean;
   /**
    * The files of the current batch that this store lacked as of the commit
    * `#comparedAt`.
@@ -353,6 +359,7 @@ class Importer {
     private readonly source: ImportSource,
     private readonly args: ImportOptions,
   ) {
+    this.isShallow = source instanceof DirectorySource && source.isShallow();
     this.#gate = new Gate(store, site, source, {
       isDotSwamp: source instanceof DirectorySource && source.isDotSwamp,
       includePurged: args.includePurged && typedPath(args.includePurged),
@@ -360,7 +367,7 @@ class Importer {
     });
   }
 
-  /** Sentences for the summary, about the local and purged files that were left out. */
+  /** Sentences for the summary, about what was left out without counting as a problem. */
   get refusalNote(): string {
     const { local, purged } = this.counts;
     return (local
@@ -368,7 +375,8 @@ class Importer {
       : "") +
       (purged
         ? ` Left out ${counted(purged, "file")} whose content was purged.`
-        : "");
+        : "") +
+      (this.isShallow ? SHALLOW : "");
   }
 
   async take(batch: readonly SourceFile[]): Promise<void> {

@@ -7,8 +7,16 @@ import { messageOf, quote } from "../base/errors.ts";
 import { type Content, sameContent } from "../base/hashing.ts";
 import { breathe } from "../base/pacing.ts";
 import { firstNameOf, joinPath } from "../base/paths.ts";
-import { Disk, isAbsence, isPathFault, statIfPresent } from "../cache/disk.ts";
+import { Database } from "../cache/database.ts";
+import {
+  Disk,
+  isAbsence,
+  isPathFault,
+  STATE_DIRECTORY,
+  statIfPresent,
+} from "../cache/disk.ts";
 import { findVersion } from "../cache/earlier_data.ts";
+import { Index } from "../cache/index.ts";
 import { LocalFile } from "../cache/local_file.ts";
 import { SyncFilter } from "../cache/scan.ts";
 import type { ImportSource, Loaded, SourceFile } from "../store/mod.ts";
@@ -169,6 +177,31 @@ export class DirectorySource implements ImportSource {
       }
     }
     return owners;
+  }
+
+  /**
+   * Whether the directory is a shallow cache; false too if its index cannot be read.
+   * Reads a copy of the index, because SQLite writes beside a file that it opens.
+   */
+  isShallow(): boolean {
+    const index = `${STATE_DIRECTORY}/index.db`;
+    if (!this.#has(index)) return false;
+    const scratch = Deno.makeTempDirSync();
+    let db: Database | undefined;
+    try {
+      for (const end of ["", "-wal"].filter((end) => this.#has(index + end))) {
+        const copy = `${scratch}/index.db${end}`;
+        Deno.copyFileSync(this.#disk.absolute(index + end), copy);
+        Deno.chmodSync(copy, 0o600);
+      }
+      db = new Database(`${scratch}/index.db`);
+      return !!new Index(db).value("depth");
+    } catch {
+      return false;
+    } finally {
+      db?.close();
+      Deno.removeSync(scratch, { recursive: true });
+    }
   }
 
   async #read({ path, kind }: WalkedPath): Promise<DirectoryFile> {

@@ -124,7 +124,7 @@ async function walkAndPush(
       `${others.join(", ")}.`,
   ].filter(Boolean).join(" ");
   return {
-    ok: skips === 0 && !foundNothing,
+    ok: skips === 0 && !foundNothing && !importer?.isShallow,
     summary,
     pushed,
     ...skips && { skipped },

@@ -4,8 +4,10 @@ import { DatastoreError } from "../base/errors.ts";
 import { Progress } from "../base/notices.ts";
 import {
   countConflicts,
+  damagedStore,
   locksInUse,
   type LockUse,
+  lostCollections,
   readHead,
   type Size,
   sizeOf,
@@ -210,8 +212,16 @@ export const status: Operation<StatusArguments, Status> = {
       await whileAnswering(store, repoDir, async (store, problem) => {
         if (problem) alerts.set(problem.code, problem.message);
         figures = await figuresOf(store);
-        if (figures) return;
-        alerts.set("missing_store", (await missingStore(store)).message);
+        if (!figures) {
+          alerts.set("missing_store", (await missingStore(store)).message);
+          return;
+        }
+        const lost = await lostCollections(store);
+        if (lost.length === 0) return;
+        const { code, message } = damagedStore(
+          `it has lost ${lost.join(" and ")}`,
+        );
+        alerts.set(code, message);
       });
     } catch (error) {
       if (!(error instanceof DatastoreError)) throw error;

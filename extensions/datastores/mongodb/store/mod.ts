@@ -24,6 +24,7 @@ export const storeOpener: (config: Config, repoDir: string) => StoreOpener =
 
 export { looseContents } from "./chunks.ts";
 export {
+  damagedStore,
   FORMAT_VERSION,
   INLINE_BYTES,
   pushOf,
@@ -115,6 +116,7 @@ export {
 export {
   countConflicts,
   findInView,
+  lostCollections,
   type Size,
   sizeOf,
   storePrefixes,

@@ -62,12 +62,28 @@ export function countConflicts(store: Store): Promise<number> {
 
 /** The prefixes of the database's other stores. */
 export async function storePrefixes(store: Store): Promise<string[]> {
+  return (await collectionNames(store)).flatMap((name) =>
+    /^(.+)_heads$/.exec(name)?.[1] ?? []
+  )
+    .filter((prefix) => prefix !== store.config.prefix);
+}
+
+/**
+ * The names of the collections of revisions and chunks, if they are gone. A store with
+ * a head has had both, since setting up creates their indexes.
+ */
+export async function lostCollections(store: Store): Promise<string[]> {
+  const present = await collectionNames(store);
+  return OF_FILES.map((it) => mongo(store).collection(it).collectionName)
+    .filter((name) => !present.includes(name));
+}
+
+async function collectionNames(store: Store): Promise<string[]> {
   const options = { nameOnly: true, authorizedCollections: true };
   const found = await store.request(() =>
     mongo(store).db.listCollections({}, options).toArray()
   );
-  return found.flatMap(({ name }) => /^(.+)_heads$/.exec(name)?.[1] ?? [])
-    .filter((prefix) => prefix !== store.config.prefix);
+  return found.map(({ name }) => name);
 }
 
 /**

@@ -40,6 +40,7 @@ import {
   stored,
   unpublishedCommits,
 } from "../head.ts";
+import { lostCollections } from "../reading/inspect.ts";
 import { scanById } from "../reading/scan.ts";
 import {
   describeRevision,
@@ -48,7 +49,7 @@ import {
   Snapshot,
   type StoredRevision,
 } from "../reading/snapshot.ts";
-import type { Store } from "../store.ts";
+import { mongo, type Store } from "../store.ts";
 
 const LOST_WITH_COMMIT = "a commit replaced it, and that revision is missing";
 
@@ -82,6 +83,21 @@ export async function verifyStore(
 ): Promise<{ checked: number; findings: Finding[] }> {
   const { store, head } = snapshot;
   if (!head) return { checked: 0, findings: [] };
+  // Without revisions, nothing below would show what is missing. Lost chunks do show.
+  const { collectionName } = mongo(store).revisions;
+  if ((await lostCollections(store)).includes(collectionName)) {
+    const reason = `the collection ${collectionName} is gone`;
+    return {
+      checked: 0,
+      findings: [{
+        path: "",
+        kind: "commit",
+        commit: head.commit,
+        reason,
+        isMissing: true,
+      }],
+    };
+  }
   const commits = new CommitCensus(head);
   const { checked, findings } = await verifyDocuments(snapshot, commits);
   const ofFiles = await verifyFiles(snapshot, head);
