@@ -262,7 +262,10 @@ teamTest(
     assert.deepEqual([done.revisions, done.historyDays], [0, 7]);
     assert.match(done.summary, /keeps 7 days .* asks for 0/);
     const dry = await admin(a, "gc", { historyDays: 1 });
-    assert.match(dry.summary, /1 days in place of 7, for the whole team/);
+    assert.match(
+      dry.summary,
+      /1 days of history in place of 7, for the whole team/,
+    );
     assert.doesNotMatch(dry.summary, /store keeps 1/);
     assert.equal((await admin(a, "stats")).historyDays, 7);
   },
