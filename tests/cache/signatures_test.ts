@@ -309,3 +309,45 @@ teamTest(
     assert.deepEqual(await storedFiles(team), a.files());
   },
 );
+
+const SKIPPED_BY_SWAMP = {
+  "a failed method left without metadata": { "1/raw": "line\n" },
+  "only says that it was deleted": {
+    "1/metadata.yaml": "lifecycle: deleted\n",
+    latest: "1",
+  },
+};
+
+for (const [what, files] of Object.entries(SKIPPED_BY_SWAMP)) {
+  teamTest(
+    `\`data prune\` and \`model delete\` are pushed even though they leave an item that ${what}`,
+    async (team) => {
+      for (const under of [underGlobalLock, underModelLock]) {
+        const { a, items, outputs } = await machineOf(team);
+        for (const [name, text] of Object.entries(files)) {
+          await a.save(`${modelDir(web)}/skipped/${name}`, text);
+        }
+        await a.push();
+        const removed = under === underModelLock
+          ? [...outputs, ...items]
+          : items;
+        await under(
+          a,
+          () =>
+            removed.filter((it) => !it.endsWith("/skipped")).forEach(a.remove),
+        );
+        assert.deepEqual(await storedFiles(team), a.files());
+      }
+    },
+  );
+}
+
+teamTest(
+  "`workflow delete` is pushed even though it leaves the evaluated definition of an earlier name",
+  async (team) => {
+    const { a } = await machineOf(team);
+    await commit(a, { "workflows-evaluated/workflow-old.yaml": "id: w\n" });
+    await a.underGlobalLock(() => [runs, workflow].forEach(a.remove));
+    assert.deepEqual(await storedFiles(team), a.files());
+  },
+);

@@ -35,6 +35,7 @@ function decide(rows: Record<string, string>, synced: number[] = []) {
   const { outcomes, corrections } = reconcile(files, {
     namespace: "",
     versionsOf: () => synced,
+    isSynced: () => true,
   });
   return Object.keys(rows).map((unit) => {
     const all = new Set(filesOf(unit).map((path) => outcomes.get(path)));

@@ -730,3 +730,48 @@ teamTest(
     assert.equal(outputsOf(shallow.files(), web).length, 1);
   },
 );
+
+teamTest(
+  "a shallow cache holds the run that an item's highest version lives with, if the item has no `latest`",
+  async (team) => {
+    const [writer, shallow] = await pair(team);
+    await commit(writer, {
+      ...record("r1", "succeeded", 1),
+      ...record("r2", "succeeded", 2),
+      ...livingWith("r1", writer, 12),
+      [`${result}/latest`]: null,
+    });
+    await shallow.sync();
+    assert.ok("workflow-runs/w/workflow-run-r1.yaml" in shallow.files());
+  },
+);
+
+teamTest(
+  "deleting an item does not delete a teammate's versions that a conflict has kept out of the shallow cache",
+  async (team) => {
+    const [writer, shallow] = await pair(team);
+    await shallow.save(`${result}/13/raw`, "left by a failed run");
+    for (const _ of [13, 14]) await writer.runModel(web);
+    await shallow.pull();
+    await shallow.delete(result);
+    await shallow.push();
+    assert.deepEqual(versionsIn(await storedFiles(team)), [13, 14]);
+  },
+);
+
+teamTest(
+  "a refused deletion still fails the push if the push has to plan again",
+  async (team) => {
+    const [writer, shallow] = await pair(team);
+    await shallow.runModel(db);
+    for (const name of ["12", "latest"]) {
+      await shallow.service.markDirty({ relPath: `${result}/${name}` });
+    }
+    shallow.remove(result);
+    await shallow.delete(`${modelDir(db)}/result/2`);
+    const manifest = await shallow.service.preparePush();
+    await writer.lock(db).withLock(() =>
+      assert.rejects(shallow.service.commitPush(manifest), /cannot tell/)
+    );
+  },
+);

@@ -216,6 +216,19 @@ function appendable(
   return known.slice(Math.max(0, known.findLastIndex(stayedBelowLatest)));
 }
 
+/**
+ * The `metadata.yaml` by which swamp judges an item: that of the version which
+ * `latest` names, or else of the highest one. Empty if there is no such file.
+ */
+export function newestMetadata(disk: Disk, item: string): Uint8Array {
+  const latest = new TextDecoder().decode(disk.readIfPresent(`${item}/latest`));
+  const named = parseInt(latest);
+  const version = Number.isNaN(named)
+    ? disk.list(item).keys().reduce((a, name) => Math.max(a, +name || 0), 0)
+    : named;
+  return disk.readIfPresent(`${item}/${version}/metadata.yaml`);
+}
+
 const LONGEST_RUN = 1000;
 
 /** Which of a cache's paths sync. */

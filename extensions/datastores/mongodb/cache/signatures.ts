@@ -8,14 +8,16 @@ import { existsSync } from "node:fs";
 import { isWithin, joinPath, nameOf, parentOf } from "../base/paths.ts";
 import { idOfDefinition, isRenameMarker } from "../swamp/item.ts";
 import {
-  filesOfVersion,
+  isDerived,
   locate,
   type ModelPlace,
   RUN_SNAPSHOTS,
 } from "../swamp/layout.ts";
+import { marksDeletion } from "../swamp/records.ts";
 import type { Cache } from "./cache.ts";
 import { isWiped, listTops } from "./deletions.ts";
 import { Disk } from "./disk.ts";
+import { newestMetadata } from "./scan.ts";
 
 /** Remembers what was on disk after a pull under a lock. */
 export interface LockWatch {
@@ -138,8 +140,14 @@ export class NamespaceWatch implements LockWatch {
   #deletedWorkflow(cache: Cache): string[] {
     const gone = this.#workflows.filter(([path]) => cache.disk.isGone(path));
     const [id, other] = new Set(gone.flatMap(([, id]) => id ?? []));
+    // swamp may leave the evaluated definitions of a workflow's earlier names.
+    const { evaluated = [], rest = [] } = Object.groupBy(
+      this.#workflows.filter((it) => it[1] === id),
+      ([path]) => isDerived(path, this.namespace) ? "evaluated" : "rest",
+    );
     const isWhole = id && !other && !defines(repoOf(cache), "workflows", id) &&
-      this.#workflows.every((it) => it[1] !== id || gone.includes(it));
+      rest.every((it) => gone.includes(it)) &&
+      (evaluated.length === 0 || evaluated.some((it) => gone.includes(it)));
     const snapshots = this.#snapshots.filter((it) => cache.disk.isGone(it));
     return isWhole ? [...gone.map(([path]) => path), ...snapshots] : [];
   }
@@ -184,14 +192,11 @@ function hasModel(cache: Cache, data: string): boolean {
 }
 
 /**
- * Whether the model has an item that `model delete` would have removed. swamp
- * leaves an empty item, and one that only points to its new name.
+ * Whether the model has an item that swamp's deletions would have removed. They
+ * skip an item that has no metadata, or only says that it was renamed or deleted.
  */
 function hasItems(disk: Disk, modelDirectory: string): boolean {
-  return entriesOf(disk, modelDirectory, "directory").some((item) => {
-    const versions = [...disk.list(item).keys()].map(Number).filter(Boolean);
-    const newest = versions.reduce((a, b) => Math.max(a, b), 0);
-    const [metadata] = filesOfVersion(`${item}/${newest}`);
-    return newest > 0 && !isRenameMarker(disk.readIfPresent(metadata));
-  });
+  return entriesOf(disk, modelDirectory, "directory")
+    .map((item) => newestMetadata(disk, item))
+    .some((it) => it.length && !isRenameMarker(it) && !marksDeletion(it));
 }

@@ -21,16 +21,18 @@ export interface Latest extends ChunkedContent {
 }
 
 /**
- * The version that `latest` should name: the highest of `candidates` that still has
- * a file.
+ * The version that `latest` should name: the highest of `candidates` that has its
+ * metadata, since swamp cannot read the others. If none has, the highest with a file.
  */
 export function newestVersion(
   item: string,
   candidates: Iterable<number>,
   exists: (path: string) => boolean,
 ): number | undefined {
-  return [...new Set(candidates)].sort((a, b) => b - a)
-    .find((version) => filesOfVersion(`${item}/${version}`).some(exists));
+  const versions = [...new Set(candidates)].sort((a, b) => b - a);
+  const highestWith = (name: string): number | undefined =>
+    versions.find((version) => exists(`${item}/${version}/${name}`));
+  return highestWith("metadata.yaml") ?? highestWith("raw");
 }
 
 /** A `latest` file that names `version`. */

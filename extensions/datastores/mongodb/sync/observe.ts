@@ -151,6 +151,7 @@ export class Observation {
       namespace,
       versionsOf: (item) =>
         index.directoryNames(item).map(Number).filter(Boolean),
+      isSynced: (path) => !!index.get(path),
     });
     const files = this.files.values().map((file) =>
       corrections.has(file.path)

@@ -69,10 +69,7 @@ export function pull(
 
 class Pull {
   #changed = 0;
-  /**
-   * The paths of the items that have a conflict, and whose lock this command
-   * holds.
-   */
+  /** The paths of the items whose conflicts must be settled before this pull returns. */
   #contested: string[] = [];
   #hasSettled = false;
   /** If a power failure has damaged one file, all the others have to be checked. */
@@ -206,14 +203,16 @@ class Pull {
     this.#hasFoundDamage ||= hasDamage;
     if (this.#hasSettled || conflicts.length === 0) return;
     const { namespace, models } = session;
-    const isLocked = (path: string): boolean =>
-      session.leases().some((lease) =>
-        !lease.lost &&
-        (models
+    const leases = session.leases().filter(({ lost }) => !lost);
+    // A command may read any model's items, and `data gc` deletes by what it reads.
+    const isRead = (path: string): boolean =>
+      (itemOf(path) !== path && leases.length > 0) ||
+      leases.some((lease) =>
+        models
           ? isOfRun(session, lease) && lease.model!.owns(path)
-          : lease.key === globalLockKey(namespace) && isConfig(path, namespace))
+          : lease.key === globalLockKey(namespace) && isConfig(path, namespace)
       );
-    const items = new Set(conflicts.filter(isLocked).map(itemOf));
+    const items = new Set(conflicts.filter(isRead).map(itemOf));
     this.#contested.push(...observed.filter((it) => items.has(itemOf(it))));
   }
 

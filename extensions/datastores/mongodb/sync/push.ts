@@ -71,9 +71,11 @@ export async function preparePush(
   request: SyncRequest,
   options: PushOptions,
 ): Promise<PreparedPush> {
+  // Only the first plan sees a deletion that is refused, since refusing undoes it.
+  const refusals: DatastoreError[] = [];
   const prepared = await PreparedPush.prepare(
     request,
-    (session, { busy }) => makeJob(session, { ...options, busy }),
+    (session, { busy }) => makeJob(session, { ...options, busy }, refusals),
   );
   await tidyStore(prepared);
   return prepared;
@@ -101,13 +103,15 @@ export async function planMarked(
 async function makeJob(
   session: Session,
   options: Omit<PlanOptions, "marks">,
+  refusals: DatastoreError[],
 ): Promise<PushJob> {
   const { namespace, models, index, backlog } = session;
   const marks = session.marks.beginPush(session, reliedOn(session), !!models);
   const refusal = await completeDeletions(session);
+  if (refusal) refusals.push(refusal);
   const plan = await planMarked(session, { ...options, marks });
   forgetSolvedProblems(session);
-  const failure = refusal ?? problemWithResult(session, marks, plan) ??
+  const failure = refusals.at(0) ?? problemWithResult(session, marks, plan) ??
     lostConfig(session, plan);
   const indexId = index.value("id");
   // Mark the waiting files again, because this push drops the marks that led to

@@ -69,6 +69,7 @@ export interface Surroundings {
   namespace: string;
   /** The numbers of an item's synced versions. */
   versionsOf(item: string): number[];
+  isSynced(path: string): boolean;
 }
 
 /** The decision for each path. */
@@ -199,14 +200,17 @@ function reconcileLatest(
   latest: Sides,
   files: readonly Sides[],
   { outcomes, corrections }: Reconciled,
-  { versionsOf }: Surroundings,
+  { versionsOf, isSynced }: Surroundings,
 ): void {
   const { path, base, state, remote } = latest;
   const local = isDisowned(state) ? null : latest.local;
   const item = parentOf(path);
   // A file called `latest` that holds no number is ordinary content, so leave
   // it alone.
-  if ([local, remote].some((side) => side && !side.version)) return;
+  // swamp writes 0 there before an item has its first finished version.
+  const isContent = (side: FileSide): boolean =>
+    !!side && !side.version && !sameContent(side, latestNaming(0));
+  if ([local, remote].some(isContent)) return;
   if (!(base ?? latest.local ?? remote) || outcomes.get(path) === "wait") {
     return;
   }
@@ -233,10 +237,15 @@ function reconcileLatest(
   if (!changedHere || !(files.some(wasUnseen) || losesItsVersion)) return;
 
   const results = new Map(files.map((it) => [it.path, resultOf(it)]));
+  const remains = (file: string): boolean =>
+    results.has(file) ? !!results.get(file) : isSynced(file);
+  // The version that the store's `latest` names is finished, whatever it lacks.
+  const isFinished = (file: string): boolean =>
+    versionOf(file) === remote?.version && withItsVersion(file).some(remains);
   const newest = newestVersion(
     item,
     [...versionsOf(item), ...files.flatMap((it) => versionOf(it.path) ?? [])],
-    (file) => results.get(file) !== null,
+    (file) => remains(file) || isFinished(file),
   );
   const wanted = newest ? latestNaming(newest) : null;
   if (sameContent(wanted, remote)) {

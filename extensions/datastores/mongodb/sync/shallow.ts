@@ -14,6 +14,7 @@ import {
 import type { FileState } from "../cache/index.ts";
 import type { Marks } from "../cache/marks.ts";
 import { movedPath } from "../cache/moves.ts";
+import { newestMetadata } from "../cache/scan.ts";
 import {
   type Head,
   readChanges,
@@ -22,12 +23,10 @@ import {
   type Revision,
 } from "../store/mod.ts";
 import {
-  filesOfVersion,
   isHistory,
   isLatestFile,
   itemOf,
   locate,
-  namedVersion,
   snapshotOfRun,
   versionDirectoryOf,
   withItsVersion,
@@ -62,7 +61,8 @@ async function unseenIn(
   return [...files.values()].filter((it) => it !== null)
     .map((it) => ({ ...it, path: movedPath(moves, it.path) }))
     .filter(({ path, commit }) =>
-      commit <= seen && isHistory(path) && !index.get(path)
+      commit <= seen && isHistory(path) && !index.get(path) &&
+      !index.isDisputed(path)
     );
 }
 
@@ -261,12 +261,8 @@ function recordsNeededBy(
 ): Set<string> {
   const records = new Set<string>();
   for (const item of new Set(Iterator.from(paths).map(itemOf))) {
-    const latest = `${item}/latest`;
-    if (!isLatestFile(latest)) continue;
-    const version = namedVersion(latest, disk.readIfPresent(latest));
-    const [metadata] = filesOfVersion(`${item}/${version}`);
-    const record = version &&
-      runRecordKeepingAlive(disk.readIfPresent(metadata));
+    if (!isLatestFile(`${item}/latest`)) continue;
+    const record = runRecordKeepingAlive(newestMetadata(disk, item));
     if (record) {
       records.add(joinPath(locate(item, namespace).namespace, record));
     }
