@@ -30,10 +30,9 @@ Deno.test("each operation's help fits 80 columns, names its flags' values, and h
       name,
     );
     for (const [, flag] of help.matchAll(/(--\S+) <n>/g)) {
-      assert.ok(
-        Number.isNaN(Object.values(parseFlags(name, [flag, "x"]))[0]),
-        flag,
-      );
+      assert.throws(() => parseFlags(name, [flag, "500MB"]), {
+        message: `${flag} takes a number with no unit, not "500MB".`,
+      });
     }
   }
 });

@@ -175,17 +175,25 @@ async function removeSecret(story: Story, follow: Follow) {
   const rowsWithSecret = async () =>
     (await story.find("swamp_data", { "attributes.stdout": SECRET })).length;
   await ann.echo("web", SECRET);
-  await bob.run("swamp datastore sync");
+  // This leaves a record with the secret that is not pushed yet.
+  writeWorkflow(bob as unknown as SwampRepo, "leak", {
+    check: ["db", "echo $LEAK"],
+  });
+  await bob.run(`LEAK=${SECRET} swamp workflow run leak`);
   assert.notEqual(await filesWithSecret(bob), "");
 
-  let printed = await follow(ann, 1, { typed: [SECRET] });
-  assert.equal(await rowsWithSecret(), 1);
-  printed += await follow(ann, 2);
-  assert.ok(!printed.includes(SECRET), printed);
-  for (const file of (await follow(ann, 3)).trim().split("\n")) {
-    Deno.removeSync(resolve(ann.repo, file));
+  for (const reader of [ann, bob]) await follow(reader, 1);
+  let printed = await follow(ann, 2, { typed: [SECRET] });
+  assert.equal(await rowsWithSecret(), 2);
+  printed += await follow(ann, 3);
+  for (const reader of [ann, bob]) {
+    const listed = await follow(reader, 4, { typed: [SECRET] });
+    for (const [file] of listed.matchAll(/(?<=^|: )\.?\/\S+$/gm)) {
+      Deno.removeSync(resolve(reader.repo, file));
+    }
   }
-  await follow(bob, 4);
+  printed += await follow(ann, 5);
+  assert.ok(!printed.includes(SECRET), printed);
 
   assert.equal(await rowsWithSecret(), 0);
   for (const reader of [ann, bob]) {

@@ -122,6 +122,11 @@ export function parseFlags(
     // Refuse an empty value: an unset shell variable must not come to mean 0 or
     // "everything".
     if (!text?.trim()) throw badInput(`${flag} needs a value.`);
+    if (type === "number" && Number.isNaN(Number(text))) {
+      throw badInput(
+        `${flag} takes a number with no unit, not ${quote(text)}.`,
+      );
+    }
     values[key] = type === "number" ? Number(text) : text;
   }
   return values;

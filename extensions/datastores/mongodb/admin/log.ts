@@ -357,7 +357,7 @@ class Digest {
       );
       lines.push(
         `${await this.names.of(file)}: ${
-          parts.sort().join(", ") || "run records"
+          parts.sort().join(", ") || "run records or reports"
         }`,
       );
     }

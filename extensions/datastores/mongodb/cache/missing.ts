@@ -19,8 +19,8 @@ import { LocalFile } from "./local_file.ts";
 import { probeVersions } from "./scan.ts";
 
 /**
- * The namespaces that an operation on `namespace` covers. "" stands for the
- * files outside any namespace.
+ * Returns `[namespace]`. If that is "", returns every namespace in the cache,
+ * and "" for the files outside them.
  */
 export function basesOf({ index }: Cache, namespace: string): string[] {
   if (namespace) return [namespace];

@@ -64,7 +64,10 @@ interface OpenSidecar {
   length: number;
 }
 
-/** This process's sidecar in one cache. It exists only while it has lines. */
+/**
+ * The file in which this process records its marks and the deletions that it
+ * has seen, for one cache. The file exists only while it holds any.
+ */
 export class Sidecar {
   readonly id: string = crypto.randomUUID();
   readonly #directory: string;

@@ -73,9 +73,10 @@ async function hydrateIn(
 const MOST_BYTES = MIB;
 
 /**
- * Calls `fetch` for the newest JSON content of each item that has changed since
- * the last run. A lazy cache needs that before a run, because an expression
- * such as `data.latest(...)` reads the disk and never asks for a download.
+ * Calls `fetch` for each changed item's newest JSON content that the cache
+ * lacks, up to 1 MiB, and warns of larger ones. A lazy cache needs that before
+ * a run, because an expression such as `data.latest(...)` reads the disk and
+ * never asks for a download.
  */
 export async function fetchNewestJson(
   session: Session,
