@@ -253,7 +253,13 @@ export class Ledger {
     const { disk, base, edited } = this.#accounts[machine];
     const { files } = this.store;
     for (const [path, , stored] of differences(base, files)) {
-      if (inScope(path) && disk.get(path) === stored) put(base, path, stored);
+      // A pull leaves an item that has a conflict untouched, so the lack of a
+      // file there does not show that the pull took the file's deletion.
+      const mayBeHeldBack = !stored && itemOf(path) !== path &&
+        this.hasUnpushed(machine, path);
+      if (inScope(path) && disk.get(path) === stored && !mayBeHeldBack) {
+        put(base, path, stored);
+      }
     }
     for (const [path, local] of differences(disk, files)) {
       if (!inScope(path) || (!local && mayLack(path))) continue;

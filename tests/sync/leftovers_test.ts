@@ -73,3 +73,45 @@ teamTest(
     assert.deepEqual(team.warnings, []);
   },
 );
+
+teamTest(
+  "`data gc` does not read a leftover that has lost, even while a teammate holds its model's lock",
+  async (team) => {
+    const [teammate, a] = await pair(team);
+    await teammate.runModel(web, { attributes: { run: 2 } });
+    const { value } = await teammate.lock(web).withLock(() =>
+      a.underGlobalLock(() => a.read(`${result}/2/raw`))
+    );
+    assert.equal(value, '{"run":2}');
+  },
+);
+
+teamTest(
+  "a leftover does not revive an item that a teammate deleted, and then wrote and rolled back",
+  async (team) => {
+    const [teammate, a] = await pair(team);
+    await teammate.underModelLock(web, () => teammate.delete(result));
+    await teammate.underModelLock(
+      web,
+      () => teammate.save(`${result}/latest`, "0"),
+    );
+    await a.sync();
+    assert.equal((await storedFiles(team))[`${result}/2/raw`], undefined);
+  },
+);
+
+teamTest(
+  "a pull that saves a leftover as a conflict leaves a lost config change to fail its own push",
+  async (team) => {
+    const [teammate, a] = await pair(team);
+    const path = "config/models/t/web.yaml";
+    await teammate.runModel(web);
+    await teammate.save(path, "theirs\n");
+    await teammate.push();
+    await a.save(path, "mine\n");
+    await a.underModelLock(
+      db,
+      () => assert.rejects(a.push(), { code: "conflict" }),
+    );
+  },
+);

@@ -294,3 +294,25 @@ faultTest(
     });
   },
 );
+
+teamTest(
+  "an item that a nested swamp deletes under its parent's lock is deleted whole",
+  async (team) => {
+    const [parent, nested] = [team.machine(), team.machine()];
+    const [item, context] = [`${modelDir(web)}/result`, { models: [web] }];
+    await parent.runModel(web);
+    await parent.underModelLock(web, async () => {
+      const { nonce } = await parent.lock(web).inspect();
+      Deno.env.set("SWAMP_LOCK_HOLDER_TOKENS", `1:x+${nonce}`);
+      try {
+        await nested.pull({ context });
+        await nested.delete(item);
+        await nested.push({ context });
+      } finally {
+        Deno.env.delete("SWAMP_LOCK_HOLDER_TOKENS");
+      }
+    });
+    const left = Object.keys(await storedFiles(team));
+    assert.deepEqual(left.filter((it) => it.startsWith(`${item}/`)), []);
+  },
+);

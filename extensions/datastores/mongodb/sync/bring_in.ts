@@ -14,6 +14,7 @@ import {
 } from "../store/mod.ts";
 import { itemOf, latestFilesOf, versionDirectoryOf } from "../swamp/layout.ts";
 import { apply, type ApplyOptions } from "./apply.ts";
+import { unfinishedUnder } from "./guards.ts";
 import { observeScanned } from "./local_changes.ts";
 import {
   type Decided,
@@ -70,6 +71,10 @@ export async function applyIncoming(
   options: ApplyOptions,
 ): Promise<Brought> {
   const { index } = session;
+  const isUnfinished = unfinishedUnder(session, marks.live);
+  for (const path of [...observation.files.keys().filter(isUnfinished)]) {
+    observation.setState(path, "held");
+  }
   const decided = observation.decide();
   const { same, download, upload, conflict, wait } = decided;
   await makeWay(session, decided, marks);

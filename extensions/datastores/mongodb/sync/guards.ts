@@ -17,7 +17,12 @@ import {
   namedVersion,
   versionDirectoryOf,
 } from "../swamp/layout.ts";
-import { isOfRun, type Session, type SyncRequest } from "./request.ts";
+import {
+  isOfModels,
+  isOfRun,
+  type Session,
+  type SyncRequest,
+} from "./request.ts";
 
 /** How the locks that other commands hold affect a push. */
 export interface Guards {
@@ -33,6 +38,14 @@ export interface Guards {
   strangers: string[];
   /** Whether the changes to `path` have to wait for a later push. */
   isHeld(path: string): boolean;
+}
+
+/** What changes the locks that a push has to respect. */
+export interface GuardOptions {
+  /** The locks that an earlier attempt could not take. */
+  busy?: ReadonlySet<string>;
+  /** The push changes no live file, so other machines' locks do not hold it up. */
+  savesConflictsOnly?: boolean;
 }
 
 /** The locks of this process that belong to the command which is pushing. */
@@ -69,16 +82,15 @@ export function lockKeysOf(
 
 /**
  * Asks the store who holds the locks of the `changed` paths, apart from this
- * process's own locks. It sends no request if there are no others. `busy` are
- * the locks that an earlier attempt could not take.
+ * process's own locks. It sends no request if there are no others.
  */
 export async function findGuards(
   session: Session,
   changed: Iterable<string>,
   { own, live, neighbours }: Marks,
-  busy: ReadonlySet<string>,
+  { busy = new Set(), savesConflictsOnly }: GuardOptions,
 ): Promise<Guards> {
-  const { store, disk, namespace, models = [] } = session;
+  const { store, disk, index, namespace, models = [] } = session;
   const relied = reliedOn(session);
   const parallel = session.leases().filter((it) => !relied.includes(it));
   const keys = lockKeysOf(session, changed, session.leases());
@@ -96,7 +108,9 @@ export async function findGuards(
   });
   const held = new Set([
     ...busy,
-    ...holders.keys(),
+    ...[...holders].filter(([, { nonce }]) =>
+      !savesConflictsOnly || neighbours.has(nonce)
+    ).map(([key]) => key),
     ...parallel.map((it) => it.key),
   ]);
   // Under a parent's lock, push only this process's own writes. The parent may
@@ -106,6 +120,9 @@ export async function findGuards(
     const isMarkedIn = (at: string): boolean =>
       own.values().some((it) => isWithin(it, at));
     if (!version) return isCovered(path, own) || isMarkedIn(item);
+    if (index.get(path)?.state === "deleted" && isCovered(path, own)) {
+      return true;
+    }
     const named = namedVersion(
       `${item}/latest`,
       disk.readIfPresent(`${item}/latest`),
@@ -118,11 +135,17 @@ export async function findGuards(
   const covers = (marks: Set<string>, path: string): boolean =>
     marks.has(BULK) || isCovered(path, marks);
   const foreign = live.difference(own);
+  // A push that names no model is asked to send all that its process has marked.
+  const isUnfinished = unfinishedUnder(
+    session,
+    session.models ? live : foreign,
+  );
   return {
     lent,
     strangers: [...holders.values()].filter((it) => !neighbours.has(it.nonce))
       .map(({ holder }) => holder),
     isHeld(path): boolean {
+      if (isUnfinished(path)) return true;
       if (foreign.size && isConfig(path, namespace)) {
         return covers(foreign, path) && !covers(own, path);
       }
@@ -131,5 +154,40 @@ export async function findGuards(
         (held.has(key) ||
           (lent.some((it) => it.key === key) && !isOwnWrite(path)));
     },
+  };
+}
+
+/**
+ * Returns a test for the files of a version that another command is still writing,
+ * and for its item's `latest`. swamp writes some versions under no lock, so free
+ * locks prove nothing. It moves `latest` last, so such a version is above `latest`,
+ * in an item that one of the running processes has `marked`.
+ */
+export function unfinishedUnder(
+  session: Session,
+  marked: ReadonlySet<string>,
+): (path: string) => boolean {
+  const { disk, index } = session;
+  const relied = reliedOn(session);
+  const unfinishedIn = (item: string): string[] => {
+    const isOwn = isOfModels(session, item) ||
+      relied.some(({ model }) => model?.owns(item));
+    if (isOwn) return [];
+    const latest = new TextDecoder().decode(
+      disk.readIfPresent(`${item}/latest`),
+    );
+    const above: string[] = [];
+    for (let n = parseInt(latest) + 1; disk.isDirectory(`${item}/${n}`); n++) {
+      above.push(`${item}/${n}`);
+    }
+    return above.filter((version) => !index.hasDirectory(version));
+  };
+  const byItem = new Map<string, string[]>();
+  return (path) => {
+    const item = itemOf(path);
+    if (item === path || !marked.has(item)) return false;
+    if (!byItem.has(item)) byItem.set(item, unfinishedIn(item));
+    const version = versionDirectoryOf(path);
+    return byItem.get(item)!.some((it) => !version || it === version);
   };
 }

@@ -13,7 +13,12 @@ import { bearingOn } from "../swamp/item.ts";
 import { itemOf, latestFilesOf } from "../swamp/layout.ts";
 import { catchUp, currentAsOf } from "./catch_up.ts";
 import type { Doubts } from "./edits.ts";
-import { findGuards, type Guards, reliedOn } from "./guards.ts";
+import {
+  findGuards,
+  type GuardOptions,
+  type Guards,
+  reliedOn,
+} from "./guards.ts";
 import type { LocalChanges } from "./local_changes.ts";
 import { type Moving, scopeWithSources } from "./migration.ts";
 import { type Decided, isChangedLocally, type Observed } from "./observe.ts";
@@ -53,10 +58,8 @@ export interface Plan {
 }
 
 /** What a plan may take into account. */
-export interface PlanOptions extends Doubts {
+export interface PlanOptions extends Doubts, GuardOptions {
   marks: Marks;
-  /** The locks that an earlier attempt found taken. */
-  busy?: ReadonlySet<string>;
 }
 
 /** Observes the cache with `look`, then the store, and decides each changed path. */
@@ -66,7 +69,7 @@ export async function planPush(
   options: PlanOptions,
 ): Promise<Plan> {
   const { store, index, namespace } = session;
-  const { marks, busy = new Set(), isRescan } = options;
+  const { marks, isRescan } = options;
   const leases = reliedOn(session);
   const deletionsSeen = index.value("deletionsSeen") ?? 0;
   const { observation, newFiles } = await look();
@@ -97,7 +100,7 @@ export async function planPush(
     ? []
     : await replacedRevisions(store, pathsOf(newFiles));
   const missing = files.values().filter(({ state }) => state === "missing");
-  const guards = await findGuards(session, all, marks, busy);
+  const guards = await findGuards(session, all, marks, options);
 
   // A new file needs reconciling only if something else has changed in its item
   // or at a clashing path. The rest are simply uploaded.

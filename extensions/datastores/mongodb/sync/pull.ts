@@ -183,11 +183,16 @@ class Pull {
         const observation = new Observation(session);
         await observation.add(paths);
         return { observation, newFiles: new NewFiles(session.disk) };
-      }, { marks });
+      }, { marks, savesConflictsOnly: true });
+      // Any other conflict is left for the push that has to report it.
+      const items = new Set(paths.map(itemOf));
+      const conflict = plan.decided.conflict
+        .filter(({ path }) => items.has(itemOf(path)));
       // Saving conflicts changes no live file in the store, so it needs no
       // lock.
       return {
         ...plan,
+        decided: { ...plan.decided, conflict },
         uploads: [],
         moving: [],
         catchesUp: false,

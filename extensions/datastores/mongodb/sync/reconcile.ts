@@ -40,7 +40,7 @@ export type LocalState =
   | "rival"
   /** It replaces the store's side, even one that has changed. */
   | "overriding"
-  /** Another command holds the lock of its model. */
+  /** Another command holds the lock of its model, or is still writing it. */
   | "held"
   /** It cannot be read or sent. */
   | "unusable";
@@ -178,9 +178,9 @@ function protectNewestVersion(
   files: readonly Sides[],
   outcomes: Map<string, Outcome>,
 ): void {
-  const decisive = (latest.remote ?? latest.base)?.version;
+  const decisive = latest.remote?.version ?? latest.base?.version;
   const hasChanged = ({ path, base, remote }: Sides): boolean =>
-    versionOf(path) === decisive && !remote === !latest.remote &&
+    versionOf(path) === decisive && !remote === !latest.remote?.version &&
     isFromStore(outcomes.get(path)) && !sameContent(base, remote);
   if (!decisive || !files.some(hasChanged)) return;
   for (const { path, base, remote } of files) {
