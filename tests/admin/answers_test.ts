@@ -7,7 +7,16 @@ import {
 } from "../../extensions/datastores/mongodb/admin/render.ts";
 import { modelDir, modelNamed } from "../support/host.ts";
 import { teamTest } from "../support/team.ts";
-import { admin, as, cli, commit, selecting, version } from "./support.ts";
+import {
+  admin,
+  as,
+  cli,
+  commit,
+  datedVersion,
+  selecting,
+  version,
+  withValue,
+} from "./support.ts";
 
 const web = modelNamed("web");
 const ITEM = "data/t/id/config";
@@ -317,7 +326,62 @@ teamTest(
 
     await commit(a, version(ITEM, 3, '{"n":2}'));
     const later = await admin(a, "history", args);
-    assert.match(later.summary, /last changed in version 3/);
+    assert.match(
+      later.summary,
+      /one of versions 2 to 3. Which one, .* is unknown/,
+    );
     assert.deepEqual([later.changes[0].before, later.changes[0].after], [1, 2]);
+
+    await commit(a, version(ITEM, 4, '{"n":3}'));
+    const last = await admin(a, "history", args);
+    assert.match(last.summary, /last changed in version 4/);
   },
 );
+
+teamTest(
+  "history blames nobody for a value that a purged version may have set",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, version(ITEM, 1, '{"n":8,"token":"hunter2"}'));
+    await commit(a, version(ITEM, 2, '{"n":8}'));
+    await commit(a, { [`${ITEM}/1`]: null });
+    await withValue(a, "purge", "hunter2", { confirm: true });
+    const { summary } = await admin(a, "history", {
+      path: ITEM,
+      attribute: "n",
+    });
+    assert.match(summary, /one of versions 1 to 2/);
+    assert.doesNotMatch(summary, /pushed by/);
+  },
+);
+
+for (
+  const [remover, exact, blamed] of [
+    ["an exact restore deleted", true, [[3, "bob"], [2, "alice"]]],
+    ["a restore renumbered", false, [[4, "cron"], [3, "bob"], [2, "alice"]]],
+    ["swamp collected before a restore", true, [[3, "bob"], [2, "alice"]]],
+  ]
+) {
+  teamTest(`history leaves out a version that ${remover}`, async (team) => {
+    const a = team.machine();
+    const push = (user, number, n, day) =>
+      as(user, () => commit(a, datedVersion(ITEM, number, `{"n":${n}}`, day)));
+    await push("alice", 2, 2, 1);
+    await push("bob", 3, 8, 2);
+    await commit(a, { [ITEM]: null });
+    await push("cron", 1, 1, 3);
+    if (remover.startsWith("swamp")) {
+      await push("cron", 2, 1, 4);
+      await commit(a, { [`${ITEM}/1`]: null });
+    }
+    await admin(a, "restore", { path: ITEM, commit: 2, exact, confirm: true });
+    const { changes } = await admin(a, "history", {
+      path: ITEM,
+      attribute: "n",
+    });
+    assert.deepEqual(
+      changes.map((it) => [it.version, it.by.split("@")[0]]),
+      blamed,
+    );
+  });
+}

@@ -75,8 +75,24 @@ for (const [name, bringIn] of Object.entries(WAYS)) {
       await admin(a, "gc", { historyDays: 0, confirm: true });
       const before = await storedFiles(team);
       const { ok, summary } = await bringIn(a, files);
-      assert.deepEqual([ok, await storedFiles(team)], [true, before]);
+      assert.deepEqual([ok, await storedFiles(team)], [false, before]);
       assert.match(summary, /3 files whose content was purged/);
+      assert.match(summary, /newest version of 1 item was purged/);
+    },
+  );
+
+  teamTest(
+    `${name} succeeds if a purged newest version is live in redacted form`,
+    async (team) => {
+      const a = team.machine();
+      const files = {
+        ...version(ITEM, 1, '"clean"'),
+        ...version(ITEM, 2, '"hunter2"'),
+      };
+      await commit(a, files);
+      await withValue(a, "purge", "hunter2", { redact: true, confirm: true });
+      const { ok, summary } = await bringIn(a, files);
+      assert.equal(ok, true, summary);
     },
   );
 

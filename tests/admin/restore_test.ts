@@ -7,6 +7,7 @@ import {
   admin,
   commit,
   commitUnpublished,
+  datedVersion,
   fingerprint,
   MIB,
   storedFiles,
@@ -499,5 +500,78 @@ teamTest(
       confirm: true,
     });
     assert.equal((await storedFiles(team))[`${RESULT}/8/raw`], '"b"');
+  },
+);
+
+teamTest(
+  "a version that was restored and then redacted keeps its number",
+  async (team) => {
+    const a = team.machine();
+    const back = { path: RESULT, commit: 2, confirm: true };
+    await commit(a, datedVersion(RESULT, 1, '"hunter2"', 1));
+    await commit(a, datedVersion(RESULT, 2, '"newest"', 2));
+    await commit(a, { [RESULT]: null });
+    await admin(a, "restore", back);
+    await withValue(a, "purge", "hunter2", { redact: true, confirm: true });
+    const before = await storedFiles(team);
+    await commit(a, { [`${RESULT}/2`]: null, [`${RESULT}/latest`]: "1" });
+    assert.equal((await admin(a, "restore", back)).ok, true);
+    assert.deepEqual(await storedFiles(team), before);
+  },
+);
+
+teamTest(
+  "a run that reuses a purged version's number follows the restored versions",
+  async (team) => {
+    const a = team.machine();
+    await runs(a, "hunter2", "second");
+    await commit(a, { [RESULT]: null });
+    await withValue(a, "purge", "hunter2", { confirm: true });
+    await runs(a, "rerun");
+    await admin(a, "restore", { path: RESULT, commit: 2, confirm: true });
+    assert.deepEqual(await resultsInView(team), [[2, "second", false], [
+      3,
+      "rerun",
+      true,
+    ]]);
+  },
+);
+
+teamTest(
+  "a restore fails if a purge leaves an older version current",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, version(RESULT, 1, '"old"'));
+    await commit(a, version(RESULT, 2, '"hunter2"'));
+    await withValue(a, "purge", "hunter2", { redact: true, confirm: true });
+    await commit(a, { [RESULT]: null });
+    const done = await admin(a, "restore", {
+      path: RESULT,
+      commit: 2,
+      confirm: true,
+    });
+    assert.equal(done.ok, false);
+    assert.match(done.summary, /newest version of 1 item was purged.*result/);
+    assert.deepEqual(await storedFiles(team), version(RESULT, 1, '"old"'));
+  },
+);
+
+teamTest(
+  "an exact restore to a purged version keeps the live versions",
+  async (team) => {
+    const a = team.machine();
+    await commit(a, version(RESULT, 1, '"hunter2"'));
+    await commit(a, version(RESULT, 2, '"two"'));
+    await commit(a, { [`${RESULT}/1`]: null });
+    await withValue(a, "purge", "hunter2", { confirm: true });
+    const done = await admin(a, "restore", {
+      path: RESULT,
+      commit: 1,
+      exact: true,
+      confirm: true,
+    });
+    assert.equal(done.ok, false);
+    assert.match(done.summary, /newest version of 1 item was purged/);
+    assert.deepEqual(await storedFiles(team), version(RESULT, 2, '"two"'));
   },
 );

@@ -215,3 +215,9 @@ export async function as(user: string, work) {
       : Deno.env.set("USER", before);
   }
 }
+
+/** Like `version`, with the `createdAt` that swamp writes. `day` is in January 2024. */
+export function datedVersion(item: string, number: number, raw, day: number) {
+  const createdAt = new Date(Date.UTC(2024, 0, day)).toISOString();
+  return version(item, number, raw, `createdAt: '${createdAt}'\n`);
+}

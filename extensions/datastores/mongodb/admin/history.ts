@@ -12,6 +12,7 @@ import {
   Snapshot,
   type Store,
   type StoredRevision,
+  withoutShadowed,
 } from "../store/mod.ts";
 import {
   isLatestFile,
@@ -89,8 +90,12 @@ interface Version {
   raws: StoredRevision[];
   /** The last of `raws`. */
   raw?: StoredRevision;
+  /** The revision that deleted `raw`, if the version is not live. */
+  deletion?: StoredRevision;
   createdAt?: Date;
   isRemoval?: boolean;
+  /** The first of the unreadable versions that come just before this one. */
+  unreadableFrom?: number;
 }
 
 /** Compares each version of one item with the one before it. */
@@ -114,12 +119,17 @@ export const history: Operation<HistoryArguments, ItemHistory> = {
     const snapshot = await Snapshot.read(store);
     const selection = await select(snapshot, site, args);
     const names = new ModelNames(store, site.namespace);
-    const { path, versions } = await versionsOf(snapshot, selection, names);
-    const records = smallContents(store, versions, (it) => it.metadata.at(-1));
+    const { path, versions: kept } = await versionsOf(
+      snapshot,
+      selection,
+      names,
+    );
+    const records = smallContents(store, kept, (it) => it.metadata.at(-1));
     for await (const [version, bytes] of records) {
       version.createdAt = dataFields(bytes).createdAt;
       version.isRemoval = bytes && marksDeletion(bytes);
     }
+    const versions = await withoutUndone(store, kept);
 
     const newest: [Version, VersionDifference][] = [];
     let count = 0;
@@ -139,15 +149,9 @@ export const history: Operation<HistoryArguments, ItemHistory> = {
     );
     const more = count > changes.length;
     const item = `${await names.of(`${path}/latest`)} ${nameOf(path)}`;
-    const [{ version, at, by, change }] = changes;
     const summary =
       `${args.attribute ? `${args.attribute} of ` : ""}${item}: ` +
-      (change === "oldest"
-        ? `unchanged since version ${version}, the oldest that is kept`
-        : change === "unknown"
-        ? `may have changed in version ${version}, which cannot be compared`
-        : `last changed in version ${version}`) +
-      `${at ? ` at ${at}` : ""}, pushed by ${by ?? "someone unknown"}. ` +
+      `${lastChangeText(changes[0], newest[0][0])}. ` +
       `Compared ${counted(versions.length, "version")}.` +
       (more ? " Raise limit to see older changes." : "");
     return {
@@ -160,6 +164,25 @@ export const history: Operation<HistoryArguments, ItemHistory> = {
     };
   },
 };
+
+function lastChangeText(
+  { version, at, by, change }: VersionChange,
+  { unreadableFrom }: Version,
+): string {
+  if (unreadableFrom !== undefined) {
+    return `last changed in one of versions ${unreadableFrom} to ${version}. ` +
+      `Which one, and who pushed it, is unknown: version ${unreadableFrom} ` +
+      "cannot be compared";
+  }
+  const what = change === "oldest"
+    ? `unchanged since version ${version}, the oldest that is kept`
+    : change === "unknown"
+    ? `may have changed in version ${version}, which cannot be compared`
+    : `last changed in version ${version}`;
+  return `${what}${at ? ` at ${at}` : ""}, pushed by ${
+    by ?? "someone unknown"
+  }`;
+}
 
 function stepsOf(attribute: string): (string | number)[] {
   const matches = [...attribute.matchAll(STEP)];
@@ -192,7 +215,8 @@ async function versionsOf(
   // The commit that last deleted the whole item. swamp then numbers versions from 1
   // again.
   let startedOver = 0;
-  await forEachHistory(snapshot, selection, (all) => {
+  await forEachHistory(snapshot, selection, (history) => {
+    const all = withoutShadowed(history);
     const [{ path }] = all;
     if (itemOf(path) === path || items.add(itemOf(path)).size > 1) return;
     const written = all.filter(({ content, purged }) => content || purged);
@@ -206,6 +230,7 @@ async function versionsOf(
       versions.set(version, found);
       if (nameOf(path) === "raw") {
         [found.raws, found.raw] = [written, written.at(-1)];
+        found.deletion = all.find(({ commit }) => commit === found.raw!.until);
       } else found.metadata = written;
     }
   });
@@ -230,14 +255,35 @@ async function versionsOf(
   }
   const kept = [...versions.values()].sort((a, b) => a.version - b.version)
     .filter(({ raw }) => raw && raw.until > startedOver);
-  // Drop deleted versions above the newest live one: they were undone, so none is
-  // the last change.
-  const end = kept.findLastIndex(({ raw }) => raw!.kind === "live") + 1;
-  if (kept.length) return { path, versions: end ? kept.slice(0, end) : kept };
+  if (kept.length) return { path, versions: kept };
   throw badInput(
     `${selection.label} has no version of a data item. \`log\` lists the ` +
       "commits that changed any file.",
   );
+}
+
+/**
+ * Drops the deleted versions that did not lead to the live ones: those above the
+ * newest live version, those that an operation such as `restore` deleted or
+ * renumbered, and those that an older version was restored above.
+ */
+async function withoutUndone(
+  store: Store,
+  versions: Version[],
+): Promise<Version[]> {
+  const end = versions.findLastIndex(({ raw }) => raw!.kind === "live");
+  if (end < 0) return versions;
+  const deleted = versions.filter(({ deletion }) => deletion);
+  const records = await recordsOf(store, deleted.map((it) => it.deletion!.id));
+  const undone = new Set(deleted.filter((_, at) => records[at]?.note));
+  const kept = [versions[end]];
+  for (const it of versions.slice(0, end).reverse()) {
+    const { metadata, createdAt } = kept.at(-1)!;
+    const isOutOfOrder = it.raw!.until <= (metadata.at(-1)?.commit ?? 0) &&
+      it.createdAt && createdAt && it.createdAt > createdAt;
+    if (!undone.has(it) && !isOutOfOrder) kept.push(it);
+  }
+  return kept.reverse();
 }
 
 type VersionDifference = Omit<VersionChange, "version" | "at" | "by">;
@@ -261,6 +307,7 @@ async function* changesOf(
   const nearest = new Nearest(attribute ?? "");
   let before: Reading = { value: undefined, isJson: true };
   let isFound = false;
+  let unreadableFrom: number | undefined;
   const contents = smallContents(store, distinct, ({ raw }) => raw);
   for await (const [version, bytes] of contents) {
     progress.advance(1);
@@ -272,7 +319,12 @@ async function* changesOf(
     }
     const change = changeBetween(before, after, attribute);
     // The next version is compared with the last one that could be read.
-    if (!after.problem) before = after;
+    if (after.problem) unreadableFrom ??= version.version;
+    else {
+      before = after;
+      version.unreadableFrom = unreadableFrom;
+      unreadableFrom = undefined;
+    }
     if (!change) continue;
     const isOldest = version === distinct[0] && version.version > 1;
     if (isOldest && change.change === "added") change.change = "oldest";

@@ -53,6 +53,7 @@ import {
   maxFiles,
   NOT_CONFIRMED,
   type Operation,
+  purgedItemsNote,
   type Report,
   typedPath,
 } from "./operation.ts";
@@ -187,7 +188,8 @@ export const importStore: Operation<ImportArguments, Imported> = {
         : "") +
       (counts.commits ? " Run `swamp datastore sync` to get the files." : "") +
       (args.confirm || foundNothing ? "" : ` ${NOT_CONFIRMED}`);
-    const ok = !foundNothing && (!args.confirm || isComplete);
+    const ok = !foundNothing &&
+      (!args.confirm || (isComplete && !importer.purgedItems.length));
     return {
       ok,
       summary,
@@ -367,7 +369,11 @@ class Importer {
     });
   }
 
-  /** Sentences for the summary, about what was left out without counting as a problem. */
+  get purgedItems(): readonly string[] {
+    return this.#gate.purgedItems;
+  }
+
+  /** Sentences for the summary, about what was left out and is not among `problems`. */
   get refusalNote(): string {
     const { local, purged } = this.counts;
     return (local
@@ -376,6 +382,7 @@ class Importer {
       (purged
         ? ` Left out ${counted(purged, "file")} whose content was purged.`
         : "") +
+      purgedItemsNote(this.purgedItems) +
       (this.isShallow ? SHALLOW : "");
   }
 

@@ -61,6 +61,8 @@ export interface GateRules {
  * `latest`.
  */
 export class Gate {
+  /** The items whose newest version was refused as purged, and is not live here. */
+  readonly purgedItems: string[] = [];
   readonly #isLocal: (path: string) => boolean;
   /** The versions in the current batch that turned out to have an unusable file. */
   readonly #broken = new Set<string>();
@@ -87,13 +89,16 @@ export class Gate {
     const refusals = await this.#refusals(files);
     const named = await this.#namedVersions(files);
     const admitted: Admitted[] = [];
+    const purgedNewest = new Map<string, number>();
     for (const [item, all] of Map.groupBy(files, ({ path }) => itemOf(path))) {
       const latest = all.find(({ path }) => isLatestFile(path));
       const units = Map.groupBy(all.filter((it) => it !== latest), unitOf);
       const versions = new Set<number>();
+      let newest = 0;
       for (const [unit, members] of units) {
         const refusal = refusals.get(unit);
         const isVersion = unit !== members[0].path;
+        if (isVersion) newest = Math.max(newest, Number(nameOf(unit)));
         if (refusal) members.forEach(({ path }) => refuse(path, refusal));
         else if (isVersion && members.length === 1) {
           admitted.push({ ...members[0], decided: HALF_A_VERSION });
@@ -101,6 +106,10 @@ export class Gate {
           admitted.push(...members);
           if (isVersion) versions.add(Number(nameOf(unit)));
         }
+      }
+
+      if (refusals.get(`${item}/${newest}`) === "purged") {
+        purgedNewest.set(item, newest);
       }
 
       // If `latest` names no usable version, point it at the highest version, as
@@ -118,7 +127,22 @@ export class Gate {
         admitted.push(isPlain ? latest : latestOf(item, version));
       } else if (latest) admitted.push(latest);
     }
+    await this.#notePurgedItems(purgedNewest);
     return admitted;
+  }
+
+  async #notePurgedItems(newest: ReadonlyMap<string, number>): Promise<void> {
+    if (newest.size === 0) return;
+    const snapshot = await Snapshot.read(this.store);
+    const histories = await snapshot.historiesOf(
+      newest.keys().map((item) => `${item}/latest`),
+    );
+    const current = new Map(
+      histories.map((it) => [itemOf(it[0].path), it.at(-1)!.content?.version]),
+    );
+    for (const [item, version] of newest) {
+      if ((current.get(item) ?? 0) < version) this.purgedItems.push(item);
+    }
   }
 
   /**

@@ -163,3 +163,15 @@ export function windowNote(
   return ` The store keeps ${head.historyMs / DAY_MS} days of history and ` +
     `this config asks for ${store.config.historyDays}: ${remedy}.`;
 }
+
+/** A sentence for a summary, about items whose newest version could not be brought in. */
+export function purgedItemsNote(items: readonly string[]): string {
+  if (items.length === 0) return "";
+  return ` The newest version of ${
+    counted(items.length, "item")
+  } was purged, ` +
+    "so another version, or none, is current: " +
+    `${items.slice(0, 5).map(quote).join(", ")}${
+      items.length > 5 ? " and others" : ""
+    }.`;
+}

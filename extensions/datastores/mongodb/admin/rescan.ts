@@ -124,7 +124,8 @@ async function walkAndPush(
       `${others.join(", ")}.`,
   ].filter(Boolean).join(" ");
   return {
-    ok: skips === 0 && !foundNothing && !importer?.isShallow,
+    ok: skips === 0 && !foundNothing && !importer?.isShallow &&
+      !importer?.purgedItems.length,
     summary,
     pushed,
     ...skips && { skipped },

@@ -8,6 +8,7 @@ import {
   revisionAsOf,
   Snapshot,
   type Store,
+  timeOfCommit,
 } from "../store/mod.ts";
 import { neverSyncs } from "../swamp/layout.ts";
 import { floorOf } from "./adopt.ts";
@@ -27,6 +28,7 @@ import {
   maxFiles,
   NOT_CONFIRMED,
   type Operation,
+  purgedItemsNote,
   type Report,
 } from "./operation.ts";
 import {
@@ -154,6 +156,7 @@ async function planFor(
   const plan = await planRestore({
     ...files,
     asOf,
+    time: await timeOfCommit(store, snapshot.head!, asOf),
     above: await snapshot.liveAmong(directoriesAbove(scope)),
     exact,
     isSelected: has,
@@ -271,12 +274,16 @@ function report(
     : changes.length
     ? `Restoring commit ${asOf} would leave ${effect}. ${NOT_CONFIRMED}`
     : `There is nothing to restore there as of commit ${asOf}.`;
-  const { skipped, hasDamage } = plan;
+  const { skipped, hasDamage, purgedItems } = plan;
   return {
-    ok: !hasDamage && changes.length > 0,
+    ok: !hasDamage && !purgedItems.length && changes.length > 0,
     summary: outcome +
       (skipped.length
         ? ` ${counted(skipped.length, "file")} cannot come back.`
+        : "") +
+      purgedItemsNote(purgedItems) +
+      (args.exact && purgedItems.length
+        ? " No live version of such an item is deleted."
         : "") +
       (hasDamage ? " Run check with repair, then restore again." : ""),
     confirmed: args.confirm,

@@ -36,6 +36,8 @@ type Identity = "same" | "newer" | "unknown";
 /** The planner's input: the files then and now, and what the user asked for. */
 export interface Situation {
   asOf: number;
+  /** When the commit `asOf` was made, if that is known. */
+  time: Date | null;
   then: ReadonlyMap<string, Revision>;
   now: ReadonlyMap<string, Revision>;
   /** Live files whose paths the restore would need as parent directories. */
@@ -61,6 +63,8 @@ export interface RestorePlan {
   skipped: { path: string; reason: string }[];
   /** Whether something was skipped because of damaged content. */
   hasDamage: boolean;
+  /** The items that end at another version than asked for, because that one was purged. */
+  purgedItems: string[];
 }
 
 /**
@@ -69,11 +73,12 @@ export interface RestorePlan {
  */
 export async function planRestore(situation: Situation): Promise<RestorePlan> {
   const planner = new RestorePlanner(situation);
+  await planner.findPurgedItems();
   planner.goBack();
   await planner.avoidDamage();
   planner.avoidClashes();
   for (const item of planner.changedItems()) {
-    if (!situation.exact) await planner.keepNewerVersions(item);
+    if (!planner.isExactFor(item)) await planner.keepNewerVersions(item);
     planner.pointAtNewest(item);
   }
   return planner.plan();
@@ -102,23 +107,48 @@ class RestorePlanner {
   readonly #renumbered = new Map<string, number[]>();
   /** The `latest` files from then that differ from the live ones and are undamaged. */
   readonly #oldLatestFiles = new Map<string, Revision>();
+  readonly #purged: ReadonlySet<string>;
+  readonly #purgedItems = new Set<string>();
   #hasDamage = false;
 
   constructor(private readonly at: Situation) {
     this.#versionsThen = versionsByItem([...at.then.keys(), ...at.purged]);
     this.#versionsNow = versionsByItem(at.now.keys());
+    this.#purged = new Set(at.purged);
+  }
+
+  /** Finds the items whose newest version then is purged, and has no live copy. */
+  async findPurgedItems(): Promise<void> {
+    const { exact, isSelected } = this.at;
+    for (const [item, versions] of this.#versionsThen) {
+      const last = versions.at(-1)!;
+      const isPurged = filesOfVersion(`${item}/${last}`)
+        .some((path) => this.#purged.has(path) && isSelected(path));
+      if (!isPurged) continue;
+      // Without `exact`, a newer live version stays current anyway.
+      const live = this.#versionsNow.get(item)?.at(-1) ?? 0;
+      const isCurrentRight = exact
+        ? await this.#identify(`${item}/${last}`) === "same"
+        : live >= last || await this.#identify(`${item}/${live}`) === "newer";
+      if (!isCurrentRight) this.#purgedItems.add(item);
+    }
+  }
+
+  /** An item keeps its live versions if the version to go back to is purged. */
+  isExactFor(item: string): boolean {
+    return this.at.exact && !this.#purgedItems.has(item);
   }
 
   goBack(): void {
-    const { then, now, exact, isSelected, purged } = this.at;
-    const wasPurged = new Set(purged);
+    const { then, now, isSelected, purged } = this.at;
     const isAddedSince = (path: string): boolean =>
-      now.has(path) && !then.has(path) && !wasPurged.has(path);
+      now.has(path) && !then.has(path) && !this.#purged.has(path);
     for (const path of new Set([...then.keys(), ...now.keys()])) {
       if (!isSelected(path) || this.#isLatest(path)) continue;
       // A floor must never fall, or swamp would use a version's number twice.
       if (isVersionFloor(path) && now.has(path)) continue;
       const old = then.get(path) ?? null;
+      const exact = this.isExactFor(itemOf(path));
       if (!exact && !old) continue;
       // Without `exact` no live file is deleted, and old and new files of a version
       // must never mix.
@@ -229,7 +259,8 @@ class RestorePlanner {
       content: this.#wanted.get(path)!,
     }));
     const [moves, skipped] = [this.#moves, this.#skipped];
-    return { writes, moves, skipped, hasDamage: this.#hasDamage };
+    const purgedItems = [...this.#purgedItems];
+    return { writes, moves, skipped, hasDamage: this.#hasDamage, purgedItems };
   }
 
   #changedLatestFiles(): Revision[] {
@@ -288,7 +319,7 @@ class RestorePlanner {
    * changes as it grows.
    */
   async #identify(directory: string): Promise<Identity> {
-    const { then, now, copies, asOf } = this.at;
+    const { then, now, copies, asOf, time } = this.at;
     const [metadata, raw] = filesOfVersion(directory);
     const before = then.get(metadata) ?? copies.get(metadata);
     const after = now.get(metadata);
@@ -296,7 +327,13 @@ class RestorePlanner {
     if (!newest) return "unknown";
     if (newest.commit <= asOf) return "same";
     if (!after) return before || then.has(raw) ? "unknown" : "newer";
-    if (!before) return "newer";
+    if (!before) {
+      // Purged metadata cannot be compared, but a version that reuses the number
+      // was created after the target commit.
+      const existed = this.#purged.has(metadata) && time &&
+        await this.#createdAt(after) <= +time;
+      return existed ? "same" : "newer";
+    }
     if (sameContent(before, after)) return "same";
     const times = [await this.#createdAt(before), await this.#createdAt(after)];
     if (!times.some(Number.isNaN)) {

@@ -121,7 +121,11 @@ export {
   sizeOf,
   storePrefixes,
 } from "./reading/inspect.ts";
-export { Lineage, migrationsAfter } from "./reading/lineage.ts";
+export {
+  Lineage,
+  migrationsAfter,
+  withoutShadowed,
+} from "./reading/lineage.ts";
 export { type Page } from "./reading/listing.ts";
 export {
   changesOfPush,
@@ -133,6 +137,7 @@ export {
   ModelNames,
   recordsOf,
   replacedRevisions,
+  timeOfCommit,
 } from "./reading/log.ts";
 export { readNewest } from "./reading/newest.ts";
 export {

@@ -231,6 +231,18 @@ function joinedUp(history: FileHistory): FileHistory {
     );
 }
 
+/**
+ * Drops what was written at a file's former path while its present path was in use,
+ * as by a machine that had not migrated yet. The namespace never showed those revisions.
+ */
+export function withoutShadowed(history: FileHistory): FileHistory {
+  const own = history.filter((it) => it.storedPath === it.path);
+  return history.filter(({ path, storedPath, commit }) =>
+    storedPath === path ||
+    !own.some((it) => it.commit <= commit && commit < it.until)
+  );
+}
+
 /** Every migration in the history window, oldest first. */
 async function migrationsIn(snapshot: Snapshot): Promise<CommittedMigration[]> {
   const { store, head } = snapshot;

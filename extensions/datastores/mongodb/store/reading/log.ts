@@ -207,6 +207,20 @@ export async function recordsOf(
   return revisionIds.map((id) => records.get(pushOf(id)));
 }
 
+/**
+ * When `commit` was made. The oldest kept commit may have lost its record, and then
+ * the next commit's time stands in.
+ */
+export async function timeOfCommit(
+  store: Store,
+  head: Head,
+  commit: number,
+): Promise<Date | null> {
+  const range = { $gt: commit - 1, $lte: commit + 1 };
+  const records = await readCommitRecords(store, head, range);
+  return dateOrNull(records.sort((a, b) => a.from - b.from)[0]?.at);
+}
+
 function dateOrNull(value: unknown): Date | null {
   return value instanceof Date && !Number.isNaN(+value) ? value : null;
 }

@@ -275,12 +275,16 @@ export function describeRevision(
   };
 }
 
-/** The revision in a path's history that was live just after `commit`. */
+/**
+ * The revision in a path's history that was live just after `commit`. A history that
+ * follows a migration can have two; the one stored at the path itself wins.
+ */
 export function revisionAsOf(
   history: readonly StoredRevision[],
   commit: number,
 ): StoredRevision | undefined {
-  return history.find((it) => it.commit <= commit && commit < it.until);
+  const live = history.filter((it) => it.commit <= commit && commit < it.until);
+  return live.find((it) => it.storedPath === it.path) ?? live[0];
 }
 
 /**
