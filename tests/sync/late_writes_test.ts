@@ -1,6 +1,6 @@
 // Files that are pushed late, or without a lock, must not undo newer changes.
 import assert from "node:assert/strict";
-import { admin, as, storedFiles } from "../admin/support.ts";
+import { admin, as, storedFiles, withValue } from "../admin/support.ts";
 import { interceptOnce, isSwap } from "../faults/support/requests.ts";
 import { commit } from "../faults/support/rig.ts";
 import { modelDir, modelNamed } from "../support/host.ts";
@@ -235,5 +235,21 @@ teamTest(
     });
     await a.sync();
     assert.equal((await storedFiles(team))[`${report}/2/raw`], "day 2");
+  },
+);
+
+teamTest(
+  "an edit made after a file was redacted is kept as a conflict",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    const path = "auto-definitions/command/shell/x.yaml";
+    await commit(a, { [path]: "id: x\ntoken: hunter2\n" });
+    await withValue(a, "purge", "hunter2", { redact: true, confirm: true });
+    await commit(a, { [path]: "id: x\ntoken: from-the-vault\n" });
+    await b.pull();
+    await b.save(path, "id: x\ntoken: from-the-vault\nby: b\n");
+    await commit(a, { [path]: "id: x\ntoken: from-the-vault\nby: a\n" });
+    await b.push();
+    assert.equal((await admin(a, "conflicts")).count, 1);
   },
 );

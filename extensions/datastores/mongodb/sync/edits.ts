@@ -279,8 +279,15 @@ async function findStaleCopies(
       !isDerived(path, namespace))
   ).map(({ path }) => path);
   const verdicts: Verdicts = new Map();
+  const withStoredBase = new Set(doubtful.filter((path) => {
+    const { base, remote } = files.get(path)!;
+    return sameContent(base, remote);
+  }));
   for (const past of await replacedRevisions(store, doubtful)) {
     const { path, base, local } = files.get(past.path)!;
+    if (past.content !== "purged" && sameContent(base, past.content)) {
+      withStoredBase.add(path);
+    }
     if (past.commit <= Math.max(base?.commit ?? 0, forgotAfter ?? 0)) continue;
     if (past.content === "purged") {
       const isNew = verdicts.has(path) || isMarkedItself(marks().paths, path);
@@ -297,7 +304,7 @@ async function findStaleCopies(
     (marks().bulk && !isResult(path, namespace));
   const suspects = doubtful.filter((path) =>
     remoteChanges.has(path) && !verdicts.has(path) &&
-    (files.get(path)!.base || !mayBeWritten(path))
+    (files.get(path)!.base ? !withStoredBase.has(path) : !mayBeWritten(path))
   );
   for (const path of await purgedAmong(store, suspects)) {
     verdicts.set(path, "purged");
