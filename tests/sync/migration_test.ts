@@ -1,10 +1,17 @@
 // `namespace migrate` must act as a single rename, whatever else the cache or
 // the store holds.
 import assert from "node:assert/strict";
+import { join } from "node:path";
 import { datastore } from "../../extensions/datastores/mongodb/mod.ts";
-import { admin, storedFiles } from "../admin/support.ts";
+import {
+  admin,
+  as,
+  commit,
+  datedVersion,
+  storedFiles,
+} from "../admin/support.ts";
 import { createHost, modelDir, modelNamed } from "../support/host.ts";
-import { teamTest } from "../support/team.ts";
+import { filesIn, teamTest } from "../support/team.ts";
 import { migrate } from "./migrate.ts";
 
 const [web, db] = [modelNamed("web"), modelNamed("db")];
@@ -302,5 +309,85 @@ teamTest(
     await a.pull(infra);
     await a.push(infra);
     assert.deepEqual(await storedFiles(team), { "infra/outputs/new": "new" });
+  },
+);
+
+teamTest(
+  "a migration keeps both files of a version whose metadata alone differs",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    const item = `${modelDir(web)}/result`;
+    const path = `infra/${item}`;
+    await commit(a, datedVersion(path, 1, '"same"', 1));
+    await commit(b, datedVersion(item, 1, '"same"', 2));
+    await migrate(b, "", "infra");
+    await b.push(infra);
+    await commit(a, datedVersion(path, 2, '"next"', 3));
+    await commit(a, { [`${path}/1`]: null });
+    await commit(a, { "files/x": "x" });
+    await admin(a, "gc", { historyDays: 0, confirm: true });
+    await admin(
+      a,
+      "conflicts",
+      { action: "adopt", path, confirm: true },
+      infra,
+    );
+    assert.equal((await storedFiles(team))[`${path}/3/raw`], '"same"');
+  },
+);
+
+teamTest(
+  "a late machine's run at the root does not replace the namespace's past",
+  async (team) => {
+    const [a, late] = [team.machine(), team.machine()];
+    const item = `${modelDir(web)}/result`;
+    const path = `infra/${item}`;
+    const files = {
+      ...datedVersion(item, 1, '"team"', 1),
+      ...datedVersion(item, 2, '"team"', 2),
+    };
+    await as("alice", () => commit(a, files));
+    await migrate(a, "", "infra");
+    await a.push(infra);
+    await commit(late, {
+      ...datedVersion(item, 1, '"late"', 3),
+      [record]: "status: running\n",
+    });
+    // swamp refuses to migrate onto existing files, so the user removes the item first.
+    late.remove(item);
+    late.write(`infra/${record}`, late.read(record));
+    for (const top of ["data", "workflow-runs"]) late.remove(top);
+    await late.service.markDirty();
+    await late.push(infra);
+    assert.equal((await migrations(team)).length, 2);
+
+    await admin(a, "export", { path, to: "out", commit: 3 }, infra);
+    const raws = Object.entries(filesIn(join(a.repoDir, "out"))).filter((
+      [it],
+    ) => it.endsWith("/raw"));
+    assert.deepEqual(raws.map(([, text]) => text), ['"team"', '"team"']);
+    for (const exact of [false, true]) {
+      const { changes } = await admin(
+        a,
+        "restore",
+        { path, commit: 3, exact },
+        infra,
+      );
+      assert.deepEqual(changes, []);
+    }
+
+    await commit(a, { [`${path}/1`]: null });
+    const { changes } = await admin(a, "history", { path }, infra);
+    assert.deepEqual(changes.map((it) => [it.version, it.by.split("@")[0]]), [[
+      1,
+      "alice",
+    ]]);
+    await admin(a, "purge", { path, confirm: true }, infra);
+    const revisions = await team.db.collection("swamp_revisions").find()
+      .toArray();
+    assert.deepEqual(
+      revisions.filter(({ bytes }) => String(bytes) === '"late"'),
+      [],
+    );
   },
 );

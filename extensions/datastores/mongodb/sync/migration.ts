@@ -108,10 +108,17 @@ export async function writesOfMigration(
   const { disk, problems } = session;
   const writes: Write[] = [];
   const origins = new Map<Write, string>();
+  // A version is kept whole, even if only one of its files differs.
+  const differing = new Set(
+    moving.filter(({ source, occupant }) =>
+      occupant && !sameContent(source, occupant)
+    )
+      .flatMap(({ target }) => withItsVersion(target)),
+  );
   for (const it of moving) {
     const { source, target: path, occupant } = it;
     const moves = arrives(it) || await isHigherFloor(session, it);
-    const isKept = occupant && !sameContent(source, occupant) &&
+    const isKept = differing.has(path) &&
       !isDerived(path) && !isLatestFile(path) && !isVersionFloor(path);
     let content: Write["content"] | undefined = null;
     if (moves && !uploaded.has(path)) {
