@@ -41,6 +41,10 @@ const HISTORIES: Record<string, Step[][]> = {
       a(add, push),
       b({ ...drop(0), wide: true, between: "pull" }, push),
     ],
+  "a `latest` that an ended process set to a number from before a deletion is no damage":
+    [
+      a(add, push, drop(0), push, add, { do: "end process" }, push),
+    ],
   "a file that became a directory right after its write stays deleted": [
     a(write, { ...write, between: "push" }, { ...write, path: `${path}/x` }),
     a({ do: "rename", path: `${path}/x`, to: "files/b" }, push),

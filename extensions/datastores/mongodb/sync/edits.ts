@@ -217,15 +217,22 @@ async function compareFloors(
 async function findDamage(
   session: Session,
   changed: readonly Observed[],
-  { flaws, isRescan }: Evidence,
+  { files, flaws, isRescan }: Evidence,
   marks: () => Marks,
 ): Promise<Verdicts> {
   const flawAt = (path: string): Flaw | undefined =>
     flaws.get(withItsVersion(path)[0]);
+  // After a deletion, `latest` comes back to a number that it has held before.
+  const namesNewVersion = ({ path, local }: Observed): boolean => {
+    const metadata = files.get(
+      `${itemOf(path)}/${local!.version}/metadata.yaml`,
+    );
+    return !!metadata && isWritten(metadata) && !flawAt(metadata.path);
+  };
   const isExplained = (file: Observed): boolean => {
     const { path } = file;
     const flaw = flawAt(path);
-    if (!flaw) return true;
+    if (!flaw || (flaw === "former" && namesNewVersion(file))) return true;
     const { paths, bulk, live } = marks();
     if (isMarkedItself(live, path)) return true;
     if (flaw === "broken") return false;
