@@ -43,7 +43,8 @@ const HISTORIES: Record<string, Step[][]> = {
     ],
   "a `latest` that an ended process set to a number from before a deletion is no damage":
     [
-      a(add, push, drop(0), push, add, { do: "end process" }, push),
+      a(add, push, drop(0), push, add, { do: "end process" }),
+      b(add, add, push),
     ],
   "a file that became a directory right after its write stays deleted": [
     a(write, { ...write, between: "push" }, { ...write, path: `${path}/x` }),
