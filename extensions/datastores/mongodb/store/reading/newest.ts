@@ -72,12 +72,23 @@ export async function readNewest(
       ], { allowDiskUse: true, batchSize: 20_000 }).toArray()
     );
 
-  const runs = await rank(HISTORY.run, newestRuns(depth));
+  const rankAll = async (): Promise<Document[][]> => {
+    const runs = await rank(HISTORY.run, newestRuns(depth));
+    const resumable = runs.flatMap((it) => it.resumable)
+      .flatMap(({ runId }) => runId ?? []);
+    return [
+      runs,
+      await rank(HISTORY.version, newestVersions(depth, resumable)),
+    ];
+  };
+
+  // Each of these makes the server go through the whole history, so run them at once.
+  const [[runs, steps]] = await Promise.all([
+    rankAll(),
+    read(query.scope, { path: { $nin: Object.values(HISTORY) } }),
+  ]);
   const held = runs.flatMap((it) => [...it.newest, ...it.resumable]);
   const records = [...new Set(held.map(({ path }) => path))];
-  const resumable = runs.flatMap((it) => it.resumable)
-    .flatMap(({ runId }) => runId ?? []);
-  const steps = await rank(HISTORY.version, newestVersions(depth, resumable));
   const items = [...Map.groupBy(steps, ({ _id }) => _id.item)].map((
     [item, rows],
   ) => ({
@@ -85,7 +96,6 @@ export async function readNewest(
     newest: rows.flatMap((it) => it.newest).sort((a, b) => b - a),
     pinned: rows.flatMap((it) => it.pinned.concat(it.newestOfStep ?? [])),
   }));
-  await read(query.scope, { path: { $nin: Object.values(HISTORY) } });
   const versions = items.flatMap(({ item, newest, pinned }) =>
     [...[...new Set(newest)].slice(0, depth), ...pinned].map((n) =>
       `${item}/${n}`
