@@ -155,6 +155,7 @@ teamTest(
     const before = team.machine();
     await before.runModel(web);
     await before.service.markDirty({ relPath: result });
+    before.write(`${result}/2/metadata.yaml`, "version: 2\n");
     before.write(`${result}/2/raw`, "two");
     before.write(`${result}/latest`, "");
     await rebooted(team, before).sync();

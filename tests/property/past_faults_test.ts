@@ -46,6 +46,17 @@ const HISTORIES: Record<string, Step[][]> = {
       a(add, push, drop(0), push, add, { do: "end process" }),
       b(add, add, push),
     ],
+  "versions that were removed by hand keep a `latest` when swamp deletes the only one it sees":
+    [
+      a(add, add, push),
+      b(pull, { do: "remove by hand", path: item }),
+      a(add, push),
+      b(
+        { do: "pull", model: "n" },
+        { do: "delete", path: item, again: true },
+        push,
+      ),
+    ],
   "a file that became a directory right after its write stays deleted": [
     a(write, { ...write, between: "push" }, { ...write, path: `${path}/x` }),
     a({ do: "rename", path: `${path}/x`, to: "files/b" }, push),

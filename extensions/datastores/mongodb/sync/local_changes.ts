@@ -45,7 +45,13 @@ export async function findLocalChanges(
   // After a deletion, swamp picks `latest` from the versions on disk. Observe
   // the absent ones too, so that a wrong pick is corrected.
   for (const item of new Set(deleted.filter(versionDirectoryOf).map(itemOf))) {
-    await observation.add(index.absentBelow(item, { withRaw: false }));
+    // If swamp saw no version left, any that the index still has is missing.
+    const seemedEmpty = index.get(`${item}/latest`)?.state === "deleted";
+    await observation.add(
+      seemedEmpty
+        ? index.pathsWithin(item)
+        : index.absentBelow(item, { withRaw: false }),
+    );
   }
   await observation.add(displacedFiles(session, observation));
   reportAliases(session, observation, marks);
