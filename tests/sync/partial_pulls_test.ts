@@ -220,8 +220,6 @@ teamTest(
     assert.deepEqual(relay.stats.commands.map(({ name }) => name), [
       "aggregate",
       "find",
-      "distinct",
-      "distinct",
     ]);
     assert.deepEqual(a.files(), before);
     assert.equal(await a.push(), 3);
