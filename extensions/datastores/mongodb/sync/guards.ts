@@ -15,6 +15,7 @@ import {
   itemOf,
   lockKeyOf,
   namedVersion,
+  runsOfReport,
   versionDirectoryOf,
 } from "../swamp/layout.ts";
 import {
@@ -172,7 +173,8 @@ export function unfinishedUnder(
   const unfinishedIn = (item: string): string[] => {
     const isOwn = isOfModels(session, item) ||
       relied.some(({ model }) => model?.owns(item));
-    if (isOwn) return [];
+    // A sync itself moves a workflow's finished reports above `latest`.
+    if (isOwn || runsOfReport(item)) return [];
     const latest = new TextDecoder().decode(
       disk.readIfPresent(`${item}/latest`),
     );
