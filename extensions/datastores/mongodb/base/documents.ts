@@ -193,7 +193,9 @@ const FIXED_LENGTHS: Record<number, number> = {
  * objects that have `$ref` and `$id`.
  */
 export class JsonWriter {
-  readonly #pieces: Buffer[] = [];
+  /** Reused for each field, since V8 is slow to free large buffers. */
+  #bytes = Buffer.allocUnsafe(0);
+  #length = 0;
   #text = "";
 
   /** Each field of a document, as JSON in UTF-8. */
@@ -202,7 +204,8 @@ export class JsonWriter {
     forEachElement(bson, 0, (type, name, at) => {
       this.#value(bson, type, at);
       this.#flush();
-      fields.set(name, Buffer.concat(this.#pieces.splice(0)));
+      fields.set(name, Buffer.from(this.#bytes.subarray(0, this.#length)));
+      this.#length = 0;
     });
     return fields;
   }
@@ -230,7 +233,11 @@ export class JsonWriter {
   }
 
   #flush(): void {
-    this.#pieces.push(Buffer.from(this.#text));
+    const needed = this.#length + Buffer.byteLength(this.#text);
+    if (needed > this.#bytes.length) {
+      this.#bytes = Buffer.concat([this.#bytes], 2 * needed);
+    }
+    this.#length += this.#bytes.write(this.#text, this.#length);
     this.#text = "";
   }
 }
