@@ -575,6 +575,24 @@ for (
 }
 
 teamTest(
+  "a cache that lost its state does not push a redacted value back with the item's next version",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    await commit(a, version(ITEM, 1, `"${VALUE}"`));
+    await b.sync();
+    await redactAndExpire(a);
+    b.remove(STATE_DIRECTORY);
+    await b.service.markDirty({ relPath: ITEM });
+    for (const [path, text] of Object.entries(version(ITEM, 2, '"new work"'))) {
+      b.write(path, text);
+    }
+    await b.sync();
+    assert.deepEqual((await withValue(a, "search", VALUE)).places, []);
+    assert.equal((await withValue(a, "search", "new work")).places.length, 1);
+  },
+);
+
+teamTest(
   "a new version at a redacted path is kept as a conflict, and not set aside",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];

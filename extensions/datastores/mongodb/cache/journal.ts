@@ -149,7 +149,7 @@ export class Journal {
     const disk = new Disk(this.root);
     for (const [path, { owners, endsAt, pushedUnder = [] }] of this.#watches) {
       const isLast = endsAt <= now || areReleased(owners);
-      // ListedDirectory the whole cache is too slow to do twice a second.
+      // Listing the whole cache is too slow to do twice a second.
       const isDue = isLast || !isRoutine || path !== BULK;
       if (!isRoutine || !areReleased(pushedUnder)) {
         if (isDue) this.#look(disk, path, isLast);

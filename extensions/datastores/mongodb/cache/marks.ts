@@ -57,6 +57,8 @@ export interface Marks {
    * these were made.
    */
   live: Set<string>;
+  /** `live`, without those that this process made under locks it has released. */
+  writing: Set<string>;
   /** The marks of this process. */
   own: Set<string>;
   /** The paths that another process has just marked, and may be removing. */
@@ -242,11 +244,14 @@ export class MarkSet {
     journal.noteRead();
     for (const sidecar of ended) sidecar.remove();
 
+    const isWriting = (path: string): boolean =>
+      !areReleased(this.#own.get(path)!.owners);
     const paths = withLatestFiles([...live, ...backlog.marks().keys()]);
     return {
       paths,
       bulk: paths.delete(BULK),
       live,
+      writing: new Set([...own].filter(isWriting).concat(marksIn(foreign))),
       own: new Set(own),
       beingRemoved: new Set(running.flatMap(({ lines }) => watchedIn(lines))),
       neighbours: new Set(foreign.flatMap(({ holds }) => holds ?? [])),

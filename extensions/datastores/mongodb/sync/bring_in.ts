@@ -22,6 +22,7 @@ import {
   Observation,
   type Observed,
 } from "./observe.ts";
+import { isDisowned } from "./reconcile.ts";
 import { renumberReports } from "./reports.ts";
 import type { Session } from "./request.ts";
 
@@ -71,7 +72,7 @@ export async function applyIncoming(
   options: ApplyOptions,
 ): Promise<Brought> {
   const { index } = session;
-  const isUnfinished = unfinishedUnder(session, marks.live);
+  const isUnfinished = unfinishedUnder(session, marks.writing);
   for (const path of [...observation.files.keys().filter(isUnfinished)]) {
     observation.setState(path, "held");
   }
@@ -126,6 +127,10 @@ export async function makeWay(
     [...same, ...ours].filter(({ path }) => items.has(itemOf(path)))
       .flatMap(({ path }) => versionDirectoryOf(path) ?? []),
   );
+  // A mark would make a damaged, stale or purged file count as swamp's edit.
+  for (const { path, state } of download) {
+    if (isDisowned(state)) sampled.delete(versionDirectoryOf(path) ?? path);
+  }
   if (sampled.size) {
     index.transaction(() => sampled.forEach((it) => backlog.mark(it)));
   }

@@ -306,9 +306,15 @@ async function findStaleCopies(
   // If the synced content was purged, an edit of it most likely still holds the
   // secret. So does a file that the index has forgotten, unless swamp has just
   // written the file. The purged revision may have expired, or be at an old path.
-  const mayBeWritten = (path: string): boolean =>
-    isCovered(path, marks().paths) ||
-    (marks().bulk && !isResult(path, namespace));
+  const mayBeWritten = (path: string): boolean => {
+    const [item, version] = [itemOf(path), versionDirectoryOf(path)];
+    const newest = `${item}/${files.get(`${item}/latest`)?.local?.version}`;
+    // An item's mark says nothing about its older versions.
+    return version && version !== newest
+      ? isMarkedItself(marks().paths, path)
+      : isCovered(path, marks().paths) ||
+        (marks().bulk && !isResult(path, namespace));
+  };
   const suspects = doubtful.filter((path) =>
     remoteChanges.has(path) && !verdicts.has(path) &&
     (files.get(path)!.base ? !withStoredBase.has(path) : !mayBeWritten(path))

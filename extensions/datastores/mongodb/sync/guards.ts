@@ -9,6 +9,7 @@ import { holdersOf } from "../lock/borrowing.ts";
 import type { Lease } from "../lock/leases.ts";
 import type { HeldLock } from "../store/mod.ts";
 import {
+  filesOfVersion,
   globalLockKey,
   isConfig,
   isGlobalLockKey,
@@ -88,10 +89,10 @@ export function lockKeysOf(
 export async function findGuards(
   session: Session,
   changed: Iterable<string>,
-  { own, live, neighbours }: Marks,
+  { own, live, writing, neighbours }: Marks,
   { busy = new Set(), savesConflictsOnly }: GuardOptions,
 ): Promise<Guards> {
-  const { store, disk, index, namespace, models = [] } = session;
+  const { store, index, namespace, models = [] } = session;
   const relied = reliedOn(session);
   const parallel = session.leases().filter((it) => !relied.includes(it));
   const keys = lockKeysOf(session, changed, session.leases());
@@ -124,10 +125,7 @@ export async function findGuards(
     if (index.get(path)?.state === "deleted" && isCovered(path, own)) {
       return true;
     }
-    const named = namedVersion(
-      `${item}/latest`,
-      disk.readIfPresent(`${item}/latest`),
-    );
+    const named = latestOnDisk(session, item);
     return isMarkedIn(version) ||
       (isCovered(path, own) && `${item}/${named}` === version);
   };
@@ -139,7 +137,7 @@ export async function findGuards(
   // A push that names no model is asked to send all that its process has marked.
   const isUnfinished = unfinishedUnder(
     session,
-    session.models ? live : foreign,
+    session.models ? writing : foreign,
   );
   return {
     lent,
@@ -173,16 +171,16 @@ export function unfinishedUnder(
   const unfinishedIn = (item: string): string[] => {
     const isOwn = isOfModels(session, item) ||
       relied.some(({ model }) => model?.owns(item));
-    // A sync itself moves a workflow's finished reports above `latest`.
-    if (isOwn || runsOfReport(item)) return [];
-    const latest = new TextDecoder().decode(
-      disk.readIfPresent(`${item}/latest`),
-    );
-    const above: string[] = [];
-    for (let n = parseInt(latest) + 1; disk.isDirectory(`${item}/${n}`); n++) {
-      above.push(`${item}/${n}`);
-    }
-    return above.filter((version) => !index.hasDirectory(version));
+    if (isOwn) return [];
+    const newest = latestOnDisk(session, item) ?? 0;
+    const above = [...disk.list(item).keys()].filter((name) => +name > newest)
+      .map((name) => `${item}/${name}`).filter((it) => !index.hasDirectory(it));
+    if (!runsOfReport(item)) return above;
+    // A sync itself moves finished reports above `latest`. It moves them together,
+    // so all must wait for one that lacks a file.
+    const isMissing = (path: string): boolean =>
+      disk.look(path).kind !== "file";
+    return above.flatMap(filesOfVersion).some(isMissing) ? [item] : [];
   };
   const byItem = new Map<string, string[]>();
   return (path) => {
@@ -190,6 +188,10 @@ export function unfinishedUnder(
     if (item === path || !marked.has(item)) return false;
     if (!byItem.has(item)) byItem.set(item, unfinishedIn(item));
     const version = versionDirectoryOf(path);
-    return byItem.get(item)!.some((it) => !version || it === version);
+    return byItem.get(item)!.some((it) => !version || isWithin(version, it));
   };
+}
+
+function latestOnDisk({ disk }: Session, item: string): number | undefined {
+  return namedVersion(`${item}/latest`, disk.readIfPresent(`${item}/latest`));
 }

@@ -37,11 +37,17 @@ import { cursorOf, type News } from "./catch_up.ts";
 import { scopeWithSources, viewAfter } from "./migration.ts";
 import type { Session } from "./request.ts";
 
-/** Whether `path` is in a version that is not above the synced `latest` of its item. */
+/**
+ * Whether `path` is in a version that is not above its item's `latest`: the synced
+ * one, or the store's if a pull has left that as a dispute.
+ */
 function isOldVersion({ index }: Session, path: string): boolean {
   const version = versionDirectoryOf(path);
-  const newest = version && index.get(`${itemOf(path)}/latest`)?.version;
-  return !!newest && Number(nameOf(version!)) <= newest;
+  if (!version) return false;
+  const latest = `${itemOf(path)}/latest`;
+  const theirs = index.isDisputed(latest) ? index.disputes().get(latest) : null;
+  return [index.get(latest), theirs]
+    .some((it) => Number(nameOf(version)) <= (it?.version ?? 0));
 }
 
 /**
