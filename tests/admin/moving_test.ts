@@ -212,6 +212,21 @@ teamTest(
 );
 
 teamTest(
+  "an exported run record has the time of its run, so that `swamp run gc` does not skip it",
+  async (team) => {
+    const a = team.machine();
+    const [record, time] = [
+      "workflow-runs/w/workflow-run-1.yaml",
+      "2024-01-02T03:04:05Z",
+    ];
+    await commit(a, { [record]: `completedAt: '${time}'\n` });
+    const to = join(team.dir, "out");
+    await admin(a, "export", { to });
+    assert.deepEqual(Deno.statSync(join(to, record)).mtime, new Date(time));
+  },
+);
+
+teamTest(
   "export refuses bad input, and names the files that it leaves out",
   async (team) => {
     const a = team.machine();

@@ -19,7 +19,12 @@ import {
   type Store,
   transferBatches,
 } from "../store/mod.ts";
-import { NAMESPACE_MANIFEST, neverSyncs } from "../swamp/layout.ts";
+import { timeOfRecord } from "../swamp/item.ts";
+import {
+  isRunRecord,
+  NAMESPACE_MANIFEST,
+  neverSyncs,
+} from "../swamp/layout.ts";
 import {
   badInput,
   counted,
@@ -78,7 +83,7 @@ export const exportStore: Operation<ExportArguments, Exported> = {
     const selection = await select(snapshot, site, args);
     const root = resolve(repoDir, args.to);
     const isNew = claimEmpty(root);
-    const exporter = new Exporter(store, root, args.maxFiles);
+    const exporter = new Exporter(store, root, namespace, args.maxFiles);
     try {
       const batch: Revision[] = [];
       await forEachHistory(snapshot, selection, async (history) => {
@@ -155,6 +160,7 @@ class Exporter {
   constructor(
     private readonly store: Store,
     private readonly root: string,
+    private readonly namespace: string,
     private readonly mostProblems: number,
   ) {}
 
@@ -210,6 +216,10 @@ class Exporter {
       using file = Deno.openSync(absolute, { write: true, createNew: true });
       isCreated = true;
       for await (const piece of piecesOf(body)) writeAll(file, piece);
+      // `swamp run gc` skips recently modified files.
+      const time = isRunRecord(path, this.namespace) &&
+        timeOfRecord(Deno.readFileSync(absolute));
+      if (time) file.utimeSync(time, time);
     } catch (error) {
       if (isCreated) Deno.removeSync(absolute);
       if (error instanceof DamagedContentError) {
