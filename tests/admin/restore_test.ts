@@ -575,3 +575,27 @@ teamTest(
     assert.deepEqual(await storedFiles(team), version(RESULT, 2, '"two"'));
   },
 );
+
+teamTest(
+  "only an exact restore turns a finished run back into a running one",
+  async (team) => {
+    const a = team.machine();
+    const [deleted, ended, spoiled] = [1, 2, 3]
+      .map((it) => `workflow-runs/w/workflow-run-${it}.yaml`);
+    const [running, failed] = ["running", "failed"]
+      .map((it) => `status: ${it}\nstartedAt: '2024-01-01T00:00:00Z'\n`);
+    await commit(a, { [deleted]: failed, [ended]: running, [spoiled]: failed });
+    await commit(a, { [deleted]: null, [ended]: failed, [spoiled]: "junk" });
+    const back = { all: true, commit: 1, confirm: true };
+
+    const { skipped } = await admin(a, "restore", back);
+    assert.deepEqual(skipped.map(({ path }) => path), [ended]);
+    assert.deepEqual(await storedFiles(team), {
+      [deleted]: failed,
+      [ended]: failed,
+      [spoiled]: failed,
+    });
+    await admin(a, "restore", { ...back, exact: true });
+    assert.equal((await storedFiles(team))[ended], running);
+  },
+);

@@ -12,10 +12,12 @@ import {
   latestNaming,
   newestVersion,
   renumberingWrites,
+  timeOfRecord,
 } from "../swamp/item.ts";
 import {
   filesOfVersion,
   isLatestFile,
+  isRunRecord,
   isVersionFloor,
   itemOf,
   versionDirectoryOf,
@@ -75,6 +77,7 @@ export async function planRestore(situation: Situation): Promise<RestorePlan> {
   const planner = new RestorePlanner(situation);
   await planner.findPurgedItems();
   planner.goBack();
+  if (!situation.exact) await planner.keepLaterRunRecords();
   await planner.avoidDamage();
   planner.avoidClashes();
   for (const item of planner.changedItems()) {
@@ -160,6 +163,20 @@ class RestorePlanner {
     }
     for (const path of purged.filter(isSelected)) {
       if (!this.#isLatest(path)) this.#skip(path, "its content was purged");
+    }
+  }
+
+  /**
+   * swamp rewrites a run's record as the run goes on. An earlier record would show
+   * a finished run as running, for good.
+   */
+  async keepLaterRunRecords(): Promise<void> {
+    for (const path of [...this.#wanted.keys()]) {
+      const live = isRunRecord(path) && this.at.now.get(path);
+      const bytes = live && await this.#readUnlessDamaged(live);
+      if (bytes && timeOfRecord(bytes)) {
+        this.#skip(path, "its run has gone on since");
+      }
     }
   }
 
@@ -353,11 +370,15 @@ class RestorePlanner {
    * cannot be read.
    */
   async #createdAt(metadata: Revision): Promise<number> {
+    const bytes = await this.#readUnlessDamaged(metadata);
+    return bytes ? createdAt(bytes) : NaN;
+  }
+
+  async #readUnlessDamaged(file: Revision): Promise<Uint8Array | undefined> {
     try {
-      return createdAt(await this.at.read(metadata));
+      return await this.at.read(file);
     } catch (error) {
-      if (error instanceof DamagedContentError) return NaN;
-      throw error;
+      if (!(error instanceof DamagedContentError)) throw error;
     }
   }
 
