@@ -1,6 +1,7 @@
 // `search`, and `purge` by value.
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
+import { dirname } from "node:path";
 import { dump, load } from "npm:js-yaml@5.6.0";
 import { BSON } from "npm:mongodb@7.10.1";
 import { Secret } from "../../extensions/datastores/mongodb/admin/secret.ts";
@@ -589,6 +590,44 @@ teamTest(
     await b.sync();
     assert.deepEqual((await withValue(a, "search", VALUE)).places, []);
     assert.equal((await withValue(a, "search", "new work")).places.length, 1);
+  },
+);
+
+teamTest(
+  "search --local lists this machine's files that have a value, also where YAML has escaped or folded it",
+  async (team) => {
+    const a = team.machine();
+    const value = "it's a long made-up pass phrase";
+    const home = `${team.dir}/home`;
+    await commit(a, { "files/cached": JSON.stringify({ value }) });
+    const yaml = dump({ run: `echo: ${value}` }, { lineWidth: 20 });
+    assert.ok(!yaml.includes(value));
+    const files = [`${a.repoDir}/.swamp/web.yaml`, `${home}/logs/web.yaml`];
+    for (const file of files) {
+      Deno.mkdirSync(dirname(file), { recursive: true });
+      Deno.writeTextFileSync(file, yaml);
+    }
+    Deno.symlinkSync(team.dir, `${a.repoDir}/loop`);
+    files.push(a.at("files/cached"));
+    const search = (args) =>
+      withValue(a, "search", value, { local: true, ...args });
+
+    const before = Deno.env.get("SWAMP_HOME") ?? "";
+    Deno.env.set("SWAMP_HOME", home);
+    try {
+      const found = await search({});
+      assert.deepEqual(
+        found.places,
+        files.map((it) => Deno.realPathSync(it)).sort()
+          .map((path) => ({ kind: "file", path })),
+      );
+      assert.equal(found.ok, false);
+      for (const file of files) Deno.removeSync(file);
+      assert.equal((await search({})).ok, true);
+      await assert.rejects(search({ path: "files" }), /takes no model/);
+    } finally {
+      Deno.env.set("SWAMP_HOME", before);
+    }
   },
 );
 

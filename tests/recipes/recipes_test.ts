@@ -1,6 +1,6 @@
 // One team follows every recipe of docs/recipes.md, word for word and in order.
 import assert from "node:assert/strict";
-import { join, resolve } from "node:path";
+import { join } from "node:path";
 import { MongoClient } from "npm:mongodb@7.10.1";
 import { writeModel, writeWorkflow } from "../cli/definitions.ts";
 import { blocksOf, page, sectionsOf, tools } from "../services/manual.ts";
@@ -187,10 +187,11 @@ async function removeSecret(story: Story, follow: Follow) {
   assert.equal(await rowsWithSecret(), 2);
   printed += await follow(ann, 3);
   for (const reader of [ann, bob]) {
-    const listed = await follow(reader, 4, { typed: [SECRET] });
-    for (const [file] of listed.matchAll(/(?<=^|: )\.?\/\S+$/gm)) {
-      Deno.removeSync(resolve(reader.repo, file));
+    const listed = await follow(reader, 4, { typed: [SECRET], code: 1 });
+    for (const [, file] of listed.matchAll(/^ +file +(\/.+)$/gm)) {
+      Deno.removeSync(file);
     }
+    printed += listed + await follow(reader, 4, { typed: [SECRET] });
   }
   printed += await follow(ann, 5);
   assert.ok(!printed.includes(SECRET), printed);

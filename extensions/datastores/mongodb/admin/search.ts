@@ -35,6 +35,7 @@ import {
 } from "./operation.ts";
 import { purge, type PurgeArguments, type Purged } from "./purge.ts";
 import { redact, type Redaction } from "./redact.ts";
+import { type LocalPlace, searchLocalFiles } from "./search_local.ts";
 import { Secret } from "./secret.ts";
 import {
   type FileSelection,
@@ -88,10 +89,10 @@ interface Occurrence {
 
 /** The result of `search`. `ok` is true only if the text is nowhere. */
 export interface Found extends Report {
-  /** How many revisions were read. */
+  /** How many revisions or local files were read. */
   searched: number;
   count: number;
-  places: Occurrence[];
+  places: Occurrence[] | LocalPlace[];
 }
 
 /**
@@ -106,16 +107,29 @@ export interface PurgedValue extends Omit<Purged, "copies"> {
 
 /** Reads all content, and lists the places that contain a text. */
 export const search: Operation<
-  Selector & { valueEnv?: string; maxFiles: number },
+  Selector & { valueEnv?: string; local: boolean; maxFiles: number },
   Found
 > = {
   description: "List every place that has a text; fail unless there is none",
   example: "--value-env LEAKED_TOKEN",
-  arguments: z.strictObject({ valueEnv, ...selector, maxFiles }),
+  arguments: z.strictObject({
+    valueEnv,
+    local: z.boolean().default(false)
+      .describe("Search this machine's repo and caches, and not the store"),
+    ...selector,
+    maxFiles,
+  }),
 
   async run(store, args, site) {
+    if (args.local && isNarrowed(args)) {
+      throw badInput(
+        "--local searches all of this machine's files, so it takes no model, " +
+          "workflow, item or path. Leave that out.",
+      );
+    }
     const secret = await Secret.read(args.valueEnv, site.repoDir);
-    return await masking(secret, async () => {
+    return await masking(secret, async (): Promise<Found> => {
+      if (args.local) return await searchLocally(site, secret, args.maxFiles);
       const searcher = await SecretSearch.open(store, site, secret, args);
       const { searched, places } = await searcher.find();
       const summary = places.length
@@ -133,6 +147,37 @@ export const search: Operation<
     });
   },
 };
+
+async function searchLocally(
+  site: Site,
+  secret: Secret,
+  maxFiles: number,
+): Promise<Found> {
+  const { directories, searched, places } = await searchLocalFiles(
+    site,
+    secret,
+  );
+  const { file = [], unreadable = [] } = Object.groupBy(
+    places,
+    (it) => it.kind,
+  );
+  const summary = [
+    `Searched ${counted(searched, "file")} in ${directories.join(" and ")}.`,
+    file.length
+      ? `The value is in ${file.length}: delete them, or edit it out.`
+      : "None has the value.",
+    unreadable.length &&
+    `${counted(unreadable.length, "path")} could not be read, and may have it.`,
+  ].filter(Boolean).join(" ");
+  const count = places.length;
+  return {
+    ok: !count,
+    summary,
+    searched,
+    count,
+    places: places.slice(0, maxFiles),
+  };
+}
 
 interface ValueArguments extends PurgeArguments {
   valueEnv?: string;

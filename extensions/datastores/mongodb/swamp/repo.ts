@@ -103,12 +103,16 @@ function refusal(key: string, source: string): DatastoreError {
   );
 }
 
+/** The directory in which swamp keeps its caches and other files of the user's. */
+export function swampHome(): string {
+  const home = Deno.env.get("HOME") ?? Deno.env.get("USERPROFILE") ?? "";
+  return Deno.env.get("SWAMP_HOME") || join(home, ".swamp");
+}
+
 /** The cache directory that swamp gives a repo by default. */
 export function defaultCachePath(repoDir: string): string {
-  const home = Deno.env.get("HOME") ?? Deno.env.get("USERPROFILE") ?? "";
-  const swampHome = Deno.env.get("SWAMP_HOME") || join(home, ".swamp");
   const { repoId = "unknown" } = readRepoMarker(repoDir);
-  return join(swampHome, "repos", String(repoId));
+  return join(swampHome(), "repos", String(repoId));
 }
 
 /**
