@@ -95,7 +95,7 @@ Deno.test("what only the command line needs is not packaged", () => {
   const packaged = packagedFiles();
   assert.deepEqual(
     sourcesIn(SOURCE).filter((name) => !packaged.has(join(SOURCE, name))),
-    ["cli", "flags", "redact", "search", "secret"].map((it) =>
+    ["cli", "flags", "redact", "search", "search_local", "secret"].map((it) =>
       join("admin", `${it}.ts`)
     ),
   );
