@@ -1,7 +1,9 @@
 // One team follows every recipe of docs/recipes.md, word for word and in order.
 import assert from "node:assert/strict";
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { MongoClient } from "npm:mongodb@7.10.1";
+import { datastore } from "../../extensions/datastores/mongodb/mod.ts";
 import { writeModel, writeWorkflow } from "../cli/definitions.ts";
 import { blocksOf, page, sectionsOf, tools } from "../services/manual.ts";
 import { type Mongod, startMongod } from "../support/mongod.ts";
@@ -11,6 +13,26 @@ import { type Input, installPrograms, Reader, SWAMP_BIN } from "./reader.ts";
 const RECIPES = sectionsOf(page("docs/recipes.md"), "##");
 const SET_UP = blocksOf(RECIPES.get("Set up a team")!);
 const SECRET = "tok-4f9a71c2e8";
+/** A secret of two lines, of which only the second is worth anything. */
+const KEY = `BEGIN KEY\n${SECRET}`;
+const PASTED = `${KEY}\x04`;
+/** A model type whose method runs the model `db`, without taking its lock. */
+const CALLER = `import { z } from "npm:zod@4";
+export const model = {
+  type: "@test/caller",
+  version: "2026.01.01.1",
+  methods: {
+    execute: {
+      description: "Runs db",
+      arguments: z.object({ run: z.string() }),
+      async execute(_, context) {
+        const call = { definition: "db", method: "execute" };
+        await context.runModel({ ...call, arguments: { run: "echo nested" } });
+        return { dataHandles: [] };
+      },
+    },
+  },
+};`;
 
 /** Has a reader run one of the recipe's blocks; the first has the number 1. */
 type Follow = (reader: Reader, block: number, input?: Input) => Promise<string>;
@@ -117,6 +139,30 @@ async function runInCi(story: Story, follow: Follow) {
     await ci.run(`ls ~/.swamp/repos/*/data/command/shell/${id}/result`),
     "2\nlatest\n",
   );
+
+  // The job's method writes through `db`, whose lock a teammate holds.
+  ci.write("extensions/models/caller.ts", CALLER);
+  await ci.run("swamp model create @test/caller caller");
+  writeWorkflow(ci as unknown as SwampRepo, "nested", { call: ["caller", ""] });
+  const results = async () =>
+    await story.find("swamp_data", { modelName: "db", name: "result" });
+  const before = await results();
+  const lock = datastore.createProvider({ uri: story.server.uri }).createLock(
+    "",
+    {
+      lockKey: `data/command/shell/${before[0].modelId}/.lock`,
+    },
+  );
+  await lock.acquire();
+  let hasEnded = false;
+  const job = follow(ci, 1, { values: { workflow: "nested" } })
+    .finally(() => hasEnded = true);
+  const isRecorded = async () =>
+    (await statuses()).join() === "failed,succeeded,succeeded";
+  while (!hasEnded && !await isRecorded()) await sleep(200);
+  await lock.release();
+  assert.match(await job, /were not pushed/);
+  assert.equal((await results()).length, before.length + 1);
 }
 
 async function undo({ ann, bob }: Story, follow: Follow) {
@@ -173,25 +219,28 @@ async function removeSecret(story: Story, follow: Follow) {
   const filesWithSecret = (reader: Reader) =>
     reader.run(`grep -rlF ${SECRET} . ~/.swamp || true`);
   const rowsWithSecret = async () =>
-    (await story.find("swamp_data", { "attributes.stdout": SECRET })).length;
-  await ann.echo("web", SECRET);
+    (await story.find("swamp_data", { "attributes.stdout": KEY })).length;
+  ann.write("key", KEY);
+  await ann.run(
+    `swamp model method run web execute --input run='cat ${ann.repo}/key'`,
+  );
   // This leaves a record with the secret that is not pushed yet.
   writeWorkflow(bob as unknown as SwampRepo, "leak", {
-    check: ["db", "echo $LEAK"],
+    check: ["db", `cat ${ann.repo}/key`],
   });
-  await bob.run(`LEAK=${SECRET} swamp workflow run leak`);
+  await bob.run("swamp workflow run leak");
   assert.notEqual(await filesWithSecret(bob), "");
 
   for (const reader of [ann, bob]) await follow(reader, 1);
-  let printed = await follow(ann, 2, { typed: [SECRET] });
+  let printed = await follow(ann, 2, { typed: [PASTED] });
   assert.equal(await rowsWithSecret(), 2);
   printed += await follow(ann, 3);
   for (const reader of [ann, bob]) {
-    const listed = await follow(reader, 4, { typed: [SECRET], code: 1 });
+    const listed = await follow(reader, 4, { typed: [PASTED], code: 1 });
     for (const [, file] of listed.matchAll(/^ +file +(\/.+)$/gm)) {
       Deno.removeSync(file);
     }
-    printed += listed + await follow(reader, 4, { typed: [SECRET] });
+    printed += listed + await follow(reader, 4, { typed: [PASTED] });
   }
   printed += await follow(ann, 5);
   assert.ok(!printed.includes(SECRET), printed);
@@ -200,7 +249,9 @@ async function removeSecret(story: Story, follow: Follow) {
   for (const reader of [ann, bob]) {
     assert.equal(await filesWithSecret(reader), "");
   }
-  assert.deepEqual(await bob.sees("web"), [3, "REDACTED______"]);
+  const [version, stdout] = await bob.sees("web");
+  assert.equal(version, 3);
+  assert.match(stdout, /^REDACTED_+$/);
 }
 
 async function backUpAndRestore(story: Story, follow: Follow) {

@@ -42,7 +42,11 @@ export function manualFor(team: Team, variables: Record<string, string>) {
     const { success, stderr } = await new Deno.Command("sh", {
       args: ["-ec", commands],
       cwd: team.dir,
-      env: { ...variables, PATH: tools + delimiter + Deno.env.get("PATH") },
+      env: {
+        ...variables,
+        HOME: team.dir,
+        PATH: tools + delimiter + Deno.env.get("PATH"),
+      },
       stdin: "null",
     }).output();
     assert.ok(success, new TextDecoder().decode(stderr));
