@@ -646,3 +646,27 @@ teamTest(
     assert.deepEqual(places.map(({ kind }) => kind), ["conflict"]);
   },
 );
+
+teamTest(
+  "what is purged from a store that keeps no history does not come back",
+  async (team) => {
+    const [a, b] = [0, 1].map(() => team.machine({ historyDays: 0 }));
+    const from = `${team.dir}/backup`;
+    await commit(a, version(ITEM, 1, `"${VALUE}"`));
+    await a.runModel(web, { attributes: { key: VALUE } });
+    await admin(a, "export", { to: from, item: "config" });
+    await commit(a, { [ITEM]: null });
+    await b.sync();
+
+    const byPath = await admin(a, "purge", { path: ITEM, confirm: true });
+    const byValue = await withValue(a, "purge", VALUE, REDACT);
+    assert.deepEqual(
+      [byPath, byValue].map(({ ok, revisions }) => [ok, revisions]),
+      [[true, 3], [true, 2]],
+    );
+    await admin(a, "import", { from, confirm: true });
+    b.remove(STATE_DIRECTORY);
+    await b.sync();
+    assert.deepEqual((await withValue(a, "search", VALUE)).places, []);
+  },
+);

@@ -93,7 +93,8 @@ export const purge: Operation<PurgeArguments, Purged> = {
       // Make pushes and restores that are under way start over, so that none
       // commits a copy afterwards.
       await closeAndCollect(store);
-      past = await readPast(store, selection);
+      const now = await readPast(store, selection);
+      past = { ...now, replaced: withCollected(now.replaced, past.replaced) };
     }
     const replaced = past.replaced.filter(({ purged }) => !purged);
     const doomed = [...replaced, ...past.conflicts];
@@ -144,6 +145,17 @@ export const purge: Operation<PurgeArguments, Purged> = {
     };
   },
 };
+
+/**
+ * `now`, and those of `before` that it lacks. The collection that precedes a purge
+ * removes expired revisions, and their paths must still be recorded as purged.
+ */
+export function withCollected(
+  now: readonly StoredRevision[],
+  before: readonly StoredRevision[],
+): StoredRevision[] {
+  return [...new Map([...before, ...now].map((it) => [it.id, it])).values()];
+}
 
 /**
  * Finds what to purge. A past revision that equals its path's live content is

@@ -33,7 +33,12 @@ import {
   type Operation,
   type Report,
 } from "./operation.ts";
-import { purge, type PurgeArguments, type Purged } from "./purge.ts";
+import {
+  purge,
+  type PurgeArguments,
+  type Purged,
+  withCollected,
+} from "./purge.ts";
 import { redact, type Redaction } from "./redact.ts";
 import { type LocalPlace, searchLocalFiles } from "./search_local.ts";
 import { Secret } from "./secret.ts";
@@ -260,6 +265,7 @@ async function purgeValue(
   const searcher = await SecretSearch.open(store, site, secret, args);
   let found = await searcher.find();
   const { places } = found;
+  let { files, conflicts } = await copiesIn(found);
   let redaction: Redaction | undefined;
   let here = "";
   if (args.redact) {
@@ -269,18 +275,21 @@ async function purgeValue(
       here = await pullHere(site, redaction.written);
     }
   }
+  const redacted = new Set(redaction?.redacted);
+  const isPast = ({ kind }: StoredRevision): boolean => kind === "history";
+  let replaced = files.filter((it) =>
+    isPast(it) || redacted.has(it.path) ||
+    redacted.has(withItsVersion(it.path)[1])
+  );
   if (confirm) {
     // Make pushes and restores that are under way start over, so that none commits
     // a copy afterwards.
     await closeAndCollect(store);
     found = await searcher.find();
+    ({ files, conflicts } = await copiesIn(found));
+    replaced = withCollected(files.filter(isPast), replaced);
   }
   const { snapshot } = found;
-  const redacted = new Set(redaction?.redacted);
-  const { replaced, conflicts } = await pastCopies(
-    found,
-    confirm ? new Set() : redacted,
-  );
   const doomed = [...replaced, ...conflicts];
   let isComplete = true;
   let left = found.places.filter(({ kind, path }) =>
@@ -351,15 +360,13 @@ async function purgeValue(
 }
 
 /**
- * The matching revisions to purge: the past ones, and in a preview the live ones at
- * `outgoing`, which redaction would replace. A version's metadata is purged with
- * its content, because a short secret could be guessed from the metadata's
- * checksum.
+ * The matching revisions, live or past, and the matching conflicts. A version's
+ * metadata goes with its content, because a short secret could be guessed from the
+ * metadata's checksum.
  */
-async function pastCopies(
+async function copiesIn(
   { snapshot, revisions }: SearchPass,
-  outgoing: ReadonlySet<string>,
-): Promise<Record<"replaced" | "conflicts", StoredRevision[]>> {
+): Promise<Record<"files" | "conflicts", StoredRevision[]>> {
   const { kept = [], files = [] } = Object.groupBy(
     revisions.filter(({ kind }) => kind !== "staged"),
     ({ kind }) => kind === "conflict" ? "kept" : "files",
@@ -376,15 +383,13 @@ async function pastCopies(
     all.filter(({ id }) => ids.has(id)),
     ({ path }) => path,
   );
-  const replaced = all.filter((it) => {
+  const copies = all.filter((it) => {
     const [, raw] = withItsVersion(it.path);
-    const isPast = it.kind === "history" || outgoing.has(it.path) ||
-      outgoing.has(raw);
     const describesMatch = matches.get(raw)
       ?.some(({ commit, until }) => commit < it.until && it.commit < until);
-    return it.content && isPast && (ids.has(it.id) || describesMatch);
+    return it.content && (ids.has(it.id) || describesMatch);
   });
-  return { replaced, conflicts };
+  return { files: copies, conflicts };
 }
 
 interface SearchPass {
