@@ -82,6 +82,18 @@ Deno.test("a value is redacted in every form that JSON or YAML gives it", async 
   assert.equal(await new Secret("a.c").isIn(Buffer.from("abc")), false);
 });
 
+Deno.test("a long value is searched for or refused, and no error quotes it", async () => {
+  for (const special of ["!", " ", "\\", "'", '"', "ж", "🔑"]) {
+    const value = `${`a${special}`.repeat(2000)}z`;
+    assert.equal(new Secret(value).masked(value), "[the value]");
+    assert.equal(await new Secret(value).isIn(Buffer.from(value)), true);
+    assert.throws(
+      () => new Secret(`${`a${special}`.repeat(5000)}z`),
+      /^DatastoreError: The value has over [\w ,]+\. Give a part of it\.$/,
+    );
+  }
+});
+
 Deno.test("each match is found exactly once, however the file is split into pieces", async () => {
   const text = Buffer.from(`${"x".repeat(900)}${VALUE}`.repeat(5));
   for (const size of [1, 7, 601, 907, 915]) {

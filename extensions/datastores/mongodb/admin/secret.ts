@@ -7,6 +7,11 @@ import { badInput } from "./operation.ts";
 
 const LONGEST_BYTES = 16 * 1024;
 /**
+ * Each such character adds a choice to the pattern. With about 4000, V8 refuses the
+ * pattern, in an error that quotes it.
+ */
+const MOST_SPECIAL_CHARACTERS = 2000;
+/**
  * The backslashes that start an escape. Each level of nesting, such as JSON in
  * JSON, doubles them.
  */
@@ -58,12 +63,18 @@ export class Secret {
           "one matches too much. Delete the data, and purge its path.",
       );
     }
-    if (Buffer.byteLength(this.#value) > LONGEST_BYTES) {
+    const parts = this.#value.match(/[ \t\r\n]+|\\+|./gsu)!;
+    const special = parts.filter((part) => !/[A-Za-z0-9]/.test(part));
+    if (
+      Buffer.byteLength(this.#value) > LONGEST_BYTES ||
+      special.length > MOST_SPECIAL_CHARACTERS
+    ) {
       throw badInput(
-        `The value is over ${LONGEST_BYTES} bytes. Give a part of it.`,
+        `The value has over ${LONGEST_BYTES} bytes, or over ` +
+          `${MOST_SPECIAL_CHARACTERS} characters other than A to Z and digits. ` +
+          "Give a part of it.",
       );
     }
-    const parts = this.#value.match(/[ \t\r\n]+|\\+|./gsu)!;
     const isShort = this.#value.length <= LONGEST_FULLY_ESCAPED;
     const forms = parts.map((part) => formsOf(part, isShort));
     this.#pattern = new RegExp(forms.join(""), "g");
