@@ -392,3 +392,29 @@ teamTest("log shows a migration as a migration", async (team) => {
     "migration: moved 3 files from no namespace to namespace infra",
   ]);
 });
+
+teamTest(
+  "query selects by path an item whose name is a number",
+  async (team) => {
+    const a = team.machine();
+    const item = "data/t/id/2";
+    for (const number of [1, 2]) {
+      await commit(a, {
+        ...version(item, number, "{}"),
+        ...version("data/t/id/other", number, "{}"),
+      });
+    }
+    for (
+      const [path, expected] of [
+        [item, ["2 1", "2 2"]],
+        [`${item}/latest`, ["2 1", "2 2"]],
+        [`${item}/1`, ["2 1"]],
+        [`${item}/2/raw`, ["2 2"]],
+      ]
+    ) {
+      const { documents } = await admin(a, "query", { path });
+      const found = documents.map(({ name, version }) => `${name} ${version}`);
+      assert.deepEqual(found.sort(), expected);
+    }
+  },
+);

@@ -3,14 +3,13 @@ import type { Buffer } from "node:buffer";
 import { BSON, Decimal128, type Document, Long } from "npm:mongodb@7.10.1";
 import { z } from "npm:zod@4";
 import { DatastoreError, messageOf, quote } from "../base/errors.ts";
-import { joinPath, nameOf, rangeBelow } from "../base/paths.ts";
+import { joinPath, rangeBelow } from "../base/paths.ts";
 import {
   findInView,
   Snapshot,
   VIEW_NAMES,
   type ViewName,
 } from "../store/mod.ts";
-import { isVersionDirectory, versionDirectoryOf } from "../swamp/layout.ts";
 import { isObject } from "./differences.ts";
 import {
   badInput,
@@ -149,20 +148,18 @@ export const query: Operation<QueryArguments, Answer> = {
  * time, so paths from before a migration must match too.
  */
 function filterOf(
-  { scope, ownerId, lineage }: FileSelection,
+  { scope, path, ownerId, lineage }: FileSelection,
   view: ViewName,
-  { model, workflow, item, path }: Selector,
+  { model, workflow, item }: Selector,
   asOf: number,
 ): Document {
   const isOfModel = view === "data" || model !== undefined;
-  // If `path` names one version, the scope still covers the whole item, so filter
-  // by version too.
-  const version = [path ?? "", versionDirectoryOf(path ?? "") ?? ""]
-    .map((it) => it.replace(/\/$/, "")).find(isVersionDirectory);
   // swamp stores a workflow's method runs under `outputs/`, and not under the
   // workflow.
   const present = view === "runs" && workflow !== undefined
     ? [joinPath(lineage.namespace, "outputs")]
+    : path
+    ? [path]
     : scope;
   const places = present.concat(
     present.flatMap((place) => lineage.formerPlaces(place, asOf)),
@@ -174,7 +171,6 @@ function filterOf(
     }),
     ...ownerId && { [isOfModel ? "modelId" : "workflowId"]: ownerId },
     ...item !== undefined && { name: item },
-    ...version && { version: Number(nameOf(version)) },
   };
 }
 

@@ -68,6 +68,8 @@ export interface FileSelection {
   has(path: string): boolean;
   /** The selected model's or workflow's id. */
   ownerId?: string;
+  /** The selected file or directory, in a selection by path. */
+  path?: string;
   lineage: Lineage;
 }
 
@@ -174,6 +176,7 @@ async function ofPath(
   const first = await lineage.histories(snapshot, whole).next();
   const selection = {
     label: typed,
+    path: whole,
     scope: [isVersionDirectory(whole) ? parentOf(whole) : whole],
     has: (file: string) => isWithin(file, whole),
     lineage,
