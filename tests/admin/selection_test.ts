@@ -418,3 +418,33 @@ teamTest(
     }
   },
 );
+
+for (const queryable of [true, false]) {
+  teamTest(
+    `a model is selected by name whatever files it has, with queryable: ${queryable}`,
+    async (team) => {
+      const a = team.machine({ queryable });
+      const report = (id) =>
+        version(
+          `data/t/${id}/report-summary`,
+          1,
+          "{}",
+          "tags:\n  type: report\n",
+        );
+      const failedRun = (id, name) => ({
+        [`definitions-evaluated/t/${name}.yaml`]: `id: ${id}\nname: ${name}\n`,
+        [`outputs/t/run/${id}-2026-03-01T00.yaml`]: "status: failed\n",
+      });
+      await commit(a, {
+        ...version("data/t/1a/config", 1, "{}", "tags:\n  modelName: sound\n"),
+        ...report("1a"),
+      });
+      await commit(a, { ...failedRun("2b", "broken"), ...report("2b") });
+      await commit(a, failedRun("3c", "unreported"));
+      for (const [at, model] of ["sound", "broken", "unreported"].entries()) {
+        const { commits } = await admin(a, "log", { model });
+        assert.deepEqual(commits.map(({ commit }) => commit), [at + 1]);
+      }
+    },
+  );
+}

@@ -16,6 +16,7 @@ import {
 import type { ModelRef } from "../swamp/contract.ts";
 import {
   isLatestFile,
+  isReport,
   isVersionDirectory,
   itemOf,
   locate,
@@ -23,7 +24,11 @@ import {
   ModelPlace,
   versionDirectoryOf,
 } from "../swamp/layout.ts";
-import { dataFields, workflowRunFields } from "../swamp/records.ts";
+import {
+  dataFields,
+  modelFields,
+  workflowRunFields,
+} from "../swamp/records.ts";
 import { smallContents } from "./differences.ts";
 import { badInput, Nearest, parseTime, typedPath } from "./operation.ts";
 import type { Site } from "./site.ts";
@@ -247,7 +252,8 @@ async function ofNames(
       !isWorkflow || modelType === WORKFLOW_TYPE
     );
     const kind = isWorkflow ? "workflow" : "model";
-    owners = [await ownerNamed(snapshot.store, ofKind, kind, name)];
+    await readMissingNames(snapshot, lineage, ofKind);
+    owners = [ownerNamed(ofKind, kind, name)];
   }
   const ownerId = name === undefined ? undefined : owners[0].modelId;
 
@@ -289,8 +295,9 @@ async function ownersIn(
 ): Promise<DataOwner[]> {
   const { namespace } = lineage;
   const owners = new Map<string, DataOwner>();
-  const scope = (ofWorkflows ? ["data/workflow", "workflow-runs"] : ["data"])
-    .map((directory) => joinPath(namespace, directory));
+  const scope =
+    (ofWorkflows ? ["data/workflow", "workflow-runs"] : ["data", "outputs"])
+      .map((directory) => joinPath(namespace, directory));
   const all = { label: "", scope, has: () => true, lineage };
   await forEachHistory(snapshot, all, (history) => {
     const [{ path }] = history;
@@ -304,11 +311,14 @@ async function ownersIn(
     const owner = owners.get(key) ??
       { modelType, modelId, names: new Set(), items: new Set() };
     owners.set(key, owner);
+    // Runs outlive their model, whose name another model may have by now.
+    if (locate(path, namespace).rest.startsWith("outputs/")) return;
     for (const { ownerName } of history) {
       if (ownerName) owner.names.add(ownerName);
     }
     if (itemOf(path) !== path) owner.items.add(nameOf(itemOf(path)));
-    if (path.endsWith(".yaml")) {
+    // swamp puts no model's name on a report.
+    if (path.endsWith(".yaml") && !(owner.record && isReport(itemOf(path)))) {
       owner.record = history.findLast((it) => it.content) ?? owner.record;
     }
   });
@@ -324,14 +334,16 @@ export function workflowOf(
     .exec(locate(path, namespace).rest)?.[1];
 }
 
-async function ownerNamed(
-  store: Store,
+/**
+ * Names the owners whose files have no name field: those pushed with `queryable: false`,
+ * and models that have only failed, whose name is only in their evaluated definition.
+ */
+async function readMissingNames(
+  snapshot: Snapshot,
+  lineage: Lineage,
   owners: readonly DataOwner[],
-  kind: string,
-  wanted: string,
-): Promise<DataOwner> {
-  // Files pushed with `queryable: false` have no name field, so read the name from
-  // their content.
+): Promise<void> {
+  const { store } = snapshot;
   const unnamed = owners.filter(({ names, record }) => !names.size && record);
   const records = smallContents(store, unnamed, ({ record }) => record);
   for await (const [owner, bytes] of records) {
@@ -340,6 +352,35 @@ async function ownerNamed(
     if (name) owner.names.add(name);
   }
 
+  const models = owners.filter(({ names, modelType }) =>
+    !names.size && modelType !== WORKFLOW_TYPE
+  );
+  for (const [type, some] of Map.groupBy(models, (it) => it.modelType)) {
+    const directory = joinPath(
+      lineage.namespace,
+      "definitions-evaluated",
+      type,
+    );
+    const definitions = await Array.fromAsync(
+      lineage.histories(snapshot, directory),
+      (history) => history.findLast(({ content }) => content),
+    );
+    for await (
+      const [, bytes] of smallContents(store, definitions, (it) => it)
+    ) {
+      const { modelId, modelName } = modelFields(bytes);
+      if (modelName) {
+        some.find((it) => it.modelId === modelId)?.names.add(modelName);
+      }
+    }
+  }
+}
+
+function ownerNamed(
+  owners: readonly DataOwner[],
+  kind: string,
+  wanted: string,
+): DataOwner {
   const idOf = (it: DataOwner): string => `${it.modelType}/${it.modelId}`;
   const named = owners.filter((it) =>
     it.names.has(wanted) || [it.modelId, idOf(it)].includes(wanted)
