@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { cpSync } from "node:fs";
 import { join } from "node:path";
-import { modelNamed } from "../support/host.ts";
+import { modelDir, modelNamed } from "../support/host.ts";
 import { writeAtomically } from "../support/run_files.ts";
 import { teamTest } from "../support/team.ts";
 import {
@@ -285,3 +285,28 @@ for (const name of ["import", "rescan"]) {
     },
   );
 }
+
+teamTest(
+  "an import waits for a run of the model, which loses nothing",
+  async (team) => {
+    const [a, runner] = [team.machine(), team.machine()];
+    const web = modelNamed("web");
+    const item = `${modelDir(web)}/result`;
+    const from = write(`${team.dir}/old`, version(item, 1, '"imported"'));
+    await commit(a, { "files/x": "x" });
+    let importing;
+    await runner.underModelLock(web, async (sync) => {
+      let isDone = false;
+      importing = admin(a, "import", { from, confirm: true })
+        .finally(() => isDone = true);
+      const waiting = { "waiters.0": { $exists: true } };
+      const locks = team.db.collection("swamp_locks");
+      while (!isDone && !await locks.findOne(waiting));
+      await sync.markDirty({ relPath: item });
+      write(runner.cachePath, version(item, 1, '"run"'));
+    });
+    assert.equal((await importing).imported, 0);
+    assert.equal((await storedFiles(team))[`${item}/1/raw`], '"run"');
+    assert.equal((await admin(a, "conflicts")).count, 0);
+  },
+);

@@ -252,7 +252,8 @@ teamTest(
 teamTest(
   "import lists an item with many versions once, and again only if someone else changes it",
   async (team) => {
-    const item = "data/type/id/item";
+    // Only a workflow's data can change while the import holds the models' locks.
+    const item = "data/workflow/id/item";
     await writeSource(
       team.db,
       Object.fromEntries(

@@ -36,17 +36,20 @@ export interface AdminPlan {
 
 /**
  * Plans and commits, planning again if another commit interferes. Returns the final
- * plan, and the commit's number unless the plan had no writes.
+ * plan, and the commit's number unless the plan had no writes. Taking `likelyLocks`
+ * first saves a second plan.
  */
 export async function carryOut<P extends AdminPlan>(
   store: Store,
   site: Site,
   note: string,
   plan: (previous?: SourceChanged) => Promise<P>,
+  likelyLocks: Iterable<string> = [],
 ): Promise<{ plan: P; commit?: number }> {
   const { namespace } = site;
   const [models, globals] = [new Locks(site), new Locks(site)];
   try {
+    await models.take(likelyLocks);
     const transaction = await Transaction.prepare(store, async (previous) => {
       const made = await plan(previous);
       const { head, writes, modelLocks = [] } = made;
@@ -82,7 +85,7 @@ export async function carryOut<P extends AdminPlan>(
 
 /** The keys of the locks of the models that `writes` change. */
 export function modelLocksOf(
-  writes: readonly Write[],
+  writes: readonly Pick<Write, "path">[],
   site: Site,
 ): Set<string> {
   return new Set(writes.flatMap(({ path }) => {

@@ -43,7 +43,7 @@ import {
   swampDirectoryOf,
   versionDirectoryOf,
 } from "../swamp/layout.ts";
-import { type AdminPlan, carryOut } from "./committing.ts";
+import { type AdminPlan, carryOut, modelLocksOf } from "./committing.ts";
 import { DirectorySource } from "./import_directory.ts";
 import { type Admitted, Gate, type Refusal } from "./import_gate.ts";
 import {
@@ -400,6 +400,7 @@ class Importer {
           site,
           `import ${source.name}`,
           () => this.#plan(),
+          modelLocksOf(this.#nextFiles(), site),
         )
         : { plan: await this.#plan() };
       this.#ownCommit = commit;
@@ -419,8 +420,20 @@ class Importer {
 
   async #plan(): Promise<ImportCommit> {
     const head = await this.#compare();
-    // Keep a version's two files in one commit. `latest` comes after its item's
-    // versions.
+    const files = this.#nextFiles();
+    const loaded = await this.#gate.load(files);
+    const writes = loaded.flatMap((content, at): Write[] =>
+      typeof content === "string" ? [] : [{ path: files[at].path, content }]
+    );
+    const modelLocks = modelLocksOf(writes, this.site);
+    return { head, writes, files, loaded, modelLocks };
+  }
+
+  /**
+   * The pending files for one commit. A version's two files stay together, and
+   * `latest` comes after its item's versions.
+   */
+  #nextFiles(): Admitted[] {
     const versions = Map.groupBy(
       this.#pending.slice(0, 2 * COMMIT_FILES + 2),
       (it) => versionDirectoryOf(it.path) ?? it.path,
@@ -432,12 +445,7 @@ class Importer {
       (version) =>
         version.reduce((sum, { size }) => sum + (Number(size) || 0), 0),
     );
-    const files = first.flat();
-    const loaded = await this.#gate.load(files);
-    const writes = loaded.flatMap((content, at): Write[] =>
-      typeof content === "string" ? [] : [{ path: files[at].path, content }]
-    );
-    return { head, writes, files, loaded };
+    return first.flat();
   }
 
   /**
