@@ -422,6 +422,20 @@ teamTest("search and purge read an item's `latest` file too", async (team) => {
   assert.equal((await withValue(a, "search", VALUE)).ok, true);
 });
 
+teamTest(
+  "redaction leaves a checksum that has the digits by chance",
+  async (team) => {
+    const a = team.machine();
+    const raw = '{"i":0}';
+    const [pin] = /\d{6}/.exec(hashOf(raw));
+    const files = version(ITEM, 1, raw, `checksum: ${hashOf(raw)}\n`);
+    await commit(a, files);
+    assert.equal((await withValue(a, "purge", pin, REDACT)).redacted, 0);
+    await a.pull();
+    assert.deepEqual(a.files(), files);
+  },
+);
+
 teamTest("redaction never changes the number in `latest`", async (team) => {
   const a = team.machine();
   await commit(a, version(ITEM, 123456, "{}"));

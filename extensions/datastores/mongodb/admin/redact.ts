@@ -44,7 +44,7 @@ const CHECKSUM = /^(checksum: *['"]?)[0-9a-f]{64}/m;
  * validates them.
  */
 const NEEDED_FIELD =
-  /^(id|\w+(Id|At)|name|version|type|status|lifetime|lifecycle|size|contentType|ownerDefinition)$/;
+  /^(id|\w+(Id|At)|name|version|type|status|lifetime|lifecycle|size|checksum|contentType|ownerDefinition)$/;
 const NEEDED_TAGS = ["modelName", "specName", "type"];
 
 /** What was redacted, or would be. */
