@@ -310,3 +310,16 @@ teamTest(
     assert.equal((await admin(a, "conflicts")).count, 0);
   },
 );
+
+teamTest("a .swamp that is a link keeps its local files too", async (team) => {
+  const a = team.machine();
+  const shared = version(ITEM, 1, "{}");
+  const real = write(`${team.dir}/other-disk`, {
+    ...shared,
+    "audit/commands.jsonl": "local",
+    "outputs/t/run/id-2026-03-01T00.log": "local",
+  });
+  Deno.symlinkSync(real, join(a.repoDir, ".swamp"));
+  await admin(a, "import", { from: ".swamp", confirm: true });
+  assert.deepEqual(await storedFiles(team), shared);
+});

@@ -80,7 +80,7 @@ export class DirectorySource implements ImportSource {
     private readonly isOurCache = false,
   ) {
     this.root = realDirectory(name);
-    this.isDotSwamp = basename(this.root) === ".swamp";
+    this.isDotSwamp = [name, this.root].some((it) => basename(it) === ".swamp");
     this.#disk = new Disk(this.root, Deno.statSync(this.root), (_, error) => {
       throw error;
     });
