@@ -444,6 +444,7 @@ for (const queryable of [true, false]) {
       for (const [at, model] of ["sound", "broken", "unreported"].entries()) {
         const { commits } = await admin(a, "log", { model });
         assert.deepEqual(commits.map(({ commit }) => commit), [at + 1]);
+        if (queryable) assert.match(commits[0].items[0], RegExp(`^${model}: `));
       }
     },
   );

@@ -148,7 +148,12 @@ export class ModelNames {
     if (!model) return undefined;
     const { namespace, modelType, modelId } = model;
     const data = joinPath(namespace, "data", modelType, modelId);
-    const name = this.#known.get(data) ?? await this.#find(data);
+    const name = this.#known.get(data) ?? await this.#find(data) ??
+      // A model that has only failed has its name only in its evaluated definition.
+      await this.#find(
+        joinPath(namespace, "definitions-evaluated", modelType),
+        { modelId },
+      );
     if (name) this.#known.set(data, name);
     const prefix = namespace === this.namespace ? "" : namespace;
     return joinPath(prefix, name ?? `${modelType}/${modelId}`);
@@ -175,9 +180,12 @@ export class ModelNames {
     return this.#reports.get(item)!;
   }
 
-  async #find(data: string): Promise<string | undefined> {
+  async #find(
+    directory: string,
+    filter?: Document,
+  ): Promise<string | undefined> {
     const revisions = await this.store.request(() =>
-      mongo(this.store).revisions.find({ path: below(data) }, {
+      mongo(this.store).revisions.find({ path: below(directory), ...filter }, {
         projection: { modelName: 1 },
         sort: { path: 1 },
         limit: REVISIONS_TO_FIND_NAME,
