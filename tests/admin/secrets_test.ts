@@ -696,3 +696,30 @@ teamTest(
     assert.deepEqual((await withValue(a, "search", VALUE)).places, []);
   },
 );
+
+teamTest(
+  "a damaged file does not stop the redaction of others",
+  async (team) => {
+    const a = team.machine();
+    const large = Buffer.from(noise(10 * MIB));
+    large.write(VALUE);
+    await commit(a, {
+      ...version(ITEM, 1, `"${VALUE}"`),
+      "files/large": large,
+      "files/sound": VALUE,
+    });
+    await team.db.collection("swamp_revisions").updateOne({
+      path: `${ITEM}/1/metadata.yaml`,
+    }, { $set: { bytes: Buffer.from("damaged") } });
+    await team.db.collection("swamp_chunks").deleteOne({
+      _id: hashOf(large.subarray(9 * MIB)),
+    });
+    const { ok, redacted, copies } = await withValue(a, "purge", VALUE, REDACT);
+    assert.deepEqual([ok, redacted], [false, 1]);
+    assert.deepEqual(copies.map(({ path }) => path), [
+      `${ITEM}/1/metadata.yaml`,
+      `${ITEM}/1/raw`,
+      "files/large",
+    ]);
+  },
+);

@@ -2,9 +2,10 @@
 import { Buffer } from "node:buffer";
 import { createHash } from "node:crypto";
 import { MAX_PARSED_BYTES } from "../base/documents.ts";
+import { DamagedContentError } from "../base/errors.ts";
 import { CHUNK_BYTES, chunkSize, describeContent } from "../base/hashing.ts";
 import { MIB } from "../base/limits.ts";
-import { Progress } from "../base/notices.ts";
+import { Progress, warn } from "../base/notices.ts";
 import { batches } from "../base/pacing.ts";
 import {
   fetchBodies,
@@ -56,10 +57,13 @@ export interface Redaction {
   commits: number[];
 }
 
-interface RedactionPlan extends AdminPlan {
+interface Rewrite {
+  writes: Write[];
   redacted: string[];
   refused: string[];
 }
+
+type RedactionPlan = AdminPlan & Rewrite;
 
 /** Content without the secret. */
 interface Cleaned {
@@ -129,11 +133,34 @@ class Cleaner {
         .filter(({ kind, content }) => kind === "live" && content)
         .map((it) => [it.path, it]),
     );
-    const [writes, redacted, refused]: [Write[], string[], string[]] = [
-      [],
-      [],
-      [],
-    ];
+    const pushers = await pushersOf(snapshot, site.namespace, [...live.keys()]);
+    const done: Rewrite[] = [];
+    for (const unit of units) {
+      try {
+        done.push(await this.#rewrite(unit, live, pushers.get(unit[0])));
+      } catch (error) {
+        // The search after the purge lists what stays.
+        if (!(error instanceof DamagedContentError)) throw error;
+        warn(this.secret.masked(error.message));
+      }
+    }
+    const writes = done.flatMap((it) => it.writes);
+    const redacted = done.flatMap((it) => it.redacted);
+    const refused = done.flatMap((it) => it.refused);
+    const modelLocks = modelLocksOf(writes, site);
+    return { head: snapshot.head, writes, modelLocks, redacted, refused };
+  }
+
+  async #rewrite(
+    [path, rawPath]: string[],
+    live: ReadonlyMap<string, StoredRevision>,
+    pushedBy: string | null = null,
+  ): Promise<Rewrite> {
+    const { writes, redacted, refused }: Rewrite = {
+      writes: [],
+      redacted: [],
+      refused: [],
+    };
     const clean = async (
       path: string,
       format = formatOfName(path),
@@ -144,27 +171,21 @@ class Cleaner {
       return !cleaned || cleaned === "refused" ? undefined : cleaned;
     };
 
-    const pushers = await pushersOf(snapshot, site.namespace, [...live.keys()]);
-    for (const [path, rawPath] of units) {
-      const file = live.get(path);
-      let content = (await clean(path))?.content;
-      if (rawPath) {
-        let metadata = file && await this.#read(file.content!, content);
-        const raw = await clean(rawPath, metadata && statedFormat(metadata));
-        if (raw) writes.push({ path: rawPath, content: raw.content });
-        if (raw && metadata) {
-          const text = Buffer.from(metadata).toString("latin1")
-            .replace(CHECKSUM, (_, start) => start + raw.checksum);
-          metadata = Buffer.from(text, "latin1");
-          content = await uploadOf(path, metadata);
-        }
-      }
-      if (content) {
-        writes.push({ path, content, pushedBy: pushers.get(path) ?? null });
+    const file = live.get(path);
+    let content = (await clean(path))?.content;
+    if (rawPath) {
+      let metadata = file && await this.#read(file.content!, content);
+      const raw = await clean(rawPath, metadata && statedFormat(metadata));
+      if (raw) writes.push({ path: rawPath, content: raw.content });
+      if (raw && metadata) {
+        const text = Buffer.from(metadata).toString("latin1")
+          .replace(CHECKSUM, (_, start) => start + raw.checksum);
+        metadata = Buffer.from(text, "latin1");
+        content = await uploadOf(path, metadata);
       }
     }
-    const modelLocks = modelLocksOf(writes, site);
-    return { head: snapshot.head, writes, modelLocks, redacted, refused };
+    if (content) writes.push({ path, content, pushedBy });
+    return { writes, redacted, refused };
   }
 
   /** A small file's bytes: from `cleaned` if given, and otherwise from the store. */
