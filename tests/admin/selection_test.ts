@@ -186,6 +186,47 @@ teamTest(
 );
 
 teamTest(
+  "a checkout from before a migration is told where the files went",
+  async (team) => {
+    const a = team.machine();
+    await a.runModel(web);
+    await migrate(team, a, "", "infra/");
+    const before = await storedFiles(team);
+    const moved = /Commit 2 moved the files into the namespace "infra"/;
+    const back = { commit: 1, exact: true, confirm: true };
+    await assert.rejects(admin(a, "restore", { model: "web", ...back }), moved);
+    await assert.rejects(admin(a, "log", { item: "result" }), moved);
+    assert.deepEqual(await storedFiles(team), before);
+    for (const args of [{ all: true }, { path: RESULT }]) {
+      const { summary } = await admin(a, "restore", { commit: 1, ...args });
+      assert.match(summary, moved);
+    }
+
+    // Another repo's model of the same name, in the root that is now empty.
+    const other = { ...db, name: "web" };
+    await a.runModel(other);
+    const { commits } = await admin(a, "log", { model: "web" });
+    assert.deepEqual(commits.map((it) => it.commit), [3]);
+  },
+);
+
+teamTest(
+  "of two models with one name, the error says which was deleted",
+  async (team) => {
+    const a = team.machine();
+    await a.runModel(web);
+    await a.delete(modelDir(web));
+    await a.push();
+    await a.runModel({ ...db, name: "web" });
+    await assert.rejects(admin(a, "log", { model: "web" }), ({ message }) => {
+      assert.ok(message.includes(`${web.modelId}" (its data was deleted)`));
+      assert.match(message, new RegExp(`${db.modelId}"[,.]`));
+      return true;
+    });
+  },
+);
+
+teamTest(
   "moving a few files counts as a migration only if the commit records one",
   async (team) => {
     const a = team.machine();

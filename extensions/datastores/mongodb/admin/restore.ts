@@ -9,8 +9,9 @@ import {
   Snapshot,
   type Store,
   timeOfCommit,
+  type Write,
 } from "../store/mod.ts";
-import { neverSyncs } from "../swamp/layout.ts";
+import { locate, neverSyncs } from "../swamp/layout.ts";
 import { floorOf } from "./adopt.ts";
 import {
   type AdminPlan,
@@ -39,6 +40,7 @@ import {
 import {
   checkStillKept,
   commitAskedFor,
+  departureNote,
   type FileSelection,
   forEachHistory,
   isNarrowed,
@@ -81,7 +83,11 @@ export interface Restored extends Report {
   skipped: RestorePlan["skipped"];
 }
 
-type RestoreCommit = RestorePlan & AdminPlan & Pick<Situation, "now">;
+interface RestoreCommit extends RestorePlan, AdminPlan, Pick<Situation, "now"> {
+  writes: Write[];
+  /** A sentence for the summary, if files come back where a migration took them from. */
+  caution: string;
+}
 
 /** Brings files back as of a commit or a time. */
 export const restore: Operation<RestoreArguments, Restored> = {
@@ -178,7 +184,21 @@ async function planFor(
   }
   await checkStillKept(store, asOf);
   const modelLocks = modelLocksOf(plan.writes, site);
-  return { ...plan, head: snapshot.head, now: files.now, modelLocks };
+  const caution = cautionAbout(plan.writes, selection);
+  return { ...plan, head: snapshot.head, now: files.now, modelLocks, caution };
+}
+
+function cautionAbout(
+  writes: readonly Write[],
+  { lineage, asOf }: FileSelection & { asOf: number },
+): string {
+  const { namespace, departure } = lineage;
+  const isAtOldPlace = ({ path, content }: Write): boolean =>
+    !!content && locate(path, namespace).namespace === namespace;
+  return departure && asOf < departure.commit && writes.some(isAtOldPlace)
+    ? " This puts files where they were before a migration." +
+      departureNote(lineage)
+    : "";
 }
 
 /**
@@ -277,7 +297,7 @@ function report(
   const { skipped, hasDamage, purgedItems } = plan;
   return {
     ok: !hasDamage && !purgedItems.length && changes.length > 0,
-    summary: outcome +
+    summary: outcome + plan.caution +
       (skipped.length
         ? ` ${counted(skipped.length, "file")} cannot come back.`
         : "") +

@@ -233,6 +233,12 @@ interface DataOwner extends ModelRef {
   items: Set<string>;
   /** A YAML file from which the owner's name can be read. */
   record?: StoredRevision;
+  isLive?: boolean;
+  /**
+   * Whether any of its files stayed when a migration took the namespace's files
+   * away. Unset if it had none by then.
+   */
+  hasStayed?: boolean;
 }
 
 async function ofNames(
@@ -253,7 +259,7 @@ async function ofNames(
     );
     const kind = isWorkflow ? "workflow" : "model";
     await readMissingNames(snapshot, lineage, ofKind);
-    owners = [ownerNamed(ofKind, kind, name)];
+    owners = [ownerNamed(ofKind, kind, name, lineage)];
   }
   const ownerId = name === undefined ? undefined : owners[0].modelId;
 
@@ -274,7 +280,8 @@ async function ofNames(
     for (const { items } of owners) for (const it of items) nearest.offer(it);
     const where = name === undefined ? "This repo's namespace" : quote(name);
     throw badInput(
-      `${where} has no item ${quote(item)}, now or in its history.${nearest}`,
+      `${where} has no item ${quote(item)}, now or in its history.${nearest}` +
+        departureNote(lineage),
     );
   }
   const scope = items.size > MOST_SCOPES
@@ -286,14 +293,14 @@ async function ofNames(
 
 /**
  * The namespace's models, or its workflows. Includes those that have been deleted
- * but are still in history.
+ * but are still in history, and not those that a migration took elsewhere.
  */
 async function ownersIn(
   snapshot: Snapshot,
   lineage: Lineage,
   ofWorkflows: boolean,
 ): Promise<DataOwner[]> {
-  const { namespace } = lineage;
+  const { namespace, departure } = lineage;
   const owners = new Map<string, DataOwner>();
   const scope =
     (ofWorkflows ? ["data/workflow", "workflow-runs"] : ["data", "outputs"])
@@ -311,8 +318,14 @@ async function ownersIn(
     const owner = owners.get(key) ??
       { modelType, modelId, names: new Set(), items: new Set() };
     owners.set(key, owner);
+    for (const { storedPath, commit, until } of history) {
+      if (departure && storedPath === path && commit <= departure.commit) {
+        owner.hasStayed ||= until > departure.commit;
+      }
+    }
     // Runs outlive their model, whose name another model may have by now.
     if (locate(path, namespace).rest.startsWith("outputs/")) return;
+    owner.isLive ||= history.at(-1)!.kind === "live";
     for (const { ownerName } of history) {
       if (ownerName) owner.names.add(ownerName);
     }
@@ -322,7 +335,16 @@ async function ownersIn(
       owner.record = history.findLast((it) => it.content) ?? owner.record;
     }
   });
-  return [...owners.values()];
+  return [...owners.values()].filter(({ hasStayed }) => hasStayed !== false);
+}
+
+/** A sentence for a checkout whose files a migration has taken away; otherwise "". */
+export function departureNote({ departure }: Lineage): string {
+  if (!departure) return "";
+  const { commit, to } = departure;
+  const where = to ? `into the namespace ${quote(to)}` : "out of the namespace";
+  return ` Commit ${commit} moved the files ${where}; to work on them there, ` +
+    "take the team's new .swamp.yaml.";
 }
 
 /** The id of the workflow that a run record, log or report belongs to. */
@@ -380,6 +402,7 @@ function ownerNamed(
   owners: readonly DataOwner[],
   kind: string,
   wanted: string,
+  lineage: Lineage,
 ): DataOwner {
   const idOf = (it: DataOwner): string => `${it.modelType}/${it.modelId}`;
   const named = owners.filter((it) =>
@@ -390,9 +413,12 @@ function ownerNamed(
   const found = models.length ? models : named;
   if (found.length === 1) return found[0];
   if (found.length) {
+    const choices = found.map((it) =>
+      quote(idOf(it)) + (it.isLive ? "" : " (its data was deleted)")
+    );
     throw badInput(
       `${quote(wanted)} names ${found.length} ${kind}s. Give one of: ` +
-        `${found.map(idOf).sort().map(quote).join(", ")}.`,
+        `${choices.sort().join(", ")}.`,
     );
   }
   const nearest = new Nearest(wanted);
@@ -401,7 +427,7 @@ function ownerNamed(
   }
   throw badInput(
     `No ${kind} ${quote(wanted)} has data or history in this repo's ` +
-      `namespace.${nearest} \`stats\` lists all.`,
+      `namespace.${nearest} \`stats\` lists all.${departureNote(lineage)}`,
   );
 }
 

@@ -59,6 +59,8 @@ export class Lineage {
   private constructor(
     readonly namespace: string,
     private readonly moves: readonly IncomingMigration[],
+    /** The newest migration that took this namespace's files away for good. */
+    readonly departure?: CommittedMigration,
   ) {
     this.former = [...new Set(moves.map(({ from }) => from))]
       .filter((name) => name !== namespace);
@@ -67,11 +69,14 @@ export class Lineage {
   static async of(snapshot: Snapshot, namespace: string): Promise<Lineage> {
     const names = new Set([namespace]);
     const moves: IncomingMigration[] = [];
+    let departure: CommittedMigration | undefined;
     for (const move of (await migrationsIn(snapshot)).reverse()) {
       if (names.has(move.to)) {
         names.add(move.from);
         moves.unshift({ ...move, after: -1 });
-      } else if (move.from !== namespace) {
+      } else if (move.from === namespace) {
+        departure ??= move;
+      } else {
         // This migration took another repo's files out of a namespace that ours
         // used later, such as the root. Exclude those files.
         const later = moves.filter(({ from, commit }) =>
@@ -80,7 +85,7 @@ export class Lineage {
         for (const it of later) it.after = Math.max(it.after, move.commit);
       }
     }
-    return new Lineage(namespace, moves);
+    return new Lineage(namespace, moves, departure);
   }
 
   isMigration(commit: number): boolean {
