@@ -231,6 +231,19 @@ teamTest(
       admin(a, "query", { fields: "$where" }),
       /not a field/,
     );
+    for (
+      const args of [
+        { filter: { modelname: "web" } },
+        { filter: { $or: [{ version: 1 }, { $nor: [{ "modelname.a": 1 }] }] } },
+        { sort: { modelname: 1 } },
+        { fields: "version,modelname" },
+      ]
+    ) {
+      await assert.rejects(
+        admin(a, "query", args),
+        /no field "modelname". Nearest: "modelName"/,
+      );
+    }
   },
 );
 

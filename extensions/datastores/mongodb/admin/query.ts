@@ -5,6 +5,7 @@ import { z } from "npm:zod@4";
 import { DatastoreError, messageOf, quote } from "../base/errors.ts";
 import { joinPath, rangeBelow } from "../base/paths.ts";
 import {
+  fieldsOfView,
   findInView,
   Snapshot,
   VIEW_NAMES,
@@ -14,6 +15,7 @@ import { isObject } from "./differences.ts";
 import {
   badInput,
   counted,
+  Nearest,
   type Operation,
   parseTime,
   type Report,
@@ -113,9 +115,15 @@ export const query: Operation<QueryArguments, Answer> = {
       filters.push(filterOf(selection, view, args, asOf ?? head.commit));
     }
     const fields = args.fields?.split(",").map((field) => field.trim());
+    const projection = fields && projectionOf(fields);
+    checkFields(view, [
+      ...fieldsIn(filter),
+      ...Object.keys(sort),
+      ...fields ?? [],
+    ]);
     const found = await findInView(store, view, {
       filter: filters.length > 1 ? { $and: filters } : filters[0],
-      projection: fields && projectionOf(fields),
+      projection,
       sort,
       limit: limit + 1,
       asOf,
@@ -172,6 +180,36 @@ function filterOf(
     ...ownerId && { [isOfModel ? "modelId" : "workflowId"]: ownerId },
     ...item !== undefined && { name: item },
   };
+}
+
+/** The fields that a filter's conditions name, outside `$expr`. */
+function fieldsIn(filter: unknown): string[] {
+  if (Array.isArray(filter)) return filter.flatMap(fieldsIn);
+  return Object.entries(isObject(filter) ? filter : {}).flatMap((
+    [key, inner],
+  ) =>
+    /^\$(and|n?or)$/.test(key)
+      ? fieldsIn(inner)
+      : key.startsWith("$")
+      ? []
+      : key
+  );
+}
+
+/** MongoDB takes any field name, so a mistyped one would silently match nothing. */
+function checkFields(view: ViewName, fields: readonly string[]): void {
+  const known = fieldsOfView(view);
+  for (const [name] of fields.map((field) => field.split("."))) {
+    if (known.includes(name)) continue;
+    const nearest = new Nearest(name);
+    for (const field of known) nearest.offer(field);
+    const hint = view === "data"
+      ? " A result's own fields are below `attributes`."
+      : "";
+    throw badInput(
+      `The view ${view} has no field ${quote(name)}.${nearest}${hint}`,
+    );
+  }
 }
 
 function projectionOf(fields: readonly string[]): Document {

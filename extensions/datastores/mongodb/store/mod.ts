@@ -182,4 +182,8 @@ export {
   verifyStore,
 } from "./upkeep/verify.ts";
 
-export { VIEW_NAMES, type ViewName } from "./views/definitions.ts";
+export {
+  fieldsOfView,
+  VIEW_NAMES,
+  type ViewName,
+} from "./views/definitions.ts";

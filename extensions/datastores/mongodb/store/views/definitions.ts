@@ -77,6 +77,11 @@ export function viewPipelines(revisions: string): Record<ViewName, Document[]> {
   };
 }
 
+/** The names of a view's top-level fields. */
+export function fieldsOfView(view: ViewName): string[] {
+  return Object.keys(viewPipelines("revisions")[view].at(-1)!.$project);
+}
+
 /**
  * The stages that give each run its model's name. A run's record has the name
  * only if the run produced data, so a failed run needs a look-up. Runs that
