@@ -650,6 +650,8 @@ teamTest(
       assert.equal(found.ok, false);
       for (const file of files) Deno.removeSync(file);
       assert.equal((await search({})).ok, true);
+      await team.db.dropDatabase();
+      assert.equal((await search({})).ok, true);
       await assert.rejects(search({ path: "files" }), /takes no model/);
     } finally {
       Deno.env.set("SWAMP_HOME", before);

@@ -122,7 +122,7 @@ export const importStore: Operation<ImportArguments, Imported> = {
   description: "Copy in a directory, or a store of @keeb/mongodb-datastore",
 
   example: "--from .swamp --confirm",
-  needsNoStore: true,
+  needsNoStore: () => true,
   arguments: z.strictObject({
     from: z.string().min(1).optional().describe(
       "A repo's .swamp, a filesystem datastore or a cache, from the repo's directory",
@@ -168,7 +168,7 @@ export const importStore: Operation<ImportArguments, Imported> = {
     const summary = (foundNothing ? "The source has nothing to import. " : "") +
       `${args.confirm ? "Imported" : "Would import"} ` +
       `${counted(counts.imported, "file")}; ${counts.present} were here ` +
-      `already and ${counts.ignored} are ignored.` + importer.refusalNote +
+      `already and ${counts.ignored} ignored.` + importer.refusalNote +
       (counts.purged ? " To bring one back, name it with includePurged." : "") +
       (otherNamespaces.size
         ? " The source also has other namespaces, each of which needs an " +

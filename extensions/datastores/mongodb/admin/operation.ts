@@ -24,8 +24,8 @@ export interface Operation<A = unknown, R extends Report = Report> {
   description: string;
   /** The flags of a typical call, for the help. */
   example: string;
-  /** Set if the operation can run before the store exists. Other operations then fail. */
-  needsNoStore?: true;
+  /** Whether the call can run before the store exists. Other calls then fail. */
+  needsNoStore?(args: A): boolean;
   arguments: z.ZodType<A> & { shape: Record<string, z.ZodType> };
   run(store: Store, args: A, site: Site): Promise<R>;
 }

@@ -86,7 +86,10 @@ export async function runChecked(
     );
   }
   const store = storeOpener(site.config, site.repoDir)(site.signal);
-  if (!operation.needsNoStore && !await readHead(store, { spaces: [] })) {
+  if (
+    !operation.needsNoStore?.(args.data) &&
+    !await readHead(store, { spaces: [] })
+  ) {
     throw await missingStore(store);
   }
   const { ok, summary, ...rest } = await operation.run(store, args.data, site);

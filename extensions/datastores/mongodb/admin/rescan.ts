@@ -43,7 +43,7 @@ export interface Rescanned extends Report {
 export const rescan: Operation<{ from?: string }, Rescanned> = {
   description: "Scan this machine's cache and push changes made outside swamp",
   example: "--from ~/.swamp/repos/REPO_ID",
-  needsNoStore: true,
+  needsNoStore: () => true,
   arguments: z.strictObject({
     from: z.string().optional()
       .describe("Also take the files of this repo's cache for another store"),

@@ -117,6 +117,7 @@ export const search: Operation<
 > = {
   description: "List every place that has a text; fail unless there is none",
   example: "--value-env LEAKED_TOKEN",
+  needsNoStore: ({ local }) => local,
   arguments: z.strictObject({
     valueEnv,
     local: z.boolean().default(false)

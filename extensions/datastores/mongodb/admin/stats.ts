@@ -192,7 +192,7 @@ export const status: Operation<StatusArguments, Status> = {
   description:
     "Say whether the store is alive and within limits, for a monitor",
   example: "--max-idle 2h --max-bytes 400000000 --max-conflicts 0",
-  needsNoStore: true,
+  needsNoStore: () => true,
   arguments: z.strictObject({
     maxIdle: z.string().optional()
       .describe("Fail if the last commit is older than this, such as 2h"),

@@ -61,7 +61,7 @@ export interface Reindexed extends Report {
 export const reindex: Operation<{ maxFiles: number }, Reindexed> = {
   description: "Build the query views for data that was pushed without them",
   example: "--max-files 10",
-  needsNoStore: true,
+  needsNoStore: () => true,
   arguments: z.strictObject({ maxFiles }),
 
   async run(store, args, { namespace }) {
