@@ -1,6 +1,6 @@
 manifestVersion: 1
 name: "@peat/mongodb-datastore"
-version: "2026.12.24.2"
+version: "2026.12.25.1"
 description: >-
   Shares swamp's run-time data through MongoDB, with atomic commits, fenced
   locks, history and query views.

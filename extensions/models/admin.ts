@@ -85,7 +85,7 @@ function methodOf(name: OperationName): Method {
  */
 export const model = {
   type: "@peat/mongodb-datastore/admin",
-  version: "2026.12.24.2",
+  version: "2026.12.25.1",
   globalArguments: z.object({}) as z.ZodType,
   reports: ["@peat/mongodb-datastore/result"],
   resources: forEachOperation(resourceOf) as Record<OperationName, Resource>,
