@@ -72,8 +72,8 @@ export interface Diff extends Report, Record<ChangeKind, number> {
   /** Changed files that belong to no item. */
   otherFiles: number;
   /**
-   * Changed run records, reports and evaluated definitions. These are counted, and
-   * not listed.
+   * Changed run records, reports and evaluated definitions. These are listed only
+   * for a selection by path, item or workflow.
    */
   runFiles: number;
   items: ItemChange[];

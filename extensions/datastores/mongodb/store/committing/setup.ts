@@ -203,8 +203,9 @@ async function buildIndexes(
 async function createViews(store: Store): Promise<void> {
   const viewOn = mongo(store).revisions.collectionName;
   const head = await readHead(store, { spaces: [] });
-  // An earlier release may have created a view after the head recorded our
-  // version. So compare the views unless a later release has set them up.
+  // The head's `viewsVersion` can be ahead of the views, if an earlier release
+  // has created one since. So compare each view's pipeline with this release's,
+  // unless a later release has set the views up.
   const mayBeOutdated = head?.views && !hasViewsOf(head, VIEWS_VERSION + 1);
   try {
     for (const [name, pipeline] of Object.entries(viewPipelines(viewOn))) {

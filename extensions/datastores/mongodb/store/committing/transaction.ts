@@ -44,8 +44,9 @@ export interface Planned {
 }
 
 /**
- * Makes a plan. If the last plan failed because content changed, `previous`
- * names the paths. A planner may itself throw `SourceChanged` to start over.
+ * Works out the writes of one commit. It is called again if it returns
+ * `PLAN_AGAIN`, or if a file changed while the planner or the upload read it.
+ * `previous` is then the `SourceChanged` error that names those files.
  */
 export type Planner<P extends Planned> = (
   previous?: SourceChanged,
