@@ -775,3 +775,29 @@ teamTest(
     );
   },
 );
+
+/** Each step marks a path in the item, or with "-" removes it. */
+const LAST_VERSION_DELETIONS = {
+  "after the version has gone": ["/12", "-/12", "", "-"],
+  "along with the version": ["/12", "", "-"],
+  "for an earlier write": ["", "/12", "-"],
+};
+
+for (const [when, steps] of Object.entries(LAST_VERSION_DELETIONS)) {
+  teamTest(
+    `deleting the only cached version keeps the older ones, if the item is marked ${when}`,
+    async (team) => {
+      const [, shallow] = await pair(team);
+      await shallow.underModelLock(web, async (sync) => {
+        for (const step of steps) {
+          if (step.startsWith("-")) shallow.remove(result + step.slice(1));
+          else await sync.markDirty({ relPath: result + step });
+        }
+      }).catch(({ message }) => assert.match(message, /cannot tell/));
+      assert.deepEqual(
+        versionsIn(await storedFiles(team)).slice(0, 11),
+        Array.from({ length: 11 }, (_, at) => at + 1),
+      );
+    },
+  );
+}

@@ -8,6 +8,7 @@ import { idOfDefinition } from "../swamp/item.ts";
 import {
   inLocalDirectory,
   isDefinition,
+  isHistory,
   isRaw,
   isRunSnapshot,
   isVersionDirectory,
@@ -254,8 +255,10 @@ export function recordDeleted(
     if (isRaw(path) && index.get(path)?.state === "absent") continue;
     const files = index.pathsWithin(path);
     const isSeries = !isVersionDirectory(path) || index.get(`${path}/latest`);
+    // If its versions had been deleted one by one, the item went for being empty.
     const isWhole = asWholes && isSeries && !isRunSnapshot(path) &&
-      files.some((it) => it !== path && index.get(it)!.state !== "deleted");
+      index.hasDirectory(path) &&
+      files.some((it) => isHistory(it) && index.get(it)!.state !== "deleted");
     if (isWhole) index.deleteWhole(path);
     for (const file of files) {
       const wasThere = index.get(file)!.state !== "overlooked";

@@ -4,7 +4,7 @@
  * watch ends.
  */
 import { ancestorsOf, isWithin, nameOf, parentOf } from "../base/paths.ts";
-import type { ModelPlace } from "../swamp/layout.ts";
+import { isVersionDirectory, type ModelPlace } from "../swamp/layout.ts";
 import { MarkWatch } from "./deletions.ts";
 import { Disk, type DiskEntry, statIfPresent } from "./disk.ts";
 import { BULK, type Line, Sidecar } from "./sidecar.ts";
@@ -232,7 +232,12 @@ export class Journal {
     const open = this.#watches.get(path);
     if (!open) return;
     const deleted = open.watch.look(disk);
-    const isMarked = deleted.includes(path) || undefined;
+    // An item also goes with its last version, whose mark then explains it.
+    const isVersionHere = (it: string): boolean =>
+      parentOf(it) === path && isVersionDirectory(it);
+    const isMarked =
+      (deleted.includes(path) && !this.#watches.keys().some(isVersionHere)) ||
+      undefined;
     if (deleted.length) this.add({ n: ++this.#lastEvent, deleted, isMarked });
     // Extend the watch while swamp is still removing a long history.
     if (open.watch.isShrinking) {

@@ -36,6 +36,8 @@ export class ModelWatch implements LockWatch {
   readonly #definitions: string[][];
   /** By item, the directory of the version that was the newest at the pull. */
   readonly #newest = new Map<string, string>();
+  /** The newest versions that swamp has marked, as it does to delete one. */
+  readonly #marked = new Set<string>();
   #isRun = false;
 
   constructor({ disk, index }: Cache, readonly model: ModelPlace) {
@@ -55,13 +57,18 @@ export class ModelWatch implements LockWatch {
    * vanished: swamp is about to reuse that version's number.
    */
   noteMark(root: string, path: string): boolean {
+    const disk = new Disk(root);
+    if (this.#newest.get(parentOf(path)) === path) this.#marked.add(path);
     const newest = this.#newest.get(path);
-    const hasGap = !!newest && !existsSync(`${root}/${newest}`) &&
+    // swamp is about to remove an item that it has emptied, with all that is
+    // fetched into it.
+    const isEmptied = this.#marked.has(newest!) && disk.isDirectory(path) &&
+      entriesOf(disk, path, "directory").length === 0;
+    const hasGap = !!newest && !isEmptied && !existsSync(`${root}/${newest}`) &&
       this.#newest.delete(path);
     // A run starts by marking its evaluated definition, maybe without the namespace.
     const { definitions: [evaluated], data } = this.model;
     if (parentOf(locate(path).rest) === locate(evaluated).rest) {
-      const disk = new Disk(root);
       const id = idOfDefinition(
         disk.readIfPresent(`${evaluated}/${nameOf(path)}`),
       );
