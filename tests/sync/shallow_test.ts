@@ -801,3 +801,32 @@ for (const [when, steps] of Object.entries(LAST_VERSION_DELETIONS)) {
     },
   );
 }
+
+const runRecord = (day) => `workflow-runs/w/workflow-run-${day}.yaml`;
+
+/** A shallow cache that has synced with three finished runs of a workflow. */
+async function behindRuns(team) {
+  const writer = team.machine();
+  for (const day of [1, 2, 3]) {
+    await commit(writer, {
+      [runRecord(day)]: `id: r${day}\nworkflowId: w\nstatus: succeeded\n` +
+        `startedAt: '2026-01-0${day}T00:00:00.000Z'\n`,
+    });
+  }
+  const shallow = team.machine({ depth: 1 });
+  await shallow.sync();
+  assert.deepEqual(Object.keys(shallow.files()), [runRecord(3)]);
+  return [writer, shallow];
+}
+
+teamTest(
+  "`workflow delete` after a bulk mark also deletes the runs that a shallow cache lacks",
+  async (team) => {
+    const [, shallow] = await behindRuns(team);
+    await shallow.underGlobalLock(async (sync) => {
+      await sync.markDirty();
+      shallow.remove("workflow-runs/w");
+    });
+    assert.deepEqual(await storedFiles(team), {});
+  },
+);

@@ -239,27 +239,29 @@ export function isDeleted(
 }
 
 /**
- * Records that swamp deleted the synced files at or below `paths`. `asWholes`
- * says that swamp meant each directory as a whole, and did not just remove it
- * for being empty. A shallow cache then also deletes the files there that it
- * has never seen.
+ * Records that swamp deleted the synced files at or below `paths`. `shownBy` is
+ * the sign, if any, that swamp meant each directory as a whole. A shallow cache
+ * then also deletes the files there that it has never seen.
  */
 export function recordDeleted(
   { index, spelling }: Cache,
   paths: readonly string[],
-  { asWholes = false } = {},
+  shownBy?: "mark" | "signature",
 ): void {
   for (const path of paths.map((it) => spelling.of(it))) {
     // A `raw` that the index has as absent was dropped by a lazy pull, and not
     // deleted by swamp.
     if (isRaw(path) && index.get(path)?.state === "absent") continue;
     const files = index.pathsWithin(path);
-    const isSeries = !isVersionDirectory(path) || index.get(`${path}/latest`);
+    const isSeries = index.hasDirectory(path) && !isRunSnapshot(path) &&
+      (!isVersionDirectory(path) || index.get(`${path}/latest`));
     // If its versions had been deleted one by one, the item went for being empty.
-    const isWhole = asWholes && isSeries && !isRunSnapshot(path) &&
-      index.hasDirectory(path) &&
-      files.some((it) => isHistory(it) && index.get(it)!.state !== "deleted");
-    if (isWhole) index.deleteWhole(path);
+    const isWhole = shownBy === "signature" ||
+      (shownBy === "mark" &&
+        files.some((it) =>
+          isHistory(it) && index.get(it)!.state !== "deleted"
+        ));
+    if (isSeries && isWhole) index.deleteWhole(path);
     for (const file of files) {
       const wasThere = index.get(file)!.state !== "overlooked";
       if (wasThere) index.setState(file, "deleted");

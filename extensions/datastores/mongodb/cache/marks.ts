@@ -191,7 +191,7 @@ export class MarkSet {
       if (!statIfPresent(this.root)) return;
       await withCache(this.root, undefined, (cache) => {
         this.read(cache);
-        return Promise.resolve(judge(cache, watch));
+        return Promise.resolve(judge(cache, watch, this.#own.keys()));
       });
     });
   }
@@ -281,7 +281,7 @@ export class MarkSet {
       // A run takes the global lock only to commit, so it has removed nothing
       // under that lock.
       const watch = (owner.model || !isRun) && this.#watches.get(owner);
-      if (watch) judge(cache, watch);
+      if (watch) judge(cache, watch, this.#own.keys());
       if (watch) this.#pushed.add(owner);
     }
     const [kept, indexId] = [cache.backlog.marks(), cache.index.value("id")];
@@ -366,11 +366,18 @@ export class MarkSet {
   }
 }
 
-function judge(cache: Cache, watch: LockWatch): void {
+function judge(
+  cache: Cache,
+  watch: LockWatch,
+  marks: IteratorObject<string>,
+): void {
   const removals = watch.removals(cache);
   if (removals.length === 0) return;
+  // Marks inside a directory show that swamp may just have emptied it.
+  const removed = new Set(removals);
+  const isMarkedInside = marks.some((it) => isCovered(parentOf(it), removed));
   cache.index.transaction(() => {
-    recordDeleted(cache, removals, { asWholes: true });
+    recordDeleted(cache, removals, isMarkedInside ? "mark" : "signature");
     if (!(watch instanceof ModelWatch)) return;
     // If only items went, the command was `data delete --all`, which keeps the
     // model's outputs.
@@ -396,7 +403,11 @@ function readEvents(
       if (n <= after[id]) continue;
       after[id] = n;
       if (deleted) {
-        recordDeleted(cache, deleted.map(relocate), { asWholes: isMarked });
+        recordDeleted(
+          cache,
+          deleted.map(relocate),
+          isMarked ? "mark" : undefined,
+        );
       }
       if (path) recordFound(cache, path, found?.listings);
     }
