@@ -2,7 +2,12 @@
 // runs. The older ones, which swamp cannot see there, are called "unseen".
 import assert from "node:assert/strict";
 import { DatabaseSync } from "node:sqlite";
-import { commit, commitUnpublished, storedFiles } from "../admin/support.ts";
+import {
+  admin,
+  commit,
+  commitUnpublished,
+  storedFiles,
+} from "../admin/support.ts";
 import { modelDir, modelNamed } from "../support/host.ts";
 import { teamTest } from "../support/team.ts";
 
@@ -828,5 +833,31 @@ teamTest(
       shallow.remove("workflow-runs/w");
     });
     assert.deepEqual(await storedFiles(team), {});
+  },
+);
+
+teamTest(
+  "writing the record of an unseen run is a conflict, and leaves the store sound",
+  async (team) => {
+    const [writer, shallow] = await behindRuns(team);
+    await commit(shallow, { [runRecord(1)]: "status: cancelled\n" });
+    assert.deepEqual(await storedFiles(team), writer.files());
+    assert.equal((await admin(writer, "conflicts")).conflicts.length, 1);
+    assert.ok((await admin(writer, "check")).ok);
+  },
+);
+
+teamTest(
+  "a shallow cache's change to a version that a teammate deleted leaves `latest` at the one before",
+  async (team) => {
+    const [writer, shallow] = await pair(team);
+    await commit(writer, {
+      [`${result}/12`]: null,
+      [`${result}/latest`]: "11",
+    });
+    const raw = `${result}/12/raw`;
+    await commit(shallow, { [raw]: `${shallow.read(raw)} and more` });
+    assert.deepEqual(await storedFiles(team), writer.files());
+    assert.equal((await shallow.runModel(web)).version, 12);
   },
 );

@@ -23,7 +23,7 @@ import type { LocalChanges } from "./local_changes.ts";
 import { type Moving, scopeWithSources } from "./migration.ts";
 import { type Decided, isChangedLocally, type Observed } from "./observe.ts";
 import type { Session } from "./request.ts";
-import { adoptReusedNumbers } from "./shallow.ts";
+import { adoptUnseen } from "./shallow.ts";
 
 /** What a push will do, given the store's state at `head`. */
 export interface Plan {
@@ -76,9 +76,6 @@ export async function planPush(
   const { files } = observation;
   const changed = observation.changedLocally();
   const all = joined(changed, pathsOf(newFiles));
-  if (await adoptReusedNumbers(session, all)) {
-    return await planPush(session, look, options);
-  }
 
   // A push commits the whole of a pending migration, whether it is for the old
   // namespace or the new.
@@ -91,7 +88,9 @@ export async function planPush(
     (reading && changed.length && !migrates &&
       currentAsOf(session, reading, scope)) ||
     await catchUp(session, { scope, lockKeys: leases.map(({ key }) => key) });
-  if (isVoid) return await planPush(session, look, options);
+  if (isVoid || await adoptUnseen(session, all, remoteChanges)) {
+    return await planPush(session, look, options);
+  }
   const readAt = performance.now();
 
   const doubted = options.forgotAfter ?? index.value("forgotAfter");

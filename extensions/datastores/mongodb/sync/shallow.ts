@@ -4,6 +4,7 @@
  * for the files that it has not seen.
  */
 import { DatastoreError, quote } from "../base/errors.ts";
+import { batches } from "../base/pacing.ts";
 import {
   isCovered,
   isWithin,
@@ -51,18 +52,18 @@ function isOldVersion({ index }: Session, path: string): boolean {
 }
 
 /**
- * The old versions and runs below `directory` that the store had at the last
+ * The old versions and runs at or below `paths` that the store had at the last
  * pull, and that the cache left out.
  */
 async function unseenIn(
   session: Session,
-  directory: string,
+  ...paths: string[]
 ): Promise<Revision[]> {
   const { store, index, namespace } = session;
   const moves = index.value("moves") ?? [];
-  const scope = scopeWithSources(moves, [directory]);
+  const scope = scopeWithSources(moves, paths);
   const { files } = await readChanges(store, { scope, namespace, after: 0 });
-  const seen = cursorOf(index, directory) ||
+  const seen = Math.min(...paths.map((it) => cursorOf(index, it))) ||
     (index.value("anchor")?.commit ?? 0);
   return [...files.values()].filter((it) => it !== null)
     .map((it) => ({ ...it, path: movedPath(moves, it.path) }))
@@ -136,20 +137,32 @@ export async function completeDeletions(
 }
 
 /**
- * If a `written` version may have reused the number of an unseen one, adds the
- * item's unseen versions to the index. Returns whether it added any.
+ * Adds to the index the unseen files that a push of the `changed` paths could
+ * overwrite, or has to choose a `latest` from. Returns whether it added any.
  */
-export async function adoptReusedNumbers(
+export async function adoptUnseen(
   session: Session,
-  written: Iterable<string>,
+  changed: Iterable<string>,
+  remoteChanges: News["remoteChanges"],
 ): Promise<boolean> {
-  const { index } = session;
+  const { index, backlog, models } = session;
   if (!index.value("depth")) return false;
-  const reused = Iterator.from(written)
-    .filter((path) => !index.get(path) && isOldVersion(session, path));
+  const lowered = new Set(
+    remoteChanges.keys()
+      .filter((it) => !remoteChanges.get(it) && versionDirectoryOf(it))
+      .map(itemOf),
+  );
+  // A run's own records have new names, so asking would only slow it down.
+  const mayBeStored = (path: string): boolean =>
+    versionDirectoryOf(path) ? isOldVersion(session, path) : isHistory(path) &&
+      (!models || backlog.formerPathsWithin(path).length > 0);
+  const doubtful = Iterator.from(changed).filter((path) =>
+    lowered.has(itemOf(path)) || (!index.get(path) && mayBeStored(path))
+  );
   let hasAdopted = false;
-  for (const item of new Set(reused.map(itemOf))) {
-    const unseen = await unseenIn(session, item);
+  for (const paths of batches(new Set(doubtful.map(itemOf)), 200)) {
+    const unseen = (await unseenIn(session, ...paths))
+      .filter(({ path }) => !remoteChanges.has(path));
     adopt(session, unseen, "overlooked");
     hasAdopted ||= unseen.length > 0;
   }
