@@ -256,3 +256,16 @@ for (const isHeld of [false, true]) {
     },
   );
 }
+
+teamTest(
+  "a `latest` that a power failure set back is not pushed, although October's swamp had marked it",
+  async (team) => {
+    const [a, before] = [team.machine(), team.machine({ swamp: "October" })];
+    for (const machine of [a, before]) await machine.runModel(web);
+    const b = rebooted(team, before);
+    b.write(`${result}/latest`, "1");
+    await b.sync();
+    assert.deepEqual(await storedFiles(team), before.files());
+    assert.deepEqual(b.files(), before.files());
+  },
+);

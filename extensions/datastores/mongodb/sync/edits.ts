@@ -166,14 +166,17 @@ function isMarkedItself(marks: ReadonlySet<string>, path: string): boolean {
 /**
  * Whether a mark shows that swamp itself wrote earlier content back to `path`.
  * For a result only a running process's mark counts: a run's marks remain after
- * its push, and swamp never reverts a result.
+ * its push, and swamp never reverts a result. It moves `latest` back only when
+ * it has deleted the version that `latest` named.
  */
 function isVouchedFor(
+  { disk, namespace }: Session,
   { live, paths }: Marks,
-  path: string,
-  namespace: string,
+  { path, base }: Observed,
 ): boolean {
-  const goesBack = !isResult(path, namespace) || isLatestFile(path);
+  const goesBack = isLatestFile(path)
+    ? !disk.isDirectory(`${itemOf(path)}/${base?.version}`)
+    : !isResult(path, namespace);
   return isMarkedItself(goesBack ? paths : live, path);
 }
 
@@ -238,7 +241,7 @@ async function findDamage(
     if (flaw === "broken") return false;
     if (flaw === "unsummed") return !!isRescan;
     if (flaw === "half") return live.has(BULK) || isCovered(path, live);
-    if (isRescan || isVouchedFor(marks(), path, session.namespace)) return true;
+    if (isRescan || isVouchedFor(session, marks(), file)) return true;
     // swamp rewrites a definition with a bulk mark or with none, so marks prove
     // little. But it always ends the file with a newline.
     if (isDefinition(path, session.namespace)) {
@@ -275,11 +278,12 @@ async function findDamage(
  * path is suspected of holding the purged content.
  */
 async function findStaleCopies(
-  { store, namespace }: Session,
+  session: Session,
   changed: readonly Observed[],
   { files, remoteChanges, forgotAfter }: Evidence,
   marks: () => Marks,
 ): Promise<Verdicts> {
+  const { store, namespace } = session;
   const doubtful = changed.filter(({ path, base }) =>
     (base?.commit ?? 0) <= (forgotAfter ?? -1) ||
     (remoteChanges.has(path) && !isLatestFile(path) &&
@@ -291,7 +295,8 @@ async function findStaleCopies(
     return sameContent(base, remote);
   }));
   for (const past of await replacedRevisions(store, doubtful)) {
-    const { path, base, local } = files.get(past.path)!;
+    const file = files.get(past.path)!;
+    const { path, base, local } = file;
     if (past.content !== "purged" && sameContent(base, past.content)) {
       withStoredBase.add(path);
     }
@@ -300,7 +305,7 @@ async function findStaleCopies(
       const isNew = verdicts.has(path) || isMarkedItself(marks().paths, path);
       if (!isNew) verdicts.set(path, "purged");
     } else if (sameContent(local, past.content)) {
-      if (!isVouchedFor(marks(), path, namespace)) verdicts.set(path, "stale");
+      if (!isVouchedFor(session, marks(), file)) verdicts.set(path, "stale");
     }
   }
   // If the synced content was purged, an edit of it most likely still holds the
