@@ -253,3 +253,20 @@ teamTest(
     assert.equal((await admin(a, "conflicts")).count, 1);
   },
 );
+
+teamTest(
+  "a deletion in config/ that lost a conflict still fails the push if the push has to plan again",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    const definition = "config/models/web.yaml";
+    await commit(a, { [definition]: "id: web\n" });
+    await b.sync();
+    await commit(a, { [definition]: "id: web\nversion: 2\n" });
+    await b.delete(definition);
+    await b.save(`${modelDir(web)}/result/1/raw`, "of a failed run");
+    const manifest = await b.service.preparePush();
+    await a.lock(web).withLock(() =>
+      assert.rejects(b.service.commitPush(manifest), /was not published/)
+    );
+  },
+);

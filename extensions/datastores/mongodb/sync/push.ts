@@ -71,7 +71,8 @@ export async function preparePush(
   request: SyncRequest,
   options: PushOptions,
 ): Promise<PreparedPush> {
-  // Only the first plan sees a deletion that is refused, since refusing undoes it.
+  // Only the first plan sees a deletion that is refused or has lost, since that
+  // plan undoes it.
   const refusals: DatastoreError[] = [];
   const prepared = await PreparedPush.prepare(
     request,
@@ -111,8 +112,9 @@ async function makeJob(
   if (refusal) refusals.push(refusal);
   const plan = await planMarked(session, { ...options, marks });
   forgetSolvedProblems(session);
-  const failure = refusals.at(0) ?? problemWithResult(session, marks, plan) ??
-    lostConfig(session, plan);
+  const loss = lostConfig(session, plan);
+  if (loss) refusals.push(loss);
+  const failure = refusals.at(0) ?? problemWithResult(session, marks, plan);
   const indexId = index.value("id");
   // Mark the waiting files again, because this push drops the marks that led to
   // them.
