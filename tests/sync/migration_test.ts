@@ -391,3 +391,31 @@ teamTest(
     );
   },
 );
+
+const BEFORE_FOLLOWING = {
+  "a poll has fetched the moved files": (machine) =>
+    machine.pull({ ...infra, subdirs: ["data", "workflow-runs"] }),
+  "a top directory was removed by hand": (machine) =>
+    machine.remove("definitions-evaluated"),
+};
+
+for (const [what, happen] of Object.entries(BEFORE_FOLLOWING)) {
+  teamTest(
+    `unpushed work follows a teammate's migration after ${what}`,
+    async (team) => {
+      const [writer, a] = await pair(team, false);
+      await a.save(record, "status: succeeded\n");
+      await a.delete(`${modelDir(db)}/log`);
+      a.layDownRuns(web, 1);
+      const expected = under("infra", a.files());
+      await migrate(writer, "", "infra");
+      await writer.push(infra);
+
+      await happen(a);
+      await a.pull(infra);
+      await a.push(infra);
+      assert.deepEqual(a.files(), expected);
+      assert.deepEqual(await storedFiles(team), expected);
+    },
+  );
+}

@@ -37,6 +37,7 @@ import {
   locate,
   withItsVersion,
 } from "../swamp/layout.ts";
+import { Observation } from "./observe.ts";
 import { type Session, writerOf } from "./request.ts";
 
 type Files = Map<string, Revision | null>;
@@ -227,7 +228,7 @@ export async function followStore(
     if (to === undefined) continue;
     const isLeaving = (path: string): boolean =>
       remoteChanges.get(path) === null || !index.get(path);
-    if (!moveFiles(session, movesBetween(from, to), isLeaving)) continue;
+    if (!await moveFiles(session, movesBetween(from, to), isLeaving)) continue;
     if (to && !session.namespace) {
       warn(
         `A teammate has moved the store's files into the namespace ${
@@ -275,21 +276,44 @@ async function destinationOf(
 }
 
 /**
- * Moves files on disk and in the index, but never over an existing file.
- * Returns whether any moved.
+ * The synced files that stand where unpushed work has to go, and have none
+ * themselves. A pull of some directories may have fetched them already.
  */
-function moveFiles(
+async function copiesInTheWay(
+  session: Session,
+  moves: readonly Move[],
+  paths: readonly string[],
+): Promise<string[]> {
+  const targetOf = (path: string): string => movedPath(moves, path);
+  const blocked = paths.filter((it) => session.index.get(targetOf(it)));
+  const observation = new Observation(session);
+  await observation.add([...blocked, ...blocked.map(targetOf)]);
+  const changed = new Set(observation.changedLocally().flatMap(withItsVersion));
+  return blocked.filter((it) => changed.has(it) && !changed.has(targetOf(it)))
+    .map(targetOf).flatMap(withItsVersion);
+}
+
+/**
+ * Moves files on disk and in the index, but never over unpushed work. Returns
+ * whether any moved.
+ */
+async function moveFiles(
   session: Session,
   moves: readonly Move[],
   isLeaving: (path: string) => boolean,
-): boolean {
+): Promise<boolean> {
   const { disk, index, filter } = session;
   const writer = writerOf(session);
   const paths = new Set(moves.flatMap(([top]) => [
     ...index.pathsWithin(top),
     ...walk(disk, top, filter).flatMap((run) => run),
   ]));
-  const moved = [...paths].filter(isLeaving).filter((path) => {
+  const leaving = [...paths].filter(isLeaving);
+  for (const path of await copiesInTheWay(session, moves, leaving)) {
+    writer.remove(path);
+    index.remove(path);
+  }
+  const moved = leaving.filter((path) => {
     const target = movedPath(moves, path);
     if (disk.look(path).kind !== "file") return true;
     if (disk.look(target).kind !== "missing") return false;

@@ -284,9 +284,8 @@ async function leftRoot(
   session: Session,
 ): Promise<Map<string, null> | typeof PLAN_AGAIN> {
   const { store, disk, index, namespace } = session;
-  const scope = knownTops(session, "")
-    .filter((top) => top !== namespace && disk.isDirectory(top));
-  const sample = scope.flatMap((top) =>
+  const scope = knownTops(session, "").filter((top) => top !== namespace);
+  const sample = scope.filter((top) => disk.isDirectory(top)).flatMap((top) =>
     index.pagesWithin(top).next().value?.[0]?.path ?? []
   );
   if (sample.length === 0 || index.value("moves")) return new Map();
