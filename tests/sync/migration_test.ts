@@ -419,3 +419,16 @@ for (const [what, happen] of Object.entries(BEFORE_FOLLOWING)) {
     },
   );
 }
+
+teamTest(
+  "a run in a namespace that a teammate has migrated out of gets a warning",
+  async (team) => {
+    const [a, b] = [team.machine(infra), team.machine(infra)];
+    await a.runModel(web);
+    await b.sync();
+    await migrate(a, "infra", "");
+    await a.push({ namespace: undefined });
+    await b.runModel(web);
+    assert.match(team.warnings.join(), /out of the namespace "infra"/);
+  },
+);

@@ -229,13 +229,14 @@ export async function followStore(
     const isLeaving = (path: string): boolean =>
       remoteChanges.get(path) === null || !index.get(path);
     if (!await moveFiles(session, movesBetween(from, to), isLeaving)) continue;
-    if (to && !session.namespace) {
+    if (to !== session.namespace) {
+      const [way, side] = to ? ["into", "outside"] : ["out of", "inside"];
       warn(
-        `A teammate has moved the store's files into the namespace ${
-          quote(to)
+        `A teammate has moved the store's files ${way} the namespace ${
+          quote(to || from)
         }. ` +
           "If they are this repo's, get the new .swamp.yaml before you run anything " +
-          "else. Until then, runs do not see that data, and write outside the namespace.",
+          `else. Until then, runs do not see that data, and write ${side} the namespace.`,
       );
     }
     return true;
