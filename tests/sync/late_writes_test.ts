@@ -270,3 +270,28 @@ teamTest(
     );
   },
 );
+
+teamTest(
+  "a conflict on a version's metadata does not bring back its purged content",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    const item = `${modelDir(web)}/result`;
+    const [raw, metadata] = [`${item}/1/raw`, `${item}/1/metadata.yaml`];
+    await commit(a, {
+      [raw]: "hunter2",
+      [metadata]: "id: 1\n",
+      [`${item}/latest`]: "1",
+    });
+    await b.sync();
+    await b.save(metadata, "id: 1\nsize: 7\n");
+    await commit(a, { [raw]: "redacted" });
+    await admin(a, "purge", { path: raw, confirm: true });
+    await b.sync();
+    const revisions = await team.db.collection("swamp_revisions").find()
+      .toArray();
+    assert.ok(
+      !revisions.some(({ bytes }) => String(bytes).includes("hunter2")),
+    );
+    assert.deepEqual(b.files(), a.files());
+  },
+);

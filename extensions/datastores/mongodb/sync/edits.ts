@@ -284,7 +284,11 @@ async function findStaleCopies(
   marks: () => Marks,
 ): Promise<Verdicts> {
   const { store, namespace } = session;
-  const doubtful = changed.filter(({ path, base }) =>
+  // A conflict keeps a version whole, so its unchanged file is in doubt too.
+  const atStake = new Set(changed.flatMap(({ path }) => withItsVersion(path)));
+  const doubtful = [...atStake].map((path) => files.get(path)!).filter((it) =>
+    it.fingerprint !== undefined && !sameContent(it.local, it.remote)
+  ).filter(({ path, base }) =>
     (base?.commit ?? 0) <= (forgotAfter ?? -1) ||
     (remoteChanges.has(path) && !isLatestFile(path) &&
       !isDerived(path, namespace))
