@@ -5,6 +5,7 @@ import { cpSync } from "node:fs";
 import { admin, commit, storedFiles } from "../admin/support.ts";
 import { modelDir, modelNamed } from "../support/host.ts";
 import { teamTest } from "../support/team.ts";
+import { migrate } from "../sync/migrate.ts";
 
 const [web, db] = [modelNamed("web"), modelNamed("db")];
 const result = `${modelDir(web)}/result`;
@@ -269,3 +270,28 @@ teamTest(
     assert.deepEqual(b.files(), before.files());
   },
 );
+
+for (const who of ["its own machine", "a teammate"]) {
+  teamTest(
+    `a file that a power failure set back is not pushed after ${who} has migrated`,
+    async (team) => {
+      const [a, before] = [team.machine(), team.machine()];
+      const infra = { namespace: "infra" };
+      await a.runModel(web);
+      for (const status of ["running", "failed"]) {
+        await commit(a, { [record]: `status: ${status}\n` });
+        await before.sync();
+      }
+      const b = rebooted(team, before);
+      b.write(record, "status: running\n");
+      const mover = who === "a teammate" ? a : b;
+      await migrate(mover, "", "infra");
+      await mover.push(infra);
+      await b.pull(infra);
+      await b.push(infra);
+      const stored = await storedFiles(team);
+      assert.equal(stored[`infra/${record}`], "status: failed\n");
+      assert.deepEqual(b.files(), stored);
+    },
+  );
+}

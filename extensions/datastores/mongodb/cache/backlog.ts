@@ -62,6 +62,15 @@ export class Backlog {
     ).map((row) => String(row.path));
   }
 
+  /** Renames the directory `from` in the paths of the replaced files. */
+  moveFormer(from: string, to: string): void {
+    this.db.run(
+      `UPDATE former SET path = ? || substr(path, ?)
+        WHERE path >= ? AND path < ?`,
+      ...[to, from.length + 1, ...rangeBelow(from)],
+    );
+  }
+
   /** Notes that a lazy cache may lack the newest content of `item`. */
   addUncheckedItem(item: string): void {
     this.db.run("INSERT OR IGNORE INTO unchecked_items VALUES (?)", item);

@@ -120,6 +120,7 @@ export function rekey(
   for (const path of backlog.marks().keys()) {
     backlog.mark(movedPath(moves, path));
   }
+  for (const [from, to] of moves) backlog.moveFormer(from, to);
   for (const item of backlog.uncheckedItems()) {
     backlog.endUncheckedItem(item);
     backlog.addUncheckedItem(movedPath(moves, item));
