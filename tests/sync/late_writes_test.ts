@@ -295,3 +295,21 @@ teamTest(
     assert.deepEqual(b.files(), a.files());
   },
 );
+
+teamTest(
+  "a late report does not become the newest in an item that was deleted and begun again",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    for (const day of [1, 2]) await endRun(a, day);
+    for (const machine of [a, b]) await machine.sync();
+    await endRun(a, 3);
+    await commit(b, { [report]: null });
+    await endRun(b, 4);
+    for (const machine of [b, a]) await machine.sync();
+    const stored = await storedFiles(team);
+    assert.equal(
+      stored[`${report}/${stored[`${report}/latest`]}/raw`],
+      "day 4",
+    );
+  },
+);

@@ -137,7 +137,8 @@ async function move(
 
 /**
  * Records the items whose reports this push may leave out of order: a new
- * report is older than the one below it, or that one is not downloaded yet.
+ * report is on the wrong side of the store's highest, or that one is not
+ * downloaded yet.
  * Returns all items that need sorting.
  */
 export function noteLateReports(
@@ -147,11 +148,19 @@ export function noteLateReports(
   const behind = new Set(download.map(({ path }) => itemOf(path)));
   const timeOf = (item: string, version: number): number =>
     createdAt(disk.readIfPresent(`${item}/${version}/metadata.yaml`));
-  const isLate = (it: Observed, item = itemOf(it.path)): boolean =>
-    !!runsOfReport(item) && nameOf(it.path) === "metadata.yaml" &&
-    (behind.has(item) ||
-      timeOf(item, numberOf(it)) < timeOf(item, numberOf(it) - 1));
-  const late = upload.filter((it) => isLate(it)).map((it) => itemOf(it.path));
+  const written = upload.filter(({ path, local }) =>
+    local && nameOf(path) === "metadata.yaml" && runsOfReport(itemOf(path))
+  );
+  const late = [...Map.groupBy(written, (it) => itemOf(it.path))]
+    .filter(([item, reports]) => {
+      const highest = index.directoryNames(item)
+        .reduce((most, name) => Math.max(most, +name || 0), 0);
+      const time = timeOf(item, highest);
+      return behind.has(item) ||
+        reports.map(numberOf).some((it) =>
+          it > highest ? timeOf(item, it) < time : timeOf(item, it) > time
+        );
+    }).map(([item]) => item);
   const items = [...new Set([...index.value("unsorted") ?? [], ...late])];
   if (late.length) index.setValue("unsorted", items);
   return items;
