@@ -32,8 +32,8 @@ import type { Known } from "./index.ts";
 export type ListedDirectory = [directory: string, names: string];
 
 /**
- * Remembers what was at a path when swamp marked it, to see what goes from
- * there.
+ * Remembers which files were at or below a path when swamp called `markDirty`
+ * on it, so that a later look can tell which of them have been removed.
  */
 export class MarkWatch {
   /** The marked change has happened, so any later removal is not swamp's. */

@@ -156,7 +156,10 @@ class Applying {
    * unchanged too.
    */
   readonly #stopped = new Set<Observed>();
-  /** The revisions that were found damaged before the store was last read. */
+  /**
+   * The revisions whose download failed in an earlier pass. They may only have
+   * expired, so they count as damaged only if this pass still finds them live.
+   */
   readonly #suspects: Map<string, DamagedContentError>;
   #changed = 0;
   #unreported = 0;

@@ -137,9 +137,8 @@ async function move(
 
 /**
  * Records the items whose reports this push may leave out of order: a new
- * report is on the wrong side of the store's highest, or that one is not
- * downloaded yet.
- * Returns all items that need sorting.
+ * report's number and time disagree about whether it follows the store's
+ * highest version, or that version is not downloaded yet. Returns all items that need sorting.
  */
 export function noteLateReports(
   { disk, index }: Session,
@@ -192,8 +191,9 @@ export async function sortReports(
 }
 
 /**
- * Plans the sort. An item keeps its set of version numbers, the reports trade
- * places, and the runs' records get the new numbers.
+ * Plans a commit that orders each item's reports by `createdAt`, so that the
+ * newest run's report has the highest version. The item keeps the same version
+ * numbers, and each run's record is given its report's new one.
  */
 async function planSorting(
   store: Store,
