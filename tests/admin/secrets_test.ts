@@ -82,8 +82,22 @@ Deno.test("a value is redacted in every form that JSON or YAML gives it", async 
   assert.equal(await new Secret("a.c").isIn(Buffer.from("abc")), false);
 });
 
+Deno.test("a value of several lines is found in a log that puts a prefix before each", async () => {
+  const lines = ["BEGIN KEY", "", ...Array(60).fill("  0123456789"), "END"];
+  const logOf = (some: string[]) =>
+    some.map((line) => `2026-03-01T14:30:00.172Z [INF] model·web: ${line}\n`)
+      .join("");
+  const secret = new Secret(lines.join("\n"));
+  assert.equal(secret.masked(logOf(lines)), logOf(["[the value]"]));
+  for (
+    const other of [logOf(lines.slice(0, -1)), lines.slice(0, -1).join("\n")]
+  ) {
+    assert.equal(await secret.isIn(Buffer.from(other)), false);
+  }
+});
+
 Deno.test("a long value is searched for or refused, and no error quotes it", async () => {
-  for (const special of ["!", " ", "\\", "'", '"', "ж", "🔑"]) {
+  for (const special of ["!", " ", "\n", "\\", "'", '"', "ж", "🔑"]) {
     const value = `${`a${special}`.repeat(2000)}z`;
     assert.equal(new Secret(value).masked(value), "[the value]");
     assert.equal(await new Secret(value).isIn(Buffer.from(value)), true);

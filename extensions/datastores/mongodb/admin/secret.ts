@@ -23,6 +23,8 @@ const LONGEST_ESCAPE = 2 * (15 + 5);
  */
 const MOST_SPACES = 200;
 const SPACE = `(?:[ \\t\\r\\n]|${BACKSLASHES}(?:[nrt \\r\\n]|u000[9aAdD]))`;
+/** A log, such as swamp's own, puts a time or a label before each line of the value. */
+const PREFIXED_LINE = `\\n[^ \\t\\r\\n][^\\n]{0,${MOST_SPACES}}?`;
 /**
  * Only values up to this length are also matched with escaped letters and digits,
  * which are very rare.
@@ -208,7 +210,9 @@ function latin1({ buffer, byteOffset, length }: Uint8Array): string {
  */
 function formsOf(part: string, mayEscapeLetters: boolean): string {
   if (/^[ \t\r\n]/.test(part)) {
-    return `${SPACE}{1,${part.length + MOST_SPACES}}`;
+    const gap = `${SPACE}{1,${part.length + MOST_SPACES}}`;
+    const lines = part.split("\n").length - 1;
+    return lines ? `(?:${gap}|[ \\t\\r]*(?:${PREFIXED_LINE}){${lines}})` : gap;
   }
   if (part[0] === "\\") {
     return `(?:${
