@@ -269,6 +269,48 @@ for (const isExpired of [false, true]) {
   );
 }
 
+for (const namespace of ["", "apps"]) {
+  teamTest(
+    `a conflict follows its files, also when adopted from ${
+      namespace ? "another namespace" : "a checkout from before the migration"
+    }`,
+    async (team) => {
+      const [a, b] = [team.machine(), team.machine()];
+      await commit(a, version(RESULT, 1, '"a"', "id: a\n"));
+      await commit(b, version(RESULT, 1, '"b"', "id: b\n"));
+      await migrate(team, a, "", "infra/");
+      const theirs = version(`apps/${RESULT}`, 1, '"apps"');
+      await commit(a, theirs);
+      const { conflicts } = await admin(b, "conflicts", INFRA, { namespace });
+      assert.equal(conflicts.length, 2);
+      const adopt = { action: "adopt", id: conflicts[0].id, confirm: true };
+      await admin(b, "conflicts", adopt, { namespace });
+      assert.deepEqual(await storedFiles(team), {
+        ...theirs,
+        ...version(`infra/${RESULT}`, 1, '"a"', "id: a\n"),
+        ...version(`infra/${RESULT}`, 2, '"b"', "id: b\n"),
+      });
+    },
+  );
+}
+
+teamTest(
+  "a conflict on a deleted file does not pass to another namespace that has its name",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    const kept = {
+      ...version(`apps/${RESULT}`, 1, "1"),
+      "infra/files/x": "infra",
+    };
+    await commit(a, { ...kept, "apps/files/x": "a" });
+    await commit(b, { "apps/files/x": "b" });
+    await commit(a, { "apps/files/x": null });
+    const [{ id }] = (await admin(a, "conflicts")).conflicts;
+    await admin(a, "conflicts", { action: "adopt", id, confirm: true }, INFRA);
+    assert.deepEqual(await storedFiles(team), { ...kept, "apps/files/x": "b" });
+  },
+);
+
 teamTest(
   "purge removes a deleted version beside a live one, and lists no `latest` file as a copy",
   async (team) => {

@@ -5,7 +5,7 @@ import { sameContent } from "../base/hashing.ts";
 import { MIB } from "../base/limits.ts";
 import { checkedPath, directoriesAbove, nameOf } from "../base/paths.ts";
 import {
-  type Lineage,
+  Lineage,
   pushOf,
   readContents,
   type Revision,
@@ -27,6 +27,7 @@ import {
   floorFileOf,
   isLatestFile,
   itemOf,
+  locate,
   versionDirectoryOf,
 } from "../swamp/layout.ts";
 import { type AdminPlan, modelLocksOf } from "./committing.ts";
@@ -67,14 +68,18 @@ export function conflictGroupOf({ id, path }: StoredRevision): string {
 export async function planAdoption(
   store: Store,
   site: Site,
-  lineage: Lineage,
   kept: readonly StoredRevision[],
 ): Promise<AdoptionPlan> {
   checkAdoptable(kept, site);
   const snapshot = await Snapshot.read(store);
   const writes: Write[] = [];
   const adoptions: Adoption[] = [];
+  let lineage: Lineage | undefined;
   for (const [item, files] of Map.groupBy(kept, ({ path }) => itemOf(path))) {
+    const { namespace } = locate(item, site.namespace);
+    if (lineage?.namespace !== namespace) {
+      lineage = await Lineage.of(snapshot, namespace);
+    }
     const histories = await Array.fromAsync(lineage.histories(snapshot, item));
     const live = new Map(histories.flatMap((history) => {
       const { path, kind, content } = history.at(-1)!;

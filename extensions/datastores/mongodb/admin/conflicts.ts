@@ -175,7 +175,7 @@ async function adopt(
   args: ConflictsArguments,
 ): Promise<Pick<Conflicts, "summary" | "adopted" | "commit">> {
   const planned = (): ReturnType<typeof planAdoption> =>
-    planAdoption(store, site, selection.lineage, kept);
+    planAdoption(store, site, kept);
   const { plan, commit = null } = args.confirm
     ? await carryOut(
       store,

@@ -59,6 +59,8 @@ export class Lineage {
   private constructor(
     readonly namespace: string,
     private readonly moves: readonly IncomingMigration[],
+    /** The migrations of every namespace, oldest first. */
+    private readonly all: readonly CommittedMigration[],
     /** The newest migration that took this namespace's files away for good. */
     readonly departure?: CommittedMigration,
   ) {
@@ -70,7 +72,8 @@ export class Lineage {
     const names = new Set([namespace]);
     const moves: IncomingMigration[] = [];
     let departure: CommittedMigration | undefined;
-    for (const move of (await migrationsIn(snapshot)).reverse()) {
+    const all = await migrationsIn(snapshot);
+    for (const move of all.toReversed()) {
       if (names.has(move.to)) {
         names.add(move.from);
         moves.unshift({ ...move, after: -1 });
@@ -85,7 +88,7 @@ export class Lineage {
         for (const it of later) it.after = Math.max(it.after, move.commit);
       }
     }
-    return new Lineage(namespace, moves, departure);
+    return new Lineage(namespace, moves, all, departure);
   }
 
   isMigration(commit: number): boolean {
@@ -149,9 +152,10 @@ export class Lineage {
   }
 
   /**
-   * The kept conflicts, under their present paths. A conflict can outlive the
-   * record of its migration. It is then taken to have moved here if its old
-   * directory has no live file and this namespace has its item.
+   * The kept conflicts of every namespace, under their present paths. A conflict
+   * can outlive the record of its migration. It is then taken to have moved here
+   * if this namespace has its item, and its old one has no live data and no live
+   * file in its directory.
    */
   async conflicts(snapshot: Snapshot): Promise<StoredRevision[]> {
     const known = new Map<string, boolean>();
@@ -161,13 +165,16 @@ export class Lineage {
     };
     const kept: StoredRevision[] = [];
     for (const conflict of await snapshot.conflicts()) {
-      let path = this.presentPath(conflict.path, conflict.commit);
+      let { path } = conflict;
+      for (const { commit, from, to } of this.all) {
+        if (commit >= conflict.commit) path = moved(path, from, to) ?? path;
+      }
       const { namespace, rest } = locate(path, this.namespace);
       const top = swampDirectoryOf(path, this.namespace);
       const here = joinPath(this.namespace, rest);
       if (
         namespace !== this.namespace && top && !await isLive(top) &&
-        await isLive(itemOf(here))
+        !await isLive(joinPath(namespace, "data")) && await isLive(itemOf(here))
       ) path = here;
       kept.push(withPath(conflict, path));
     }
