@@ -3,7 +3,14 @@ import assert from "node:assert/strict";
 import { join } from "node:path";
 import { modelDir, modelNamed } from "../support/host.ts";
 import { filesIn, teamTest } from "../support/team.ts";
-import { admin, as, commit, storedFiles, version } from "./support.ts";
+import {
+  admin,
+  as,
+  commit,
+  storedFiles,
+  version,
+  withValue,
+} from "./support.ts";
 
 const [web, db] = [modelNamed("web"), modelNamed("db")];
 const RESULT = `${modelDir(web)}/result`;
@@ -207,6 +214,24 @@ teamTest(
     await a.runModel(other);
     const { commits } = await admin(a, "log", { model: "web" });
     assert.deepEqual(commits.map((it) => it.commit), [3]);
+  },
+);
+
+teamTest(
+  "a checkout from before a migration finds by name what it has written since",
+  async (team) => {
+    const a = team.machine();
+    await a.runModel(web);
+    await migrate(team, a, "", "infra/");
+    await a.runModel(db);
+    await a.runModel(web, { attributes: { key: "leaked" } });
+    for (const args of [{ item: "result" }, { model: "web", item: "result" }]) {
+      const { places } = await withValue(a, "search", "leaked", args);
+      assert.deepEqual(places.map((it) => [it.kind, it.model]), [[
+        "live",
+        "web",
+      ]]);
+    }
   },
 );
 

@@ -234,11 +234,8 @@ interface DataOwner extends ModelRef {
   /** A YAML file from which the owner's name can be read. */
   record?: StoredRevision;
   isLive?: boolean;
-  /**
-   * Whether any of its files stayed when a migration took the namespace's files
-   * away. Unset if it had none by then.
-   */
-  hasStayed?: boolean;
+  /** Whether it has had a file here since a migration took the namespace's files away. */
+  isHere?: boolean;
 }
 
 async function ofNames(
@@ -318,11 +315,7 @@ async function ownersIn(
     const owner = owners.get(key) ??
       { modelType, modelId, names: new Set(), items: new Set() };
     owners.set(key, owner);
-    for (const { storedPath, commit, until } of history) {
-      if (departure && storedPath === path && commit <= departure.commit) {
-        owner.hasStayed ||= until > departure.commit;
-      }
-    }
+    owner.isHere ||= history.some((it) => it.until > (departure?.commit ?? -1));
     // Runs outlive their model, whose name another model may have by now.
     if (locate(path, namespace).rest.startsWith("outputs/")) return;
     owner.isLive ||= history.at(-1)!.kind === "live";
@@ -335,7 +328,7 @@ async function ownersIn(
       owner.record = history.findLast((it) => it.content) ?? owner.record;
     }
   });
-  return [...owners.values()].filter(({ hasStayed }) => hasStayed !== false);
+  return [...owners.values()].filter(({ isHere }) => isHere);
 }
 
 /** A sentence for a checkout whose files a migration has taken away; otherwise "". */
