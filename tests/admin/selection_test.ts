@@ -67,6 +67,14 @@ teamTest(
     const runs = (view, args) => admin(a, "query", { view, ...args });
     assert.equal((await runs("runs", { model: "db" })).count, 1);
     assert.equal((await runs("workflow_runs", { workflow: "w1" })).count, 1);
+    for (
+      const [view, args] of [
+        ["runs", { item: "result" }],
+        ["runs", { path: RESULT }],
+        ["workflow_runs", { model: "web" }],
+        ["data", { path: "outputs" }],
+      ]
+    ) await assert.rejects(runs(view, args), /shows only files in/);
     assert.deepEqual(
       (await admin(a, "stats")).workflows.map((
         it,

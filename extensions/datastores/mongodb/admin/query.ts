@@ -3,7 +3,7 @@ import type { Buffer } from "node:buffer";
 import { BSON, Decimal128, type Document, Long } from "npm:mongodb@7.10.1";
 import { z } from "npm:zod@4";
 import { DatastoreError, messageOf, quote } from "../base/errors.ts";
-import { joinPath, rangeBelow } from "../base/paths.ts";
+import { isWithin, joinPath, rangeBelow } from "../base/paths.ts";
 import {
   fieldsOfView,
   findInView,
@@ -36,6 +36,12 @@ const COLUMNS: Record<ViewName, string> = {
   data: "modelName name version createdAt pushedBy namespace attributes",
   runs: "modelName method status startedAt durationMs namespace error",
   workflow_runs: "workflowName status startedAt durationMs namespace error",
+};
+/** The directory whose files each view shows. */
+const DIRECTORIES: Record<ViewName, string> = {
+  data: "data",
+  runs: "outputs",
+  workflow_runs: "workflow-runs",
 };
 const DATE_FIELD = /^(createdAt|(steps\.(\d+\.)?)?(started|completed)At)$/;
 const COMPARISON = /^\$(eq|ne|gte?|lte?|n?in|not|and|n?or|elemMatch)$/;
@@ -156,19 +162,27 @@ export const query: Operation<QueryArguments, Answer> = {
  * time, so paths from before a migration must match too.
  */
 function filterOf(
-  { scope, path, ownerId, lineage }: FileSelection,
+  { label, scope, path, ownerId, lineage }: FileSelection,
   view: ViewName,
   { model, workflow, item }: Selector,
   asOf: number,
 ): Document {
   const isOfModel = view === "data" || model !== undefined;
+  const shown = joinPath(lineage.namespace, DIRECTORIES[view]);
   // swamp stores a workflow's method runs under `outputs/`, and not under the
   // workflow.
-  const present = view === "runs" && workflow !== undefined
-    ? [joinPath(lineage.namespace, "outputs")]
-    : path
-    ? [path]
-    : scope;
+  const present =
+    view === "runs" && workflow !== undefined && item === undefined
+      ? [shown]
+      : path
+      ? [path]
+      : scope;
+  if (!present.some((it) => isWithin(it, shown) || isWithin(shown, it))) {
+    throw badInput(
+      `The view ${view} shows only files in ${quote(shown)}, so nothing of ` +
+        `${label}. Choose another view or selection.`,
+    );
+  }
   const places = present.concat(
     present.flatMap((place) => lineage.formerPlaces(place, asOf)),
   );
