@@ -432,3 +432,37 @@ teamTest(
     assert.match(team.warnings.join(), /out of the namespace "infra"/);
   },
 );
+
+for (const order of ["before", "after"]) {
+  teamTest(
+    `a large deletion is no migration, though the root got the same files ${order} the namespace`,
+    async (team) => {
+      const [root, a, b] = [
+        team.machine(),
+        team.machine(infra),
+        team.machine(infra),
+      ];
+      const files = {
+        "files/old/1": "1",
+        "files/old/2": "2",
+        "files/old/3": "3",
+      };
+      if (order === "before") await commit(root, files);
+      await commit(a, under("infra", { ...files, "files/kept": "kept" }));
+      if (order === "after") await commit(root, files);
+      await b.pull();
+      await b.save("infra/files/mine", "mine");
+      await a.delete("infra/files/old");
+      await a.push();
+
+      await b.pull();
+      await b.push();
+      const left = under("infra", {
+        "files/kept": "kept",
+        "files/mine": "mine",
+      });
+      assert.deepEqual(b.files(), left);
+      assert.deepEqual(await storedFiles(team), { ...files, ...left });
+    },
+  );
+}

@@ -24,6 +24,7 @@ import {
   type Migration,
   migrationsAfter,
   readFiles,
+  replacedRevisions,
   type Revision,
   Snapshot,
   uploadOf,
@@ -263,9 +264,20 @@ async function destinationOf(
     const moves = movesBetween(from, to);
     const targets = witnesses.map(({ path }) => movedPath(moves, path));
     const found = await readFiles(store, targets);
-    const hasArrived = (it: Revision, at: number): boolean =>
-      sameContent(it, found.get(targets[at]) ?? null);
-    if (witnesses.some(hasArrived)) return to;
+    const copies = witnesses.flatMap((it, at) => {
+      const copy = found.get(targets[at]);
+      return copy && copy.commit > it.commit && sameContent(it, copy)
+        ? [{ path: it.path, commit: copy.commit }]
+        : [];
+    });
+    // An import or a restore makes copies too. Only a migration writes the copy
+    // in the commit that deletes the file, which shows until the history expires.
+    const past = await replacedRevisions(store, copies.map(({ path }) => path));
+    const hasMoved = ({ path, commit }: typeof copies[number]): boolean => {
+      const ends = past.filter((it) => it.path === path).map((it) => it.until);
+      return ends.length === 0 || ends.includes(commit);
+    };
+    if (copies.some(hasMoved)) return to;
   }
   // The moved files may all have been deleted since, so look for a commit that
   // records a migration.

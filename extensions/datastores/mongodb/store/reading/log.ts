@@ -263,6 +263,8 @@ export async function commitAt(
 interface PastRevision {
   path: string;
   commit: number;
+  /** The commit that replaced it. */
+  until: number;
   content: Content | "purged";
 }
 
@@ -275,13 +277,13 @@ export async function replacedRevisions(
   for (const $in of batches(paths, 5000)) {
     const documents = await store.request(() =>
       mongo(store).revisions.find({ path: { $in }, until: { $lt: OPEN } }, {
-        projection: REVISION_FIELDS,
+        projection: { ...REVISION_FIELDS, until: 1 },
       }).toArray()
     );
     for (const document of documents) {
-      const { path, from: commit, purged } = document;
+      const { path, from: commit, until, purged } = document;
       const content = purged ? "purged" : toRevision(document);
-      if (content) revisions.push({ path: path!, commit, content });
+      if (content) revisions.push({ path: path!, commit, until, content });
     }
   }
   return revisions;
