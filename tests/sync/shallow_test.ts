@@ -861,3 +861,20 @@ teamTest(
     assert.equal((await shallow.runModel(web)).version, 12);
   },
 );
+
+for (const who of ["it", "a teammate"]) {
+  teamTest(
+    `\`model delete\` in a shallow cache deletes the older outputs after ${who} has deleted the newest`,
+    async (team) => {
+      const [writer, shallow] = await pair(team);
+      const [newest] = outputsOf(shallow.files(), web);
+      await commit(who === "it" ? shallow : writer, { [newest]: null });
+      await shallow.underModelLock(web, () => {
+        [...outputsOf(shallow.files(), web), modelDir(web)].forEach(
+          shallow.remove,
+        );
+      });
+      assert.deepEqual(outputsOf(await storedFiles(team), web), []);
+    },
+  );
+}

@@ -4,7 +4,7 @@
  */
 import { resolve } from "node:path";
 import { DatastoreError } from "../base/errors.ts";
-import { checkedPath, firstNameOf, joinPath } from "../base/paths.ts";
+import { checkedPath, firstNameOf, joinPath, parentOf } from "../base/paths.ts";
 import { explainCacheFailure, withCache } from "../cache/cache.ts";
 import { statIfPresent } from "../cache/disk.ts";
 import { addressOf, claim } from "../cache/location.ts";
@@ -27,7 +27,7 @@ import {
   checkedNamespace,
   EXPORTED_ROWS,
   isRaw,
-  itemOf,
+  isRunRecord,
   locate,
   ModelPlace,
   versionDirectoryOf,
@@ -130,12 +130,13 @@ export function createSyncService(setting: ServiceSetting): SyncService {
       namespace: prepared.request.namespace,
       models: undefined,
     };
-    // If this push deleted a version, a shallow cache may lack the one that has
-    // become the newest.
+    // If this push deleted a version or a run, a shallow cache may lack the one
+    // that has become the newest.
     const lowered = new Set(
       (request.settings().depth ? prepared.job.decided.upload : [])
-        .filter(({ path, local }) => !local && versionDirectoryOf(path))
-        .map(({ path }) => itemOf(path)),
+        .filter(({ path, local }) =>
+          !local && (versionDirectoryOf(path) || isRunRecord(path))
+        ).map(({ path }) => parentOf(versionDirectoryOf(path) ?? path)),
     );
     const directories = [
       ...await sortReports(request, prepared.job.unsorted),

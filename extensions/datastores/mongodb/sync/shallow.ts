@@ -199,7 +199,7 @@ export async function narrow(
   );
   const uncoversOlder = [...remoteChanges].filter(([path, revision]) =>
     index.get(path) ? !revision : revision && isOldVersion(session, path)
-  ).map(([path]) => path).concat(absent).some(versionDirectoryOf);
+  ).map(([path]) => path).concat(absent).some(isHistory);
   if (
     head && (!pull.isPartial || pull.followsPush || isComplete || uncoversOlder)
   ) {
