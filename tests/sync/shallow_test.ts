@@ -789,22 +789,27 @@ const LAST_VERSION_DELETIONS = {
 };
 
 for (const [when, steps] of Object.entries(LAST_VERSION_DELETIONS)) {
-  teamTest(
-    `deleting the only cached version keeps the older ones, if the item is marked ${when}`,
-    async (team) => {
-      const [, shallow] = await pair(team);
-      await shallow.underModelLock(web, async (sync) => {
-        for (const step of steps) {
-          if (step.startsWith("-")) shallow.remove(result + step.slice(1));
-          else await sync.markDirty({ relPath: result + step });
-        }
-      }).catch(({ message }) => assert.match(message, /cannot tell/));
-      assert.deepEqual(
-        versionsIn(await storedFiles(team)).slice(0, 11),
-        Array.from({ length: 11 }, (_, at) => at + 1),
-      );
-    },
-  );
+  for (const depth of [1, 2]) {
+    teamTest(
+      `deleting the only cached version keeps the older ones, if the item is marked ${when}${
+        depth > 1 ? " and the other was removed by hand" : ""
+      }`,
+      async (team) => {
+        const [, shallow] = await pair(team, { depth });
+        await shallow.underModelLock(web, async (sync) => {
+          if (depth > 1) shallow.remove(`${result}/11`);
+          for (const step of steps) {
+            if (step.startsWith("-")) shallow.remove(result + step.slice(1));
+            else await sync.markDirty({ relPath: result + step });
+          }
+        }).catch(({ message }) => assert.match(message, /cannot tell/));
+        assert.deepEqual(
+          versionsIn(await storedFiles(team)).slice(0, 11),
+          Array.from({ length: 11 }, (_, at) => at + 1),
+        );
+      },
+    );
+  }
 }
 
 const runRecord = (day) => `workflow-runs/w/workflow-run-${day}.yaml`;

@@ -255,11 +255,11 @@ export function recordDeleted(
     const files = index.pathsWithin(path);
     const isSeries = index.hasDirectory(path) && !isRunSnapshot(path) &&
       (!isVersionDirectory(path) || index.get(`${path}/latest`));
-    // If its versions had been deleted one by one, the item went for being empty.
+    // If no version was left on disk, the item went for being empty.
     const isWhole = shownBy === "signature" ||
       (shownBy === "mark" &&
         files.some((it) =>
-          isHistory(it) && index.get(it)!.state !== "deleted"
+          isHistory(it) && index.get(it)!.state === "present"
         ));
     if (isSeries && isWhole) index.deleteWhole(path);
     for (const file of files) {
