@@ -238,6 +238,23 @@ const HISTORIES: Record<string, Step[][]> = {
       a(remove, push),
       b({ do: "prepare" }, write, { do: "commit" }),
     ],
+  ...Object.fromEntries(
+    [false, true].flatMap((wide) =>
+      [[path, `${path}/x`], [`${path}/x`, path]].map(([ours, theirs]) => [
+        `a sync that puts ${theirs} in place of ${ours} makes no deletion, with the mark on ${
+          wide ? "its directory" : "the file"
+        }`,
+        [
+          a({ ...write, path: theirs }, push),
+          b(
+            { ...write, path: ours, wide, again: true },
+            push,
+            { do: "remove by hand", path },
+          ),
+        ],
+      ])
+    ),
+  ),
 };
 
 for (const [name, turns] of Object.entries(HISTORIES)) {

@@ -81,6 +81,11 @@ export class MarkWatch {
       .map(([directory, names]) => [directory, [...names.keys()].join("/")]);
   }
 
+  /** Stops looking for `path`, which is below the marked one. */
+  forget(path: string): void {
+    this.#listings.get(parentOf(path))?.delete(nameOf(path));
+  }
+
   /** Returns the paths that have gone since the last look. */
   look(disk: Disk): string[] {
     const { path, before } = this;

@@ -202,6 +202,14 @@ export class Journal {
       .add(nameOf(version));
   }
 
+  /** Stops watching `path`, which a sync has removed, and may fill again. */
+  noteRemoved(path: string): void {
+    this.close(path);
+    for (const at of [...ancestorsOf(path), BULK]) {
+      this.#watches.get(at)?.watch.forget(path);
+    }
+  }
+
   /** Ends the watch on `path` without checking for removals. */
   close(path: string): void {
     const open = this.#watches.get(path);

@@ -175,6 +175,11 @@ export class MarkSet {
     this.#journal.notePulled(version);
   }
 
+  /** Call this for each path that a sync removes, so that it is not taken for swamp's deletion. */
+  noteRemoved(path: string): void {
+    this.#journal.noteRemoved(path);
+  }
+
   /**
    * Starts to watch for unmarked removals under the lock `owner`. Call it once
    * a pull has restored every file that the lock covers.

@@ -12,6 +12,14 @@ import {
 import { type Disk, STATE_DIRECTORY } from "./disk.ts";
 import { DirectoryFault, Drafts } from "./drafts.ts";
 
+/** Who else has to learn of a writer's changes. */
+interface WriterSite {
+  namespace?: string;
+  repoDirs?: string[];
+  /** Called for each file and directory that the writer has removed. */
+  onRemoved?(path: string): void;
+}
+
 /** Renames drafts into place, and removes files. */
 export class Writer {
   readonly drafts: Drafts;
@@ -23,7 +31,7 @@ export class Writer {
 
   constructor(
     private readonly disk: Disk,
-    private readonly site: { namespace?: string; repoDirs?: string[] } = {},
+    private readonly site: WriterSite = {},
   ) {
     this.drafts = new Drafts(disk);
   }
@@ -117,6 +125,7 @@ export class Writer {
   remove(path: string): void {
     this.#invalidateRunsIndex(path);
     removeIfPresent(this.disk.absolute(path));
+    this.site.onRemoved?.(path);
   }
 
   /** Removes the directories above `paths` that are now empty. */
@@ -164,6 +173,7 @@ export class Writer {
       // Unlike Deno.remove, this cannot remove a file that has just taken the
       // directory's name.
       rmdirSync(absolute);
+      this.site.onRemoved?.(directory);
       return true;
     } catch (error) {
       return (error as { code?: string }).code === "ENOENT";

@@ -96,8 +96,12 @@ export async function untilDone<T>(
  * A writer that also resets the list of runs in each checkout that uses the
  * cache.
  */
-export function writerOf({ disk, index, namespace }: Session): Writer {
-  return new Writer(disk, { namespace, repoDirs: index.value("repos") });
+export function writerOf({ disk, index, marks, namespace }: Session): Writer {
+  return new Writer(disk, {
+    namespace,
+    repoDirs: index.value("repos"),
+    onRemoved: (path) => marks.noteRemoved(path),
+  });
 }
 
 /**
