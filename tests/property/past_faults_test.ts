@@ -41,6 +41,16 @@ const HISTORIES: Record<string, Step[][]> = {
       a(add, push),
       b({ ...drop(0), wide: true, between: "pull" }, push),
     ],
+  "a version stays deleted if a pull restores another between its mark and its removal":
+    [
+      a(add, add, push),
+      b(
+        pull,
+        { do: "remove by hand", path: item, nth: 0 },
+        { ...drop(-1), wide: true, between: "pull" },
+        push,
+      ),
+    ],
   "a `latest` that an ended process set to a number from before a deletion is no damage":
     [
       a(add, push, drop(0), push, add, { do: "end process" }),

@@ -402,7 +402,8 @@ class Applying {
       this.#changed++;
       if (this.options.isReported(path)) this.#unreported++;
     }
-    const version = !file.base && file.remote && versionDirectoryOf(path);
+    const version = this.writer.isInNewDirectory(path) &&
+      versionDirectoryOf(path);
     if (version) this.session.marks.notePulled(version);
     record(this.session, file, null, !!draft);
     const mayHideNewest = draft ? isLatestFile(path) : isRaw(path);
