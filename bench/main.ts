@@ -7,6 +7,7 @@ import { type Mongod, startMongod } from "../tests/support/mongod.ts";
 import { bundle } from "./bundle.ts";
 import { type Options, parseOptions, usage } from "./options.ts";
 import { inTurns, type Row } from "./row.ts";
+import { admin } from "./rows/admin.ts";
 import { cold, job, shallow } from "./rows/cold.ts";
 import { handoff, team } from "./rows/contention.ts";
 import { load, marks } from "./rows/local.ts";
@@ -40,6 +41,7 @@ const ROWS: Record<string, Row> = {
   team,
   marks,
   load,
+  admin,
 };
 
 /**
