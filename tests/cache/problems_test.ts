@@ -97,6 +97,21 @@ teamTest(
   },
 );
 
+teamTest(
+  "a push succeeds when a teammate has changed the metadata of a version whose stored content is lost",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    await a.runModel(web, large());
+    await loseChunks(team);
+    await b.sync();
+    const metadata = `${result}/1/metadata.yaml`;
+    await commit(a, { [metadata]: `${a.read(metadata)}note: x\n` });
+    await b.service.markDirty({ relPath: `${result}/1` });
+    await b.save("files/other", "x");
+    assert.equal(await b.push(), 1);
+  },
+);
+
 const REMEDIES = {
   "repaired": async (holder) => {
     await admin(holder, "check", { repair: true });

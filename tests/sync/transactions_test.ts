@@ -113,6 +113,24 @@ teamTest(
 );
 
 teamTest(
+  "a push that walks the cache skips a running method's version that has only its content so far",
+  async (team) => {
+    const a = team.machine();
+    await a.runModel(web);
+    await a.underModelLock(web, async () => {
+      await a.service.markDirty({ relPath: result });
+      a.write(`${result}/2/raw`, "pending");
+      await a.save("files/handler", "x");
+      await a.service.markDirty();
+      assert.equal(await a.push(), 1);
+      await writeVersion(a, 2, "written");
+    });
+    assert.equal(await newestResult(team), "written");
+    assert.deepEqual(await storedFiles(team), a.files());
+  },
+);
+
+teamTest(
   "a failed run's version is skipped with a warning while the model is locked, and pushed afterwards",
   async (team) => {
     const [a, b] = [team.machine(), team.machine()];

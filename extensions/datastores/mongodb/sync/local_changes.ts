@@ -131,8 +131,9 @@ async function observeEverything(
   const unseen = new Set(index.pathsWithin(namespace));
   /** Versions that were observed with their `latest`, before the walk got there. */
   const early = new Set<string>();
-  const isNew = ({ path, base, state }: Observed): boolean =>
-    !base && state === "current" && !observation.flaws.has(path);
+  // Half a version is not packed, since it must be reconciled with its other half.
+  const isNew = ({ path, base, local, state }: Observed): boolean =>
+    !base && !!local && state === "current" && !observation.flaws.has(path);
   const isUnchanged = (file: Observed): boolean =>
     !isChangedLocally(file) && !index.isDisputed(file.path) &&
     (file.state === "current" || file.state === "unfetched");

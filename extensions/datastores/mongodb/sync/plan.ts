@@ -10,7 +10,7 @@ import {
   type Revision,
 } from "../store/mod.ts";
 import { bearingOn } from "../swamp/item.ts";
-import { itemOf, latestFilesOf } from "../swamp/layout.ts";
+import { itemOf, latestFilesOf, withItsVersion } from "../swamp/layout.ts";
 import { catchUp, currentAsOf } from "./catch_up.ts";
 import type { Doubts } from "./edits.ts";
 import {
@@ -128,7 +128,8 @@ export async function planPush(
   await observation.addLatest(latestFilesOf(ours));
   const items = new Set(ours.concat(related).map(itemOf));
   for (const path of remoteChanges.keys()) {
-    if (!items.has(itemOf(path))) files.delete(path);
+    if (items.has(itemOf(path))) continue;
+    for (const it of withItsVersion(path)) files.delete(it);
   }
   await observation.learn(remoteChanges, { forgotAfter, isRescan });
   const held = [...files.values().filter(({ path }) => guards.isHeld(path))];
