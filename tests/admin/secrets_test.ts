@@ -96,6 +96,37 @@ Deno.test("a value of several lines is found in a log that puts a prefix before 
   }
 });
 
+Deno.test("a value of several lines is redacted in a log that is indented, or inside JSON or YAML", async () => {
+  const lines = ["BEGIN KEY", "", ...Array(60).fill(hashOf("")), "END"];
+  const secret = new Secret(lines.join("\n"));
+  const json = JSON.stringify;
+  const formats = [
+    [String, String],
+    [json, JSON.parse],
+    [(it) => json(json(it)), (it) => JSON.parse(JSON.parse(it))],
+    ...[-1, 80, 20].map((lineWidth) => [
+      (it) => dump({ a: { it } }, { lineWidth }),
+      (it) => load(it).a.it,
+    ]),
+  ];
+  for (
+    const prefix of ["2026-03-01T14:30:00Z web | ", "   7\t", "\x1b[1mweb: "]
+  ) {
+    for (const end of ["\n", "\r\n"]) {
+      const logOf = (some) => some.map((line) => prefix + line + end).join("");
+      for (const [write, read] of formats) {
+        const text = write(logOf(lines));
+        const shown = read(await covered(secret, text));
+        assert.equal(shown.replace(/_+/, ""), logOf(["REDACTED"]), text);
+        const other = write(logOf(lines.slice(0, -1)));
+        assert.equal(await secret.isIn(Buffer.from(other)), false);
+      }
+    }
+  }
+  const apart = json(["one\nx", "two"]);
+  assert.equal(new Secret("one\ntwo").masked(apart), apart);
+});
+
 Deno.test("a long value is searched for or refused, and no error quotes it", async () => {
   for (const special of ["!", " ", "\n", "\\", "'", '"', "ж", "🔑"]) {
     const value = `${`a${special}`.repeat(2000)}z`;

@@ -23,8 +23,19 @@ const LONGEST_ESCAPE = 2 * (15 + 5);
  */
 const MOST_SPACES = 200;
 const SPACE = `(?:[ \\t\\r\\n]|${BACKSLASHES}(?:[nrt \\r\\n]|u000[9aAdD]))`;
-/** A log, such as swamp's own, puts a time or a label before each line of the value. */
-const PREFIXED_LINE = `\\n[^ \\t\\r\\n][^\\n]{0,${MOST_SPACES}}?`;
+const BLANKS = `(?:[ \\t\\r]|${BACKSLASHES}[rt])*`;
+/**
+ * A log puts a time or a label before each line of the value. Its line breaks are
+ * plain, escaped, or doubled as in folded YAML. No text matches two of these, or also
+ * matches `SPACE`: a choice at each line would take exponential time.
+ */
+const PREFIXED_LINE = [
+  ["\\n", "[^\\n]"],
+  [`${BACKSLASHES}n`, '(?!\\\\+n|(?<!\\\\)")[^]'],
+  ["\\n\\n", "(?!\\n\\n)[^]"],
+].map(([lineBreak, inPrefix]) =>
+  `${lineBreak}${BLANKS}(?!${SPACE})(?:${inPrefix}){1,${MOST_SPACES}}?`
+).join("|");
 /**
  * Only values up to this length are also matched with escaped letters and digits,
  * which are very rare.
@@ -212,7 +223,7 @@ function formsOf(part: string, mayEscapeLetters: boolean): string {
   if (/^[ \t\r\n]/.test(part)) {
     const gap = `${SPACE}{1,${part.length + MOST_SPACES}}`;
     const lines = part.split("\n").length - 1;
-    return lines ? `(?:${gap}|[ \\t\\r]*(?:${PREFIXED_LINE}){${lines}})` : gap;
+    return lines ? `(?:${gap}|${BLANKS}(?:${PREFIXED_LINE}){${lines}})` : gap;
   }
   if (part[0] === "\\") {
     return `(?:${
