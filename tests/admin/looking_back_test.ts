@@ -8,6 +8,7 @@ import {
   admin,
   commit,
   fingerprint,
+  hashOf,
   MIB,
   storedFiles,
   version,
@@ -213,6 +214,49 @@ teamTest(
     );
     assert.deepEqual(await storedFiles(team), expected);
     assert.equal((await admin(a, "conflicts")).count, 0);
+  },
+);
+
+for (const dismissed of ["raw", "metadata.yaml"]) {
+  teamTest(
+    `a kept version whose ${dismissed} was dismissed is not completed from its rival`,
+    async (team) => {
+      const summed = (id: string, raw: string) =>
+        version(RESULT, 1, raw, `id: ${id}\nchecksum: ${hashOf(raw)}\n`);
+      const [a, b] = [team.machine(), team.machine()];
+      await commit(a, summed("a", '"a"'));
+      await commit(b, summed("b", '"b"'));
+      const { id } = (await admin(a, "conflicts")).conflicts
+        .find(({ path }) => path.endsWith(dismissed));
+      await admin(a, "conflicts", { action: "dismiss", id, confirm: true });
+      const before = await fingerprint(team.db);
+      await assert.rejects(
+        admin(a, "conflicts", { action: "adopt", path: RESULT, confirm: true }),
+        /only one file of the kept version/,
+      );
+      assert.deepEqual(await fingerprint(team.db), before);
+    },
+  );
+}
+
+teamTest(
+  "a kept version takes its rival's content if that has its checksum",
+  async (team) => {
+    const raw = noise(MIB + 1);
+    const summed = (number: number, id: string) =>
+      version(RESULT, number, raw, `id: ${id}\nchecksum: ${hashOf(raw)}\n`);
+    const [a, b] = [team.machine(), team.machine()];
+    await commit(a, summed(1, "a"));
+    await commit(b, summed(1, "b"));
+    await team.db.collection("swamp_revisions")
+      .deleteMany({ path: `/${RESULT}/1/raw` });
+    await admin(a, "conflicts", {
+      action: "adopt",
+      path: RESULT,
+      confirm: true,
+    });
+    assert.match(a.read(`${RESULT}/2/metadata.yaml`), /id: b/);
+    assert.deepEqual(Deno.readFileSync(a.at(`${RESULT}/2/raw`)), raw);
   },
 );
 

@@ -1,11 +1,14 @@
 /** `conflicts adopt`: plans the writes that make kept conflicts live again. */
+import { createHash } from "node:crypto";
 import { MAX_PARSED_BYTES } from "../base/documents.ts";
 import { DamagedContentError, quote } from "../base/errors.ts";
 import { sameContent } from "../base/hashing.ts";
 import { MIB } from "../base/limits.ts";
 import { checkedPath, directoriesAbove, nameOf } from "../base/paths.ts";
 import {
+  fetchBodies,
   Lineage,
+  piecesOf,
   pushOf,
   readContents,
   type Revision,
@@ -21,6 +24,8 @@ import {
   floorIn,
   latestNaming,
   renumberingWrites,
+  statedChecksum,
+  statedSize,
 } from "../swamp/item.ts";
 import {
   filesOfVersion,
@@ -182,19 +187,22 @@ async function adoptVersions(
   for (const group of Map.groupBy(inOrder, conflictGroupOf).values()) {
     const path = versionDirectoryOf(group[0].path)!;
     // The push may not have kept a file that was equal to the store's. Take that
-    // file from history.
+    // file from history, unless it does not fit: the kept one may have been dismissed.
     const [metadata, raw] = filesOfVersion(path).map((file) =>
       group.find((it) => it.path === file) ?? revisionAsOf(
         histories.find(([first]) => first.path === file) ?? [],
         group[0].commit,
       )
     );
-    if (!metadata?.content || !raw?.content) {
+    if (
+      !metadata?.content || !raw?.content ||
+      (group.length < 2 && !await fit(store, metadata.content, raw.content))
+    ) {
       throw badInput(
         `The store has only one file of the kept version ${
           quote(path)
         }, so it ` +
-          "cannot become a version. Get its bytes with `conflicts get`.",
+          "cannot become a version. Get its bytes with `conflicts get`, and dismiss it.",
       );
     }
     const rejected = {
@@ -228,6 +236,20 @@ async function adoptVersions(
     writes.push({ path: `${item}/latest`, content: latestNaming(newest) });
   }
   return { writes, adoptions };
+}
+
+/** Whether `raw` has the size and the checksum that `metadata` states, if any. */
+async function fit(
+  store: Store,
+  metadata: Revision,
+  raw: Revision,
+): Promise<boolean> {
+  const stated = await bytesOf(store, metadata);
+  const hash = createHash("sha256");
+  const [body] = await fetchBodies(store, [raw]);
+  for await (const piece of piecesOf(body)) hash.update(piece);
+  return [undefined, raw.size].includes(statedSize(stated)) &&
+    [undefined, hash.digest("hex")].includes(statedChecksum(stated));
 }
 
 /**
