@@ -344,6 +344,42 @@ teamTest(
   },
 );
 
+for (const other of ["staging/", ""]) {
+  teamTest(
+    `a conflict on a deleted model of ${
+      other || "the root"
+    } does not pass to another namespace that has the model`,
+    async (team) => {
+      const [a, b] = [team.machine(), team.machine()];
+      const ours = version(`infra/${RESULT}`, 1, '"infra"');
+      await commit(a, { ...ours, ...version(other + RESULT, 1, '"a"') });
+      await commit(b, version(other + RESULT, 1, '"b"', "id: b\n"));
+      await commit(a, { [other + RESULT]: null });
+      for (const action of ["adopt", "dismiss"]) {
+        const args = { action, item: "result", confirm: true };
+        await assert.rejects(admin(a, "conflicts", args, INFRA), /No kept/);
+      }
+      assert.deepEqual(await storedFiles(team), ours);
+    },
+  );
+}
+
+teamTest(
+  "a conflict at the old place of a migrated item belongs to the new one",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    await commit(a, version(RESULT, 1, '"a"', "id: a\n"));
+    await commit(b, version(RESULT, 1, '"b"', "id: b\n"));
+    await migrate(team, a, "", "infra/");
+    await commit(a, { "infra/files/x": "x" });
+    // As if a machine from before the migration had pushed the conflict after it.
+    await team.db.collection("swamp_revisions")
+      .updateMany({ space: "!conflicts" }, { $set: { from: 4 } });
+    const args = { item: "result" };
+    assert.equal((await admin(a, "conflicts", args, INFRA)).count, 2);
+  },
+);
+
 teamTest(
   "purge removes a deleted version beside a live one, and lists no `latest` file as a copy",
   async (team) => {

@@ -153,9 +153,9 @@ export class Lineage {
 
   /**
    * The kept conflicts of every namespace, under their present paths. A conflict
-   * can outlive the record of its migration. It is then taken to have moved here
-   * if this namespace has its item, and its old one has no live data and no live
-   * file in its directory.
+   * can outlive the record of its migration, or be pushed after it. It is then taken
+   * to have moved here if this namespace has its item, and its old one has no live
+   * data and no live file in its directory.
    */
   async conflicts(snapshot: Snapshot): Promise<StoredRevision[]> {
     const known = new Map<string, boolean>();
@@ -172,8 +172,11 @@ export class Lineage {
       const { namespace, rest } = locate(path, this.namespace);
       const top = swampDirectoryOf(path, this.namespace);
       const here = joinPath(this.namespace, rest);
+      const mayHaveMoved = this.former.includes(namespace) ||
+        conflict.commit <= snapshot.head!.horizon;
       if (
-        namespace !== this.namespace && top && !await isLive(top) &&
+        mayHaveMoved && namespace !== this.namespace && top &&
+        !await isLive(top) &&
         !await isLive(joinPath(namespace, "data")) && await isLive(itemOf(here))
       ) path = here;
       kept.push(withPath(conflict, path));
