@@ -381,6 +381,22 @@ teamTest(
 );
 
 teamTest(
+  "an item's name selects a conflict that has outlived its model's history",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    await commit(a, version(RESULT, 1, '"a"'));
+    await commit(b, version(RESULT, 1, '"leaked"', "id: b\n"));
+    await a.runModel(db);
+    await commit(a, { [RESULT]: null });
+    await admin(a, "gc", { historyDays: 0, confirm: true });
+    const item = "result";
+    assert.equal((await withValue(a, "search", "leaked", { item })).count, 1);
+    assert.equal((await admin(a, "conflicts", { item })).count, 2);
+    assert.equal((await admin(a, "conflicts", { item, model: "db" })).count, 0);
+  },
+);
+
+teamTest(
   "purge removes a deleted version beside a live one, and lists no `latest` file as a copy",
   async (team) => {
     const a = team.machine();

@@ -272,6 +272,14 @@ async function ofNames(
     owners.filter(({ items }) => items.has(item))
       .map((owner) => `${new ModelPlace(owner, namespace).data}/${item}`),
   );
+  // A kept conflict outlives its item's history.
+  for (const { path } of await lineage.conflicts(snapshot)) {
+    const owner = modelOf(path, namespace);
+    if (
+      owner?.namespace === namespace && nameOf(itemOf(path)) === item &&
+      [undefined, owner.modelId].includes(ownerId)
+    ) items.add(itemOf(path));
+  }
   if (items.size === 0) {
     const nearest = new Nearest(item);
     for (const { items } of owners) for (const it of items) nearest.offer(it);
