@@ -261,6 +261,22 @@ teamTest(
 );
 
 teamTest(
+  "the view says that an adopted version is too large, not that it is invalid",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    await commit(a, version(RESULT, 1, "1"));
+    await commit(b, version(RESULT, 1, "2".padEnd(5 * MIB), "id: b\n"));
+    await admin(a, "conflicts", {
+      action: "adopt",
+      path: RESULT,
+      confirm: true,
+    });
+    const { documents } = await admin(a, "query", { filter: { version: 2 } });
+    assert.match(documents[0].attributesError, /too large/);
+  },
+);
+
+teamTest(
   "adopting a conflicting file replaces the live file, and needs an id if there are several",
   async (team) => {
     const [a, b, c] = [team.machine(), team.machine(), team.machine()];

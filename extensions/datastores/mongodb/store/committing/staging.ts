@@ -368,7 +368,12 @@ async function fieldsOf(
   const fields: Document = conflict
     ? { path: conflictPath(path), hash, size, by: pushedBy ?? undefined }
     : { path, hash, size, version, ...placeFields(path, namespace) };
-  if (!isUpload(content)) return { ...fields, source: content.id };
+  if (!isUpload(content)) {
+    // The original may be a kept conflict, which has no fields for the views.
+    const unparsed = !conflict && store.config.queryable &&
+      size > MAX_PARSED_BYTES && contentFields(path, undefined, namespace);
+    return { ...fields, ...unparsed, source: content.id };
+  }
   // Record `pushedBy` only on a version's metadata, the only file with `item`.
   // A copy returned above, and inherits `pushedBy` from its original.
   if (fields.item && pushedBy) fields.pushedBy = pushedBy;
