@@ -396,3 +396,22 @@ teamTest(
     ) assert.equal((await admin(a, name, args)).ok, true, name);
   },
 );
+
+teamTest(
+  "purge names gc for content that has outlived its history",
+  async (team) => {
+    const [a, b] = [team.machine(), team.machine()];
+    await commit(a, { "files/key": "clean" });
+    await commit(b, { "files/key": noise(MIB) });
+    await admin(a, "conflicts", {
+      action: "dismiss",
+      all: true,
+      confirm: true,
+    });
+    const chunks = () => team.db.collection("swamp_chunks").countDocuments();
+    assert.equal(await chunks(), 1);
+    await assert.rejects(admin(a, "purge", { path: "files/key" }), /`gc`/);
+    await admin(a, "gc", { confirm: true });
+    assert.equal(await chunks(), 0);
+  },
+);

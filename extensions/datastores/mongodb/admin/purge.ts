@@ -85,8 +85,9 @@ export const purge: Operation<PurgeArguments, Purged> = {
       .some(({ path }) => !isLatestFile(path));
     if (past.hasLive && !hasPast) {
       throw badInput(
-        `All that the store has of ${label} is live, and purge removes only ` +
-          "past content. Delete or overwrite it and push, then purge again.",
+        `All that the store lists of ${label} is live, and purge removes only ` +
+          "past content. Delete or overwrite it and push, then purge again. " +
+          "Expired history and dismissed conflicts may stay until you run `gc`.",
       );
     }
     if (args.confirm) {
