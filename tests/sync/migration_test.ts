@@ -2,6 +2,7 @@
 // the store holds.
 import assert from "node:assert/strict";
 import { join } from "node:path";
+import { markSetOf } from "../../extensions/datastores/mongodb/cache/marks.ts";
 import { datastore } from "../../extensions/datastores/mongodb/mod.ts";
 import {
   admin,
@@ -466,3 +467,40 @@ for (const order of ["before", "after"]) {
     },
   );
 }
+
+teamTest(
+  "a teammate's deletion between a migration's pull and its push reaches the migrated cache",
+  async (team) => {
+    const [a, b] = [team.machine(infra), team.machine(infra)];
+    for (const model of [web, db]) await b.runModel(model);
+    await a.sync();
+    await migrate(a, "infra", "");
+    await a.service.pullChanged();
+    await b.delete(`${modelDir(db, "infra")}/log`);
+    await b.push();
+    await a.service.pushChanged();
+    await a.service.pullChanged();
+    assert.deepEqual(under("infra", a.files()), b.files());
+  },
+);
+
+teamTest(
+  "a shallow cache deletes all of an item while it migrates into a namespace that was used before",
+  async (team) => {
+    const [writer, a] = [team.machine(), team.machine({ depth: 1 })];
+    await commit(writer, { "infra/files/earlier": "x" });
+    writer.layDownRuns(web, 3);
+    await writer.service.markDirty();
+    await writer.sync();
+    await a.sync();
+    await migrate(a, "", "infra");
+    // The process of `namespace migrate` ends.
+    markSetOf(a.cachePath).end();
+    await a.pull(infra);
+    const item = `${modelDir(web, "infra")}/result`;
+    await a.delete(item);
+    await a.push(infra);
+    const stored = await storedFiles(team);
+    assert.deepEqual(stored, without(item, stored));
+  },
+);

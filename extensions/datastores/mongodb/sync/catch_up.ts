@@ -181,7 +181,9 @@ export function advanceCursor(
   directory: string,
   commit = 0,
 ): void {
-  if (commit <= cursorOf(index, directory)) return;
+  // While a migration is unpushed, teammates change the files at their old paths.
+  // Only a complete listing shows afterwards what they deleted there.
+  if (index.value("moves") || commit <= cursorOf(index, directory)) return;
   const others = (index.value("cursors") ?? []).filter(([within, at]) =>
     !isWithin(within, directory) || at > commit
   );
