@@ -504,3 +504,26 @@ teamTest(
     assert.deepEqual(stored, without(item, stored));
   },
 );
+
+for (const models of [[web], [web, db]]) {
+  teamTest(
+    `unpushed work follows a migration after a late machine has run ${models.length} of 2 models at the root`,
+    async (team) => {
+      const [writer, a] = await pair(team, false);
+      a.layDownRuns(web, 1);
+      const expected = under("infra", a.files());
+      await migrate(writer, "", "infra");
+      await writer.push(infra);
+      const late = team.machine();
+      for (const model of models) await late.runModel(model);
+
+      await a.pull(infra);
+      await a.push(infra);
+      assert.deepEqual(a.files(), expected);
+      assert.deepEqual(await storedFiles(team), {
+        ...late.files(),
+        ...expected,
+      });
+    },
+  );
+}

@@ -216,8 +216,9 @@ export async function followStore(
   for (const from of basesOf(session, "")) {
     const tops = knownTops(session, from);
     if (!tops.every((top) => scope.some((it) => isWithin(top, it)))) continue;
+    // A replaced file counts too: a late machine may have used its path again.
     const gone = [...remoteChanges.keys()].filter((path) =>
-      !remoteChanges.get(path) && tops.some((top) => isWithin(path, top))
+      tops.some((top) => isWithin(path, top)) && index.get(path)
     );
     const most = 2 * gone.length;
     const known = tops.reduce(
@@ -228,7 +229,7 @@ export async function followStore(
     const to = await destinationOf(session, from, gone, remoteChanges);
     if (to === undefined) continue;
     const isLeaving = (path: string): boolean =>
-      remoteChanges.get(path) === null || !index.get(path);
+      remoteChanges.has(path) || !index.get(path);
     if (!await moveFiles(session, movesBetween(from, to), isLeaving)) continue;
     if (to !== session.namespace) {
       const [way, side] = to ? ["into", "outside"] : ["out of", "inside"];
@@ -254,7 +255,9 @@ async function destinationOf(
 ): Promise<string | undefined> {
   const known = gone.flatMap((it) => index.get(it) ?? [])
     .sort((a, b) => b.commit - a.commit);
-  const witnesses = known.filter(({ path }) => isWitness(path))
+  const witnesses = known.filter(({ path }) =>
+    isWitness(path) && !remoteChanges.get(path)
+  )
     .slice(0, WITNESSES);
   const arrivals = remoteChanges.keys().filter((it) => locate(it).namespace);
   const candidates = from
