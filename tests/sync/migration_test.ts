@@ -527,3 +527,31 @@ for (const models of [[web], [web, db]]) {
     },
   );
 }
+
+for (const steps of ["one push", "two pushes"]) {
+  teamTest(
+    `moving to another namespace by way of the root, in ${steps}, moves every file and a teammate's unpushed work`,
+    async (team) => {
+      const apps = { namespace: "apps" };
+      const [a, b] = [team.machine({ depth: 1 }), team.machine(infra)];
+      for (const model of [web, web, db]) await b.runModel(model);
+      await a.pull({ ...infra, metadataOnly: true });
+      await b.save(`infra/${record}`, "status: succeeded\n");
+      const expected = Object.fromEntries(
+        Object.entries(b.files())
+          .map(([path, text]) => [path.replace("infra/", "apps/"), text]),
+      );
+      await migrate(a, "infra", "");
+      if (steps === "two pushes") await a.push();
+      await migrate(a, "", "apps");
+      await a.pull(apps);
+      await a.push(apps);
+
+      await b.pull(apps);
+      await b.push(apps);
+      assert.deepEqual(await storedFiles(team), expected);
+      assert.deepEqual(b.files(), expected);
+      assert.deepEqual(team.warnings, []);
+    },
+  );
+}

@@ -43,7 +43,7 @@ export function isWitness(path: string): boolean {
 }
 
 /**
- * If the synced files have moved into or out of one of the repo's namespaces,
+ * If the synced files have moved into, out of or between the repo's namespaces,
  * renames them in the index, and notes that the next push must move them in the
  * store. Returns the moves.
  */
@@ -59,7 +59,7 @@ export function followMoves(
     if (from && !isNamespace(from)) continue;
     const stayed = knownTops(cache, from)
       .filter((top) => !disk.list(top).keys().every(isCatalog));
-    for (const to of from ? [""] : namespaces) {
+    for (const to of ["", ...namespaces].filter((it) => it !== from)) {
       const moves = movesBetween(from, to)
         .filter(([top]) => !stayed.includes(top));
       const paths = moves.flatMap(([top]) => index.pathsWithin(top));

@@ -6,7 +6,7 @@
 import { DamagedContentError, quote } from "../base/errors.ts";
 import { sameContent } from "../base/hashing.ts";
 import { warn } from "../base/notices.ts";
-import { firstNameOf, isWithin } from "../base/paths.ts";
+import { isWithin } from "../base/paths.ts";
 import { LocalFile } from "../cache/local_file.ts";
 import { basesOf, knownTops } from "../cache/missing.ts";
 import {
@@ -259,10 +259,13 @@ async function destinationOf(
     isWitness(path) && !remoteChanges.get(path)
   )
     .slice(0, WITNESSES);
-  const arrivals = remoteChanges.keys().filter((it) => locate(it).namespace);
-  const candidates = from
-    ? [""]
-    : new Set(namespace ? [namespace] : arrivals.map(firstNameOf));
+  // A repo follows its files into its own namespace, or out of it.
+  const mayFollow = (to: string): boolean =>
+    to !== from && ["", from, to].includes(namespace);
+  const arrivals = remoteChanges.keys().map((it) => locate(it).namespace);
+  const candidates = [...new Set([namespace, "", ...arrivals])].filter(
+    mayFollow,
+  );
   for (const to of witnesses.length ? candidates : []) {
     const moves = movesBetween(from, to);
     const targets = witnesses.map(({ path }) => movedPath(moves, path));
@@ -282,13 +285,15 @@ async function destinationOf(
     };
     if (copies.some(hasMoved)) return to;
   }
-  // The moved files may all have been deleted since, so look for a commit that
-  // records a migration.
+  // The moved files may all have been deleted or moved on since, so follow the
+  // commits that record a migration.
   const recorded = known.length
     ? await migrationsAfter(store, known[0].commit)
     : [];
-  const last = recorded.findLast((it) => [it.from, it.to].includes(from));
-  return [...candidates].find((to) => last?.from === from && last.to === to);
+  const last = recorded.findLastIndex((it) => [it.from, it.to].includes(from));
+  const to = recorded.slice(last)
+    .reduce((at, it) => it.from === at ? it.to : at, from);
+  return mayFollow(to) ? to : undefined;
 }
 
 /**

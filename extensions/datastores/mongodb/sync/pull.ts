@@ -13,7 +13,7 @@ import {
   readHead,
   type Revision,
 } from "../store/mod.ts";
-import { globalLockKey, isConfig, itemOf } from "../swamp/layout.ts";
+import { globalLockKey, isConfig, itemOf, locate } from "../swamp/layout.ts";
 import type { ApplyOptions } from "./apply.ts";
 import { bringIn, type Brought, rereadDamaged } from "./bring_in.ts";
 import { advanceCursor, catchUp } from "./catch_up.ts";
@@ -110,7 +110,7 @@ class Pull {
       );
     };
     if (namespace && !directories) {
-      const deletions = await leftRoot(session);
+      const deletions = await leftFormerPlaces(session);
       if (deletions === PLAN_AGAIN) return PLAN_AGAIN;
       await bring(deletions, []);
     }
@@ -276,15 +276,17 @@ class Pull {
 }
 
 /**
- * Finds the store's deletions of files that this cache synced before its repo
- * had a namespace. A teammate's migration causes those. To notice one cheaply,
- * each pull looks up one file of each top directory.
+ * Follows a teammate's migration of the files that this cache synced before its
+ * repo had this namespace, and returns the store's deletions in the root. To
+ * notice one cheaply, each pull looks up one file of each top directory.
  */
-async function leftRoot(
+async function leftFormerPlaces(
   session: Session,
 ): Promise<Map<string, null> | typeof PLAN_AGAIN> {
   const { store, disk, index, namespace } = session;
-  const scope = knownTops(session, "").filter((top) => top !== namespace);
+  const scope = [...new Set(["", ...index.value("namespaces") ?? []])]
+    .flatMap((base) => knownTops(session, base))
+    .filter((top) => !isWithin(top, namespace));
   const sample = scope.filter((top) => disk.isDirectory(top)).flatMap((top) =>
     index.pagesWithin(top).next().value?.[0]?.path ?? []
   );
@@ -292,7 +294,9 @@ async function leftRoot(
   const stored = await readFiles(store, sample);
   if (sample.every((path) => stored.get(path))) return new Map();
   const { remoteChanges, isVoid } = await catchUp(session, { scope });
-  const gone = remoteChanges.keys().filter((it) => !remoteChanges.get(it));
+  // Another checkout may still use the other namespace, so leave that to its pull.
+  const gone = remoteChanges.keys()
+    .filter((it) => !remoteChanges.get(it) && !locate(it).namespace);
   return isVoid ? PLAN_AGAIN : new Map(gone.map((path) => [path, null]));
 }
 
