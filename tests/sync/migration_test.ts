@@ -1,6 +1,7 @@
 // `namespace migrate` must act as a single rename, whatever else the cache or
 // the store holds.
 import assert from "node:assert/strict";
+import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { markSetOf } from "../../extensions/datastores/mongodb/cache/marks.ts";
 import { datastore } from "../../extensions/datastores/mongodb/mod.ts";
@@ -414,6 +415,7 @@ for (const [what, happen] of Object.entries(BEFORE_FOLLOWING)) {
 
       await happen(a);
       await a.pull(infra);
+      assert.ok(!existsSync(a.at(`${modelDir(db, "infra")}/log`)));
       await a.push(infra);
       assert.deepEqual(a.files(), expected);
       assert.deepEqual(await storedFiles(team), expected);

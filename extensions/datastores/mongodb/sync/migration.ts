@@ -330,7 +330,8 @@ async function moveFiles(
     ...walk(disk, top, filter).flatMap((run) => run),
   ]));
   const leaving = [...paths].filter(isLeaving);
-  for (const path of await copiesInTheWay(session, moves, leaving)) {
+  const copies = await copiesInTheWay(session, moves, leaving);
+  for (const path of copies) {
     writer.remove(path);
     index.remove(path);
   }
@@ -342,7 +343,7 @@ async function moveFiles(
     writer.place(disk.absolute(path), target);
     return true;
   });
-  writer.prune(moved);
+  writer.prune([...copies, ...moved]);
   index.transaction(() => {
     if (moved.length) rekey(session, moved, moves);
     index.count("unreported", moved.length);
