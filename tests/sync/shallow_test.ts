@@ -883,3 +883,17 @@ for (const who of ["it", "a teammate"]) {
     },
   );
 }
+
+teamTest(
+  "a lazy cache fetches the JSON that an unpushed deletion has made the newest",
+  async (team) => {
+    const [writer, shallow] = await pair(team, { hydrationStrategy: "lazy" });
+    await failing(shallow, () => deleteVersion(shallow, 12));
+    const raw = `${result}/11/raw`;
+    const { value } = await shallow.underModelLock(
+      db,
+      () => shallow.files()[raw],
+    );
+    assert.equal(value, writer.read(raw));
+  },
+);

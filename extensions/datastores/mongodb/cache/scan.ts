@@ -217,16 +217,21 @@ function appendable(
 }
 
 /**
- * The `metadata.yaml` by which swamp judges an item: that of the version which
- * `latest` names, or else of the highest one. Empty if there is no such file.
+ * The directory of the version that swamp reads: the one that `latest` names, or
+ * else the highest.
  */
-export function newestMetadata(disk: Disk, item: string): Uint8Array {
+export function newestOnDisk(disk: Disk, item: string): string {
   const latest = new TextDecoder().decode(disk.readIfPresent(`${item}/latest`));
   const named = parseInt(latest);
   const version = Number.isNaN(named)
     ? disk.list(item).keys().reduce((a, name) => Math.max(a, +name || 0), 0)
     : named;
-  return disk.readIfPresent(`${item}/${version}/metadata.yaml`);
+  return `${item}/${version}`;
+}
+
+/** The `metadata.yaml` by which swamp judges an item. Empty if there is none. */
+export function newestMetadata(disk: Disk, item: string): Uint8Array {
+  return disk.readIfPresent(`${newestOnDisk(disk, item)}/metadata.yaml`);
 }
 
 const LONGEST_RUN = 1000;

@@ -3,6 +3,7 @@ import { quote } from "../base/errors.ts";
 import { MIB } from "../base/limits.ts";
 import { warn } from "../base/notices.ts";
 import { isWithin } from "../base/paths.ts";
+import { newestOnDisk } from "../cache/scan.ts";
 import { PLAN_AGAIN } from "../store/mod.ts";
 import { holdsJson } from "../swamp/item.ts";
 import { filesOfVersion, isRaw, withItsVersion } from "../swamp/layout.ts";
@@ -88,8 +89,7 @@ export async function fetchNewestJson(
   );
   if (items.length === 0) return;
   const lacking = items.flatMap((item) => {
-    const version = index.get(`${item}/latest`)?.version;
-    const [metadata, raw] = filesOfVersion(`${item}/${version}`);
+    const [metadata, raw] = filesOfVersion(newestOnDisk(disk, item));
     const known = index.get(raw);
     if (known?.state !== "absent") return [];
     return holdsJson(disk.readIfPresent(metadata)) ? known : [];
