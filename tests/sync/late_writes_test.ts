@@ -313,3 +313,20 @@ teamTest(
     );
   },
 );
+
+teamTest(
+  "a new cache's report becomes the newest though its number was pruned long ago",
+  async (team) => {
+    const [a, job] = [team.machine(), team.machine()];
+    for (const day of [1, 2]) await endRun(a, day);
+    await a.sync();
+    await commit(a, { [`${report}/1`]: null });
+    await endRun(job, 3);
+    await job.sync();
+    assert.equal(
+      job.read(`${report}/${job.read(`${report}/latest`)}/raw`),
+      "day 3",
+    );
+    assert.equal(job.read(recordOf(3)), linkTo(3, 2));
+  },
+);

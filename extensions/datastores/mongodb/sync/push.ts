@@ -145,7 +145,7 @@ async function makeJob(
     if (plan.guards.strangers.length) warnOfWaiting(plan.guards.strangers);
     if (failure) throw failure;
   };
-  const unsorted = noteLateReports(session, plan.decided)
+  const unsorted = noteLateReports(session, plan)
     .filter((item) => isWithin(item, namespace));
   return { ...plan, needsLocks: true, unsorted, finish };
 }

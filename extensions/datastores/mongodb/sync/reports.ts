@@ -33,6 +33,7 @@ import {
   versionDirectoryOf,
 } from "../swamp/layout.ts";
 import { type Decided, isChangedLocally, type Observed } from "./observe.ts";
+import type { Plan } from "./plan.ts";
 import { type Session, type SyncRequest, writerOf } from "./request.ts";
 
 /**
@@ -142,12 +143,12 @@ async function move(
  */
 export function noteLateReports(
   { disk, index }: Session,
-  { upload, download }: Pick<Decided, "upload" | "download">,
+  { uploads, decided: { download } }: Plan,
 ): string[] {
   const behind = new Set(download.map(({ path }) => itemOf(path)));
   const timeOf = (item: string, version: number): number =>
     createdAt(disk.readIfPresent(`${item}/${version}/metadata.yaml`));
-  const written = upload.filter(({ path, local }) =>
+  const written = Iterator.from(uploads).filter(({ path, local }) =>
     local && nameOf(path) === "metadata.yaml" && runsOfReport(itemOf(path))
   );
   const late = [...Map.groupBy(written, (it) => itemOf(it.path))]
