@@ -330,3 +330,18 @@ teamTest(
     assert.equal(job.read(recordOf(3)), linkTo(3, 2));
   },
 );
+
+teamTest(
+  "a shallow cache's report becomes the newest though an unseen one has its number",
+  async (team) => {
+    const [a, job] = [team.machine(), team.machine({ depth: 1 })];
+    await job.sync();
+    for (const day of [1, 2]) await endRun(a, day);
+    await a.sync();
+    await endRun(job, 3);
+    await job.sync();
+    const stored = await storedFiles(team);
+    assert.equal(stored[`${report}/latest`], "3");
+    assert.equal(stored[`${report}/3/raw`], "day 3");
+  },
+);

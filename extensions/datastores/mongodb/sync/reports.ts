@@ -22,6 +22,7 @@ import {
 } from "../store/mod.ts";
 import {
   createdAt,
+  latestNaming,
   relinked,
   renumbered,
   renumberingWrites,
@@ -29,6 +30,7 @@ import {
 import {
   filesOfVersion,
   itemOf,
+  namedVersion,
   runsOfReport,
   versionDirectoryOf,
 } from "../swamp/layout.ts";
@@ -102,7 +104,7 @@ function newNumbers(
 }
 
 /**
- * Moves a report to another number. The rename comes last, so after a crash the
+ * Moves a report to another number. The rename follows the rewrites, so after a crash the
  * report has either moved or is moved by the next sync.
  */
 async function move(
@@ -133,6 +135,11 @@ async function move(
     disk.absolute(`${item}/${from}`),
     disk.absolute(`${item}/${to}`),
   );
+  // A pull may have put the store's `latest` here before the collision showed.
+  const latest = `${item}/latest`;
+  if (to > (namedVersion(latest, disk.readIfPresent(latest)) ?? 0)) {
+    await writer.write(latest, latestNaming(to).readChunk());
+  }
   writer.finish();
 }
 
