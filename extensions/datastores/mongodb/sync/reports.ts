@@ -104,8 +104,8 @@ function newNumbers(
 }
 
 /**
- * Moves a report to another number. The rename follows the rewrites, so after a crash the
- * report has either moved or is moved by the next sync.
+ * Moves a report to another number. The rename follows the rewrites, so after a
+ * crash the report has either moved or is moved by the next sync.
  */
 async function move(
   session: Session,
