@@ -138,6 +138,29 @@ teamTest(
 );
 
 teamTest(
+  "history says who deleted the whole item, also after it is written again",
+  async (team) => {
+    const a = team.machine();
+    const history = () => admin(a, "history", { item: "config" });
+    await as("ann", () => commit(a, version(ITEM, 1, "1")));
+    assert.doesNotMatch(render(await history()), /was deleted/);
+
+    await as("bob", () => commit(a, { [ITEM]: null }));
+    const gone = await history();
+    assert.equal(gone.deleted, true);
+    assert.match(
+      gone.summary,
+      /was deleted in commit 2 at .*, pushed by bob@.* Before that: .* by ann@/,
+    );
+
+    await as("cy", () => commit(a, version(ITEM, 1, "7")));
+    const again = await history();
+    assert.equal(again.deleted, false);
+    assert.match(again.summary, /by cy@.* deleted in commit 2 .* by bob@/);
+  },
+);
+
+teamTest(
   "history includes a deleted version, but none from before the whole item was deleted",
   async (team) => {
     const a = team.machine();

@@ -75,6 +75,8 @@ interface VersionChange extends Differences {
 /** The result of `history`. */
 export interface ItemHistory extends Report {
   path: string;
+  /** Whether the whole item is deleted now. */
+  deleted: boolean;
   /** How many versions were compared. */
   versions: number;
   /** Whether there are older changes than `limit` allows. */
@@ -119,7 +121,7 @@ export const history: Operation<HistoryArguments, ItemHistory> = {
     const snapshot = await Snapshot.read(store);
     const selection = await select(snapshot, site, args);
     const names = new ModelNames(store, site.namespace);
-    const { path, versions: kept } = await versionsOf(
+    const { path, versions: kept, deletion } = await versionsOf(
       snapshot,
       selection,
       names,
@@ -149,21 +151,39 @@ export const history: Operation<HistoryArguments, ItemHistory> = {
     );
     const more = count > changes.length;
     const item = `${await names.of(`${path}/latest`)} ${nameOf(path)}`;
+    const deleted = !!deletion &&
+      kept.every(({ raw }) => raw!.until <= deletion.commit);
+    const when = deletion && await deletionText(store, deletion);
     const summary =
       `${args.attribute ? `${args.attribute} of ` : ""}${item}: ` +
+      (deleted ? `the item was ${when}. Before that: ` : "") +
       `${lastChangeText(changes[0], newest[0][0])}. ` +
       `Compared ${counted(versions.length, "version")}.` +
-      (more ? " Raise limit to see older changes." : "");
+      (more ? " Raise limit to see older changes." : "") +
+      (when && !deleted
+        ? ` The item was ${when}; only what came after is shown.`
+        : "");
     return {
       ok: true,
       summary,
       path,
+      deleted,
       versions: versions.length,
       more,
       changes,
     };
   },
 };
+
+async function deletionText(
+  store: Store,
+  { id, commit }: StoredRevision,
+): Promise<string> {
+  const [record] = await recordsOf(store, [id]);
+  const at = record?.at ? ` at ${record.at.toISOString()}` : "";
+  const by = record?.by ?? "someone unknown";
+  return `deleted in commit ${commit}${at}, pushed by ${by}`;
+}
 
 function lastChangeText(
   { version, at, by, change }: VersionChange,
@@ -203,17 +223,17 @@ function stepsOf(attribute: string): (string | number)[] {
 
 /**
  * The selected item's live versions, and its deleted versions that are still in the
- * history window.
+ * history window. `deletion` is the last one of the whole item, if that is too.
  */
 async function versionsOf(
   snapshot: Snapshot,
   selection: FileSelection,
   names: ModelNames,
-): Promise<{ path: string; versions: Version[] }> {
+): Promise<{ path: string; versions: Version[]; deletion?: StoredRevision }> {
   const items = new Set<string>();
   const versions = new Map<number, Version>();
-  // The commit that last deleted the whole item. swamp then numbers versions from 1
-  // again.
+  let deletion: StoredRevision | undefined;
+  // The commit after which swamp last numbered the item's versions from 1 again.
   let startedOver = 0;
   await forEachHistory(snapshot, selection, (history) => {
     const all = withoutShadowed(history);
@@ -221,8 +241,11 @@ async function versionsOf(
     if (itemOf(path) === path || items.add(itemOf(path)).size > 1) return;
     const written = all.filter(({ content, purged }) => content || purged);
     if (isLatestFile(path)) {
-      startedOver = all.slice(0, -1)
-        .findLast(({ content, purged }) => !content && !purged)?.commit ?? 0;
+      const deletions = all.filter(({ content, purged }) =>
+        !content && !purged
+      );
+      deletion = deletions.at(-1);
+      startedOver = deletions.findLast((it) => it !== all.at(-1))?.commit ?? 0;
     } else if (written.length) {
       const version = Number(nameOf(versionDirectoryOf(path)!));
       const found = versions.get(version) ??
@@ -255,7 +278,7 @@ async function versionsOf(
   }
   const kept = [...versions.values()].sort((a, b) => a.version - b.version)
     .filter(({ raw }) => raw && raw.until > startedOver);
-  if (kept.length) return { path, versions: kept };
+  if (kept.length) return { path, versions: kept, deletion };
   throw badInput(
     `${selection.label} has no version of a data item. \`log\` lists the ` +
       "commits that changed any file.",
