@@ -127,6 +127,24 @@ Deno.test("a value of several lines is redacted in a log that is indented, or in
   assert.equal(new Secret("one\ntwo").masked(apart), apart);
 });
 
+Deno.test("a text that nearly holds a value of quoted or continued lines is searched quickly", async () => {
+  for (const [line, count] of [['  "key": "value",', 8], ["option \\", 13]]) {
+    for (const prefix of ["", "web | "]) {
+      const lines = ["BEGIN", ...Array(count).fill(line), "END"];
+      const secret = new Secret(lines.join("\n"));
+      const nested = (some) =>
+        Buffer.from([1, 2, 3].reduce(
+          (text) => JSON.stringify(text),
+          some.map((it) => prefix + it).join("\n"),
+        ));
+      assert.ok(await secret.isIn(nested(lines)));
+      const start = performance.now();
+      assert.ok(!await secret.isIn(nested(lines.slice(0, -1))));
+      assert.ok(performance.now() - start < 2000, line);
+    }
+  }
+});
+
 Deno.test("a long value is searched for or refused, and no error quotes it", async () => {
   for (const special of ["!", " ", "\n", "\\", "'", '"', "ж", "🔑"]) {
     const value = `${`a${special}`.repeat(2000)}z`;

@@ -24,6 +24,8 @@ const LONGEST_ESCAPE = 2 * (15 + 5);
 const MOST_SPACES = 200;
 const SPACE = `(?:[ \\t\\r\\n]|${BACKSLASHES}(?:[nrt \\r\\n]|u000[9aAdD]))`;
 const BLANKS = `(?:[ \\t\\r]|${BACKSLASHES}[rt])*`;
+/** A prefix that ended within an escape would be a second way to match the line. */
+const OUTSIDE_ESCAPE = '(?!(?<=\\\\)["/\\\\])';
 /**
  * A log puts a time or a label before each line of the value. Its line breaks are
  * plain, escaped, or doubled as in folded YAML. No text matches two of these, or also
@@ -223,11 +225,16 @@ function formsOf(part: string, mayEscapeLetters: boolean): string {
   if (/^[ \t\r\n]/.test(part)) {
     const gap = `${SPACE}{1,${part.length + MOST_SPACES}}`;
     const lines = part.split("\n").length - 1;
-    return lines ? `(?:${gap}|${BLANKS}(?:${PREFIXED_LINE}){${lines}})` : gap;
+    return lines
+      ? `(?:${gap}|${BLANKS}(?:${PREFIXED_LINE}){${lines}}${OUTSIDE_ESCAPE})`
+      : gap;
   }
   if (part[0] === "\\") {
-    return `(?:${
-      [8, 4, 2, 1].map((n) => `\\\\{${n * part.length}}`).join("|")
+    // Take the longest form that leaves an escape after it a backslash. Trying the
+    // shorter ones too would take exponential time.
+    const [longest, ...shorter] = [8, 4, 2, 1].map((n) => n * part.length);
+    return `(?:\\\\{${longest}}|${
+      shorter.map((n) => `\\\\{${n}}(?!\\\\{${n + 1}})`).join("|")
     })`;
   }
   if (/^[A-Za-z0-9]$/.test(part) && !mayEscapeLetters) return part;
