@@ -557,3 +557,39 @@ for (const steps of ["one push", "two pushes"]) {
     },
   );
 }
+
+for (const [from, to] of [["", "infra"], ["infra", ""]]) {
+  teamTest(
+    `unpushed work stays in ${
+      from || "the root"
+    } if a restore has taken a migration back`,
+    async (team) => {
+      const site = { namespace: from };
+      const [writer, a] = [team.machine(site), team.machine(site)];
+      for (const model of [web, db]) await writer.runModel(model);
+      await a.pull();
+      a.layDownRuns(web, 1);
+      await a.service.markDirty();
+      const log = `${modelDir(db, from)}/log`;
+      const expected = without(log, a.files());
+      await migrate(writer, from, to);
+      await writer.push({ namespace: to });
+      const other = team.machine(site);
+      await admin(
+        other,
+        "restore",
+        { commit: 2, all: true, confirm: true },
+        site,
+      );
+      await other.pull();
+      await commit(other, { [log]: null });
+
+      await a.sync();
+      const stored = await storedFiles(team);
+      assert.deepEqual(
+        Object.keys(expected).filter((it) => stored[it] !== expected[it]),
+        [],
+      );
+    },
+  );
+}

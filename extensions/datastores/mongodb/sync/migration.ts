@@ -225,7 +225,7 @@ export async function followStore(
       (sum, top) => sum + index.countWithin(top, most),
       0,
     );
-    if (known >= most) continue;
+    if (known >= most || areRestored(session, gone, remoteChanges)) continue;
     const to = await destinationOf(session, from, gone, remoteChanges);
     if (to === undefined) continue;
     const isLeaving = (path: string): boolean =>
@@ -244,6 +244,19 @@ export async function followStore(
     return true;
   }
   return false;
+}
+
+/** Whether most of the files that were `gone` are back at their paths, as after a restore. */
+function areRestored(
+  { index }: Session,
+  gone: readonly string[],
+  remoteChanges: Files,
+): boolean {
+  const witnesses = gone.filter(isWitness);
+  const back = witnesses.filter((it) =>
+    sameContent(index.get(it)!, remoteChanges.get(it)!)
+  );
+  return 2 * back.length > witnesses.length;
 }
 
 /** The namespace in which the files that are `gone` from `from` have turned up. */
