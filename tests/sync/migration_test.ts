@@ -593,3 +593,35 @@ for (const [from, to] of [["", "infra"], ["infra", ""]]) {
     },
   );
 }
+
+const SHARED = {
+  "its directory was removed by hand": [
+    "config/settings.yaml",
+    (machine) => machine.remove("staging"),
+  ],
+  "its only evaluated workflow was deleted": [
+    "workflows-evaluated/workflow-w.yaml",
+    (machine, path) => machine.delete(path),
+  ],
+};
+
+for (const [what, [file, happen]] of Object.entries(SHARED)) {
+  teamTest(
+    `one equal file in another checkout's namespace does not move a namespace there after ${what}`,
+    async (team) => {
+      const a = team.machine({ namespace: "staging" });
+      await a.runModel(web);
+      await commit(a, { [`staging/${file}`]: "same" });
+      await happen(a, `staging/${file}`);
+      a.write(`prod/${file}`, "same");
+      await a.service.markDirty();
+      await a.push({ namespace: "prod" });
+      assert.deepEqual(await migrations(team), []);
+      const stored = await storedFiles(team);
+      assert.deepEqual(
+        Object.keys(stored).filter((it) => it.startsWith("prod/")),
+        [`prod/${file}`],
+      );
+    },
+  );
+}

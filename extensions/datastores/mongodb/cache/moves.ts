@@ -64,6 +64,8 @@ export function followMoves(
         .filter(([top]) => !stayed.includes(top));
       const paths = moves.flatMap(([top]) => index.pathsWithin(top));
       if (!haveArrived(cache, paths, moves)) continue;
+      // Two checkouts' namespaces often have a few equal files.
+      if (from && to && !areMostThere(cache, paths, moves)) continue;
       rekey(cache, paths, moves);
       // Join these moves with any unpushed earlier ones, since the store still
       // has the files at their first place.
@@ -98,6 +100,21 @@ function haveArrived(
     return [sha256(disk.readIfPresent(target)) === index.get(path)!.hash];
   }).take(WITNESSES).toArray();
   return alike.length > 0 && 2 * alike.filter(Boolean).length >= alike.length;
+}
+
+/** Whether most of the witnesses that left have a new file at the target. */
+function areMostThere(
+  { disk, index }: Cache,
+  paths: readonly string[],
+  moves: readonly Move[],
+): boolean {
+  const targets = paths
+    .filter((it) => isWitness(it) && index.get(it)!.state === "present")
+    .map((it) => movedPath(moves, it));
+  const there = targets.filter((it) =>
+    !index.get(it) && disk.look(it).kind === "file"
+  );
+  return 2 * there.length > targets.length;
 }
 
 /**
