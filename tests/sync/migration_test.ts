@@ -625,3 +625,28 @@ for (const [what, [file, happen]] of Object.entries(SHARED)) {
     },
   );
 }
+
+for (const other of ["prod", ""]) {
+  teamTest(
+    `a large deletion that has left the history is no migration, though ${
+      other || "the root"
+    } has one equal file`,
+    async (team) => {
+      const staging = { namespace: "staging" };
+      const [writer, a] = [team.machine(staging), team.machine(staging)];
+      const file = "config/settings.yaml";
+      await writer.runModel(web);
+      await commit(writer, { [`staging/${file}`]: "same" });
+      await a.pull();
+      await a.save(`staging/${record}`, "status: succeeded\n");
+      await commit(team.machine(), { [join(other, file)]: "same" });
+      await commit(writer, { "staging/data": null, "staging/config": null });
+      await commit(writer, { "staging/files/x": "x" });
+      await admin(writer, "gc", { historyDays: 0, confirm: true });
+
+      await a.pull({ namespace: other });
+      await a.sync();
+      assert.ok(`staging/${record}` in await storedFiles(team));
+    },
+  );
+}

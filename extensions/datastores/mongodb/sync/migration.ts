@@ -34,6 +34,7 @@ import { floorIn } from "../swamp/item.ts";
 import {
   isDerived,
   isLatestFile,
+  isResult,
   isVersionFloor,
   locate,
   withItsVersion,
@@ -294,7 +295,10 @@ async function destinationOf(
     const past = await replacedRevisions(store, copies.map(({ path }) => path));
     const hasMoved = ({ path, commit }: typeof copies[number]): boolean => {
       const ends = past.filter((it) => it.path === path).map((it) => it.until);
-      return ends.length === 0 || ends.includes(commit);
+      if (ends.length) return ends.includes(commit);
+      // After that, go by results: two namespaces may well have equal config files.
+      return isResult(path, from) ||
+        !witnesses.some((it) => isResult(it.path, from));
     };
     if (copies.some(hasMoved)) return to;
   }
