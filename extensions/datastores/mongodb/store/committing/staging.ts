@@ -268,6 +268,7 @@ async function insertRevisions(
 ): Promise<void> {
   const unpublished = { from: STAGED, until: OPEN, epoch };
   const latest = stagedAsLatest(writes);
+  const by = userAtHost();
   const insert = async (batch: [Write, number][]): Promise<void> => {
     const documents: RevisionDocument[] = [];
     const parsed = [];
@@ -276,14 +277,14 @@ async function insertRevisions(
         _id: push,
         space: COMMIT_SPACE,
         ...unpublished,
-        by: userAtHost(),
+        by,
         files,
         note,
         migrations,
       });
     }
     for (const [write, position] of batch) {
-      const fields = await fieldsOf(store, write, namespace);
+      const fields = await fieldsOf(store, by, write, namespace);
       const { hash, bytes, attributes } = fields;
       // Small content is uploaded without first asking whether the store has
       // its chunk. Asking would cost more than it saves.
@@ -360,7 +361,8 @@ function parsedSize(content: Write["content"]): number {
 
 async function fieldsOf(
   store: Store,
-  { path, content, conflict, pushedBy = userAtHost() }: Write,
+  pusher: string,
+  { path, content, conflict, pushedBy = pusher }: Write,
   namespace?: string,
 ): Promise<Document> {
   if (!content) return { path, deleted: true };
