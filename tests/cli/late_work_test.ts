@@ -117,9 +117,25 @@ cliTest(
       await ci.ok(...SYNC);
       await ci.execute("web", "echo job");
       await ci.ok(...SYNC);
+      // swamp counts the newest version of a workflow's step as a latest one too.
+      const ofStep = 3;
       assert.deepEqual(resultsIn(sharedFiles(ci), web), {
+        [ofStep]: "",
         [before.length + 1]: "job",
       });
+      const full = team.clone(a);
+      await full.ok(...SYNC);
+      for (const repo of [full, ci]) {
+        const { results } = await repo.json(
+          "data",
+          "query",
+          'name == "result"',
+        );
+        assert.deepEqual(
+          results.map((it) => it.version).sort(),
+          [ofStep, before.length + 1],
+        );
+      }
       await ci.ok("data", "delete", "web", "log", "--force");
       assert.deepEqual(await storedPaths(team, `${web}/log/`), []);
       assert.equal(
