@@ -5,6 +5,7 @@ import { cpSync, readdirSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { WATCH_MS } from "../../extensions/datastores/mongodb/cache/journal.ts";
 import { admin, commit, storedFiles } from "../admin/support.ts";
+import { interceptOnce, isSwap } from "../faults/support/requests.ts";
 import { faultTest } from "../faults/support/rig.ts";
 import { renewDirectories } from "../property/outsiders.ts";
 import { modelDir, modelNamed } from "../support/host.ts";
@@ -120,6 +121,21 @@ teamTest(
       a.remove(`${result}/2`);
     });
     assert.deepEqual(await storedVersions(team), [3]);
+  },
+);
+
+teamTest(
+  "a deletion just after a write is pushed although a slow push ran between its mark and its removal",
+  async (team) => {
+    const relay = team.relay();
+    const a = team.machine({ uri: relay.uri });
+    await a.save("files/brief", "x");
+    await a.service.markDirty({ relPath: "files/brief" });
+    interceptOnce(relay, "before", isSwap, () => sleep(3000));
+    assert.equal(await a.push(), 1);
+    a.remove("files/brief");
+    assert.equal(await a.push(), 1);
+    assert.deepEqual(await storedFiles(team), {});
   },
 );
 

@@ -42,7 +42,8 @@ interface OpenWatch extends Marking {
   watch: MarkWatch;
   /** The number of the mark's event in the sidecar. */
   n: number;
-  /** When the watch ends, by `performance.now()`. */
+  /** When the watch began and when it ends, by `performance.now()`. */
+  beganAt: number;
   endsAt: number;
   /**
    * The locks of a push that came after the mark. Once they are released the
@@ -126,9 +127,9 @@ export class Journal {
     const n = ++this.#lastEvent;
     const listings = path === BULK ? [] : watch.listings;
     this.add({ n, found: { listings }, path });
-    const endsAt = performance.now() +
-      (marking.isEcho ? ECHO_WATCH_MS : WATCH_MS);
-    this.#watches.set(path, { ...marking, watch, n, endsAt });
+    const beganAt = performance.now();
+    const endsAt = beganAt + (marking.isEcho ? ECHO_WATCH_MS : WATCH_MS);
+    this.#watches.set(path, { ...marking, watch, n, beganAt, endsAt });
     for (const directory of ancestorsOf(path)) {
       this.#aboveWatches.add(directory);
     }
@@ -166,6 +167,8 @@ export class Journal {
    */
   notePush(locks: OwningLock[], isRun: boolean): void {
     for (const open of this.#watches.values()) {
+      // A slow push must not use up the short watch of a repeated mark.
+      open.endsAt = Math.max(open.endsAt, open.beganAt + WATCH_MS);
       if (open.owners.length) continue;
       if (open.isEcho) open.owners = locks;
       else if (!isRun && locks.length) open.pushedUnder = locks;
@@ -186,12 +189,12 @@ export class Journal {
   }
 
   /**
-   * Ends a bulk mark's watch soon after a push, because any removal in the
-   * cache would count during it.
+   * Ends the watch of a repeated mark soon after a push. So too a bulk mark's,
+   * because any removal in the cache would count during it.
    */
-  shortenBulkWatch(): void {
-    const open = this.#watches.get(BULK);
-    if (open) {
+  shortenWatches(): void {
+    for (const [path, open] of this.#watches) {
+      if (path !== BULK && !open.isEcho) continue;
       open.endsAt = Math.min(open.endsAt, performance.now() + ECHO_WATCH_MS);
     }
   }

@@ -318,7 +318,7 @@ export class MarkSet {
             this.#own.delete(path);
           }
         }
-        this.#journal.shortenBulkWatch();
+        this.#journal.shortenWatches();
         this.#journal.compact();
       },
     };
