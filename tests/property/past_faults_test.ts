@@ -51,6 +51,11 @@ const HISTORIES: Record<string, Step[][]> = {
         push,
       ),
     ],
+  "a version that won a conflict in a push stays deleted": [
+    a({ ...add, again: true }),
+    b(add, push),
+    a(push, { do: "delete", path: item, again: true }, push),
+  ],
   "a `latest` that an ended process set to a number from before a deletion is no damage":
     [
       a(add, push, drop(0), push, add, { do: "end process" }),

@@ -170,6 +170,11 @@ export class MarkSet {
     this.#journal.notePull();
   }
 
+  /** Call this when a sync changes a file. A push that does so counts as a pull. */
+  noteDownload(): void {
+    this.#pulls++;
+  }
+
   /** Call this for each version that a sync adds, so that it is not taken for swamp's write. */
   notePulled(version: string): void {
     this.#journal.notePulled(version);

@@ -399,6 +399,7 @@ class Applying {
     if (draft) this.writer.place(draft, path);
     else if (fingerprint !== undefined) this.writer.remove(path);
     if (draft || fingerprint !== undefined) {
+      this.session.marks.noteDownload();
       this.#changed++;
       if (this.options.isReported(path)) this.#unreported++;
     }
